@@ -1,0 +1,139 @@
+"""Turn a column of numbers, dates or times of day into a time axis."""
+
+import re
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .cells import CLOCK, DATE, MISSING
+from .sheet import Sheet
+from .timing import sample_interval, seconds
+
+_DAY_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b,?(.*)", re.S)
+_OFFSET = re.compile(r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|GMT|[-+]\d\d:?\d{0,2})$")
+
+
+def holds_dates(sheet: Sheet, i: int) -> bool:
+    first = sheet.first(i)
+    dated = sheet.lines is None and sheet.columns[i].dtype.kind in "mM"
+    return dated or bool(DATE.fullmatch(first) or CLOCK.fullmatch(first))
+
+
+def time_columns(sheet: Sheet, i: int) -> list[int]:
+    """Column ``i``, with its neighbour if the two hold a date and a time of day."""
+    for date in (i, i - 1):
+        if 0 <= date < len(sheet.names) - 1 and CLOCK.fullmatch(sheet.first(date + 1)):
+            first = sheet.first(date)
+            if DATE.fullmatch(first) and ":" not in first:
+                return [date, date + 1]
+    return [i]
+
+
+def _year_first(cell: str, dayfirst: bool) -> str:
+    if not (match := _DAY_MONTH.fullmatch(cell)):
+        return cell
+    a, b, year, rest = match.groups()
+    if len(year) == 2:
+        year = ("19" if year >= "69" else "20") + year
+    day, month = (a, b) if dayfirst else (b, a)
+    # pandas would quietly swap an impossible month with the day.
+    return f"{year}-{month:0>2}-{day:0>2}{rest}" if int(month) <= 12 else ""
+
+
+def _parse(cells: list[str]) -> Any:
+    """Dates in UTC, with NaT for what is not one."""
+    import pandas as pd
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        stamps = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
+        if any(cells[row] for row in np.flatnonzero(stamps.isna())):
+            # "Jan-24" would become the 24th of January in the year 1.
+            cells = [re.sub(r"^([A-Za-z]+)[- ](\d\d)$", r"1 \1 \2", cell) for cell in cells]
+            stamps = pd.to_datetime(cells, format="mixed", utc=True, errors="coerce")
+    return stamps
+
+
+def _clock(cell: str) -> float:
+    """Seconds in h:mm, h:mm:ss or m:ss.f, or NaN."""
+    if not CLOCK.fullmatch(cell):
+        return np.nan
+    parts = [float(part) for part in re.findall(r"[\d.]+", cell)]
+    days = parts.pop(0) if "day" in cell.lower() else 0
+    if len(parts) == 2:
+        parts.insert(0 if "." in cell else 2, 0)
+    if cell[-1] in "mM":
+        parts[0] = parts[0] % 12 + 12 * (cell[-2] in "pP")
+    return ((days * 24 + parts[0]) * 60 + parts[1]) * 60 + parts[2]
+
+
+def read_time(
+    sheet: Sheet, i: int, keep: np.ndarray, dayfirst: bool | None, notices: list[str]
+) -> tuple[np.ndarray, float | None]:
+    """The times of the rows numbered in ``keep``, and their step."""
+    import pandas as pd
+
+    def axis(t: np.ndarray, stamps: Any, local: Any = None) -> tuple[np.ndarray, float | None]:
+        if len(t) == 1 and np.isfinite(t[0]):
+            return t, None
+        return t, sample_interval(stamps, where=lambda row: sheet.where(keep[row]), local=local)
+
+    if sheet.lines is None and sheet.columns[i].dtype.kind in "mM" and sheet.columns[i].ndim == 1:
+        try:
+            stamps = pd.Index(sheet.columns[i].astype(sheet.columns[i].dtype.newbyteorder("=")))
+            return axis(seconds(stamps), stamps)
+        except (OverflowError, TypeError, NotImplementedError):
+            raise ValueError(f"column {sheet.name(i)!r} has unusable dates; use seconds") from None
+    if not holds_dates(sheet, i):
+        t = sheet.numbers(i, "time needs numbers or dates such as 2024-01-31 12:00:00")[keep]
+        if np.all((t > 1800e4) & (t < 2200e4)) and np.all(t % 1 == 0):
+            stamps = pd.to_datetime(t.astype(int).astype(str), format="%Y%m%d", errors="coerce")
+            if not stamps.hasnans:
+                return axis(seconds(stamps), stamps)
+        return axis(t, t)
+
+    joined = list(map(" ".join, zip(*map(sheet.texts, time_columns(sheet, i)), strict=True)))
+    cells = [re.sub(r"(:\d\d),", r"\1.", joined[row].strip()) for row in keep]
+
+    def check(bad: np.ndarray, problem: str) -> None:
+        for row in np.flatnonzero(bad)[:1]:
+            missing = cells[row].lower() in MISSING
+            raise sheet.bad_cell(i, keep[row], "is missing; fill it in" if missing else problem)
+
+    if CLOCK.fullmatch(cells[0]):
+        if re.fullmatch(r"\d+:\d\d", cells[0]):
+            notices.append(f"read times such as {cells[0]!r} as hours and minutes")
+        t = np.array([_clock(cell) for cell in cells])
+        check(~np.isfinite(t), "is not a time such as 12:00:00; mend it")
+        t = np.round(t - t[0], 9)
+        return axis(t, t)
+
+    problem = "is not a date; mend it, or check dayfirst (--dayfirst, --monthfirst)"
+    check(np.array([not DATE.fullmatch(cell) for cell in cells]), problem)
+    orders = [True, False] if dayfirst is None and _DAY_MONTH.match(cells[0]) else [bool(dayfirst)]
+    spelled = {order: [_year_first(cell, order) for cell in cells] for order in orders}
+    parsed = {order: _parse(spelled[order]) for order in orders}
+    orders.sort(key=lambda order: parsed[order].isna().sum())
+    check(parsed[orders[0]].isna(), problem)
+    orders = [order for order in orders if not parsed[order].hasnans]
+
+    def reading(order: bool) -> tuple[np.ndarray, float | None]:
+        local = None
+        if _OFFSET.search(cells[0]):
+            local = _parse([_OFFSET.sub(r"\1", cell) for cell in spelled[order]]).tz_localize(None)
+        return axis(seconds(parsed[order]), parsed[order], local)
+
+    if len(orders) == 1 or np.array_equal(seconds(parsed[True]), seconds(parsed[False])):
+        return reading(orders[0])
+    even = {}
+    for order in orders:
+        with suppress(ValueError):
+            even[order] = reading(order)
+    if len(even) != 1:
+        hint = "give dayfirst=True or False (--dayfirst, --monthfirst)"
+        raise sheet.bad_cell(i, keep[1], f"may have the day or the month first; {hint}")
+    order, result = even.popitem()
+    notices.append(f"read dates {'day' if order else 'month'} first, as only then are they even")
+    return result

@@ -1,0 +1,93 @@
+"""Decode a text file and cut it into columns."""
+
+import codecs
+import csv
+import io
+import re
+from array import array
+from itertools import chain, islice
+
+import numpy as np
+
+from .layout import COMMENT, find_layout, split
+from .sheet import Sheet, TextColumn
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark is a prefix of this one
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_BLOCK = 2**16  # cells held as separate strings at a time
+
+
+def _to_utf8(raw: bytes, encoding: str | None, notices: list[str]) -> bytes:
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding)
+    even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
+    if encoding is None and abs(even - odd) > len(raw[:400]) / 4:
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}; try utf-8 or cp1252") from None
+    except UnicodeError:
+        if encoding:
+            raise ValueError(f"is not valid {encoding}; check encoding (--encoding)") from None
+        # Digits are the same in every code page, so a wrong guess can only garble names.
+        text = raw.decode("cp1252", "replace")
+        notices.append("not UTF-8, so read as cp1252; if names look wrong, give encoding")
+    if "\0" in text:
+        raise ValueError("holds binary data; save it as CSV, .npy, .npz or .mat")
+    return text.lstrip("\ufeff").rstrip("\x1a").encode(errors="replace")
+
+
+def parse_text(
+    raw: bytes, encoding: str | None, decimal: str | None, matrix: bool, notices: list[str]
+) -> Sheet:
+    file = io.TextIOWrapper(io.BytesIO(_to_utf8(raw, encoding, notices)), "utf-8")
+    head, count, size = [], 0, 0
+    for line in file:
+        head.append(line)
+        if line.strip() and not COMMENT.match(line) and re.search(r"\d", line):
+            count, size = count + 1, size + len(line)
+        if count == 500 or (count > 3 and size > 2**17):
+            break
+    layout = find_layout(head, decimal, matrix, notices)
+    width = len(layout.names)
+
+    # Comments go before the csv module sees their quotes. The added empty line comes back as
+    # an empty row unless an open quote has swallowed it.
+    body = chain(islice(head, layout.start, None), file, [""])
+    rows = split(("" if COMMENT.match(line) else line for line in body), layout.separator)
+    columns = [TextColumn() for _ in range(width)]
+    cells: list[str] = []
+    lines, done, row = array("q"), layout.start, []
+
+    def flush() -> None:
+        for i, column in enumerate(columns if cells else []):
+            column.blocks.append("\0".join(cells[i::width]))
+        cells.clear()
+
+    try:
+        for row in rows:
+            line_number, done = done + 1, layout.start + rows.line_num
+            if len(row) != width:
+                if not "".join(row).strip():
+                    continue
+                if len(row) < layout.shortest or "".join(row[width:]).strip():
+                    raise ValueError(
+                        f"line {line_number} has {len(row)} cells, not {width} "
+                        f"({layout.separator.join(row)[:40]!r}); mend or delete that line"
+                    )
+                row = (row + [""] * width)[:width]
+            cells += row
+            lines.append(line_number)
+            if len(cells) >= _BLOCK:
+                flush()
+    except csv.Error:
+        raise ValueError(f"line {done + 1} has an open quote or a huge cell; mend it") from None
+    if row:
+        raise ValueError(f"line {line_number} opens a quote that never closes; mend that line")
+    flush()
+    return Sheet(layout.names, columns, np.array(lines), layout.separator, decimal)
