@@ -24,8 +24,8 @@ def saved(save, *args, **kwargs):
     return file.getvalue()
 
 
-def npy_header(shape):
-    header = {"descr": "<f8", "fortran_order": False, "shape": shape}
+def npy_header(shape, kind="<f8"):
+    header = {"descr": kind, "fortran_order": False, "shape": shape}
     return saved(np.lib.format.write_array_header_1_0, header)
 
 
@@ -73,6 +73,9 @@ REFUSED = [
     ("huge.npy", npy_header((10**6, 10**6)), "far more data"),
     ("hollow.npy", npy_header((0, 10**12)), "far more data"),
     ("short.npy", npy_header((10**6, 10)), "cut short"),
+    ("sizeless.npy", npy_header((10**8,), "<U0"), "no size"),
+    ("letter.npy", npy_header((1,), "<U2") + b"\xff" * 8, "damaged"),
+    ("unitless.npy", npy_header((2,), "<M8") + bytes(16), "damaged"),
     ("twice.npy", saved(np.save, X) * 2, "more bytes"),
     ("pickled.npy", saved(np.save, np.array([{}])), "pickled"),
     ("complex.npy", saved(np.save, X * 1j), "complex"),
@@ -102,6 +105,14 @@ def test_refused_without_allocating(tmp_path, name, raw, message):
         tracemalloc.stop()
 
 
+@pytest.mark.parametrize("kind", ["M8[D]", "m8[D]"])
+@pytest.mark.parametrize("days", [10**12, 2**62])
+def test_dates_beyond_any_calendar(tmp_path, kind, days):
+    np.savez(path := tmp_path / "run.npz", t=np.array([0, 1, days]).astype(kind), x=T[:3])
+    with pytest.raises(ValueError, match="'t' has unusable dates"):
+        read_table(path, time="t")
+
+
 def test_read_npz(tmp_path):
     raw = saved(np.savez, X=X, name="text", none=np.empty((3, 0)))
     (path := tmp_path / "set.npz").write_bytes(raw)
@@ -122,6 +133,20 @@ def test_read_matrix(tmp_path):
     np.savez(path := tmp_path / "two.npz", A=X, B=X)
     with pytest.raises(ValueError, match="exactly one"):
         read_matrix(path)
+    for bad, message in [(X * 1j, "complex"), ([[1, 2], [np.nan, 4]], r"entry \[1, 0\] is nan")]:
+        np.save(path := tmp_path / "bad.npy", bad)
+        with pytest.raises(ValueError, match=message):
+            read_matrix(path)
+
+
+def test_a_wide_matrix_takes_little_more_memory_than_its_numbers(tmp_path):
+    np.savez_compressed(path := tmp_path / "k.npz", K=np.zeros((1, 10**5)))
+    tracemalloc.start()
+    try:
+        assert read_matrix(path).shape == (1, 10**5)
+        assert tracemalloc.get_traced_memory()[1] < 2**22
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("name", FILES)

@@ -39,6 +39,10 @@ SPELLINGS = {
     "padded title": "Run 3,,\n,,\n" + CLEAN,
     "settings": "rate,2,Hz\noperator,someone,else\n" + CLEAN,
     "units": CLEAN.replace("é\n", "é\ns,m/s,1\n"),
+    "units in words": CLEAN.replace("é\n", "é\nseconds,metres per second,rpm\n"),
+    "remarks": "t,x,note,é\n0.0,1.5,valve 2 open,-2\n0.5,1234.25,,4\n1.0,0.125,ok,6\n",
+    "German": EUROPEAN.replace("t;", "Zeit [s];"),
+    "R row names": '"t"\t"x"\t"é"\n"1"\t0\t1.5\t-2\n"2"\t.5\t1234.25\t4\n"3"\t1\t.125\t6\n',
     "comments": '# a 5" pipe\n' + CLEAN.replace("0.5", "% note, 1, 2\n0.5") + "# end",
     "commented header": "# logger\n# " + CLEAN.replace(",", " "),
     "empty rows": CLEAN.replace("0.5", ",,\n0.5") + ",,\n,,\n",
@@ -94,7 +98,11 @@ def test_layouts(read, content, options, expected):
         ("x,y\n1,2\n3,4\n5,6,7\n", "line 4 has 3 cells"),
         ("x,y\n1,2\n3,1_0\n5,6\n", "'1_0' is not a number"),
         ("x,y\n1,2\n3,1e999\n", "line 3, column 'y': '1e999' is infinite"),
-        ("x,label\n1,a\n2,b\n", "column 'label'.*states"),
+        ("x;load\n1;5 kg\n2;6 kg\n", "column 'load'.*states"),
+        ("x,y\n1,off\n2,off\n3,4\n", "line 2, column 'y': 'off'"),
+        ("x,on\n1,True\n2,False\n", "column 'on'"),
+        ("x;y\n0;1;2\n1;3;4\n", "2 names but line 2 has 3 cells"),
+        ("t,0,0.5,1,1.5\nx,1,2,3,4\ny,2,3,4,5\n", "transposed"),
         ("x,y\n1,\n2,\n", "column 'y' is empty"),
         ('x,y,z\n1,2,a\n3,4,"b\n5,6,c\n', "line 3 opens a quote"),
         ("x;y\n1,234;1\n2,345;2\n", "'1,234' may have a decimal or a thousands mark"),
@@ -120,6 +128,8 @@ def test_errors_name_the_file_and_the_cause(read, content, message):
         ("x,y\n1,2\n,\n3,4\n", "line 3 has only empty cells"),
         ("time,x\n2,1\n1,2\n", "does not increase"),
         (",x\n0,1\n5,2\n", "unnamed column"),
+        ("x,label\n1,a\n2,b\n", "left out column 'label'"),
+        ("0.1,5\n0.2,3\n0.3,4\n0.4,1\n0.5,2\n", "'col0' rises evenly"),
     ],
 )
 def test_guesses_come_with_a_notice_at_the_callers_line(read, content, message):
@@ -142,6 +152,20 @@ def test_choosing_columns(read):
         read(content, states="x", inputs=1)
     with pytest.raises(ValueError, match=r"matches columns \[0, 1\]"):
         read("ab,AB\n1,2\n", states="Ab")
+
+
+def test_a_name_may_be_given_without_its_unit(read):
+    table = read("Time (s),Angle [rad],y\n0,2,7\n1,3,8\n", time="time", states="angle")
+    assert (table.state_names, table.dt) == (("Angle [rad]",), 1)
+
+
+def test_short_rows_are_not_padded_to_a_huge_header(read):
+    with pytest.raises(ValueError, match="line 2 has 2 cells, not 2000"):
+        read(",".join(f"c{i}" for i in range(2000)) + "\n" + "1,2\n" * 2000)
+
+
+def test_a_long_run_of_spaces_in_the_header(read):
+    assert read("a" + " " * 100000 + "b\n1 2\n3 4\n").state_names == ("a", "b")
 
 
 def test_a_late_error_keeps_its_line_number(read):

@@ -92,6 +92,7 @@ def test_calendars_and_daylight_saving(read, offset, zone, step):
         (["20240130", "20240131", "20240201"], DAY),
         (["2024-01-01T00:00:00Z", "2024-01-01T00:00:00.25Z"], 0.25),
         (["12:59:59.5", "13:00:00", "13:00:00.5"], 0.5),
+        (["23:59:58", "23:59:59", "00:00:00"], 1),
         (["0 days 12:00:00", "1 days 00:00:00"], DAY / 2),
     ],
 )
@@ -113,6 +114,11 @@ def test_ambiguous_dates_need_dayfirst(read):
     assert read(stamps, dayfirst=False).dt == MONTH
     with pytest.raises(ValueError, match="'13/02/2024' is not a date"):
         read(["12/02/2024", "13/02/2024"], dayfirst=False)
+
+
+def test_a_row_of_totals_is_named(read):
+    with pytest.raises(ValueError, match=r"line 4.*'Total' is not a date.*delete"):
+        read(["2024-01-01", "2024-01-02", "Total"])
 
 
 def test_choosing_states_gets_past_an_uneven_guessed_time(read):

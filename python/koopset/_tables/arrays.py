@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import sys
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -38,6 +39,16 @@ def check_size(declared: int, raw: bytes) -> None:
         )
 
 
+def _is_sound(array: np.ndarray) -> bool:
+    """False for bytes that NumPy loads but cannot show: no such character, or no date unit."""
+    if array.dtype.names:
+        return all(_is_sound(array[field]) for field in array.dtype.names)
+    if array.dtype.kind == "U":
+        codes = np.frombuffer(array.tobytes(), array.dtype.byteorder + "u4")
+        return bool(np.all(codes <= sys.maxunicode))
+    return array.dtype.kind != "M" or np.datetime_data(array.dtype)[0] != "generic"
+
+
 def parse_npy(raw: bytes) -> np.ndarray:
     npy = np.lib.format
     with parsing("a .npy"):
@@ -48,12 +59,16 @@ def parse_npy(raw: bytes) -> np.ndarray:
             raise Refused("holds pickled objects, which are never loaded; save numeric arrays")
         # An empty array takes no bytes, but its other axes still drive loops and allocations.
         check_size(math.prod(max(n, 1) for n in shape) * max(dtype.itemsize, 1), raw)
+        if not dtype.itemsize:
+            raise Refused("holds items of no size; save numeric arrays")
         if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize > len(raw) - file.tell():
             raise EOFError
         file.seek(0)
         array = npy.read_array(file, allow_pickle=False)
         if file.read(1):
             raise Refused("has more bytes after its array; save one array a file, or use .npz")
+        if not _is_sound(array):
+            raise EOFError
         return array
 
 

@@ -17,7 +17,8 @@ DATE = re.compile(
     re.I,
 )
 TIME_NAME = re.compile(
-    r"(?:t|times?|time[ _]?stamps?|date|date[ _]?time|year|seconds|elapsed(?:[ _]time)?)"
+    r"(?:t|times?|time[ _]?stamps?|date|date[ _]?time|year|seconds|elapsed(?:[ _]time)?"
+    r"|zeit|datum|temps|tiempo|fecha|tijd)"
     r"(?:\s*[(\[].*|[ _/]+(?:[mµun]?s|secs?|seconds|min|h|utc))?",
     re.I,
 )

@@ -6,11 +6,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from .cells import TIME_NAME
+from .cells import TIME_NAME, is_text
 from .dates import holds_dates
-from .sheet import Sheet
+from .sheet import Sheet, listing
 
 Columns = str | int | Iterable[str | int] | None
+# "#" starts a spreadsheet's error values.
+_NUMBER_LIKE = re.compile(r"\W*(?:\d|(?:inf|true|false)$)|#", re.I)
 
 
 def _find(sheet: Sheet, key: str | int) -> list[int]:
@@ -24,6 +26,8 @@ def _find(sheet: Sheet, key: str | int) -> list[int]:
         if not found and matrix and sheet.lines is None:
             return matrix
         found = found or [i for i, name in enumerate(loose) if name == wanted]
+        if not found and sheet.lines is not None:  # "angle" for "Angle (rad)"
+            found = [i for i, n in enumerate(loose) if re.split(r"[(\[]", n)[0].strip() == wanted]
         if len(found) > 1:
             raise ValueError(f"{key!r} matches columns {found}; choose one by its index")
         if found:
@@ -31,7 +35,7 @@ def _find(sheet: Sheet, key: str | int) -> list[int]:
         key = int(wanted) if wanted.isdecimal() else key
     if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < len(names):
         return [int(key)]
-    listed = ", ".join(map(repr, names[:30])) + ", ..." * (len(names) > 30)
+    listed = listing([repr(name) for name in names])
     raise ValueError(f"no column {key!r}; choose from {listed} or 0 to {len(names) - 1}")
 
 
@@ -61,6 +65,30 @@ def guess_time(sheet: Sheet, free: list[int], notices: list[str]) -> list[int]:
     return []
 
 
+def note_ramp(sheet: Sheet, i: int, values: np.ndarray, notices: list[str]) -> None:
+    """Point out a state that may be the time under an unknown name."""
+    steps = np.diff(values / 4)  # scaled, so that nothing overflows
+    if len(steps) >= 4 and 0 < steps.max() <= 1.05 * steps.min():
+        notices.append(
+            f"column {sheet.name(i)!r} rises evenly but is used as a state; "
+            "if it is the time, give it as time (--time)"
+        )
+
+
+def is_remarks(sheet: Sheet, i: int, notices: list[str]) -> bool:
+    """Whether a named column holds words. Numbers with a unit, or among words, do not count."""
+    if not (sheet.names[i] and is_text(sheet.first(i))):
+        return False
+    if sheet.lines is None and (
+        sheet.columns[i].dtype.kind not in "SU" or sheet.columns[i].ndim > 1
+    ):
+        return False
+    if any(_NUMBER_LIKE.match(cell) for cell in set(sheet.texts(i))):
+        return False
+    notices.append(f"left out column {sheet.name(i)!r}, which holds text")
+    return True
+
+
 def is_padding(sheet: Sheet, i: int, notices: list[str]) -> bool:
     """Whether a column is a saved pandas index, or left by a separator at the end of each row."""
     if sheet.lines is None or not re.fullmatch(r"(Unnamed: \d+)?", sheet.names[i]):
@@ -70,7 +98,8 @@ def is_padding(sheet: Sheet, i: int, notices: list[str]) -> bool:
     if not (any(sheet.names[1:]) and (i == 0 or sheet.names[i] == "Unnamed: 0")):
         return False
     with suppress(ValueError):
-        if np.all(np.diff(sheet.numbers(i)) == 1):
+        index = sheet.numbers(i)
+        if np.all(index[1:] == index[:-1] + 1):
             return True
     notices.append(f"left out the unnamed column {i}; to use it, give its index as time or a state")
     return True

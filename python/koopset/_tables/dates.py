@@ -11,6 +11,7 @@ from .cells import CLOCK, DATE, MISSING
 from .sheet import Sheet
 from .timing import sample_interval, seconds
 
+_DAY = 86400
 _DAY_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b,?(.*)", re.S)
 _OFFSET = re.compile(r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|GMT|[-+]\d\d:?\d{0,2})$")
 
@@ -73,7 +74,6 @@ def read_time(
     sheet: Sheet, i: int, keep: np.ndarray, dayfirst: bool | None, notices: list[str]
 ) -> tuple[np.ndarray, float | None]:
     """The times of the rows numbered in ``keep``, and their step."""
-    import pandas as pd
 
     def axis(t: np.ndarray, stamps: Any, local: Any = None) -> tuple[np.ndarray, float | None]:
         if len(t) == 1 and np.isfinite(t[0]):
@@ -81,21 +81,26 @@ def read_time(
         return t, sample_interval(stamps, where=lambda row: sheet.where(keep[row]), local=local)
 
     if sheet.lines is None and sheet.columns[i].dtype.kind in "mM" and sheet.columns[i].ndim == 1:
+        import pandas as pd
+
         try:
             stamps = pd.Index(sheet.columns[i].astype(sheet.columns[i].dtype.newbyteorder("=")))
-            return axis(seconds(stamps), stamps)
-        except (OverflowError, TypeError, NotImplementedError):
+            stamps.as_unit("us")  # raises for years that no calendar arithmetic can take
+            t = seconds(stamps)
+        except (ValueError, OverflowError, TypeError, NotImplementedError):
             raise ValueError(f"column {sheet.name(i)!r} has unusable dates; use seconds") from None
+        return axis(t, stamps)
     if not holds_dates(sheet, i):
         t = sheet.numbers(i, "time needs numbers or dates such as 2024-01-31 12:00:00")[keep]
         if np.all((t > 1800e4) & (t < 2200e4)) and np.all(t % 1 == 0):
-            stamps = pd.to_datetime(t.astype(int).astype(str), format="%Y%m%d", errors="coerce")
+            stamps = _parse([f"{day:.0f}" for day in t])  # 20240131
             if not stamps.hasnans:
                 return axis(seconds(stamps), stamps)
         return axis(t, t)
 
     joined = list(map(" ".join, zip(*map(sheet.texts, time_columns(sheet, i)), strict=True)))
-    cells = [re.sub(r"(:\d\d),", r"\1.", joined[row].strip()) for row in keep]
+    cells = [joined[row].strip() for row in keep.tolist()]
+    cells = [re.sub(r"(:\d\d),", r"\1.", cell) if "," in cell else cell for cell in cells]
 
     def check(bad: np.ndarray, problem: str) -> None:
         for row in np.flatnonzero(bad)[:1]:
@@ -107,15 +112,17 @@ def read_time(
             notices.append(f"read times such as {cells[0]!r} as hours and minutes")
         t = np.array([_clock(cell) for cell in cells])
         check(~np.isfinite(t), "is not a time such as 12:00:00; mend it")
+        t[1:] += _DAY * np.cumsum(np.diff(t) < -_DAY / 2)  # past midnight
         t = np.round(t - t[0], 9)
         return axis(t, t)
 
-    problem = "is not a date; mend it, or check dayfirst (--dayfirst, --monthfirst)"
-    check(np.array([not DATE.fullmatch(cell) for cell in cells]), problem)
+    undated = np.array([not DATE.fullmatch(cell) for cell in cells])
+    check(undated, "is not a date; mend it or delete that row")
     orders = [True, False] if dayfirst is None and _DAY_MONTH.match(cells[0]) else [bool(dayfirst)]
     spelled = {order: [_year_first(cell, order) for cell in cells] for order in orders}
     parsed = {order: _parse(spelled[order]) for order in orders}
     orders.sort(key=lambda order: parsed[order].isna().sum())
+    problem = "is not a date; mend it, or check dayfirst (--dayfirst, --monthfirst)"
     check(parsed[orders[0]].isna(), problem)
     orders = [order for order in orders if not parsed[order].hasnans]
 

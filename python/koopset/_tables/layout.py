@@ -12,7 +12,9 @@ from .cells import TIME_NAME, is_text, is_value, needs_apostrophe
 # A spreadsheet's error values also start with "#", but they stand in rows of data.
 COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t])|%|//)#*")
 _UNIT = re.compile(
-    r"[(\[].*|.*[/°%].*|[-1]?|[kmcµun]?(?:[smgVANWJK]|Pa|Hz|Nm|rad|bar)|secs?|seconds|min|deg\w*"
+    r"[(\[].*|.*[/°%].*|[-1]?|[kmcµun]?(?:[smgVANWJKΩ]|Pa|Hz|Nm|rad|bar|mol)"
+    r"|(?i:min|rpm|psi|ppm|db|deg\w*|.* per .*|celsius|(?:milli|centi|kilo)?(?:sec|second|minute"
+    r"|hour|met(?:er|re)|gram|volt|amp|ampere|newton|watt|pascal|kelvin|radian|unit)s?)"
 )
 Rows = dict[int, list[str]]
 
@@ -76,9 +78,9 @@ def _header(above: Rows, comments: Rows, numeric: list[int], width: int) -> int 
             line in above,
             _filled(row) <= width and 2 * sum(map(bool, row)) >= len(numeric),
             any(TIME_NAME.fullmatch(cell) for cell in row),
-            units := not all(_UNIT.fullmatch(cell) for cell in row),
+            named := 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in row) <= len(row),
             len(set(row) - {""}),
-            line if units else -line,
+            line if named else -line,
         )
 
     candidates = {i: row for i, row in above.items() if len(row) > numeric[-1]}
@@ -121,19 +123,26 @@ def find_layout(head: list[str], decimal: str | None, matrix: bool, notices: lis
     marks = {i: mark for i in range(first) if (mark := COMMENT.match(head[i]))}
     comments = {i: _cells(head[i][mark.end() :], separator) for i, mark in marks.items()}
     if separator == " ":  # "time (s)" is one name, and a title's words are not names
-        above = {i: _cells(re.sub(r"\s+(?=[(\[])", "", head[i]), " ") for i in above}
+        above = {i: _cells(re.sub(r"(?<!\s)\s+(?=[(\[])", "", head[i]), " ") for i in above}
     fitting = {i: row for i, row in above.items() if separator != " " or len(row) == width}
     header = _header(fitting, comments, numeric, used)
     names = [] if header is None else (above | comments)[header]
 
     if header is None and above and all(map(is_text, last := above[max(above)])):
-        if len(last) == width - 1 > 1 and rows[first][0] in ("0", "1") and separator == " ":
+        one_short = len(last) == width - 1 > 1
+        indexed = rows[first][0] in ("0", "1") and (separator == " " or lines[first][0] == '"')
+        if one_short and indexed:
             header, names = max(above), ["", *last]  # R and pandas leave the index unnamed
         elif separator == "," and (len(last) > 1 or is_value(lines[first].strip())):
             raise ValueError(
                 f"line {max(above) + 1} has {len(last)} names but line {first + 1} has {width} "
                 "cells; name every column, or for decimal commas separate the columns with "
                 "semicolons and give decimal=',' (--decimal ,)"
+            )
+        elif one_short and separator != " ":
+            raise ValueError(
+                f"line {max(above) + 1} has {len(last)} names but line {first + 1} has {width} "
+                "cells; name every column"
             )
     elif header is None and width > 1 and not (matrix and rows[first][0]):
         top = rows[first]

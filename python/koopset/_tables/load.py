@@ -6,7 +6,7 @@ import numpy as np
 
 from .arrays import parse_npy, parse_npz
 from .matlab import parse_mat
-from .sheet import Sheet, looks_transposed
+from .sheet import Sheet, listing, looks_transposed
 from .text import parse_text
 
 _FOREIGN = {
@@ -36,6 +36,25 @@ def load(
     return parse_text(raw, encoding, decimal, matrix, notices)
 
 
+def as_matrix(arrays: dict[str, np.ndarray]) -> np.ndarray:
+    """The only matrix among some arrays. Scalars and vectors beside it are settings."""
+    found = [array for array in arrays.values() if array.size > 1 or len(arrays) == 1]
+    found = [array for array in found if min(array.shape, default=0) > 1] or found
+    if len(found) != 1 or found[0].ndim != 2 or not found[0].size:
+        shapes = listing([f"{name or 'array'!r} {array.shape}" for name, array in arrays.items()])
+        raise ValueError(f"holds {shapes or 'nothing'}; save exactly one 2-D matrix")
+    if found[0].dtype.kind not in "biuf":
+        raise ValueError(f"holds {found[0].dtype.name}, not real numbers; convert it")
+    with np.errstate(all="ignore"):
+        matrix = found[0].astype(float)
+    if not (finite := np.isfinite(matrix)).all():
+        row, column = divmod(int(finite.argmin()), matrix.shape[1])
+        raise ValueError(
+            f"entry [{row}, {column}] is {matrix[row, column]}; a matrix needs finite numbers"
+        )
+    return matrix
+
+
 def as_sheet(arrays: dict[str, np.ndarray]) -> Sheet:
     """Vectors and record fields as columns, and a matrix ``X`` as ``X[0]``, ``X[1]``, ..."""
     named = []
@@ -48,10 +67,10 @@ def as_sheet(arrays: dict[str, np.ndarray]) -> Sheet:
     for name, array in named:
         if name and array.ndim == 2 and 1 in array.shape:  # MATLAB has no 1-D arrays
             array = array.ravel()
-        if array.ndim == 2 and array.size and not looks_transposed(*array.shape):
+        if array.ndim == 2 and array.nbytes and not looks_transposed(*array.shape):
             names += [name and f"{name}[{i}]" for i in range(array.shape[1])]
             columns += list(array.T)
-        elif array.size:
+        elif array.nbytes:
             names.append(name)
             columns.append(np.atleast_1d(array))
     return Sheet(names, columns)

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from .cells import is_text
-from .choose import Columns, find, guess_time, is_padding
+from .choose import Columns, find, guess_time, is_padding, is_remarks, note_ramp
 from .dates import read_time, time_columns
-from .load import as_sheet, load
-from .sheet import TRANSPOSED, Sheet, looks_transposed
+from .load import as_matrix, as_sheet, load
+from .sheet import TRANSPOSED, Sheet, listing, looks_transposed
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +45,22 @@ def _row_count(sheet: Sheet, used: list[int]) -> int:
         return len(sheet.lines)
     lengths = {len(sheet.columns[i]): sheet.name(i) for i in used}
     if len(lengths) > 1:
-        listed = ", ".join(f"{name!r} has {n}" for n, name in lengths.items())
+        listed = listing([f"{name!r} has {n}" for n, name in lengths.items()])
         raise ValueError(
             f"the arrays differ in their number of rows ({listed}); choose states (--states), "
             "or transpose a matrix that does not have one row per time step"
         )
     return lengths.popitem()[0]
+
+
+def _refuse_transposed(sheet: Sheet) -> None:
+    """Refuse text that is very wide, or wide with its names down the first column."""
+    if sheet.lines is None:
+        return
+    rows, width = len(sheet.lines), len(sheet.names)
+    labelled = rows < width - 1 and all(map(is_text, sheet.texts(0)))
+    if looks_transposed(rows, width) or (labelled and not any(map(is_text, sheet.names[1:]))):
+        raise ValueError(f"has {rows} rows and {width} columns; {TRANSPOSED}")
 
 
 def _kept_rows(sheet: Sheet, values: np.ndarray, timed: bool, notices: list[str]) -> np.ndarray:
@@ -119,9 +129,8 @@ def read_table(
         width = len(sheet.names)
         if not width or (sheet.lines is not None and not len(sheet.lines)):
             raise ValueError("holds no data; expected one row per time step")
-        vouched = sheet.lines is None or (states is not None and all(sheet.names))
-        if not vouched and looks_transposed(rows := _row_count(sheet, []), width):
-            raise ValueError(f"has {rows} rows and {width} columns; {TRANSPOSED}")
+        if states is None or not all(sheet.names):
+            _refuse_transposed(sheet)
 
         t, x, u = find(sheet, time), find(sheet, states), find(sheet, inputs)
         if len(t) > 1:
@@ -134,6 +143,7 @@ def read_table(
         if states is None:
             taken.update(time_columns(sheet, t[0]) if t else [])
             x = [i for i in range(width) if i not in taken and not is_padding(sheet, i, notices)]
+            x = [i for i in x if not is_remarks(sheet, i, notices)]
         if not x:
             raise ValueError("no column is left for the states; choose states (--states)")
 
@@ -154,6 +164,8 @@ def read_table(
                 notices.append(f"not using column {sheet.name(t[0])!r} as the time: {error}")
         if stamps is None:
             keep = _kept_rows(sheet, values, False, notices)
+            if states is None:
+                note_ramp(sheet, x[0], values[keep, 0], notices)
     names = tuple(map(sheet.name, x + u))
     n = len(x)
     return Table(
@@ -165,17 +177,10 @@ def read_matrix(path: str | os.PathLike[str]) -> np.ndarray:
     """Read one finite 2-D matrix from text, .npy, or an .npz or .mat that holds only one."""
     with _reading(path) as notices:
         sheet = load(Path(path), encoding=None, decimal=None, matrix=True, notices=notices)
-        if isinstance(sheet, Sheet):
-            used = [i for i in range(len(sheet.names)) if not is_padding(sheet, i, notices)]
-        else:
-            arrays = [array for array in sheet.values() if array.size > 1 or len(sheet) == 1]
-            arrays = [array for array in arrays if min(array.shape, default=0) > 1] or arrays
-            if len(arrays) != 1 or arrays[0].ndim != 2 or not arrays[0].size:
-                shapes = ", ".join(f"{n or 'array'!r} {a.shape}" for n, a in sheet.items())
-                raise ValueError(f"holds {shapes or 'nothing'}; save exactly one 2-D matrix")
-            sheet = Sheet([""] * arrays[0].shape[1], list(arrays[0].T))
-            used = list(range(len(sheet.names)))
-        if not used:
+        if not isinstance(sheet, Sheet):
+            return as_matrix(sheet)
+        used = [i for i in range(len(sheet.names)) if not is_padding(sheet, i, notices)]
+        if not used or not _row_count(sheet, used):
             raise ValueError("holds no numbers; save exactly one 2-D matrix")
         values = np.column_stack([sheet.numbers(i, "a matrix needs numbers") for i in used])
         keep = _kept_rows(sheet, values, True, notices)

@@ -28,6 +28,11 @@ def looks_transposed(rows: int, columns: int) -> bool:
     return columns >= 10 and columns > 3 * rows
 
 
+def listing(items: list[str]) -> str:
+    """The first few items, for a message."""
+    return ", ".join(items[:30]) + ", ..." * (len(items) > 30)
+
+
 @dataclass
 class TextColumn:
     """Cells joined by NUL in blocks, which take a fraction of the memory of separate strings."""

@@ -20,6 +20,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _BLOCK = 2**16  # cells held as separate strings at a time
+_MAY_OMIT = 20  # trailing cells; without a limit, padding could dwarf the file
 
 
 def _to_utf8(raw: bytes, encoding: str | None, notices: list[str]) -> bytes:
@@ -75,7 +76,8 @@ def parse_text(
             if len(row) != width:
                 if not "".join(row).strip():
                     continue
-                if len(row) < layout.shortest or "".join(row[width:]).strip():
+                short = len(row) < max(layout.shortest, width - _MAY_OMIT)
+                if short or "".join(row[width:]).strip():
                     raise ValueError(
                         f"line {line_number} has {len(row)} cells, not {width} "
                         f"({layout.separator.join(row)[:40]!r}); mend or delete that line"
