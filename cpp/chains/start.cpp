@@ -1,0 +1,92 @@
+#include "chains/start.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <stdexcept>
+#include <vector>
+
+namespace koopset {
+namespace {
+
+constexpr int kPilots = 9;
+constexpr double kArrived = 0.02;  // in logit d
+
+struct Pilot {
+  Vector ray;
+  Chart::Reach reach;
+};
+
+// The ray with the median scale among those that arrive, or else the one that comes nearest.
+Pilot median_pilot(Chart& chart, Random& random, double target) {
+  std::vector<Pilot> pilots;
+  double guess = 1e-3 * std::exp(std::min(target, 0.0));
+  for (int k = 0; k < kPilots; ++k) {
+    Vector ray(chart.dimension());
+    random.fill_normal(ray);
+    const Chart::Reach reach = chart.reach(ray, target, guess);
+    if (reach.scale > 0) pilots.push_back({ray, reach});
+    if (reach.scale > 0 && reach.shortfall < kArrived) guess = reach.scale / 3;
+  }
+  if (pilots.empty()) throw std::invalid_argument(kBlind);
+  const auto shortfall = [](const Pilot& pilot) { return pilot.reach.shortfall; };
+  const double nearest = shortfall(*std::ranges::min_element(pilots, {}, shortfall));
+  std::erase_if(pilots, [&](const Pilot& pilot) { return shortfall(pilot) > nearest + kArrived; });
+  std::ranges::sort(pilots, {}, [](const Pilot& pilot) { return pilot.reach.scale; });
+  return pilots[pilots.size() / 2];
+}
+
+// Walks towards a distance without leaving the region, by Newton steps and by stretches of the
+// whole ray in turn. Returns the logit distance that it reached.
+double approach(Chart& chart, Region& region, Vector& position, double target) {
+  Vector gradient(position.size());
+  Vector trial_gradient(position.size());
+  Reading here = chart.measure(position, &gradient, Ruler::kSteering);
+  double stride = 0.5;
+  for (int round = 0; round < 200 && stride > 0.003; ++round) {
+    const double gap = target - here.logit();
+    if (std::abs(gap) < kArrived) return target;
+    const double step = std::clamp(gap, -stride, stride);
+    Vector trial = position * std::exp(step);
+    if (round % 2 == 1) {
+      trial = position + step / (here.logit_slope() * gradient.squaredNorm()) * gradient;
+    }
+    const bool inside = region.enter(trial);
+    const Reading there = chart.measure(trial, &trial_gradient, Ruler::kSteering);
+    if (inside && std::abs(target - there.logit()) < std::abs(gap) - std::abs(step) / 20) {
+      position = trial;
+      gradient = trial_gradient;
+      here = there;
+      stride = std::min(1.5 * stride, 1.0);
+    } else {
+      stride *= 0.7;
+    }
+  }
+  return here.logit();
+}
+
+}  // namespace
+
+void move_inside(Chart& chart, Region& region, Vector& position) {
+  for (int halvings = 0; halvings < 40; ++halvings, position /= 2) {
+    Vector trial = position;
+    if (region.enter(trial) && chart.measure(trial, nullptr, Ruler::kSteering).cosine_squared > 0) {
+      position = trial;
+      return;
+    }
+  }
+  throw std::invalid_argument(
+      "no starting point near the nominal satisfies all the constraints; widen their bounds, free "
+      "more entries, or check their gradients");
+}
+
+Start start_at_distance(Chart& chart, Region& region, Random& random, double distance) {
+  const double asked = logit(distance);
+  Pilot pilot = median_pilot(chart, random, asked);
+  chart.set_scale(pilot.reach.scale);
+  move_inside(chart, region, pilot.ray);
+  const double target = pilot.reach.shortfall < kArrived ? asked : asked - pilot.reach.shortfall;
+  const double reached = approach(chart, region, pilot.ray, target);
+  return {pilot.ray, pilot.reach.scale, reached};
+}
+
+}  // namespace koopset

@@ -1,0 +1,80 @@
+// cos² = e_m(cross)² / (e_m(own) e_m(nominal)), shared by the operator and trajectory kernels.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <limits>
+
+#include "kernels/kernel.hpp"
+#include "linalg/elementary.hpp"
+
+namespace koopset {
+
+template <class Scalar>
+class CompoundCosine {
+ public:
+  CompoundCosine(Index size, int order) : order_(order), own_(size, order), cross_(size, order) {}
+
+  template <class M>
+  void set_nominal(const M& gram) {
+    nominal_ = own_.evaluate(gram);
+  }
+
+  template <class M>
+  Reading evaluate(const M& own, const M& cross) {
+    const Minors<Scalar>& a = own_.evaluate(own);
+    const Minors<Scalar>& c = cross_.evaluate(cross);
+    const Minors<Scalar>& b = nominal_;
+    if (!std::isfinite(static_cast<double>(a.value + b.value + c.value))) return {};
+    const double rounding_a = kRounding * a.condition;
+    const double rounding_b = kRounding * b.condition;
+    if (!(a.value > 0 && b.value > 0 && std::abs(rounding_a) + std::abs(rounding_b) < 0.1)) {
+      return {1, 0, kInfinity};
+    }
+    cross_weight_ = 0;
+    if (c.value != 0) {
+      const Scalar ratio = (Scalar(a.unit) / c.unit) * (Scalar(b.unit) / c.unit);
+      cross_weight_ = c.value / (a.value * b.value);
+      for (int k = 0; k < order_; ++k) cross_weight_ *= ratio;
+    }
+    const Scalar cosine_squared = cross_weight_ * c.value;
+    own_weight_ = cosine_squared / a.value;
+    const double near = std::clamp(static_cast<double>(cosine_squared), 0.0, 1.0);
+    const double error = near * (std::abs(rounding_a) + std::abs(rounding_b)) +
+                         2 * std::sqrt(near * std::abs(rounding_a * rounding_b));
+    return {std::clamp(static_cast<double>(1 - cosine_squared), 0.0, 1.0), near, error};
+  }
+
+  // The transposed derivatives of d² in the two matrices last evaluated. The first is doubled,
+  // because a point enters its own Gram matrix twice.
+  template <class M, class Out>
+  void derivative(const M& own, const M& cross, Out&& by_own, Out&& by_cross) {
+    own_.derivative(own, own_weight_ * 2, by_own);
+    cross_.derivative(cross, cross_weight_ * -2, by_cross);
+  }
+
+  template <class M, class Out>
+  Similarity similarity(const M& cross, Out&& scratch) {
+    const Minors<Scalar>& c = cross_.evaluate(cross);
+    cross_.derivative(cross, 1 / c.unit, scratch);
+    auto value = static_cast<double>(c.value);
+    auto error = kRounding * static_cast<double>(scratch.norm() * (cross * Scalar(c.unit)).norm());
+    for (int k = 0; k < order_; ++k) {
+      value /= c.unit;
+      error /= c.unit;
+    }
+    return {value, error};
+  }
+
+ private:
+  static constexpr double kRounding =
+      4 * static_cast<double>(std::numeric_limits<Scalar>::epsilon());
+
+  int order_;
+  ElementarySymmetric<Scalar> own_, cross_;
+  Minors<Scalar> nominal_;
+  Scalar own_weight_ = 0;
+  Scalar cross_weight_ = 0;
+};
+
+}  // namespace koopset

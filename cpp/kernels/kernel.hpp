@@ -1,0 +1,56 @@
+// What every kernel offers. Points are flat arrays: an operator's entries, or a trajectory's.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <memory>
+#include <utility>
+
+#include "linalg/types.hpp"
+
+namespace koopset {
+
+// A distance as computed. d² and cos² sum to 1, but each keeps its own digits when it is small.
+struct Reading {
+  double squared = kNaN;
+  double cosine_squared = kNaN;
+  double error = kNaN;  // estimated rounding error of either; NaN after an overflow
+
+  double distance() const { return std::sqrt(squared); }
+  double logit() const {
+    const double d = distance();
+    return std::log(d * (1 + d) / cosine_squared);
+  }
+  // ∂(logit d)/∂(d²)
+  double logit_slope() const { return (1 + distance()) / (2 * squared * cosine_squared); }
+};
+
+struct Similarity {
+  double value;
+  double error;
+};
+
+// Compares points with one nominal. It owns a workspace, so each thread makes its own.
+class Comparison {
+ public:
+  virtual ~Comparison() = default;
+  // Writes ∂(d²)/∂x, which is smooth at d = 0, unless `gradient` is null.
+  virtual Reading distance(const double* x, double* gradient) = 0;
+  virtual Similarity similarity(const double* x) = 0;
+};
+
+enum class Precision : std::uint8_t { kDouble, kExtended };
+
+// A kernel's settings together with a nominal. Immutable, and shared between threads.
+class Kernel {
+ public:
+  explicit Kernel(Vector nominal) : nominal_(std::move(nominal)) {}
+  virtual ~Kernel() = default;
+  virtual std::unique_ptr<Comparison> compare(Precision precision) const = 0;
+  const Vector& nominal() const { return nominal_; }
+
+ private:
+  Vector nominal_;
+};
+
+}  // namespace koopset

@@ -1,0 +1,31 @@
+#include "kernels/koopman.hpp"
+
+namespace koopset {
+namespace {
+
+template <Algebra A>
+std::unique_ptr<Comparison> on(const KoopmanSettings& settings) {
+  return std::make_unique<KoopmanComparison<A>>(settings);
+}
+
+}  // namespace
+
+std::unique_ptr<Comparison> KoopmanKernel::compare(Precision precision) const {
+  if (precision == Precision::kExtended) return on<EigenAlgebra<DoubleDouble>>(settings_);
+  switch (settings_.nominal.rows()) {
+    case 2:
+      return on<FixedAlgebra<2>>(settings_);
+    case 3:
+      return on<FixedAlgebra<3>>(settings_);
+    case 4:
+      return on<FixedAlgebra<4>>(settings_);
+    case 5:
+      return on<FixedAlgebra<5>>(settings_);
+    case 6:
+      return on<FixedAlgebra<6>>(settings_);
+    default:
+      return on<TiledAlgebra>(settings_);
+  }
+}
+
+}  // namespace koopset

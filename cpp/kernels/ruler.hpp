@@ -1,0 +1,57 @@
+// Measures with a kernel to a stated accuracy: in double where the rounding estimate allows, else
+// in extended precision, else not at all. A result is right or NaN.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <memory>
+
+#include "kernels/kernel.hpp"
+
+namespace koopset {
+
+class Ruler {
+ public:
+  static constexpr double kReported = 1e-8;  // for distances that users see
+  static constexpr double kGradient = 1e-6;
+  static constexpr double kSteering = 1e-3;  // inside a chain, whose shell is 3% thick
+
+  explicit Ruler(const Kernel& kernel)
+      : kernel_(kernel), fast_(kernel.compare(Precision::kDouble)) {}
+
+  Reading distance(const double* x, double* gradient, double tolerance) {
+    const Reading quick = fast_->distance(x, gradient);
+    if (quick.error <= tolerance * quick.squared) return quick;
+    if (std::isnan(quick.error)) return {};  // extended precision has no wider range
+    const Vector& nominal = kernel_.nominal();
+    if (std::equal(nominal.begin(), nominal.end(), x)) {
+      if (gradient != nullptr) std::fill_n(gradient, nominal.size(), 0.0);
+      return {0, 1, 0};
+    }
+    const Reading exact = extended().distance(x, gradient);
+    if (!(exact.error <= std::max(tolerance * exact.squared, kNegligible))) return {};
+    return exact.squared > exact.error ? exact : Reading{0, 1, exact.error};
+  }
+
+  double similarity(const double* x) {
+    const Similarity quick = fast_->similarity(x);
+    if (!std::isfinite(quick.value)) return kNaN;
+    if (quick.error <= 1e-2 * kReported * std::abs(quick.value)) return quick.value;
+    const Similarity exact = extended().similarity(x);
+    const double allowed = std::max(kReported * std::abs(exact.value), kNegligible);
+    return exact.error <= allowed ? exact.value : kNaN;
+  }
+
+ private:
+  static constexpr double kNegligible = 1e-22;  // an exact zero has no relative accuracy
+
+  Comparison& extended() {
+    if (!extended_) extended_ = kernel_.compare(Precision::kExtended);
+    return *extended_;
+  }
+
+  const Kernel& kernel_;
+  std::unique_ptr<Comparison> fast_, extended_;
+};
+
+}  // namespace koopset

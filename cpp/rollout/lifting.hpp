@@ -1,0 +1,52 @@
+// Turns windows of recent states into observables, for a block of runs at once.
+#pragma once
+
+#include <utility>
+#include <vector>
+
+#include "linalg/types.hpp"
+
+namespace koopset {
+
+// A block has a column for each run. Its first rows hold the window, newest state first, and a
+// lifting fills the rows after them.
+class Lifting {
+ public:
+  Lifting(Index rows, Indices observables, Index runs)
+      : rows(rows), observables(std::move(observables)), runs(runs) {}
+  virtual ~Lifting() = default;
+  virtual void lift(Matrix& block, Index step) const = 0;  // may be called from several threads
+
+  Index rows;
+  Indices observables;  // the row that holds each observable
+  Index runs;           // how many runs it likes to be given
+};
+
+// Polynomials and delays, as a straight-line program. The row after the window holds 1, and each
+// instruction fills the next row with row[left] row[right] + shift.
+class ProgramLifting final : public Lifting {
+ public:
+  struct Instruction {
+    Index left, right;
+    double shift;
+  };
+
+  ProgramLifting(Index window, std::vector<Instruction> program, Indices observables)
+      : Lifting(window + 1 + std::ssize(program), std::move(observables), 32),
+        window_(window),
+        program_(std::move(program)) {}
+
+  void lift(Matrix& block, Index /*step*/) const override {
+    Index row = window_;
+    block.row(row).setOnes();
+    for (const auto& [left, right, shift] : program_) {
+      block.row(++row) = block.row(left).array() * block.row(right).array() + shift;
+    }
+  }
+
+ private:
+  Index window_;
+  std::vector<Instruction> program_;
+};
+
+}  // namespace koopset

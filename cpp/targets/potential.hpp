@@ -1,0 +1,88 @@
+// The potentials that chains move in. Both samplers' are functions of u = logit d.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+
+#include "hmc/state.hpp"
+#include "targets/chart.hpp"
+
+namespace koopset {
+
+struct Tangent {
+  double value;
+  double slope;
+};
+
+// U = ½|ξ|² + (u − center)² / 2w²
+struct Shell {
+  static constexpr bool kGaussian = true;
+  double center;
+  double width;
+
+  Tangent operator()(double u) const {
+    const double z = (u - center) / width;
+    return {z * z / 2, z / width};
+  }
+};
+
+// U = −log p_D(d) for any law: a cubic Hermite table on an even grid over [−range, range].
+// It continues in straight lines, which is exact for the power-law tails of a Beta law.
+struct TabulatedLaw {
+  static constexpr bool kGaussian = false;
+  double range;
+  Vector values;
+  Vector slopes;
+
+  Tangent operator()(double u) const {
+    const auto cells = static_cast<double>(values.size() - 1);
+    const double h = 2 * range / cells;
+    const double inside = std::clamp(u, -range, range);
+    const double cell = std::min(std::floor((inside + range) / h), cells - 1);
+    const double t = (inside + range) / h - cell;
+    const auto k = static_cast<Index>(cell);
+    const double secant = (values[k + 1] - values[k]) / h;
+    const double quadratic = 3 * secant - 2 * slopes[k] - slopes[k + 1];
+    const double cubic = slopes[k] + slopes[k + 1] - 2 * secant;
+    const double slope = slopes[k] + t * (2 * quadratic + 3 * t * cubic);
+    return {values[k] + h * t * (slopes[k] + t * (quadratic + t * cubic)) + slope * (u - inside),
+            slope};
+  }
+};
+
+template <class Profile>
+class DistancePotential {
+ public:
+  DistancePotential(Chart& chart, const Profile& profile) : chart_(chart), profile_(profile) {}
+
+  void evaluate(State& state) {
+    Reading reading = chart_.measure(state.position, &state.gradient, Ruler::kSteering);
+    reading.squared = std::max(reading.squared, kCusp);  // NaN stays NaN
+    const double u = reading.logit();
+    state.potential = kInfinity;
+    if (!std::isfinite(u)) return;
+    const Tangent tangent = profile_(u);
+    state.potential = tangent.value;
+    state.gradient *= tangent.slope * reading.logit_slope();
+    if constexpr (Profile::kGaussian) {
+      state.potential += state.position.squaredNorm() / 2;
+      state.gradient += state.position;
+    }
+  }
+
+ private:
+  static constexpr double kCusp = 1e-26;  // d has no gradient at 0, so U is level below this d²
+
+  Chart& chart_;
+  const Profile& profile_;
+};
+
+// The paper's pre-run.
+struct ZeroPotential {
+  static void evaluate(State& state) {
+    state.potential = 0;
+    state.gradient.setZero();
+  }
+};
+
+}  // namespace koopset
