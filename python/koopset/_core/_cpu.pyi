@@ -1,0 +1,1 @@
+variants: list[str]

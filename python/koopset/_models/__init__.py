@@ -1,0 +1,1 @@
+"""Nominal models: observables, fitting, rollouts, and models from other libraries."""

@@ -1,0 +1,103 @@
+"""Least squares for z⁺ = K z + B u, streamed so that memory does not grow with the data."""
+
+import zlib
+
+import numpy as np
+
+_RANK_TOLERANCE = 1e-11
+_MOMENT_FLOOR = 1e-8  # on the eigenvalues of the standardised second moment
+_QR_ROWS = 1024  # a block this tall stays in cache
+
+
+class Regression:
+    """Takes regressors x = [z; u] and targets y = z⁺, a column for each snapshot.
+
+    Where an observable is constant, all sums are taken about the sample's mean, which is a change
+    of basis that spares data far from the origin its cancellation.
+    """
+
+    def __init__(self, sample: np.ndarray, size: int) -> None:
+        """``sample`` holds typical regressors, of which the first ``size`` rows are observables."""
+        self.size, self.terms = size, len(sample)
+        ones = np.flatnonzero((sample[:size] == 1).all(axis=1))
+        self.constant = int(ones[-1]) if len(ones) else None
+        self.shift = np.zeros(self.terms)
+        if self.constant is not None:
+            self.shift = np.clip(sample.mean(axis=1), sample.min(axis=1), sample.max(axis=1))
+            self.shift[self.constant] = 0
+        # Powers of two scale exactly, and keep the squares of any units in range.
+        self.unit = np.exp2(np.frexp(np.abs(sample - self.shift[:, None]).max(axis=1))[1])
+        self.count, self.weight = 0, 0.0
+        self.triangle = np.zeros((self.terms + size, self.terms + size))  # the R of [xᵀ yᵀ] = QR
+        self.moment = np.zeros((self.terms, self.terms))
+        self.checksums = [0] * (self.terms + size)
+
+    def _standard(self, values: np.ndarray) -> np.ndarray:
+        rows = len(values)
+        if self.constant is not None:
+            values = values - np.outer(self.shift[:rows], values[self.constant])
+        return values / self.unit[:rows, None]
+
+    def add(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
+        from scipy.linalg.lapack import dtpqrt
+
+        for k, row in enumerate([*x, *y]):
+            self.checksums[k] = zlib.crc32(np.ascontiguousarray(row).data, self.checksums[k])
+        x, y = self._standard(x), self._standard(y)
+        both = np.concatenate([x, y]).T
+        for start in range(0, len(both), _QR_ROWS):
+            block = both[start : start + _QR_ROWS]
+            self.triangle = dtpqrt(0, min(8, both.shape[1]), self.triangle, block)[0]
+        self.moment += (x * weights) @ x.T
+        self.count += len(weights)
+        self.weight += weights.sum()
+
+    def _basis(self, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """T and its inverse, where x = T w and w is the standard x divided by ``scale``."""
+        shear = np.zeros((self.terms, self.terms))
+        if self.constant is not None:
+            shear[:, self.constant] = self.shift
+        lengths, identity = self.unit * scale, np.eye(self.terms)
+        return (identity + shear) * lengths, (identity - shear) / lengths[:, None]
+
+    def solve(self, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+        """[K B], of least norm in standardised observables, and the Perron–Frobenius matrix."""
+        d, terms = self.size, self.terms
+        triangle = np.triu(self.triangle[:terms]) / np.sqrt(self.count)
+        scale = np.linalg.norm(triangle[:, :terms], axis=0)
+        scale[scale == 0] = 1
+        penalty = np.diag(np.sqrt(ridge) * (np.arange(terms) != self.constant))
+        left = np.vstack([triangle[:, :terms] / scale, penalty])
+        right = np.vstack([triangle[:, terms:] / scale[:d], np.zeros((terms, d))])
+        fitted = np.linalg.lstsq(left, right, rcond=_RANK_TOLERANCE)[0].T
+        # The adjoint of K in the data's inner product G: G Kᵀ G⁺.
+        root = left[:, :d]
+        inverse = np.linalg.pinv(root, _RANK_TOLERANCE)
+        adjoint = (root.T @ (root @ fitted[:, :d].T @ inverse)) @ inverse.T
+        out, back = self._basis(scale)
+        return out[:d, :d] @ fitted @ back, out[:d, :d] @ adjoint @ back[:d, :d]
+
+    def copies(self) -> dict[int, int]:
+        """The targets that equal one regressor in every snapshot, and which regressor that is."""
+        x, y = self.checksums[: self.terms], self.checksums[self.terms :]
+        found = {
+            row: row if x[row] == y[row] else x.index(y[row])
+            for row in range(self.size)
+            if y[row] in x
+        }
+        if len(found) == self.size:  # so simple a system that nothing would be left to sample
+            return {row: source for row, source in found.items() if row == self.constant}
+        return found
+
+    def whitening(self) -> tuple[np.ndarray, np.ndarray]:
+        """A factor I of the weighted second moment C = I Iᵀ, and its inverse."""
+        moment = self.moment / self.weight
+        scale = np.sqrt(np.diag(moment))
+        unseen = scale == 0
+        scale[unseen] = 1
+        values, vectors = np.linalg.eigh(moment / np.outer(scale, scale) + np.diag(unseen))
+        roots = np.sqrt(np.maximum(values, _MOMENT_FLOOR))
+        out, back = self._basis(scale)
+        # The symmetric root does not depend on the signs or the order of the eigenvectors.
+        root = (vectors * roots) @ vectors.T
+        return out @ root, np.linalg.inv(root) @ back

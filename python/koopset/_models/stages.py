@@ -1,0 +1,148 @@
+"""The fitted steps of a lifting. Each maps an array (channels, time, ...) to another."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+
+MAX_DEGREE = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """Stacks the present and the last ``count`` samples, newest first."""
+
+    count: int
+
+    def __post_init__(self) -> None:
+        check.integer(self.count, "delays", 0, check.MAX_SIZE)
+
+    def width(self, channels: int) -> int:
+        return channels * (self.count + 1)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate(
+            [x[:, self.count - lag : x.shape[1] - lag] for lag in range(self.count + 1)]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """Monomials of x − center, except that one of degree 1 is the channel itself."""
+
+    exponents: np.ndarray  # (monomials, channels)
+    center: np.ndarray
+
+    def __post_init__(self) -> None:
+        check.integer(int(self.exponents.min()), "an exponent", 0)
+        check.integer(int(self.exponents.max()), "an exponent", 0, MAX_DEGREE)
+        check.integer(int(self.exponents.sum(axis=1).max()), "a monomial's degree", 0, MAX_DEGREE)
+
+    def width(self, channels: int) -> int:
+        return len(self.exponents)
+
+    @cached_property
+    def _factors(self) -> list[tuple[int, ...]]:
+        channels = np.arange(self.exponents.shape[1])
+        return [tuple(np.repeat(channels, row).tolist()) for row in self.exponents]
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        known = {(j,): x[j] - c if c else x[j] for j, c in enumerate(self.center)}
+
+        def product(factors: tuple[int, ...]) -> np.ndarray:
+            if factors not in known:
+                known[factors] = (
+                    product(factors[:-1]) * known[factors[-1:]] if factors else x[0] ** 0
+                )
+            return known[factors]
+
+        return np.stack([x[f[0]] if len(f) == 1 else product(f) for f in self._factors])
+
+
+@dataclass(frozen=True, eq=False)
+class Bumps:
+    """Appends exp(−½ |(x − center) / widths|²) for each center."""
+
+    centers: np.ndarray  # (bumps, channels)
+    widths: np.ndarray  # (channels,)
+
+    def width(self, channels: int) -> int:
+        return channels + len(self.centers)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        squares = sum(
+            (np.subtract.outer(centers, channel) / width) ** 2
+            for centers, channel, width in zip(self.centers.T, x, self.widths, strict=True)
+        )
+        return np.concatenate([x, np.exp(-0.5 * squares)])
+
+
+@dataclass(frozen=True, eq=False)
+class Waves:
+    """Appends cos(frequency · x + phase) for each frequency."""
+
+    frequencies: np.ndarray  # (waves, channels)
+    phases: np.ndarray
+
+    def width(self, channels: int) -> int:
+        return channels + len(self.phases)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        angles = np.tensordot(self.frequencies, x, 1).T + self.phases
+        return np.concatenate([x, np.cos(angles.T)])
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """Reduced coordinates: matrix x."""
+
+    matrix: np.ndarray
+
+    def width(self, channels: int) -> int:
+        return len(self.matrix)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.matrix, x, 1)
+
+
+def call_on_rows(function: Any, rows: np.ndarray) -> np.ndarray:
+    """Run a user's callable or fitted transformer, and check what comes back."""
+    call = getattr(function, "transform", function)
+    values = check.real_array(call(rows.copy()), "the observables' result", finite=False)
+    if values.ndim not in (1, 2) or len(values) != len(rows):
+        raise ValueError(
+            f"the observables returned shape {values.shape} for states of shape {rows.shape}; "
+            "they get one state a row, and must return one row for each"
+        )
+    return values.reshape(len(rows), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """Code from outside. A file holds its ``sample`` and ``probe``, to know it again by."""
+
+    function: Callable[[np.ndarray], Any] | None
+    columns: np.ndarray  # which of its results are used
+    keeps_input: bool
+    sample: np.ndarray  # the rows that it was fitted or tried on
+    probe: np.ndarray  # its results on the first of them
+
+    def width(self, channels: int) -> int:
+        return channels * self.keeps_input + len(self.columns)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        values = call_on_rows(self.function, x.reshape(len(x), -1).T)
+        if values.shape[1] != self.probe.shape[1]:
+            raise ValueError(
+                f"the observables returned {values.shape[1]} columns, but {self.probe.shape[1]} "
+                "before; their number must not change"
+            )
+        fresh = values.T[self.columns].reshape(len(self.columns), *x.shape[1:])
+        return np.concatenate([x, fresh]) if self.keeps_input else fresh
+
+
+Stage = Shift | Products | Bumps | Waves | Projection | Function

@@ -1,0 +1,1 @@
+"""Sets up the core's chains, runs them and judges the result."""

@@ -1,0 +1,146 @@
+"""Constraints, and the walls that the core reflects off."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._core import Recipe
+from .._kernels import spectral_radius
+
+_ON_THE_BOUNDARY = 1e-9  # relative; how far outside rounding may put the nominal
+
+
+def _bounds(lower: Any, upper: Any, least: float) -> dict[str, float]:
+    lower = least if lower is None else check.number(lower, "lower", "[-inf, inf)")
+    upper = math.inf if upper is None else check.number(upper, "upper", "(-inf, inf]")
+    if not max(lower, least) < upper:
+        raise ValueError(f"the bounds [{lower}, {upper}] leave no room; upper must be the larger")
+    return {"lower": lower, "upper": upper}
+
+
+def _check_nominal(what: str, value: float, lower: float, upper: float, hint: str = "") -> None:
+    slack = _ON_THE_BOUNDARY * abs(value) if math.isfinite(value) else 0
+    if not lower - slack <= value <= upper + slack:
+        raise ValueError(
+            f"the nominal's {what} is {value:.10g}, outside the bounds [{lower:.10g}, {upper:.10g}]"
+            f"{hint}; widen them to include it"
+        )
+
+
+@dataclass(frozen=True)
+class SpectralRadius:
+    """Keeps lower ≤ ρ(K) ≤ upper. With ``relative``, the bounds are offsets from ρ(K₀)."""
+
+    lower: float = 0.0
+    upper: float = math.inf
+    _: KW_ONLY
+    relative: bool = False
+
+    def __post_init__(self) -> None:
+        check.settle(self, **_bounds(self.lower, self.upper, -math.inf if self.relative else 0.0))
+
+    @classmethod
+    def around(cls, margin: float = 0.01) -> "SpectralRadius":
+        """ρ(K₀) ± ``margin``."""
+        margin = check.number(margin, "margin", "(0, inf)")
+        return cls(-margin, margin, relative=True)
+
+    def _wall(self, nominal: np.ndarray, free: np.ndarray) -> Recipe | None:
+        """``free`` is the mask of the sampled matrix, whose leading block is ``nominal``."""
+        from scipy.linalg import matrix_balance
+
+        size, radius = len(nominal), spectral_radius(nominal)
+        lower, upper = (bound + radius * self.relative for bound in (self.lower, self.upper))
+        # A row that stays zero off the diagonal holds an eigenvalue that no draw can change. It
+        # would tie with the moving ones at the wall, so the wall is put on the rest alone.
+        links = (nominal != 0) & ~np.eye(size, dtype=bool) | free[:size, :size]
+        moving = np.ones(size, dtype=bool)
+        while (pinned := moving & ~links[:, moving].any(axis=1)).any():
+            moving &= ~pinned
+        floor = np.abs(np.diag(nominal))[~moving].max(initial=0)
+        hint = " (a constant observable has the eigenvalue 1)" * bool(floor == 1 > upper)
+        _check_nominal("spectral radius", radius, lower, upper, hint)
+        if not moving.any():
+            return None
+        block = np.flatnonzero(moving)
+        balance = matrix_balance(nominal[np.ix_(block, block)], permute=False, separate=True)[1][0]
+        lower = -math.inf if floor >= lower else lower
+        return Recipe("spectral_band", (lower, upper, len(free), block, balance))
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """Keeps lower ≤ f(K) ≤ upper, where ``gradient(K)`` is ∂f/∂K, shaped like K.
+
+    Under `sample_trajectories` both functions get a trajectory. A NaN counts as outside.
+    """
+
+    f: Callable[[np.ndarray], float]
+    gradient: Callable[[np.ndarray], np.ndarray]
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def __post_init__(self) -> None:
+        for name in ("f", "gradient"):
+            if not callable(getattr(self, name)):
+                raise TypeError(f"{name} must be a function, not {getattr(self, name)!r}")
+        check.settle(self, **_bounds(self.lower, self.upper, -math.inf))
+
+    def __repr__(self) -> str:
+        name = getattr(self.f, "__name__", "f")
+        return f"Constraint({name}, lower={self.lower}, upper={self.upper})"
+
+    def _wall(self, nominal: np.ndarray, free: np.ndarray) -> Recipe:
+        flat = _OnFlatPoints(self, free.shape, nominal.shape)
+        point = flat.embed(nominal)
+        _check_nominal("constraint value", flat.value(point), self.lower, self.upper)
+        flat.gradient(point)
+        return Recipe("python_constraint", (self.lower, self.upper, flat.value, flat.gradient))
+
+
+@dataclass(frozen=True)
+class _OnFlatPoints:
+    """A user's functions of the leading block of a point, as functions of the whole flat point."""
+
+    constraint: Constraint
+    shape: tuple[int, ...]
+    block: tuple[int, ...]
+
+    def embed(self, block: np.ndarray) -> np.ndarray:
+        point = np.zeros(self.shape)
+        self._leading(point)[:] = block
+        return point.ravel()
+
+    def _leading(self, point: np.ndarray) -> np.ndarray:
+        return point.reshape(self.shape)[tuple(map(slice, self.block))]
+
+    def value(self, point: np.ndarray) -> float:
+        result = self.constraint.f(self._leading(point))
+        value = check.real_array(result, "the constraint's value", finite=False)
+        if value.size != 1:
+            raise ValueError(
+                f"a constraint's f must return one number, not shape {value.shape}; "
+                "give each bound a Constraint of its own"
+            )
+        return value.item()
+
+    def gradient(self, point: np.ndarray) -> np.ndarray:
+        result = self.constraint.gradient(self._leading(point))
+        gradient = check.real_array(result, "the constraint's gradient", finite=False)
+        if gradient.shape != self.block:
+            raise ValueError(
+                f"a constraint's gradient must have shape {self.block}, not {gradient.shape}"
+            )
+        return self.embed(gradient)
+
+
+def as_constraints(value: Any) -> list[SpectralRadius | Constraint]:
+    items = [] if value is None else list(value) if isinstance(value, Iterable) else [value]
+    for item in items:
+        if not isinstance(item, SpectralRadius | Constraint):
+            raise TypeError(f"constraints must hold SpectralRadius or Constraint, not {item!r}")
+    return items

@@ -1,0 +1,137 @@
+"""Laws for the distance from the nominal."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+
+_TABLE_RANGE = 12.0  # in logit d
+_TABLE_CELLS = 2400
+
+
+class Law(ABC):
+    """A law on [0, 1], with the methods of a frozen scipy.stats law."""
+
+    @abstractmethod
+    def cdf(self, d: ArrayLike) -> np.ndarray: ...
+
+    @abstractmethod
+    def ppf(self, q: ArrayLike) -> np.ndarray: ...
+
+    @abstractmethod
+    def logpdf(self, d: ArrayLike) -> np.ndarray: ...
+
+    def pdf(self, d: ArrayLike) -> np.ndarray:
+        return np.exp(self.logpdf(d))
+
+
+@dataclass(frozen=True)
+class Beta(Law):
+    """Density ∝ d^(a−1) (1 − d)^(b−1), with mean a / (a + b). A larger ``b`` is a tighter set."""
+
+    a: float
+    b: float
+
+    def __post_init__(self) -> None:
+        a, b = (check.number(getattr(self, k), f"Beta's {k}", "(0, inf)") for k in "ab")
+        check.settle(self, a=a, b=b)
+
+    def cdf(self, d: ArrayLike) -> np.ndarray:
+        from scipy.special import betainc
+
+        return betainc(self.a, self.b, np.clip(d, 0, 1))
+
+    def ppf(self, q: ArrayLike) -> np.ndarray:
+        from scipy.special import betaincinv
+
+        return betaincinv(self.a, self.b, q)
+
+    def logpdf(self, d: ArrayLike) -> np.ndarray:
+        from scipy.special import betaln, xlog1py, xlogy
+
+        x = np.clip(d, 0, 1)
+        inside = xlogy(self.a - 1, x) + xlog1py(self.b - 1, -x) - betaln(self.a, self.b)
+        return np.where(x == d, inside, -np.inf)
+
+
+@dataclass(frozen=True)
+class Exponential(Law):
+    """Density ∝ exp(−rate · d), cut off at d = 1."""
+
+    rate: float
+
+    def __post_init__(self) -> None:
+        check.settle(self, rate=check.number(self.rate, "rate", "(0, inf)"))
+
+    def cdf(self, d: ArrayLike) -> np.ndarray:
+        return np.expm1(-self.rate * np.clip(d, 0, 1)) / np.expm1(-self.rate)
+
+    def ppf(self, q: ArrayLike) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.minimum(-np.log1p(np.multiply(q, np.expm1(-self.rate))) / self.rate, 1)
+
+    def logpdf(self, d: ArrayLike) -> np.ndarray:
+        x = np.clip(d, 0, 1)
+        return np.where(x == d, np.log(-self.rate / np.expm1(-self.rate)) - self.rate * x, -np.inf)
+
+
+class Truncated:
+    """A user's law, checked and cut off at ``radius``."""
+
+    def __init__(self, law: Any, radius: float | None) -> None:
+        self.law = law
+        self._inverse = getattr(law, "ppf", None) or getattr(law, "icdf", None)
+        unfrozen = isinstance(law, type) or getattr(law, "numargs", 0)
+        if (
+            unfrozen
+            or not (self._inverse and hasattr(law, "cdf"))
+            or hasattr(getattr(law, "dist", law), "xk")
+        ):
+            raise TypeError(
+                f"distance must be Beta(a, b), Exponential(rate) or a frozen scipy.stats law on "
+                f"[0, 1], not {law!r}"
+            )
+        self.radius = None if radius is None else check.number(radius, "radius", "[1e-9, 1]")
+        self._below, self._mass = float(law.cdf(0.0)), float(law.cdf(self.radius or 1.0))
+        outside = self._below + (0 if self.radius else 1 - self._mass)
+        if not outside < 1e-6:
+            raise ValueError(
+                f"distance has {outside:.3g} of its mass outside [0, 1], where no distance lies; "
+                "truncate it, give a radius, or use Beta or Exponential"
+            )
+        self._mass -= self._below
+        if not self._mass > 0:
+            raise ValueError(f"distance has no mass within radius = {radius}; raise the radius")
+
+    def __str__(self) -> str:
+        law = self.law
+        if hasattr(law, "dist"):
+            arguments = [*map(str, law.args), *(f"{k}={v}" for k, v in law.kwds.items())]
+            return f"{law.dist.name}({', '.join(arguments)})"
+        return str(law)
+
+    def cdf(self, d: ArrayLike) -> np.ndarray:
+        return np.clip((self.law.cdf(d) - self._below) / self._mass, 0, 1)
+
+    def ppf(self, q: ArrayLike) -> np.ndarray:
+        assert self._inverse is not None
+        return np.clip(self._inverse(self._below + np.multiply(q, self._mass)), 0, self.radius or 1)
+
+    def support(self) -> tuple[float, float]:
+        low, high = self.law.support() if hasattr(self.law, "support") else (0, 1)
+        return max(float(low), 0.0), min(float(high), self.radius or 1.0)
+
+    def potential(self) -> tuple[float, np.ndarray, np.ndarray]:
+        """−log p and its slope, on an even grid of logit d over [−range, range]."""
+        grid = np.linspace(-_TABLE_RANGE, _TABLE_RANGE, _TABLE_CELLS + 1)
+        with np.errstate(all="ignore"):
+            values = -np.asarray(self.law.logpdf(1 / (1 + np.exp(-grid))))
+        known = np.isfinite(values)
+        if known.sum() < 3:
+            raise ValueError(f"distance = {self} is too narrow for PlainHMC; use CalibratedHMC")
+        values = np.interp(grid, grid[known], values[known])  # walls guard the rest
+        return _TABLE_RANGE, values, np.gradient(values, grid, edge_order=2)

@@ -1,0 +1,53 @@
+"""Split R-hat and bulk effective sample size, after Vehtari et al. (2021)."""
+
+import numpy as np
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Each quantity's ranks over all chains, ties averaged, mapped to a standard normal."""
+    from scipy.special import ndtri
+
+    flat = draws.reshape(len(draws), -1)
+    ranks = [
+        (ordered.searchsorted(row, "left") + ordered.searchsorted(row, "right") + 1) / 2
+        for row, ordered in zip(flat, np.sort(flat), strict=True)
+    ]
+    return ndtri((np.array(ranks) - 3 / 8) / (flat.shape[1] + 1 / 4)).reshape(draws.shape)
+
+
+def r_hat_and_ess(draws: np.ndarray, groups: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """For each quantity in ``draws``, which is (quantities, chains, at least 4 draws).
+
+    A chain's mean is compared only with those in its own group of consecutive chains.
+    """
+    half = draws.shape[2] // 2
+    halves = np.stack([draws[..., :half], draws[..., -half:]], axis=2)
+    z = _normal_scores(halves)
+    means = z.mean(axis=-1)
+    spread = sum(
+        ((part - part.mean(axis=(1, 2), keepdims=True)) ** 2).sum(axis=(1, 2))
+        for part in np.array_split(means, groups, axis=1)
+    )
+    between = spread / (means[0].size - groups)
+    spectrum = np.abs(np.fft.rfft(z - means[..., None], 2 * half)) ** 2
+    covariance = np.fft.irfft(spectrum.mean(axis=(1, 2)))[:, :half] / half
+    within = np.maximum(covariance[:, 0] * half / (half - 1), 1e-12)
+    total = np.maximum(covariance[:, 0] + between, 1e-12)
+
+    correlation = 1 - (within[:, None] - covariance) / total[:, None]
+    correlation[:, 0] = 1
+    # Geyer's rule: sums of adjacent lags are positive and fall, until they are noise.
+    pairs = correlation[:, : half // 2 * 2].reshape(len(z), -1, 2).sum(axis=2)
+    time = 2 * np.minimum.accumulate(np.maximum(pairs, 0), axis=1).sum(axis=1) - 1
+    count = z[0].size
+    return np.sqrt(total / within), count / np.maximum(time, 1 / np.log10(count + 10))
+
+
+def lag_one_autocorrelation(draws: np.ndarray) -> np.ndarray:
+    """Of each quantity, averaged over chains. A chain that never moves counts as 1."""
+    centred = draws - draws.mean(axis=-1, keepdims=True)
+    moves = np.ptp(draws, axis=-1) > 0
+    variance = np.where(moves, (centred**2).sum(axis=-1), 1)
+    return np.where(moves, (centred[..., 1:] * centred[..., :-1]).sum(axis=-1) / variance, 1).mean(
+        1
+    )

@@ -1,0 +1,71 @@
+"""Shapes: the maps from the coordinates that chains move in to perturbations of the nominal."""
+
+import numpy as np
+
+from .._core import Recipe, native
+
+_METRIC_ENTRIES = 400  # the metric costs entries² a step
+_METRIC_SIZE = 64
+_METRIC_LIMIT = 2500
+_BUMPS = 16  # lengths over which a perturbed trajectory may change course
+
+
+def entrywise(free: np.ndarray, scales: np.ndarray | float = 1.0) -> Recipe:
+    """One coordinate for each free entry."""
+    from scipy.sparse import csc_matrix
+
+    entries = np.flatnonzero(free)
+    values = np.broadcast_to(scales, free.shape)[free]
+    matrix = csc_matrix((values, entries, np.arange(len(entries) + 1)), (free.size, len(entries)))
+    return Recipe("sparse_shape", (matrix,))
+
+
+def stretched(kernel: Recipe, free: np.ndarray, choice: str, threads: int) -> Recipe:
+    """The metric or the Gramian shape on the free entries of an operator."""
+    core, entries = kernel.build(), np.flatnonzero(free)
+    if choice == "metric" and len(entries) > _METRIC_LIMIT:
+        raise ValueError(
+            f"shape='metric' serves up to {_METRIC_LIMIT} free entries, not {len(entries)}; "
+            "use shape='gramian'"
+        )
+    base, sees_all = entrywise(free), True
+    if kernel.factory == "koopman_kernel":
+        rows, columns = free.any(axis=1), free.any(axis=0)
+        rectangle = np.array_equal(free, np.outer(rows, columns))
+        left, right = native.gramian_factors(
+            core, np.flatnonzero(rows), np.flatnonzero(columns), not rectangle
+        )
+        if rectangle:
+            base = Recipe("kronecker_shape", (left, right))
+        else:
+            base = entrywise(free, np.outer(left.sum(axis=1), right.sum(axis=0)))
+        # The metric would stretch what a partial read-out barely sees almost without bound.
+        initial, readout = kernel.arguments[4:6]
+        sees_all = initial.any(axis=0).all() and readout.any(axis=1).all()
+    small = len(entries) <= _METRIC_ENTRIES and len(free) <= _METRIC_SIZE
+    if choice == "gramian" or (choice == "auto" and not (small and sees_all)):
+        return base
+    factor = native.metric_factor(core, base.build(), entries, threads)
+    return Recipe("triangular_shape", (factor, entries))
+
+
+def smooth(free: np.ndarray, scales: np.ndarray) -> Recipe:
+    """Gaussian bumps in time, for a bundle (series, time, states), that fade out at held entries."""
+    from scipy.ndimage import distance_transform_edt
+    from scipy.sparse import block_diag, csc_matrix
+
+    series, length, states = free.shape
+    width = max(length / _BUMPS, 1.0)
+    times = np.arange(length)
+    gaps = np.subtract.outer(times, np.arange(-2, length / width + 2.5) * width) / width
+    bumps = np.maximum(np.exp(-0.5 * gaps**2) - np.exp(-18), 0)
+    blocks = []
+    for k, j in np.ndindex(series, states):
+        held = ~free[k, :, j]
+        fade = np.ones(length)
+        if held.any():
+            fade = np.tanh(distance_transform_edt(~held) / width)
+        blocks.append(csc_matrix(bumps * fade[:, None] * scales[j]))
+    order = np.arange(free.size).reshape(series, states, length).transpose(0, 2, 1).ravel()
+    matrix = block_diag(blocks, "csr")[order].tocsc()
+    return Recipe("sparse_shape", (matrix[:, np.diff(matrix.indptr) > 0],))

@@ -1,0 +1,1 @@
+"""Uncertainty sets: their forecasts, files and exports."""
