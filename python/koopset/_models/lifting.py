@@ -32,7 +32,8 @@ class Lifting:
         width = self.states
         for stage in self.stages:
             width = stage.width(width)
-            check.operator_size(width, "the lifted state")
+            if not (self.reduces and isinstance(stage, Shift)):  # a field's window may be long
+                check.operator_size(width, "the lifted state")
         shape = (self.states, width + self.constant)
         if self.decoder.shape != shape or self.offset.shape != shape[:1]:
             raise ValueError(f"the decoder has shape {self.decoder.shape}, not {shape}")
@@ -55,8 +56,8 @@ class Lifting:
 
     @property
     def reduces(self) -> bool:
-        """Whether z is a projection of the state, which lifting anew would not change."""
-        return len(self.stages) == 1 and isinstance(self.stages[0], Projection)
+        """Whether z is a projection of the state or its window, and so evolves only linearly."""
+        return [type(stage) for stage in self.stages] in ([Projection], [Shift, Projection])
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """(states, time, ...) to (size, time − delays, ...)."""
@@ -73,7 +74,8 @@ class Lifting:
     @cached_property
     def program(self) -> tuple[list[Instruction], np.ndarray] | None:
         """Polynomials and delays as instructions for the core, and the row of each observable."""
-        if self.forcing or not all(isinstance(stage, Shift | Products) for stage in self.stages):
+        traceable = all(isinstance(stage, Shift | Products) for stage in self.stages)
+        if self.forcing or self.offset.any() or not traceable:
             return None
         window = self.states * (self.delays + 1)
         instructions: list[Instruction] = []

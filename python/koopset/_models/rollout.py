@@ -43,7 +43,7 @@ def as_inputs(inputs: Any, steps: int, count: int, history: int = 0) -> np.ndarr
         return np.empty((rows, 0))
     if inputs is None and steps:
         raise ValueError(
-            f"this model has inputs; pass inputs of shape ({rows}, {count}), zeros if it is unforced"
+            f"this model has inputs; pass inputs of shape ({rows}, {count}), zeros if unforced"
         )
     u = check.real_array(np.zeros((rows, count)) if inputs is None else inputs, "inputs")
     if u.ndim == 1 and count == 1:
@@ -102,7 +102,7 @@ def rollout(
         spill = np.linalg.pinv(lifting.decoder).T if noise else None
     lifted = start is not windows
     direct = not lifted or (
-        np.array_equal(lifting.decoder, np.eye(states, size)) and not lifting.offset.any()
+        np.array_equal(lifting.decoder, np.eye(size)[:states]) and not lifting.offset.any()
     )
     bounds = np.full(rows[0].shape[1], 1e300)
     if direct:
