@@ -1,0 +1,106 @@
+"""Sets in the forms that MATLAB, python-control and ArviZ take."""
+
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._models.model import KoopmanModel
+from .._sampling.diagnostics import by_chain
+from .._tables import atomic_write
+
+_MAT_BYTES = 2**31 - 1024  # MATLAB's limit on a variable before version 7.3, less its header
+_DIMENSIONS = {"operator": ["row", "column"], "input_matrix": ["row", "input"]}
+
+
+def write_mat(
+    path: str | os.PathLike[str],
+    model: KoopmanModel,
+    operators: np.ndarray,
+    input_matrices: np.ndarray | None,
+    distances: np.ndarray,
+) -> None:
+    """Write a version-5 .mat file, with the models along the last axis."""
+    from scipy.io import savemat
+
+    if input_matrices is None:
+        input_matrices = np.empty((*operators.shape[:2], 0))
+    if (size := max(operators.nbytes, input_matrices.nbytes)) > _MAT_BYTES:
+        raise ValueError(
+            f"the set's matrices take {size / 1e9:.1f} GB, and a .mat variable holds 2.1 GB; "
+            "export slices of the set, or save it as .npz"
+        )
+    b, c, offset = _linear_parts(model)
+    variables = {
+        "operators": np.moveaxis(operators, 0, -1),
+        "input_matrices": np.moveaxis(input_matrices, 0, -1),
+        "distances": distances,
+        "nominal": model.operator,
+        "B": b,
+        "C": c,
+        "offset": offset,
+        "dt": model.dt or -1.0,  # MATLAB's ss reads -1 as an unspecified step
+        "state_names": np.array(model.state_names, dtype=object),
+        "input_names": np.array(model.input_names, dtype=object),
+    }
+    with atomic_write(path) as file:
+        savemat(file, variables, oned_as="column")
+
+
+def state_space(model: KoopmanModel) -> Any:
+    """z⁺ = K z + B u with the measured state as its output."""
+    control = check.optional("control", "control")
+    b, c, offset = _linear_parts(model)
+    if offset.any():
+        check.notify(
+            "a StateSpace has no constant term, so its outputs are the states less "
+            + np.array2string(offset, threshold=8, max_line_width=1000)
+        )
+    if 1 in c.shape and not b.size:  # python-control reads an empty row as a 0 × 0 matrix
+        b = np.zeros((len(b), 1))
+    return control.ss(
+        model.operator,
+        b,
+        c,
+        np.zeros((len(c), b.shape[1])),
+        model.dt or True,
+        inputs=_labels(() if model._lifting.forcing else model.input_names, b.shape[1]),
+        outputs=_labels(model.state_names, len(c)),
+        remove_useless_states=False,
+    )
+
+
+def inference_data(chain: np.ndarray, **arrays: np.ndarray | None) -> Any:
+    """The arrays as ArviZ's posterior group, cut to the shortest chain."""
+    arviz = check.optional("arviz", "arviz")
+    if not len(chain):
+        raise ValueError("the set is empty, so it has no draws; choose a larger radius or slice")
+    posterior = {name: by_chain(x, chain) for name, x in arrays.items() if x is not None}
+    dims = {name: axes for name, axes in _DIMENSIONS.items() if name in posterior}
+    with warnings.catch_warnings():
+        # ArviZ takes many short chains for a transposed array.
+        warnings.filterwarnings("ignore", "More chains|Found chain dimension", UserWarning)
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=posterior, dims=dims)
+        return arviz.from_dict({"posterior": posterior}, dims=dims)
+
+
+def _linear_parts(model: KoopmanModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """B, C and what the state is beyond C z."""
+    lifting = model._lifting
+    if lifting.forcing:
+        check.notify("this model lifts its inputs, so the exported B acts on the lifted inputs")
+    b = np.empty((lifting.size, 0)) if model.input_matrix is None else model.input_matrix
+    c, offset = lifting.decoder.copy(), lifting.offset
+    if lifting.constant:
+        c[:, -1] += offset
+        offset = np.zeros_like(offset)
+    return b, c, offset
+
+
+def _labels(names: tuple[str, ...], count: int) -> list[str] | int:
+    """python-control keeps the dot for subsystems, and merges signals of one name."""
+    labels = [name.replace(".", "_") for name in names]
+    return labels if len(set(labels)) == count else count
