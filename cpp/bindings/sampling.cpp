@@ -53,7 +53,7 @@ py::tuple sample(const Problem& problem, const Method& method, const Indices& nu
   py::list table;
   for (const ChainReport& r : reports) {
     using py::literals::operator""_a;
-    table.append(py::dict("acceptance"_a = r.acceptance, "moves"_a = r.moves,
+    table.append(py::dict("acceptance"_a = r.acceptance, "proposals"_a = r.proposals,
                           "divergences"_a = r.divergences, "reflections"_a = r.reflections,
                           "rejected_reflections"_a = r.rejected_reflections,
                           "gradients"_a = r.gradients, "step_size"_a = r.step_size,
@@ -117,11 +117,12 @@ void bind_sampling(py::module_& module) {
            })
       .def("calibrated",
            [](const Problem& problem, const Vector& distances, double width, int warmup,
-              double target_acceptance, int max_leapfrog, const Indices& numbers, Index count,
-              int threads, const py::function& progress) {
-             return sample(problem,
-                           Calibrated{distances, width, warmup, target_acceptance, max_leapfrog},
-                           numbers, count, threads, progress);
+              double target_acceptance, int max_leapfrog, int thinning, const Indices& numbers,
+              Index count, int threads, const py::function& progress) {
+             return sample(
+                 problem,
+                 Calibrated{distances, width, warmup, target_acceptance, max_leapfrog, thinning},
+                 numbers, count, threads, progress);
            })
       .def("plain",
            [](const Problem& problem, const Matrix& starts, double range, const Vector& values,

@@ -47,7 +47,7 @@ class Runner {
       return transition;
     };
     for (int k = 0; k < method.warmup; ++k) adaptation.update(advance().probability);
-    record(slot, hmc.state(), advance, report);
+    record(slot, hmc.state(), advance, method.thinning, report);
     report.step_size = adaptation.step();
     report.scale = start.scale;
     report.distance = 1 / (1 + std::exp(-start.logit_distance));
@@ -67,7 +67,7 @@ class Runner {
       report.gradients += transition.path.steps;
       return transition;
     };
-    record(slot, hmc.state(), advance, report);
+    record(slot, hmc.state(), advance, 1, report);
     report.step_size = method.step_size;
     return report;
   }
@@ -82,15 +82,17 @@ class Runner {
     return std::min(1.6 * std::pow(position.size(), -0.25), 1 / frequency);
   }
 
-  void record(Index slot, const State& state, const auto& advance, ChainReport& report) {
-    int count = 0;
+  static void tally(const Transition& transition, ChainReport& report) {
+    report.acceptance += (transition.probability - report.acceptance) / ++report.proposals;
+    report.divergences += transition.path.ending == Ending::kDiverged ? 1 : 0;
+    report.rejected_reflections += transition.path.ending == Ending::kBadReflection ? 1 : 0;
+    report.reflections += transition.path.reflections;
+  }
+
+  void record(Index slot, const State& state, const auto& advance, int thinning,
+              ChainReport& report) {
     for (Index row = slot; row < draws_.points.rows(); row += draws_.numbers.size()) {
-      const Transition transition = advance();
-      report.acceptance += (transition.probability - report.acceptance) / ++count;
-      report.moves += transition.accepted ? 1 : 0;
-      report.divergences += transition.path.ending == Ending::kDiverged ? 1 : 0;
-      report.rejected_reflections += transition.path.ending == Ending::kBadReflection ? 1 : 0;
-      report.reflections += transition.path.reflections;
+      for (int k = 0; k < thinning; ++k) tally(advance(), report);
       draws_.points.row(row) = chart_.place(state.position);
       Reading reading = chart_.measure(state.position, nullptr, Ruler::kReported);
       if (std::isnan(reading.squared)) {  // the chain got here, so this tolerance can be met

@@ -27,6 +27,7 @@ struct Calibrated {
   int warmup;
   double target_acceptance;
   int max_leapfrog;
+  int thinning;  // transitions from one draw to the next
 };
 
 // The paper's sampler: every chain has the potential −log p_D, and a fixed step.
@@ -39,10 +40,10 @@ struct Plain {
 
 using Method = std::variant<Calibrated, Plain>;
 
-// Counts are over the draws that were kept, except `gradients`.
+// Counts leave out the warm-up, except `gradients`.
 struct ChainReport {
+  int proposals = 0;
   double acceptance = 0;  // the mean Metropolis probability
-  int moves = 0;
   int divergences = 0;
   int reflections = 0;
   int rejected_reflections = 0;

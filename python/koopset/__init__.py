@@ -9,6 +9,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from . import systems
+from ._calibrate import calibrate
 from ._core import build_info
 from ._kernels import KoopmanKernel, TraceKernel, TrajectoryKernel
 from ._models.adapters import as_model
@@ -53,6 +54,7 @@ __all__ = [
     "UncertaintySet",
     "as_model",
     "build_info",
+    "calibrate",
     "control",
     "edmd",
     "load",

@@ -169,7 +169,7 @@ def _squared_up(factor: np.ndarray | None) -> np.ndarray:
     if factor is None:
         return np.empty((0, 0))
     missing = factor.shape[1] - len(factor)
-    return np.linalg.qr(factor, "r") if missing < 0 else np.pad(factor, ((0, missing), (0, 0)))
+    return np.linalg.qr(factor)[1] if missing < 0 else np.pad(factor, ((0, missing), (0, 0)))
 
 
 @dataclass(frozen=True)

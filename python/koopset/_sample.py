@@ -86,7 +86,7 @@ def sample(
     else:
         shape = shapes.stretched(recipe, mask, sampler.method.shape, sampler.threads)
 
-    draws = sampler.run(recipe, shape, walls)
+    draws = sampler.run(recipe, shape, walls, int(mask.sum()))
     points = draws.points.reshape(-1, *point.shape)
     return UncertaintySet(
         operators=points[:, :size, :size],
@@ -221,7 +221,7 @@ def sample_trajectories(
 
     bundle = mask if mask.ndim == 3 else mask.reshape(1, len(mask), -1)
     shape = shapes.smooth(bundle, channel_spread(nominal.reshape(-1, bundle.shape[2])))
-    draws = sampler.run(_measurable(kernel, nominal), shape, walls)
+    draws = sampler.run(_measurable(kernel, nominal), shape, walls, int(mask.sum()))
     trajectories = draws.points.reshape(-1, *nominal.shape)
     return TrajectorySet(
         trajectories, draws.distances, draws.chain, nominal, kernel, draws.diagnostics, sampler.seed

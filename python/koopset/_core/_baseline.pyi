@@ -30,6 +30,7 @@ class Problem:
         warmup: int,
         target_acceptance: float,
         max_leapfrog: int,
+        thinning: int,
         numbers: ndarray,
         count: int,
         threads: int,

@@ -116,7 +116,7 @@ def _batches(data: Data, delays: int, rows: int) -> Iterator[list[Run]]:
 def _snapshots(
     batch: list[Run], lifting: Lifting, spread: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Regressors, targets and weights. The batch is lifted whole, and its seams are then skipped."""
+    """Regressors, targets and weights. The batch is lifted whole, and its seams are skipped."""
     delays = lifting.delays
     x = np.concatenate([run.states.T for run in batch], axis=1)
     u = np.concatenate([run.inputs[delays:].T for run in batch], axis=1)

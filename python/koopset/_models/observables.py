@@ -126,7 +126,7 @@ class RadialBasis(Observables):
     def _fit(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
         spread = channel_spread(rows)
         points = (rows - rows.mean(axis=0)) / spread
-        # Each center is the sample farthest from the others. Rounding breaks ties alike in any units.
+        # Each center is the sample farthest from the rest. Rounding breaks ties alike in any units.
         chosen = [int(np.linalg.norm(points, axis=1).round(6).argmin())]
         gaps = np.linalg.norm(points - points[chosen[0]], axis=1)
         while len(chosen) < self.n:
@@ -184,7 +184,7 @@ def as_steps(observables: Any) -> list[Any]:
 
 
 def ready_to_call(step: Any, rows: np.ndarray) -> Any:
-    """A callable as it is, and a copy of a transformer, fitted to ``rows`` unless it was already."""
+    """A callable as it is, or a copy of a transformer, fitted to ``rows`` if it was not yet."""
     if not hasattr(step, "transform"):
         return step
     step = copy.deepcopy(step)

@@ -85,6 +85,11 @@ def rollout(
         u = as_inputs(inputs, steps, lifting.inputs, lifting.delays)
     else:
         u = as_inputs(inputs, steps, b.shape[2])
+        if u.size and max(2, lifting.delays) <= len(inputs) - steps <= lifting.delays + 1:
+            check.notify(
+                f"inputs has {len(inputs) - steps} rows to spare, and row 0 drives the first "
+                "step; if it begins with the history of x0, leave those rows out"
+            )
     windows = starts[:, ::-1].reshape(len(starts), -1)
     limits = np.full(states, limit) if limit else _limits(starts, scale, b, u)
 

@@ -51,6 +51,7 @@ class Products:
         return [tuple(np.repeat(channels, row).tolist()) for row in self.exponents]
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
+        known: dict[tuple[int, ...], np.ndarray]
         known = {(j,): x[j] - c if c else x[j] for j, c in enumerate(self.center)}
 
         def product(factors: tuple[int, ...]) -> np.ndarray:

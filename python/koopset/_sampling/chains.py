@@ -78,7 +78,8 @@ class Sampler:
     def reserve(self, entries: int) -> None:
         check.fits_in_memory(self.n * (entries + 2), f"{self.n:,} samples", "lower n")
 
-    def run(self, kernel: Recipe, shape: Recipe, walls: list[Recipe]) -> Draws:
+    def run(self, kernel: Recipe, shape: Recipe, walls: list[Recipe], freedom: int) -> Draws:
+        """``freedom`` is the number of free entries."""
         low, high = self.law.support()
         if isinstance(self.method, CalibratedHMC):
             low, high = 0, self.law.radius or 1
@@ -98,7 +99,7 @@ class Sampler:
         else:
             quantiles = self.law.ppf((np.arange(self.chains) + 0.5) / self.chains)
             targets = np.clip(quantiles, _NEAREST, min(_FARTHEST, high * (1 - 1e-6)))
-            job = _Job(problem, "calibrated", self._tuning(targets), None, numbers, self.n)
+            job = _Job(problem, "calibrated", self._tuning(targets, freedom), None, numbers, self.n)
 
         with _progress(self.progress, self.n) as report:
             if self.executor is None:
@@ -111,14 +112,16 @@ class Sampler:
         diagnostics = diagnose(points, nominal, distances, chain, table, self.law, targets)
         return Draws(points, distances, chain, diagnostics)
 
-    def _tuning(self, targets: np.ndarray) -> tuple[Any, ...]:
+    def _tuning(self, targets: np.ndarray, freedom: int) -> tuple[Any, ...]:
         method = self.method
         assert isinstance(method, CalibratedHMC)
         width = method.width
         if width is None:  # a shell must be thin beside the law itself
             middle = np.clip(self.law.ppf([0.16, 0.84]), _NEAREST, _FARTHEST)
             width = float(np.clip(0.075 * np.ptp(np.log(middle / (1 - middle))), 1e-3, 0.03))
-        return targets, width, method.warmup, method.target_acceptance, method.max_leapfrog
+        thinning = method.thinning or 1 + (freedom <= 12) + (freedom <= 6)
+        steps = method.warmup, method.target_acceptance, method.max_leapfrog
+        return targets, width, *steps, thinning
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,7 +44,7 @@ class Diagnostics:
     law_quantiles, distance_quantiles
         The law that was asked for and the one reached, at probabilities 0, 0.005, …, 1.
     chains
-        By chain: draws, acceptance, moves, divergences, reflections, rejected_reflections,
+        By chain: draws, proposals, acceptance, divergences, reflections, rejected_reflections,
         gradients and step_size, and for calibrated chains scale, target and the distance held.
     warnings
         What went wrong, if anything.
@@ -157,7 +157,7 @@ def _gap(run: Diagnostics, law: Truncated) -> str:
 
 
 def _rejections(run: Diagnostics, way_out: str) -> list[str]:
-    n, problems = run.chains["draws"].sum(), []
+    n, problems = run.chains["proposals"].sum(), []
     if run.rejected_reflections > max(0.25 * n, 5):
         problems.append(
             f"{run.rejected_reflections} of {n} proposals had a reflection rejected; check the "
@@ -199,6 +199,6 @@ def _problems(run: Diagnostics, law: Truncated) -> list[str]:
         problems.append(
             f"the chains mix slowly (lag-1 autocorrelation {run.autocorrelation:.2f}, ESS "
             f"{run.ess:.0f}); raise chains, up to n for independent draws, or raise "
-            "CalibratedHMC's max_leapfrog"
+            "CalibratedHMC's thinning"
         )
     return problems

@@ -85,12 +85,8 @@ class Truncated:
     def __init__(self, law: Any, radius: float | None) -> None:
         self.law = law
         self._inverse = getattr(law, "ppf", None) or getattr(law, "icdf", None)
-        unfrozen = isinstance(law, type) or getattr(law, "numargs", 0)
-        if (
-            unfrozen
-            or not (self._inverse and hasattr(law, "cdf"))
-            or hasattr(getattr(law, "dist", law), "xk")
-        ):
+        unfrozen = isinstance(law, type) or bool(getattr(law, "numargs", False))
+        if unfrozen or not (self._inverse and hasattr(law, "cdf") and hasattr(law, "logpdf")):
             raise TypeError(
                 f"distance must be Beta(a, b), Exponential(rate) or a frozen scipy.stats law on "
                 f"[0, 1], not {law!r}"

@@ -22,6 +22,9 @@ class CalibratedHMC:
         What that tuning aims at.
     max_leapfrog
         The most steps in one path.
+    thinning
+        Transitions from one draw to the next. By default 1, and up to 3 for problems with few
+        free entries, where a path turns back on itself sooner.
     """
 
     shape: str = "auto"
@@ -30,8 +33,11 @@ class CalibratedHMC:
     warmup: int = 16
     target_acceptance: float = 0.85
     max_leapfrog: int = 300
+    thinning: int | None = None
 
     def __post_init__(self) -> None:
+        if self.thinning is not None:
+            check.settle(self, thinning=check.integer(self.thinning, "thinning", 1, 10**4))
         check.settle(
             self,
             shape=check.choice(self.shape, "shape", ("auto", "metric", "gramian")),

@@ -50,7 +50,7 @@ def stretched(kernel: Recipe, free: np.ndarray, choice: str, threads: int) -> Re
 
 
 def smooth(free: np.ndarray, scales: np.ndarray) -> Recipe:
-    """Gaussian bumps in time, for a bundle (series, time, states), that fade out at held entries."""
+    """Gaussian bumps in time, for a bundle (series, time, states), fading out at held entries."""
     from scipy.ndimage import distance_transform_edt
     from scipy.sparse import block_diag, csc_matrix
 

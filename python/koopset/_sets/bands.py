@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-LEVELS = np.array([0.2, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99])
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Band:
@@ -42,23 +40,6 @@ class Band:
             f"Band({100 * self.level:g}%, {steps - 1} steps, {states} states, "
             f"{self.diverged} runs diverged)"
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """What `calibrate` adds to a set, for its bands."""
-
-    noise: np.ndarray  # (rows, states): one-step residuals in their order of time
-    offsets: np.ndarray  # where each model enters them
-    levels: np.ndarray
-    widening: np.ndarray  # (levels, steps + 1, states), at least 1
-
-    def factors(self, level: float, steps: int) -> np.ndarray:
-        """Interpolated between levels, and held beyond the last step."""
-        position = np.interp(level, self.levels, np.arange(len(self.levels)))
-        below, above = self.widening[int(position)], self.widening[int(np.ceil(position))]
-        factors = below + (position % 1) * (above - below)
-        return factors[np.minimum(np.arange(steps + 1), len(factors) - 1)]
 
 
 class Ranked:

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._kernels import Kernel
 from .._models.model import KoopmanModel
-from .._models.rollout import Noise
+from .._models.residuals import forecast_leverage
 from .._sampling.diagnostics import Diagnostics
 from . import archive, exports
-from .bands import Band, Calibration, Ranked, widened
+from .bands import Band, Ranked, widened
+from .calibration import Calibration
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -141,12 +142,22 @@ class UncertaintySet:
             state_names=self.model.state_names,
         )
 
-    def _ranked(self, x0: ArrayLike, steps: int, inputs: ArrayLike | None, relift: bool) -> Ranked:
-        calibration, b = self._calibration, self.input_matrices
-        noise = Noise(calibration.noise, calibration.offsets) if calibration else None
-        return Ranked(
-            self.model._run(self.operators, b, x0, steps, inputs, relift=relift, noise=noise)
-        )
+    def _ranked(
+        self,
+        x0: ArrayLike,
+        steps: int,
+        inputs: ArrayLike | None,
+        relift: bool = True,
+        leverage: np.ndarray | None = None,
+    ) -> Ranked:
+        noise, b = None, self.input_matrices
+        if self._calibration:
+            if leverage is None:
+                leverage = forecast_leverage(self.model, x0, steps, inputs, relift)
+            check.fits_in_memory(3 * len(self) * len(leverage), "these runs", "use fewer steps")
+            noise = self._calibration.disturbances(leverage)
+        runs = self.model._run(self.operators, b, x0, steps, inputs, relift=relift, noise=noise)
+        return Ranked(runs)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the set to one .npz file, completely or not at all. `load` reads it back.

@@ -1,0 +1,69 @@
+"""The ``koopset`` command. Each subcommand's module declares its options and runs it."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from . import demo, info, predict, sample
+
+_LISTS_OF_NUMBERS = ("--x0", "--input")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="koopset", description="Uncertainty sets of dynamical models.")
+    parser.add_argument("--version", action="version", version=f"koopset {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (sample, info, predict, demo):
+        name, about = module.__name__.rpartition(".")[2], module.__doc__
+        command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        module.add_options(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _attached(arguments: Sequence[str]) -> list[str]:
+    """Join such options to their values, since argparse takes "-1,0" for an option."""
+    words: list[str] = []
+    for word in arguments:
+        if words and words[-1] in _LISTS_OF_NUMBERS:
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"koopset: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(_attached(sys.argv[1:] if argv is None else argv))
+    if hasattr(sys.stdout, "reconfigure"):  # a column's name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+    # Notes wait for the end, so that a failure is one line.
+    notes: list[Any] = []
+    try:
+        with warnings.catch_warnings(record=True) as notes:
+            warnings.simplefilter("always", UserWarning)
+            options.run(options)
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        return 1
+    except (ImportError, MemoryError, TypeError, ValueError) as error:
+        _say("error", str(error) or "out of memory")
+        return 1
+    for note in dict.fromkeys(str(note.message) for note in notes):
+        _say("note", note)
+    return 0

@@ -1,0 +1,23 @@
+"""Run one of the paper's experiments, or the control example: print figures and write plots."""
+
+import argparse
+from importlib import import_module
+from pathlib import Path
+
+from .. import _checks as check
+
+_SIZES = {"duffing": 2000, "lti": 1000, "control": 200}
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", choices=list(_SIZES))
+    parser.add_argument("--out", type=Path, default=Path("demo"), metavar="DIR", help="(demo)")
+    parser.add_argument("-n", type=int, metavar="N", help="models in each set")
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="(0)")
+
+
+def run(options: argparse.Namespace) -> None:
+    n = _SIZES[options.name] if options.n is None else check.integer(options.n, "-n", 20)
+    seed = check.seed(options.seed)
+    options.out.mkdir(parents=True, exist_ok=True)
+    import_module(f"koopset._demos.{options.name}").run(options.out, n, seed)

@@ -1,0 +1,1 @@
+"""The experiments behind ``koopset demo``. Each module has ``run(out, n, seed)``."""

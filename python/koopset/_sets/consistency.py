@@ -1,0 +1,107 @@
+"""Checks that the parts of a loaded set fit together, since the core trusts the shapes it gets."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._kernels import Kernel
+from .._models.lifting import Lifting
+from .._models.model import KoopmanModel
+from .._models.stages import Bumps, Function, Products, Projection, Shift, Stage, Waves
+from .._sampling.diagnostics import Diagnostics
+from .calibration import Calibration
+
+
+def _expect(array: Any, name: str, *shape: int, kind: str = "f") -> None:
+    if not isinstance(array, np.ndarray) or array.shape != shape or array.dtype.kind != kind:
+        raise ValueError(f"{name} is not an array of shape {shape} and of the right type")
+
+
+def _stage(stage: Stage, channels: int) -> None:
+    match stage:
+        case Products(exponents, center):
+            _expect(exponents, "exponents", len(exponents), channels, kind="i")
+            _expect(center, "center", channels)
+        case Bumps(centers, widths):
+            _expect(centers, "centers", len(centers), channels)
+            _expect(widths, "widths", channels)
+            check.number(widths.min(), "a width", "(0, inf)")
+        case Waves(frequencies, phases):
+            _expect(frequencies, "frequencies", len(phases), channels)
+            _expect(phases, "phases", len(phases))
+        case Projection(matrix):
+            _expect(matrix, "a projection", len(matrix), channels)
+        case Function(_, columns, keeps_input, sample, probe):
+            _expect(columns, "columns", len(columns), kind="i")
+            _expect(sample, "sample", len(sample), channels)
+            _expect(probe, "probe", min(len(probe), len(sample)), probe.shape[1])
+            if (
+                not isinstance(keeps_input, bool)
+                or not np.isin(columns, range(probe.shape[1])).all()
+            ):
+                raise ValueError("a function's columns are out of range")
+        case Shift(int()):
+            pass
+        case _:
+            raise ValueError("a step of the observables is unknown")
+
+
+def _lifting(lifting: Lifting, drives: int) -> None:
+    if type(lifting.states) is not int or type(lifting.inputs) is not int:
+        raise ValueError("the numbers of states and inputs are not integers")
+    check.integer(lifting.delays, "delays", 0, check.MAX_SIZE)
+    channels = lifting.states
+    for stage in lifting.stages:
+        _stage(stage, channels)
+        channels = stage.width(channels)
+    _expect(lifting.decoder, "decoder", lifting.states, channels + (lifting.constant is True))
+    _expect(lifting.offset, "offset", lifting.states)
+    if lifting.forcing is not None:
+        channels = (lifting.states + lifting.inputs) * (lifting.delays + 1)
+        _stage(lifting.forcing, channels)
+        if not isinstance(lifting.forcing, Function) or lifting.forcing.width(channels) != drives:
+            raise ValueError("the lifted inputs do not fit the input matrix")
+
+
+def check_consistency(
+    *,
+    operators: np.ndarray,
+    input_matrices: np.ndarray | None,
+    distances: np.ndarray,
+    chain: np.ndarray,
+    model: KoopmanModel,
+    kernel: Kernel,
+    free: np.ndarray,
+    diagnostics: Diagnostics,
+    seed: int,
+    settings: dict[str, Any],
+    _calibration: Calibration | None,
+) -> None:
+    for part, kind in ((kernel, Kernel), (diagnostics, Diagnostics), (settings, dict), (seed, int)):
+        if not isinstance(part, kind):
+            raise ValueError(f"its {kind.__name__} is missing")
+    n, d, states = len(operators), len(model.operator), model.n_states
+    drives = 0 if model.input_matrix is None else model.input_matrix.shape[1]
+    _expect(operators, "operators", n, d, d)
+    if drives or input_matrices is not None:
+        _expect(input_matrices, "input_matrices", n, d, drives or -1)
+    _expect(distances, "distances", n)
+    _expect(chain, "chain", n, kind="i")
+    _expect(free, "free", d, d + drives, kind="b")
+    _lifting(model._lifting, drives)
+    repr(diagnostics)  # reads every field
+    if model._fit is not None:
+        _expect(model._fit.fixed_rows, "fixed_rows", d, kind="b")
+        _expect(model._fit.initial, "initial", d + drives, d + drives)
+        _expect(model._fit.readout, "readout", d + drives, d + drives)
+        _expect(model._fit.scale, "scale", states)
+    if _calibration is not None:
+        noise, levels, widening = _calibration.noise, _calibration.levels, _calibration.widening
+        _expect(noise, "noise", max(len(noise), 1), states)
+        _expect(_calibration.offsets, "offsets", n, kind="i")
+        _expect(levels, "levels", max(len(levels), 1))
+        _expect(widening, "widening", len(levels), max(widening.shape[1], 2), states)
+        check.number(_calibration.least_leverage, "least_leverage", "(0, inf)")
+        if not ((_calibration.offsets >= 0) & (_calibration.offsets < len(noise))).all():
+            raise ValueError("offsets are out of range")
