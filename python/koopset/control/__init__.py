@@ -1,0 +1,25 @@
+"""Robust control on a set of models: min-max and scenario MPC, and analysis of a given controller.
+
+controller = koopset.control.MPC(models, 20, koopset.control.Cost(state=1, input=0.01))
+u = controller.plan(x, reference).input
+"""
+
+from ._analysis import Stability, sequence_costs, stability
+from ._cost import Cost
+from ._loop import ClosedLoop, simulate
+from ._mpc import MPC, Plan
+from ._program import SolverError
+from ._scenarios import scenario_count
+
+__all__ = [
+    "MPC",
+    "ClosedLoop",
+    "Cost",
+    "Plan",
+    "SolverError",
+    "Stability",
+    "scenario_count",
+    "sequence_costs",
+    "simulate",
+    "stability",
+]

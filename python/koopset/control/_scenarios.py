@@ -1,0 +1,95 @@
+"""The models that a controller answers for, and how many of them it takes."""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._models.model import KoopmanModel
+from .._sets.uncertainty_set import UncertaintySet
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """A stack of (K, B), in the coordinates of ``model``."""
+
+    model: KoopmanModel
+    operators: np.ndarray
+    input_matrices: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.operators)
+
+
+def as_scenarios(models: Any) -> Scenarios:
+    """A set, or one model as a set of one."""
+    if not isinstance(models, UncertaintySet | KoopmanModel):
+        raise TypeError(
+            f"models must be an UncertaintySet or a KoopmanModel, not {type(models).__name__}; "
+            "wrap matrices as KoopmanModel(K, B), and convert other models with as_model"
+        )
+    model = models.model if isinstance(models, UncertaintySet) else models
+    if model.input_matrix is None:
+        raise ValueError("models has no inputs to control; fit the model with edmd(..., inputs=)")
+    if model._lifting.forcing is not None:
+        raise ValueError(
+            "models lifts its inputs nonlinearly, so its forecast is not linear in them; "
+            "fit a model whose inputs enter as B u, as edmd does"
+        )
+    if isinstance(models, KoopmanModel):
+        return Scenarios(model, model.operator[None], model.input_matrix[None])
+    if not len(models):
+        raise ValueError("models is an empty set; choose a larger radius or slice")
+    return Scenarios(
+        model,
+        check.real_array(models.operators, "models.operators"),
+        check.real_array(models.input_matrices, "models.input_matrices"),
+    )
+
+
+def leading(pool: Scenarios, count: Any, default: int) -> Scenarios:
+    """The first ``count`` models, which are a fair sample of the set."""
+    if isinstance(count, str):
+        check.choice(count, "scenarios, if it is not a number,", ("all",))
+        return pool
+    n = min(default, len(pool)) if count is None else check.integer(count, "scenarios")
+    if n > len(pool):
+        raise ValueError(
+            f"scenarios is {n}, but models holds only {len(pool)}; sample more, or ask for fewer"
+        )
+    return Scenarios(pool.model, pool.operators[:n], pool.input_matrices[:n])
+
+
+def scenario_count(violation: float, confidence: float, variables: int) -> int:
+    """How many scenarios make a plan hold for all but the share ``violation`` of the sampled law.
+
+    This is Campi and Garatti's bound: the least n with
+    Σ_{i < variables} C(n, i) violation^i (1 − violation)^(n − i) ≤ 1 − confidence.
+
+    It assumes independent draws, which draws from one chain are not. It speaks of one plan and of
+    the law that the set was sampled from, not of the closed loop or of the real plant.
+
+    Parameters
+    ----------
+    violation
+        The probability that a fresh model breaks the plan's bounds or exceeds its worst cost.
+    confidence
+        The probability, over the draw of the scenarios, that this holds.
+    variables
+        The number of decision variables: horizon × inputs + 1 for a min-max plan without slack.
+    """
+    from scipy.special import betainc
+
+    violation = check.number(violation, "violation", "[1e-9, 1)")
+    confidence = check.number(confidence, "confidence", "(0, 1)")
+    variables = check.integer(variables, "variables", 1, 10**6)
+
+    def enough(n: int) -> bool:
+        return bool(betainc(n - variables + 1, variables, 1 - violation) <= 1 - confidence)
+
+    most = variables
+    while not enough(most):
+        most *= 2
+    return bisect_left(range(most), True, variables, key=enough)
