@@ -21,7 +21,7 @@ START, TARGET, WALL = (-1.0, 0.0), (1.0, 0.0), 1.05
 HORIZON, SCENARIOS, STEPS = 20, 20, 80
 COST = control.Cost(state=[1, 0.01], input=0.01)
 MISMATCH = 0.3
-_PLANTS, _RADIUS = 10, 0.15
+_PLANTS, _RADIUS = 10, 0.3
 
 
 def fitted_model(random: np.random.Generator) -> KoopmanModel:
@@ -49,8 +49,7 @@ def run(out: Path, n: int, seed: int) -> None:
     random = np.random.default_rng(seed)
     model = fitted_model(random)
     plants = mismatched_plants(_PLANTS, random)
-    kernel = model.weighted_kernel(horizon=HORIZON)
-    models = sample(model, n, kernel=kernel, radius=_RADIUS, seed=seed)
+    models = sample(model, n, radius=_RADIUS, seed=seed)
     scenarios = models[:SCENARIOS]
     print(
         f"From position {START[0]:g} to {TARGET[0]:g}, below a bound at {WALL:g}, on {_PLANTS} "
@@ -82,7 +81,7 @@ def run(out: Path, n: int, seed: int) -> None:
     kept = (forecasts[:, 1:, 0] <= WALL + 1e-6).all(axis=1)
     print(f"\nOn the approach, the min-max plan keeps the bound in {kept.sum()} of the {n} models.")
 
-    close.set(ylim=(0.85, 1.2), xlabel="", ylabel="position, near the bound")
+    close.set(ylim=(0.8, 1.2), xlabel="", ylabel="position, near the bound")
     close.legend().remove()
     out.mkdir(parents=True, exist_ok=True)
     figure.savefig(out / "control.png", dpi=110)
