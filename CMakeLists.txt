@@ -27,6 +27,11 @@ set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+# Eigen's templates take most of the build, and one unit for a target instantiates each just once.
+if(NOT DEFINED CMAKE_UNITY_BUILD)
+  set(CMAKE_UNITY_BUILD ON)
+endif()
+set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
 # Each variant holds its own copy of Eigen's inline functions. Hidden symbols keep them apart.
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
@@ -70,8 +75,7 @@ if(KOOPSET_PYTHON)
     koopset_core(core_${variant} ${variant})
     pybind11_add_module(_${variant} NO_EXTRAS cpp/bindings/module.cpp cpp/bindings/kernels.cpp
                         cpp/bindings/sampling.cpp cpp/bindings/rollout.cpp)
-    # The bindings only convert arguments. One lightly optimised unit builds several times faster.
-    set_target_properties(_${variant} PROPERTIES UNITY_BUILD ON)
+    # The bindings only convert arguments, and build faster when lightly optimised.
     target_compile_options(_${variant} PRIVATE -O1)
     target_compile_definitions(_${variant} PRIVATE KOOPSET_MODULE=_${variant}
       KOOPSET_COMPILER="${CMAKE_CXX_COMPILER_ID} ${CMAKE_CXX_COMPILER_VERSION}")

@@ -24,7 +24,7 @@ class Ruler {
     if (quick.error <= tolerance * quick.squared) return quick;
     if (std::isnan(quick.error)) return {};  // extended precision has no wider range
     const Vector& nominal = kernel_.nominal();
-    if (std::equal(nominal.begin(), nominal.end(), x)) {
+    if (std::isfinite(quick.error) && std::equal(nominal.begin(), nominal.end(), x)) {
       if (gradient != nullptr) std::fill_n(gradient, nominal.size(), 0.0);
       return {0, 1, 0};
     }

@@ -13,6 +13,8 @@ namespace koopset {
 class SpectralSolver {
  public:
   explicit SpectralSolver(Index size);
+  // A fresh workspace, since Eigen's solvers hold unset fields that must not be read.
+  SpectralSolver(const SpectralSolver& other) : SpectralSolver(other.power_.rows()) {}
 
   // NaN if A is not finite.
   double radius(const Matrix& a);

@@ -89,7 +89,7 @@ def edmd(
 
 
 def _lift(lifting: Lifting, x: np.ndarray) -> np.ndarray:
-    z = lifting(x)
+    z = np.ascontiguousarray(lifting(x))  # sums then round alike for data in any layout
     if not np.abs(z).max() < 1e150:
         raise ValueError(
             "the observables are NaN, infinite or above 1e150 on the data; "
@@ -118,8 +118,8 @@ def _snapshots(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Regressors, targets and weights. The batch is lifted whole, and its seams are skipped."""
     delays = lifting.delays
-    x = np.concatenate([run.states.T for run in batch], axis=1)
-    u = np.concatenate([run.inputs[delays:].T for run in batch], axis=1)
+    x = np.concatenate([run.states for run in batch]).T.copy()
+    u = np.concatenate([run.inputs[delays:] for run in batch]).T.copy()
     real = np.ones(x.shape[1], dtype=bool)
     ends = np.cumsum([len(run.states) for run in batch])
     real[np.subtract.outer(ends, np.arange(1, delays + 2))] = False

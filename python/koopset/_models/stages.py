@@ -53,15 +53,12 @@ class Products:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         known: dict[tuple[int, ...], np.ndarray]
         known = {(j,): x[j] - c if c else x[j] for j, c in enumerate(self.center)}
-
-        def product(factors: tuple[int, ...]) -> np.ndarray:
-            if factors not in known:
-                known[factors] = (
-                    product(factors[:-1]) * known[factors[-1:]] if factors else x[0] ** 0
-                )
-            return known[factors]
-
-        return np.stack([x[f[0]] if len(f) == 1 else product(f) for f in self._factors])
+        known[()] = x[0] ** 0
+        for factors in self._factors:
+            for k in range(2, len(factors) + 1):
+                if factors[:k] not in known:
+                    known[factors[:k]] = known[factors[: k - 1]] * known[factors[k - 1 : k]]
+        return np.stack([x[f[0]] if len(f) == 1 else known[f] for f in self._factors])
 
 
 @dataclass(frozen=True, eq=False)

@@ -116,10 +116,13 @@ class _OnFlatPoints:
         return point.ravel()
 
     def _leading(self, point: np.ndarray) -> np.ndarray:
-        return point.reshape(self.shape)[tuple(map(slice, self.block))]
+        whole = point.reshape(self.shape)
+        return whole if self.block == self.shape else whole[tuple(map(slice, self.block))]
 
     def value(self, point: np.ndarray) -> float:
         result = self.constraint.f(self._leading(point))
+        if isinstance(result, float):
+            return result
         value = check.real_array(result, "the constraint's value", finite=False)
         if value.size != 1:
             raise ValueError(

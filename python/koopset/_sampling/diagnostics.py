@@ -93,7 +93,7 @@ def by_chain(values: np.ndarray, chain: np.ndarray) -> np.ndarray:
     return values[np.argsort(chain, kind="stable")[np.add.outer(firsts, np.arange(counts.min()))]]
 
 
-def _mixing(
+def measure_mixing(
     points: np.ndarray, nominal: np.ndarray, chain: np.ndarray, calibrated: bool
 ) -> tuple[float, float | None, float | None]:
     moving = np.flatnonzero((points[0] != nominal) | (points[-1] != nominal))
@@ -136,7 +136,7 @@ def diagnose(
         int(table["reflections"].sum()),
         int(table["rejected_reflections"].sum()),
         int(table["gradients"].sum()),
-        *_mixing(points, nominal, chain, targets is not None),
+        *measure_mixing(points, nominal, chain, targets is not None),
         float(max(gaps.max(), 1 / n - gaps.min())),
         law.ppf(probabilities),
         np.quantile(distances, probabilities),

@@ -1,0 +1,88 @@
+#include "linalg/spectral_radius.hpp"
+#include "rollout/rollout.hpp"
+#include "testing.hpp"
+
+namespace koopset::testing {
+namespace {
+
+template <Algebra A>
+void expect_plain_products(Index size) {
+  const A algebra(size);
+  const Matrix a = normal_matrix(size, 1);
+  const Matrix b = normal_matrix(size, 2);
+  const Matrix transposed = a.transpose();
+  const auto gap = [&](const auto& square, const Matrix& expected) {
+    const Matrix entries = algebra.view(square);
+    return (entries - expected).norm() + std::abs(square.norm() - expected.norm());  // padding too
+  };
+  auto c = algebra.zero();
+  algebra.multiply(c, load(algebra, a), load(algebra, b));
+  algebra.multiply_add(c, load(algebra, b), load(algebra, a));
+  expect_below(gap(c, a.lazyProduct(b) + b.lazyProduct(a)), 1e-10, "the error of a product");
+  c = algebra.zero();
+  algebra.symmetric_multiply_add(c, load(algebra, a), load(algebra, transposed));
+  expect_below(gap(c, a.lazyProduct(transposed)), 1e-10, "the error of a symmetric product");
+}
+
+const Test products("tiles multiply at every size", [] {
+  for (Index size = 1; size <= 60; ++size) expect_plain_products<TiledAlgebra>(size);
+  expect_plain_products<FixedAlgebra<2>>(2);
+  expect_plain_products<FixedAlgebra<5>>(5);
+});
+
+const Test precisions("double and extended precision agree", [] {
+  for (const Index size : {1, 2, 3, 4, 5, 6, 9}) {
+    for (int order = 1; order <= size; order += order == 2 ? 2 : 1) {
+      const auto kernel = koopman(size, order);
+      const Vector point = kernel->nominal() + 0.05 * normal(size * size, 3);
+      Vector quick(point.size());
+      Vector exact(point.size());
+      const Reading a = kernel->compare(Precision::kDouble)->distance(point.data(), quick.data());
+      const Reading b = kernel->compare(Precision::kExtended)->distance(point.data(), exact.data());
+      expect(std::abs(a.squared - b.squared) <= a.error, "the rounding estimate to hold");
+      expect_below((quick - exact).norm(), 1e-11, "the gap between the gradients");
+    }
+  }
+});
+
+const Test radius("the spectral radius, its gradient and its bounds", [] {
+  SpectralSolver solver(7);
+  for (std::uint64_t stream = 0; stream < 30; ++stream) {  // real and complex dominant eigenvalues
+    const Matrix a = normal_matrix(7, stream);
+    const Matrix nudge = 1e-6 * normal_matrix(7, 99);
+    Matrix gradient(7, 7);
+    expect(solver.gradient(a, gradient), "a gradient");
+    const double change = (solver.radius(a + nudge) - solver.radius(a - nudge)) / 2;
+    expect_below(std::abs(gradient.cwiseProduct(nudge).sum() / change - 1), 1e-5, "its error");
+    const double rho = solver.radius(a);
+    expect(solver.within(a, 0.99 * rho, 1.01 * rho) == true, "a wide band to be decided");
+    expect(solver.within(a, 0, 0.99 * rho) == false, "a low band to be refused");
+    expect(solver.within(a, rho * (1 + 1e-9), 2 * rho) != true, "no false certificate");
+  }
+});
+
+const Test rollout("a rollout with a ragged last block", [] {
+  constexpr Index kStarts = 37;
+  const Matrix model = (Matrix(1, 2) << 0.5, 0.25).finished();  // x⁺ = x / 2 + x² / 4
+  const Vector starts = Vector::LinSpaced(kStarts, -1, 30);
+  const Rollout job{{model.data(), 1, 2},
+                    {starts.data(), kStarts, 1},
+                    {nullptr, 2, 0},
+                    {nullptr, 0, 0},
+                    {},
+                    Vector::Constant(1, 100),
+                    2,
+                    2,
+                    1,
+                    1};
+  Vector ends(kStarts);
+  job.run(ProgramLifting(1, {{0, 0, 0}}, Indices::LinSpaced(2, 0, 2)), ends.data(), {2, {}});
+  const auto next = [](double x) { return x / 2 + x * x / 4; };
+  for (Index k = 0; k < kStarts; ++k) {
+    const double expected = next(next(starts[k]));
+    expect(expected > 100 ? std::isnan(ends[k]) : std::abs(ends[k] - expected) < 1e-12, "its end");
+  }
+});
+
+}  // namespace
+}  // namespace koopset::testing

@@ -1,0 +1,82 @@
+"""Chains against importance sampling, on 2×2 problems."""
+
+import numpy as np
+import pytest
+from oracles import distances_2x2, rotation, spectral_radii
+from scipy import stats
+from scipy.special import logit
+
+import koopset as ks
+
+pytestmark = pytest.mark.filterwarnings("ignore::koopset.SamplingWarning")
+
+NOMINAL, HORIZON, PROPOSALS = rotation(0.7, 0.8), 6, 150_000
+KERNEL = ks.KoopmanKernel(horizon=HORIZON)
+BANDS = [(0, np.inf), (0.77, 0.81)]
+
+
+def summaries(operators):
+    change, radii = operators - NOMINAL, spectral_radii(operators)
+    d = distances_2x2(operators, NOMINAL, HORIZON)
+    norm = (change**2).sum(axis=(1, 2))
+    return np.column_stack(
+        [d, (logit(d) - logit(0.2)) ** 2, radii, (radii - 0.79) ** 2, norm, change[:, 0, 1]]
+    )
+
+
+def assert_same_means(draws, proposals, weights, batches=50):
+    """Within four standard errors: from batch means for the chain, and from the weights."""
+    means = summaries(draws).reshape(batches, -1, 6).mean(axis=1)
+    values, weights = summaries(proposals[weights > 0]), weights[weights > 0] / weights.sum()
+    expected = weights @ values
+    error = np.sqrt(means.var(axis=0, ddof=1) / batches + weights**2 @ (values - expected) ** 2)
+    assert (error < 0.05 * np.sqrt(weights @ (values - expected) ** 2)).all()  # the test has power
+    np.testing.assert_array_less(np.abs(means.mean(axis=0) - expected), 4 * error)
+
+
+def inside(operators, band):
+    radii = spectral_radii(operators)
+    return (band[0] <= radii) & (radii <= band[1])
+
+
+@pytest.mark.parametrize("band", BANDS)
+def test_the_plain_target_in_a_ball(band):
+    ball = ks.Constraint(
+        lambda k: ((k - NOMINAL) ** 2).sum(), lambda k: 2 * (k - NOMINAL), upper=0.04
+    )
+    models = ks.sample(
+        NOMINAL,
+        6000,
+        kernel=KERNEL,
+        distance=ks.Beta(1, 20),
+        constraints=[ball, ks.SpectralRadius(*band)],
+        method=ks.PlainHMC(0.045, 2, 1e-3),
+        chains=1,
+        seed=0,
+    )
+    change = np.random.default_rng(0).uniform(-0.2, 0.2, (4 * PROPOSALS, 2, 2))
+    proposals = NOMINAL + change[(change**2).sum(axis=(1, 2)) <= 0.04]
+    weights = stats.beta(1, 20).pdf(distances_2x2(proposals, NOMINAL, HORIZON))
+    assert models.diagnostics.reflections > 300
+    assert_same_means(models.operators, proposals, weights * inside(proposals, band))
+
+
+@pytest.mark.parametrize("band", BANDS)
+def test_one_calibrated_chain(band):
+    models = ks.sample(
+        NOMINAL,
+        10_000,
+        kernel=KERNEL,
+        distance=stats.uniform(0.19, 0.02),  # its median is the chain's distance
+        constraints=ks.SpectralRadius(*band),
+        method=ks.CalibratedHMC("gramian", width=0.15, target_acceptance=0.7, thinning=1),
+        chains=1,
+        seed=0,
+    )
+    # The nominal is a scaled rotation, so both Gramians are this multiple of the identity.
+    scale = models.diagnostics.chains["scale"][0] / sum(0.64**t for t in range(HORIZON))
+    proposals = NOMINAL + scale * np.random.default_rng(0).normal(size=(PROPOSALS, 2, 2))
+    offsets = logit(distances_2x2(proposals, NOMINAL, HORIZON)) - logit(0.2)
+    weights = np.exp(-(offsets**2) / (2 * 0.15**2))
+    assert (models.diagnostics.reflections > 1000) == (band[0] > 0)
+    assert_same_means(models.operators, proposals, weights * inside(proposals, band))
