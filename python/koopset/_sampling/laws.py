@@ -17,15 +17,19 @@ class Law(ABC):
     """A law on [0, 1], with the methods of a frozen scipy.stats law."""
 
     @abstractmethod
-    def cdf(self, d: ArrayLike) -> np.ndarray: ...
+    def cdf(self, d: ArrayLike) -> np.ndarray:
+        """The share of distances up to ``d``."""
 
     @abstractmethod
-    def ppf(self, q: ArrayLike) -> np.ndarray: ...
+    def ppf(self, q: ArrayLike) -> np.ndarray:
+        """The quantile function."""
 
     @abstractmethod
-    def logpdf(self, d: ArrayLike) -> np.ndarray: ...
+    def logpdf(self, d: ArrayLike) -> np.ndarray:
+        """The logarithm of the density."""
 
     def pdf(self, d: ArrayLike) -> np.ndarray:
+        """The density."""
         return np.exp(self.logpdf(d))
 
 
