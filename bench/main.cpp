@@ -129,7 +129,7 @@ void time_chains(Index size, Index count) {
   const auto kernel = std::make_shared<KoopmanKernel>(oscillator(size));
   const Indices all = Indices::LinSpaced(size, 0, size - 1);
   const auto [left, right] = gramian_factors(*kernel, all, all, false);
-  const Problem problem{kernel, std::make_shared<KroneckerShape>(left, right), {}, 0};
+  const Problem problem{kernel, kronecker_shape(left, right), {}, 0};
   const Eigen::ArrayXd above = Eigen::ArrayXd::LinSpaced(kChains, kChains - 0.5, 0.5) / kChains;
   const Calibrated method{1 - above.pow(0.2), 0.03, 16, 0.85, 300, 1};  // Beta(1, 5)
 
@@ -160,7 +160,7 @@ int main(int count, char** arguments) try {
   std::puts("| d | tuned, us | stock Eigen, us | ratio | GFLOP/s | FMA peak | share |");
   std::puts("| --- | --- | --- | --- | --- | --- | --- |");
   for (const Index size : {2, 5, 15, 16, 17, 25, 33, 50, 64, 100, 256}) {
-    time_gradient(size, quick ? 1 : 30);
+    time_gradient(size, quick ? 1 : 100);
   }
   std::puts("\nCalibrated chains, Gramian shape\n");
   std::puts("| d | draws | gradients | one thread, s | two threads, s | ratio |");

@@ -29,20 +29,14 @@ def race(*jobs: Callable[[], object], rounds: int = 5) -> np.ndarray:
     return times.min(axis=0)
 
 
+def shown(cell: object) -> str:
+    if not isinstance(cell, float):
+        return str(cell)
+    return f"{cell:.3g}" if cell < 1000 else f"{cell:.0f}"
+
+
 def row(*cells: object) -> None:
-    print(
-        "|",
-        " | ".join(
-            f"{c:.3g}"
-            if isinstance(c, float) and c < 1000
-            else f"{c:.0f}"
-            if isinstance(c, float)
-            else str(c)
-            for c in cells
-        ),
-        "|",
-        flush=True,
-    )
+    print(f"| {' | '.join(map(shown, cells))} |", flush=True)
 
 
 def header(title: str, *columns: str) -> None:
@@ -205,9 +199,8 @@ def ratios(options: argparse.Namespace) -> None:
     one, two = race(partial(run, threads=1), partial(run, threads=2), rounds=7)
     row("Duffing set: one thread against two", one, two, one / two, "at least 1.8")
     nominal, stack = problem(15, 2000, 0.9999)
-    stack = (
-        np.linalg.qr(stack)[0] * np.sign(np.linalg.qr(stack)[1].diagonal(0, 1, 2))[:, None] * 0.9999
-    )
+    left, _, right = np.linalg.svd(stack)
+    stack = 0.9999 * left @ right  # so that 8000 powers neither overflow nor die out
     jobs = [
         partial(ks.KoopmanKernel(horizon=t).distance_gradient, stack, nominal, threads=1)
         for t in (8000, 80)

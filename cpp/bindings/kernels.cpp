@@ -1,61 +1,32 @@
-#include <algorithm>
-
 #include "bindings/common.hpp"
 #include "kernels/koopman.hpp"
-#include "kernels/ruler.hpp"
+#include "kernels/stack.hpp"
 #include "kernels/trace.hpp"
 #include "kernels/trajectory.hpp"
 
 namespace koopset::bindings {
-namespace {
-
-// Calls visit(ruler, row) for each row of a stack, without the GIL.
-void for_each_row(const Kernel& kernel, Index rows, int threads, const auto& visit) {
-  const Index batch = std::max<Index>(1, 4096 / kernel.nominal().size());
-  const py::gil_scoped_release no_gil;
-  watched(threads).run((rows + batch - 1) / batch, [&]() -> Task {
-    return [&, ruler = std::make_shared<Ruler>(kernel)](Index k) {
-      for (Index row = k * batch; row < std::min(rows, (k + 1) * batch); ++row) visit(*ruler, row);
-    };
-  });
-}
-
-Vector similarities(const Kernel& kernel, const Array& stack, int threads) {
-  const auto points = rows_of(stack);
-  Vector out(points.rows());
-  for_each_row(kernel, points.rows(), threads,
-               [&](Ruler& ruler, Index k) { out[k] = ruler.similarity(points.row(k).data()); });
-  return out;
-}
-
-Vector distances(const Kernel& kernel, const Array& stack, int threads) {
-  const auto points = rows_of(stack);
-  Vector out(points.rows());
-  for_each_row(kernel, points.rows(), threads, [&](Ruler& ruler, Index k) {
-    out[k] = ruler.distance(points.row(k).data(), nullptr, Ruler::kReported).distance();
-  });
-  return out;
-}
-
-std::pair<Vector, Array> gradients(const Kernel& kernel, const Array& stack, int threads) {
-  const auto points = rows_of(stack);
-  Vector values(points.rows());
-  Array result({points.rows(), points.cols()});
-  Matrix::MapType out(result.mutable_data(), points.rows(), points.cols());
-  for_each_row(kernel, points.rows(), threads, [&](Ruler& ruler, Index k) {
-    values[k] = ruler.distance(points.row(k).data(), &out(k, 0), Ruler::kGradient).distance();
-    out.row(k) *= values[k] > 0 ? 0.5 / values[k] : 0;
-  });
-  return {values, result};
-}
-
-}  // namespace
 
 void bind_kernels(py::module_& module) {
   py::class_<Kernel, std::shared_ptr<Kernel>>(module, "Kernel", py::module_local())
-      .def("similarities", similarities)
-      .def("distances", distances)
-      .def("gradients", gradients);
+      .def("similarities",
+           [](const Kernel& kernel, const Array& stack, int threads) {
+             const py::gil_scoped_release no_gil;
+             return similarities(kernel, rows_of(stack), watched(threads));
+           })
+      .def("distances",
+           [](const Kernel& kernel, const Array& stack, int threads) {
+             const py::gil_scoped_release no_gil;
+             return distances(kernel, rows_of(stack), nullptr, watched(threads));
+           })
+      .def("gradients", [](const Kernel& kernel, const Array& stack, int threads) {
+        std::pair<Vector, Array> result{{}, Array({stack.shape(0), stack.shape(1)})};
+        {
+          const py::gil_scoped_release no_gil;
+          result.first =
+              distances(kernel, rows_of(stack), result.second.mutable_data(), watched(threads));
+        }
+        return result;
+      });
 
   module.def(
       "koopman_kernel",

@@ -31,11 +31,6 @@ class PythonConstraint final : public Constraint {
   py::handle value_, gradient_;
 };
 
-template <class Base, class Derived, class... Arguments>
-std::shared_ptr<Base> make(Arguments... arguments) {
-  return std::make_shared<Derived>(std::move(arguments)...);
-}
-
 py::tuple sample(const Problem& problem, const Method& method, const Indices& numbers, Index count,
                  int threads, const py::function& progress) {
   const Index size = problem.kernel->nominal().size();
@@ -64,9 +59,9 @@ py::tuple sample(const Problem& problem, const Method& method, const Indices& nu
 
 void bind_shapes(py::module_& module) {
   const py::class_<Shape, std::shared_ptr<Shape>> shape(module, "Shape", py::module_local());
-  module.def("sparse_shape", make<Shape, SparseShape, SparseShape::Sparse>);
-  module.def("kronecker_shape", make<Shape, KroneckerShape, Matrix, Matrix>);
-  module.def("triangular_shape", make<Shape, TriangularShape, Matrix, Indices>);
+  module.def("sparse_shape", sparse_shape);
+  module.def("kronecker_shape", kronecker_shape);
+  module.def("triangular_shape", triangular_shape);
   module.def("gramian_factors",
              [](const Kernel& kernel, const Indices& rows, const Indices& columns, bool diagonal) {
                const py::gil_scoped_release no_gil;
@@ -87,13 +82,18 @@ void bind_shapes(py::module_& module) {
 void bind_constraints(py::module_& module) {
   const py::class_<Constraint, std::shared_ptr<Constraint>> constraint(module, "Constraint",
                                                                        py::module_local());
-  module.def("spectral_band",
-             make<Constraint, SpectralBand, double, double, Index, Indices, Vector>);
+  module.def("spectral_band", spectral_band);
   module.def("distance_band",
-             make<Constraint, DistanceBand, double, double, std::shared_ptr<Kernel>>);
-  module.def("python_constraint",
-             make<Constraint, PythonConstraint, double, double, py::handle, py::handle>,
-             py::keep_alive<0, 3>(), py::keep_alive<0, 4>());
+             [](double lower, double upper, const std::shared_ptr<Kernel>& kernel) {
+               return distance_band(lower, upper, kernel);
+             });
+  module.def(
+      "python_constraint",
+      [](double lower, double upper, py::handle value,
+         py::handle gradient) -> std::shared_ptr<Constraint> {
+        return std::make_shared<PythonConstraint>(lower, upper, value, gradient);
+      },
+      py::keep_alive<0, 3>(), py::keep_alive<0, 4>());
 }
 
 }  // namespace

@@ -17,13 +17,13 @@ class CompoundCosine {
 
   template <class M>
   void set_nominal(const M& gram) {
-    nominal_ = own_.evaluate(gram);
+    nominal_ = own_.evaluate(gram, gram);
   }
 
   template <class M>
-  Reading evaluate(const M& own, const M& cross) {
-    const Minors<Scalar>& a = own_.evaluate(own);
-    const Minors<Scalar>& c = cross_.evaluate(cross);
+  Reading evaluate(const M& own, const M& cross, const M& cross_transposed) {
+    const Minors<Scalar>& a = own_.evaluate(own, own);
+    const Minors<Scalar>& c = cross_.evaluate(cross, cross_transposed);
     const Minors<Scalar>& b = nominal_;
     if (!std::isfinite(static_cast<double>(a.value + b.value + c.value))) return {};
     const double rounding_a = kRounding * a.condition;
@@ -47,18 +47,20 @@ class CompoundCosine {
 
   // The transposed derivatives of d² in the two matrices last evaluated. The first is doubled,
   // because a point enters its own Gram matrix twice.
-  template <class M, class Out>
-  void derivative(const M& own, const M& cross, Out&& by_own, Out&& by_cross) {
+  template <class M>
+  void derivative(const M& own, const M& cross, M& by_own, M& by_cross) {
     own_.derivative(own, own_weight_ * 2, by_own);
     cross_.derivative(cross, cross_weight_ * -2, by_cross);
   }
 
-  template <class M, class Out>
-  Similarity similarity(const M& cross, Out&& scratch) {
-    const Minors<Scalar>& c = cross_.evaluate(cross);
-    cross_.derivative(cross, 1 / c.unit, scratch);
+  // Overwrites `transposed`.
+  template <class M>
+  Similarity similarity(const M& cross, M& transposed) {
+    const Minors<Scalar>& c = cross_.evaluate(cross, transposed);
+    M& slope = transposed;
+    cross_.derivative(cross, 1 / c.unit, slope);
     auto value = static_cast<double>(c.value);
-    auto error = kRounding * static_cast<double>(scratch.norm() * (cross * Scalar(c.unit)).norm());
+    auto error = kRounding * static_cast<double>(slope.norm() * (cross * Scalar(c.unit)).norm());
     for (int k = 0; k < order_; ++k) {
       value /= c.unit;
       error /= c.unit;

@@ -5,6 +5,7 @@
 // adjoints, so that every product is a plain row-major one.
 #pragma once
 
+#include <array>
 #include <bit>
 #include <cstdint>
 #include <optional>
@@ -30,14 +31,15 @@ class IteratedSum {
         weight_(weight.value_or(algebra.zero())),
         own_(algebra.zero()),
         cross_(own_),
-        scratch_(own_) {
+        scratch_(own_),
+        adjoints_{own_, own_, own_} {
     if (!weighted_) algebra_.view(weight_).setIdentity();
     plan(infinite_ ? kLongest : static_cast<std::uint64_t>(horizon));
     stages_[0].power = nominal;
     for (std::size_t k = 0; k < count_; ++k) {
       Stage& stage = stages_[k];
       if (k > 0) raise(k);
-      algebra_.view(stage.nominal) = algebra_.view(stage.power).transpose();
+      algebra_.transpose(stage.nominal, stage.power);
       stage.may_stop = stage.may_stop && negligible(stage.power);
       if (!stage.doubles) algebra_.multiply(stage.cross_factor, stage.nominal, weight_);
     }
@@ -55,7 +57,7 @@ class IteratedSum {
       Stage& stage = stages_[used_];
       if (used_ > 0) raise(used_);
       if (stage.may_stop && negligible(stage.power)) return true;
-      algebra_.view(stage.transposed) = algebra_.view(stage.power).transpose();
+      algebra_.transpose(stage.transposed, stage.power);
       if (stage.doubles) {
         algebra_.multiply(stage.own_factor, stage.transposed, own_);
         algebra_.multiply(stage.cross_factor, stage.nominal, cross_);
@@ -70,20 +72,20 @@ class IteratedSum {
 
   // (∂f/∂A)ᵀ, from 2 (∂f/∂own)ᵀ and (∂f/∂cross)ᵀ, which it overwrites. Follows forward().
   const Square& backward(Square& by_own, Square& by_cross) {
-    Square& total = stages_[0].adjoint;
+    Square& total = adjoint(0);
     total.setZero();
     for (std::size_t k = used_; k-- > 0;) {
       Stage& stage = stages_[k];
       if (k > 0) {
-        algebra_.multiply(stage.adjoint, by_own, own_factor(stage));
+        algebra_.multiply(adjoint(k), by_own, own_factor(stage));
       } else {
         algebra_.multiply_add(total, by_own, own_factor(stage));
       }
-      algebra_.multiply_add(stage.adjoint, by_cross, stage.cross_factor);
+      algebra_.multiply_add(adjoint(k), by_cross, stage.cross_factor);
       if (k + 1 < used_) {
-        Stage& factor = stages_[stage.doubles ? k : 0];
-        algebra_.multiply_add(stage.adjoint, factor.power, stages_[k + 1].adjoint);
-        algebra_.multiply_add(factor.adjoint, stages_[k + 1].adjoint, stage.power);
+        const std::size_t factor = stage.doubles ? k : 0;
+        algebra_.multiply_add(adjoint(k), stages_[factor].power, adjoint(k + 1));
+        algebra_.multiply_add(adjoint(factor), adjoint(k + 1), stage.power);
       }
       if (stage.doubles) {
         algebra_.multiply(scratch_, by_own, stage.transposed);
@@ -102,7 +104,6 @@ class IteratedSum {
     Square power, transposed;         // P and Pᵀ
     Square nominal;                   // Rᵀ
     Square own_factor, cross_factor;  // what multiplies P in each sum
-    Square adjoint;                   // (∂f/∂P)ᵀ
     bool doubles;
     bool may_stop;  // R has died out, so the sums are complete once P has too
   };
@@ -110,7 +111,7 @@ class IteratedSum {
   void plan(std::uint64_t horizon) {
     std::uint64_t terms = 1;
     const auto add = [&](bool doubles) {
-      stages_.push_back({own_, own_, own_, own_, own_, own_, doubles, terms >= 128});
+      stages_.push_back({own_, own_, own_, own_, own_, doubles, terms >= 128});
       terms += doubles ? terms : 1;
     };
     for (int bit = static_cast<int>(std::bit_width(horizon)) - 2; bit >= 0; --bit) {
@@ -130,12 +131,16 @@ class IteratedSum {
     return stage.doubles || weighted_ ? stage.own_factor : stage.transposed;
   }
 
+  // (∂f/∂P)ᵀ. A later stage's is needed only by the stage before it, so two places serve them all.
+  Square& adjoint(std::size_t k) { return adjoints_[k == 0 ? 2 : k % 2]; }
+
   static bool negligible(const Square& power) { return power.squaredNorm() < 1e-40; }
 
   A algebra_;
   bool infinite_;
   bool weighted_;
   Square weight_, own_, cross_, scratch_;
+  std::array<Square, 3> adjoints_;
   std::vector<Stage> stages_;
   std::size_t count_ = 0;
   std::size_t used_ = 0;

@@ -43,7 +43,6 @@ class KoopmanComparison final : public Comparison {
  public:
   explicit KoopmanComparison(const KoopmanSettings& settings)
       : algebra_(settings.nominal.rows()),
-        size_(settings.nominal.rows()),
         whitens_(settings.whitens),
         projects_(!whitens_ && settings.initial.size() > 0),
         decay_(std::exp(-settings.discount / 2)),
@@ -58,21 +57,23 @@ class KoopmanComparison final : public Comparison {
         by_cross_(scratch_),
         center_(discounted_nominal()),
         sum_(algebra_, center_, readout_weight(settings), settings.horizon),
-        cosine_(size_, settings.order) {
+        cosine_(settings.nominal.rows(), settings.order) {
     nominal_converges_ = sum(settings.nominal.data());
-    cosine_.set_nominal(algebra_.view(own()));
+    cosine_.set_nominal(own());
   }
 
   Reading distance(const double* x, double* gradient) override {
     if (!sum(x) || !nominal_converges_) return {};
-    const Reading reading = cosine_.evaluate(algebra_.view(own()), algebra_.view(cross()));
+    algebra_.transpose(scratch_, cross());
+    const Reading reading = cosine_.evaluate(own(), cross(), scratch_);
     if (gradient != nullptr && std::isfinite(reading.error)) differentiate(gradient);
     return reading;
   }
 
   Similarity similarity(const double* x) override {
     if (!sum(x)) return {kNaN, kNaN};
-    return cosine_.similarity(algebra_.view(cross()), algebra_.view(scratch_));
+    algebra_.transpose(scratch_, cross());
+    return cosine_.similarity(cross(), scratch_);
   }
 
  private:
@@ -101,7 +102,10 @@ class KoopmanComparison final : public Comparison {
 
   bool sum(const double* x) {
     Square& a = sum_.argument();
-    algebra_.view(a) = Matrix::ConstMapType(x, size_, size_).cast<Scalar>();
+    const Index size = a.rows();
+    for (Index i = 0; i < size; ++i) {
+      for (Index j = 0; j < size; ++j) a(i, j) = x[i * size + j];
+    }
     if (whitens_) {  // only the difference meets the rounding of an ill-conditioned basis
       a -= nominal_;
       sandwich(a, readout_, a, initial_);
@@ -121,8 +125,7 @@ class KoopmanComparison final : public Comparison {
   const Square& cross() const { return projects_ ? cross_ : sum_.cross(); }
 
   void differentiate(double* gradient) {
-    cosine_.derivative(algebra_.view(own()), algebra_.view(cross()), algebra_.view(by_own_),
-                       algebra_.view(by_cross_));
+    cosine_.derivative(own(), cross(), by_own_, by_cross_);
     if (projects_) {
       sandwich(by_own_, initial_, by_own_, initial_transposed_);
       sandwich(by_cross_, initial_, by_cross_, initial_transposed_);
@@ -132,12 +135,15 @@ class KoopmanComparison final : public Comparison {
       sandwich(by_own_, initial_, *result, readout_);
       result = &by_own_;
     }
-    Matrix::MapType(gradient, size_, size_) =
-        (algebra_.view(*result).transpose() * decay_).template cast<double>();
+    const Index size = result->rows();
+    for (Index i = 0; i < size; ++i) {
+      for (Index j = 0; j < size; ++j) {
+        gradient[i * size + j] = static_cast<double>((*result)(j, i) * decay_);
+      }
+    }
   }
 
   A algebra_;
-  Index size_;
   bool whitens_;
   bool projects_;
   bool nominal_converges_ = true;

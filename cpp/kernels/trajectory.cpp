@@ -32,7 +32,8 @@ class TrajectoryComparison final : public Comparison {
     point_ = Vector::ConstMapType(x, point_.size()).cast<Scalar>();
     fill(own_, point_);
     fill(cross_, nominal_);
-    Reading reading = cosine_.evaluate(own_, cross_);
+    by_cross_ = cross_.transpose();
+    Reading reading = cosine_.evaluate(own_, cross_, by_cross_);
     reading.error *= 1 + std::sqrt(static_cast<double>(settings_.length)) / 8;  // long sums
     if (gradient == nullptr || !std::isfinite(reading.error)) return reading;
     cosine_.derivative(own_, cross_, by_own_, by_cross_);
@@ -46,6 +47,7 @@ class TrajectoryComparison final : public Comparison {
   Similarity similarity(const double* x) override {
     point_ = Vector::ConstMapType(x, point_.size()).cast<Scalar>();
     fill(cross_, nominal_);
+    by_cross_ = cross_.transpose();
     return cosine_.similarity(cross_, by_cross_);
   }
 

@@ -1,6 +1,7 @@
 #include "linalg/algebra.hpp"
 
 #include <array>
+#include <cstring>
 #include <utility>
 
 namespace koopset {
@@ -8,28 +9,41 @@ namespace {
 
 constexpr int kMaxRows = 8;
 constexpr int kMaxPacks = 3;
-constexpr Index kSymmetryPays = 24;  // below this, mirroring costs what the skipped tiles save
 constexpr Index kSlowProduct = 128;
 
-template <int Rows, int Packs, bool Add>
+// Up to this stride, working out a tile's addresses would take a tenth of its time, so they are
+// fixed at compile time.
+constexpr Index kShortStride = 16;
+
+template <int Rows, int Packs, bool Add, bool Short>
 void tile_product(double* c, const double* a, const double* b, Index depth, Index stride) {
-  if constexpr (Rows * Packs <= kAccumulators) {
-    multiply_tile<Rows, Packs, Add>(c, a, b, depth, stride);
+  if constexpr (Rows * Packs <= kAccumulators && (!Short || Packs * kLanes <= kShortStride)) {
+    multiply_tile<Rows, Packs, Add>(c, a, b, depth, Short ? kShortStride : stride);
   }
 }
 
 template <bool Add>
-auto product_for(Index rows, Index packs) {
+auto product_for(Index rows, Index packs, Index stride) {
   static constexpr auto kTable = []<int... I>(std::integer_sequence<int, I...>) {
-    return std::array{&tile_product<I % kMaxRows + 1, I / kMaxRows + 1, Add>...};
+    return std::array{std::array{&tile_product<I % kMaxRows + 1, I / kMaxRows + 1, Add, false>,
+                                 &tile_product<I % kMaxRows + 1, I / kMaxRows + 1, Add, true>}...};
   }(std::make_integer_sequence<int, kMaxRows * kMaxPacks>{});
-  return kTable[(packs - 1) * kMaxRows + rows - 1];
+  return kTable[(packs - 1) * kMaxRows + rows - 1][stride == kShortStride ? 1 : 0];
+}
+
+// Transposes a square of kLanes rows in the registers.
+void transpose_block(double* to, const double* from, Index stride) {
+  Eigen::Matrix<double, kLanes, kLanes, Eigen::RowMajor> block;
+  for (Index i = 0; i < kLanes; ++i) std::memcpy(&block(i, 0), from + i * stride, sizeof(Pack));
+  block.transposeInPlace();
+  for (Index i = 0; i < kLanes; ++i) std::memcpy(to + i * stride, &block(i, 0), sizeof(Pack));
 }
 
 Index ceil_divide(Index a, Index b) { return (a + b - 1) / b; }
 
 Index padded(Index size) {
   constexpr Index kLine = 8;
+  if (size <= kShortStride) return kShortStride;
   if (size < 32) return ceil_divide(size, kLanes) * kLanes;
   // An odd number of cache lines in a row spreads a column panel over all cache sets.
   return (ceil_divide(size, kLine) | 1) * kLine;
@@ -40,14 +54,17 @@ Index padded(Index size) {
 TiledAlgebra::TiledAlgebra(Index size) : size_(size), stride_(padded(size)) {
   const Index all_packs = ceil_divide(size, kLanes);
   for (Index pack = 0, packs = 0; pack < all_packs; pack += packs) {
-    packs = all_packs - pack <= kMaxPacks ? all_packs - pack : 2;
+    const Index left = all_packs - pack;
+    packs = left == kMaxPacks + 1 ? 2 : std::min<Index>(left, kMaxPacks);
     const Index tallest = std::min<Index>(kMaxRows, kAccumulators / packs);
     const Index column = pack * kLanes;
     for (Index row = 0, rows = 0; row < size; row += rows) {
       rows = ceil_divide(size - row, ceil_divide(size - row, tallest));
-      set_.push_back({product_for<false>(rows, packs), row * stride_, column});
-      add_.push_back({product_for<true>(rows, packs), row * stride_, column});
-      if (row + rows > column) add_lower_.push_back(add_.back());
+      set_.push_back({product_for<false>(rows, packs, stride_), row * stride_, column});
+      add_.push_back({product_for<true>(rows, packs, stride_), row * stride_, column});
+      if (row + rows <= column) continue;
+      const Index lower = std::min(packs, ceil_divide(row + rows - column, kLanes));
+      add_lower_.push_back({product_for<true>(rows, lower, stride_), row * stride_, column});
     }
   }
 }
@@ -61,14 +78,27 @@ void TiledAlgebra::apply(const std::vector<Tile>& tiles, Square& c, const Square
   }
 }
 
-void TiledAlgebra::symmetric_multiply_add(Square& c, const Square& a, const Square& b) const {
-  if (size_ < kSymmetryPays) {
-    apply(add_, c, a, b);
+// The last block of a row or a column overlaps its neighbour, so that it stays within the matrix.
+void TiledAlgebra::transpose(Square& c, const Square& a) const {
+  if (size_ < kLanes) {
+    view(c) = view(a).transpose();
     return;
   }
+  for (Index row = 0; row < size_; row += kLanes) {
+    const Index i = std::min(row, size_ - kLanes);
+    for (Index column = 0; column < size_; column += kLanes) {
+      const Index j = std::min(column, size_ - kLanes);
+      transpose_block(&c(i, j), &a(j, i), stride_);
+    }
+  }
+}
+
+// The tiles reach the blocks on and below the diagonal, and the rest are mirrored.
+void TiledAlgebra::symmetric_multiply_add(Square& c, const Square& a, const Square& b) const {
   apply(add_lower_, c, a, b);
-  for (Index i = 0; i < size_; ++i) {
-    for (Index j = i + 1; j < size_; ++j) c(i, j) = c(j, i);
+  for (Index row = kLanes; row < size_; row += kLanes) {
+    const Index i = std::min(row, size_ - kLanes);
+    for (Index j = 0; j < row; j += kLanes) transpose_block(&c(j, i), &c(i, j), stride_);
   }
 }
 

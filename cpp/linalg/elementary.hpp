@@ -34,6 +34,7 @@ class SchurMinors {
   std::unique_ptr<Work> work_;
 };
 
+// Its matrices may have columns of zero padding.
 template <class Scalar>
 class ElementarySymmetric {
  public:
@@ -42,9 +43,9 @@ class ElementarySymmetric {
         schur_(order > 2 ? std::make_unique<SchurMinors<Scalar>>(size, order) : nullptr) {}
 
   template <class M>
-  const Minors<Scalar>& evaluate(const M& m) {
+  const Minors<Scalar>& evaluate(const M& m, const M& transposed) {
     if (schur_) {
-      schur_->matrix() = m;
+      schur_->matrix() = m.leftCols(m.rows());
       return minors_ = schur_->evaluate();
     }
     const auto largest = static_cast<double>(m.cwiseAbs().maxCoeff());
@@ -52,7 +53,7 @@ class ElementarySymmetric {
     trace_ = m.trace() * unit;
     minors_ = {trace_, static_cast<double>(unit), 1};
     if (order_ == 2) {
-      const Scalar cross = (m * unit).cwiseProduct(m.transpose() * unit).sum();
+      const Scalar cross = (m * unit).cwiseProduct(transposed * unit).sum();
       minors_.value = (trace_ * trace_ - cross) * 0.5;
       minors_.condition = static_cast<double>(trace_ * trace_) / static_cast<double>(minors_.value);
     }
@@ -60,11 +61,11 @@ class ElementarySymmetric {
   }
 
   // out = weight (∂value/∂M)ᵀ, for the M last evaluated.
-  template <class M, class Out>
-  void derivative(const M& m, Scalar weight, Out&& out) {
+  template <class M>
+  void derivative(const M& m, Scalar weight, M& out) {
     weight *= minors_.unit;
     if (schur_) {
-      out = schur_->adjugate() * weight;
+      out.leftCols(m.rows()) = schur_->adjugate() * weight;
     } else if (order_ == 2) {
       out = (m * Scalar(minors_.unit)) * -weight;
       out.diagonal().array() += weight * trace_;
@@ -73,8 +74,6 @@ class ElementarySymmetric {
       out.diagonal().setConstant(weight);
     }
   }
-
-  const Minors<Scalar>& minors() const { return minors_; }
 
  private:
   int order_;

@@ -1,8 +1,6 @@
 // The register-blocked micro-kernel behind every small matrix product.
 #pragma once
 
-#include <cstring>
-
 #include "linalg/types.hpp"
 
 namespace koopset {
@@ -21,42 +19,45 @@ inline constexpr int kLanes = 2;
 // Accumulators that fit in the register file beside a tile's operands.
 inline constexpr int kAccumulators = kLanes == 8 ? 24 : 12;
 
-using Pack = double __attribute__((vector_size(kLanes * sizeof(double))));
+template <int Lanes>
+struct Register {
+  using Type [[gnu::vector_size(Lanes * sizeof(double))]] = double;
+  // Its lanes in memory, where they may be unaligned.
+  struct [[gnu::packed, gnu::may_alias]] Stored {
+    Type lanes;
+  };
+};
+using Pack = Register<kLanes>::Type;
 
 // c = a b, or c += a b, on a block of Rows rows and Packs registers. All three are row-major.
-template <int Rows, int Packs, bool Add>
+template <int Rows, int Packs, bool Add, int Lanes = kLanes>
 [[gnu::always_inline]] inline void multiply_tile(double* __restrict c, const double* __restrict a,
                                                  const double* __restrict b, Index depth,
                                                  Index stride) {
-  Pack sum[Rows][Packs] = {};
-#pragma GCC unroll 2
-  for (Index k = 0; k < depth; ++k) {
-    Pack right[Packs];
-#pragma GCC unroll 8
-    for (Index j = 0; j < Packs; ++j) {
-      std::memcpy(&right[j], b + k * stride + j * kLanes, sizeof(Pack));
-    }
+  using Stored = typename Register<Lanes>::Stored;
+  const auto b_row = [&](Index k) { return reinterpret_cast<const Stored*>(b + k * stride); };
+  const auto c_row = [&](Index i) { return reinterpret_cast<Stored*>(c + i * stride); };
+  const auto each = [](const auto& visit) __attribute__((always_inline)) {
 #pragma GCC unroll 8
     for (Index i = 0; i < Rows; ++i) {
-      const double left = a[i * stride + k];
 #pragma GCC unroll 8
-      for (Index j = 0; j < Packs; ++j) sum[i][j] += left * right[j];
+      for (Index j = 0; j < Packs; ++j) visit(i, j);
     }
+  };
+  // A large tile is bound by its arithmetic, and saves an addition by starting from c. A small one
+  // is bound by latency, and must not wait for c.
+  constexpr bool kFromC = Add && Rows * Packs > 8;
+  typename Register<Lanes>::Type sum[Rows][Packs];
+  each([&](Index i, Index j) {
+    sum[i][j] = kFromC ? c_row(i)[j].lanes : a[i * stride] * b_row(0)[j].lanes;
+  });
+#pragma GCC unroll 2
+  for (Index k = kFromC ? 0 : 1; k < depth; ++k) {
+    each([&](Index i, Index j) { sum[i][j] += a[i * stride + k] * b_row(k)[j].lanes; });
   }
-#pragma GCC unroll 8
-  for (Index i = 0; i < Rows; ++i) {
-#pragma GCC unroll 8
-    for (Index j = 0; j < Packs; ++j) {
-      double* target = c + i * stride + j * kLanes;
-      Pack result = sum[i][j];
-      if constexpr (Add) {
-        Pack old;
-        std::memcpy(&old, target, sizeof(Pack));
-        result += old;
-      }
-      std::memcpy(target, &result, sizeof(Pack));
-    }
-  }
+  each([&](Index i, Index j) {
+    c_row(i)[j].lanes = Add && !kFromC ? c_row(i)[j].lanes + sum[i][j] : sum[i][j];
+  });
 }
 
 }  // namespace koopset

@@ -36,13 +36,7 @@ class ProgramLifting final : public Lifting {
         window_(window),
         program_(std::move(program)) {}
 
-  void lift(Matrix& block, Index /*step*/) const override {
-    Index row = window_;
-    block.row(row).setOnes();
-    for (const auto& [left, right, shift] : program_) {
-      block.row(++row) = block.row(left).array() * block.row(right).array() + shift;
-    }
-  }
+  void lift(Matrix& block, Index step) const override;
 
  private:
   Index window_;

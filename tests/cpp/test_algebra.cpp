@@ -19,6 +19,8 @@ void expect_plain_products(Index size) {
   algebra.multiply(c, load(algebra, a), load(algebra, b));
   algebra.multiply_add(c, load(algebra, b), load(algebra, a));
   expect_below(gap(c, a.lazyProduct(b) + b.lazyProduct(a)), 1e-10, "the error of a product");
+  algebra.transpose(c, load(algebra, a));
+  expect_below(gap(c, transposed), 1e-12, "the error of a transpose");
   c = algebra.zero();
   algebra.symmetric_multiply_add(c, load(algebra, a), load(algebra, transposed));
   expect_below(gap(c, a.lazyProduct(transposed)), 1e-10, "the error of a symmetric product");
@@ -27,6 +29,7 @@ void expect_plain_products(Index size) {
 const Test products("tiles multiply at every size", [] {
   for (Index size = 1; size <= 60; ++size) expect_plain_products<TiledAlgebra>(size);
   expect_plain_products<FixedAlgebra<2>>(2);
+  expect_plain_products<FixedAlgebra<3>>(3);
   expect_plain_products<FixedAlgebra<5>>(5);
 });
 

@@ -28,13 +28,12 @@ const Test chains("chains hold their distances under every kernel and shape", []
   const Indices all = Indices::LinSpaced(3, 0, 2);
   const Indices entries = Indices::LinSpaced(9, 0, 8);
   const auto [left, right] = gramian_factors(*kernel, all, all, false);
-  const auto gramian = std::make_shared<KroneckerShape>(left, right);
-  const auto metric = std::make_shared<TriangularShape>(
-      metric_factor(*kernel, *gramian, entries, {2, {}}), entries);
+  const auto gramian = kronecker_shape(left, right);
+  const auto metric = triangular_shape(metric_factor(*kernel, *gramian, entries, {2, {}}), entries);
   const TrajectorySettings shifted{2, 8, 1, 1, 2, Feature::kGaussian, 1, 2};
   const std::vector<Problem> problems{
       {kernel, gramian, {}, 0},
-      {kernel, metric, {std::make_shared<DistanceBand>(-kInfinity, 0.201, kernel)}, 0},
+      {kernel, metric, {distance_band(-kInfinity, 0.201, kernel)}, 0},
       {std::make_shared<TraceKernel>(kernel->nominal()), unit_shape(3), {}, 0},
       {std::make_shared<TrajectoryKernel>(normal(9, 0), shifted), unit_shape(3), {}, 0}};
   const Calibrated method{Vector::LinSpaced(kChains, 0.1, 0.2), 0.03, 4, 0.85, 50, 1};
@@ -50,8 +49,7 @@ const Test chains("chains hold their distances under every kernel and shape", []
 
 const Test plain("plain chains stay inside from the pre-run on", [] {
   const auto kernel = koopman(2);
-  const Problem problem{
-      kernel, unit_shape(2), {std::make_shared<DistanceBand>(-kInfinity, 0.05, kernel)}, 0};
+  const Problem problem{kernel, unit_shape(2), {distance_band(-kInfinity, 0.05, kernel)}, 0};
   const TabulatedLaw flat{12, Vector::Zero(3), Vector::Zero(3)};
   const Vector distances =
       distances_of(problem, Plain{flat, prerun(problem, kChains, 1e-3), 1e-2, 10}, 2);

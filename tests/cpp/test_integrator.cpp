@@ -23,8 +23,8 @@ struct Target {
 
   Constraints band(Index size) const {
     const double rho = SpectralSolver(size).radius(kernel->settings().nominal);
-    return {std::make_shared<SpectralBand>(
-        rho - 0.004, rho + 0.004, size, Indices::LinSpaced(size, 0, size - 1), Vector::Ones(size))};
+    return {spectral_band(rho - 0.004, rho + 0.004, size, Indices::LinSpaced(size, 0, size - 1),
+                          Vector::Ones(size))};
   }
 
   State flow(State state, double step, int steps) {

@@ -53,7 +53,7 @@ inline std::shared_ptr<KoopmanKernel> koopman(Index size, int order = 2) {
 
 inline std::shared_ptr<Shape> unit_shape(Index size) {
   const Matrix identity = Matrix::Identity(size, size);
-  return std::make_shared<KroneckerShape>(identity, identity);
+  return kronecker_shape(identity, identity);
 }
 
 // How often this thread has called operator new.

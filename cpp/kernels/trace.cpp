@@ -1,0 +1,45 @@
+#include "kernels/trace.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+namespace koopset {
+namespace {
+
+class TraceComparison final : public Comparison {
+ public:
+  explicit TraceComparison(const Vector& nominal)
+      : nominal_(nominal), direction_(nominal / nominal.stableNorm()), across_(nominal.size()) {}
+
+  // d is the sine of an angle, and is read off the perpendicular part without cancellation.
+  Reading distance(const double* x, double* gradient) override {
+    const Vector::ConstMapType point(x, nominal_.size());
+    const double length = point.stableNorm();
+    across_ = (point - nominal_) / length;
+    if (across_.squaredNorm() > 1) across_ = point / length;
+    across_ -= across_.dot(direction_) * direction_;
+    const double squared = across_.squaredNorm();
+    if (!std::isfinite(squared)) return {};
+    if (gradient != nullptr) {
+      Vector::MapType(gradient, point.size()) =
+          (across_ - (squared / length) * point) * (2 / length);
+    }
+    const double cosine = point.dot(direction_) / length;
+    return {std::min(squared, 1.0), cosine * cosine, 1e-30};
+  }
+
+  Similarity similarity(const double* x) override {
+    return {Vector::ConstMapType(x, nominal_.size()).dot(nominal_), 0};
+  }
+
+ private:
+  Vector nominal_, direction_, across_;
+};
+
+}  // namespace
+
+std::unique_ptr<Comparison> TraceKernel::compare(Precision /*precision*/) const {
+  return std::make_unique<TraceComparison>(nominal());
+}
+
+}  // namespace koopset

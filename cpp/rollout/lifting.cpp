@@ -1,0 +1,13 @@
+#include "rollout/lifting.hpp"
+
+namespace koopset {
+
+void ProgramLifting::lift(Matrix& block, Index /*step*/) const {
+  Index row = window_;
+  block.row(row).setOnes();
+  for (const auto& [left, right, shift] : program_) {
+    block.row(++row) = block.row(left).array() * block.row(right).array() + shift;
+  }
+}
+
+}  // namespace koopset
