@@ -7,6 +7,8 @@ from scipy.linalg import solve_discrete_lyapunov
 
 import koopset as ks
 
+pytestmark = pytest.mark.core
+
 
 def near(nominal, size=0.02, seed=1):
     return nominal + size * np.random.default_rng(seed).normal(size=nominal.shape)

@@ -5,6 +5,8 @@ from oracles import finite_differences, kernel_and_distance, precise, random_ope
 
 import koopset as ks
 
+pytestmark = pytest.mark.core
+
 FEATURES = {
     "linear": lambda x, y: x @ y,
     "polynomial": lambda x, y: (1 + x @ y / 4) ** 3,

@@ -40,6 +40,7 @@ def test_a_transformer_is_fitted_on_a_copy(forced):
 
 
 @pytest.mark.parametrize("observables", [*PIPELINES.values(), [np.tanh, ks.Delays(1)]])
+@pytest.mark.core
 def test_rollouts_follow_the_definition(forced, observables):
     x, u = forced
     model = ks.edmd(x, observables, inputs=u)

@@ -47,6 +47,7 @@ def test_laws_agree_with_scipy(ours, theirs):
     [ks.Exponential(20), stats.uniform(0.1, 0.2), stats.beta(400, 1600), ks.Beta(1, 1e6)],
 )
 @pytest.mark.parametrize("shape", ["metric", "gramian"])
+@pytest.mark.core
 def test_other_laws_with_either_shape(law, shape):
     models = ks.sample(NOMINAL, 500, distance=law, method=ks.CalibratedHMC(shape), seed=0)
     assert stats.kstest(models.distances, law.cdf).statistic < 0.05

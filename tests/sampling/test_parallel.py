@@ -22,6 +22,7 @@ def draw(seed=5, **options):
 
 
 @pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.core
 def test_one_seed_gives_the_same_bits_on_any_threads_and_executor(options):
     expected = draw(threads=1, **options)
     assert draw(threads=2, **options) == expected
@@ -87,6 +88,7 @@ def test_ctrl_c_stops_a_run_that_would_last_for_hours():
     assert result.stderr.strip().endswith(b"KeyboardInterrupt")
 
 
+@pytest.mark.core
 def test_denormals_still_work_afterwards():
     ks.KoopmanKernel().distance(0.5 * NOMINAL, NOMINAL)
     draw()

@@ -62,6 +62,7 @@ def test_the_plain_target_in_a_ball(band):
 
 
 @pytest.mark.parametrize("band", BANDS)
+@pytest.mark.core
 def test_one_calibrated_chain(band):
     models = ks.sample(
         NOMINAL,
