@@ -6,8 +6,8 @@ namespace {
 // The builtins also check that the operating system saves the wide registers.
 PyObject* runnable_variants() {
 #ifdef __x86_64__
-  if (__builtin_cpu_supports("avx2") != 0 && __builtin_cpu_supports("fma") != 0) {
-    if (__builtin_cpu_supports("avx512f") != 0 && __builtin_cpu_supports("avx512dq") != 0) {
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) {
       return Py_BuildValue("[sss]", "baseline", "avx2", "avx512");
     }
     return Py_BuildValue("[ss]", "baseline", "avx2");

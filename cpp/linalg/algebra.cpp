@@ -17,7 +17,7 @@ constexpr Index kShortStride = 16;
 
 template <int Rows, int Packs, bool Add, bool Short>
 void tile_product(double* c, const double* a, const double* b, Index depth, Index stride) {
-  if constexpr (Rows * Packs <= kAccumulators && (!Short || Packs * kLanes <= kShortStride)) {
+  if constexpr (Rows * Packs <= kAccumulators && (!Short || Packs <= kShortStride / kLanes)) {
     multiply_tile<Rows, Packs, Add>(c, a, b, depth, Short ? kShortStride : stride);
   }
 }

@@ -5,7 +5,7 @@
 
 namespace koopset {
 
-using Index = Eigen::Index;
+using Eigen::Index;
 using Vector = Eigen::VectorXd;
 using Indices = Eigen::Matrix<Index, Eigen::Dynamic, 1>;
 
