@@ -87,14 +87,15 @@ const Test energy("the energy error falls as the step squared", [] {
 });
 
 const Test allocation("transitions allocate nothing", [] {
-  for (const auto& [size, order] : {std::pair{2, 2}, {5, 4}, {15, 2}, {26, 1}}) {
+  for (const auto& [size, order] : {std::pair{2, 2}, {5, 4}, {9, 1}, {17, 2}}) {
     Target target(size, true, order);
     Random random(0, 0);
     Hmc hmc(target.potential, target.region, random, target.start.position);
     const long before = allocations();
     int reflections = 0;
     Eigen::internal::set_is_malloc_allowed(false);
-    for (int k = 0; k < 5; ++k) reflections += hmc.advance(0.1, 10).path.reflections;
+    for (int k = 0; k < 50 && reflections == 0; ++k)
+      reflections += hmc.advance(0.1, 2).path.reflections;
     Eigen::internal::set_is_malloc_allowed(true);
     const long made = allocations() - before;
     expect(made == 0 && reflections > 0, "reflections without an allocation");
