@@ -117,6 +117,11 @@ def rewritten(path, text=("", ""), **changes):
         ({"operators": None}, "'operators' is missing"),
         ({"operators": np.ones((20, 2, 2))}, "operators is not an array of shape"),
         ({"distances": np.full(20, np.nan)}, "finite"),
+        pytest.param(
+            {"distances": np.ones(20, "g")},
+            "64 bits",
+            marks=pytest.mark.skipif(np.dtype("g").itemsize == 8, reason="no long double"),
+        ),
         ({"chain": np.array([{}])}, "pickled"),
         ({"calibration.offsets": np.full(20, -5)}, "out of range"),
         ({"header": np.frombuffer(b"[" * 10**5, np.uint8)}, "damaged"),

@@ -70,8 +70,10 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return node
     if "array" in node:
         array = arrays.pop(node["array"])  # each once, so that a small file cannot multiply itself
-        if array.dtype.kind not in "bif" or not np.isfinite(array).all():
-            raise ValueError(f"the array {node['array']} does not hold finite numbers")
+        if array.dtype.kind not in "bif" or array.itemsize > 8 or not np.isfinite(array).all():
+            raise ValueError(
+                f"the array {node['array']} does not hold finite numbers of up to 64 bits"
+            )
         return array
     items = {key: _decode(item, arrays) for key, item in node["fields"].items()}
     if "type" not in node:
