@@ -1,13 +1,12 @@
 // Times the gradient against stock Eigen and against the CPU's FMA peak, and then whole chains.
 #include <Eigen/Dense>
 #include <algorithm>
-#include <array>
 #include <chrono>
 #include <cstdio>
 #include <functional>
 #include <stdexcept>
 #include <string_view>
-#include <thread>
+#include <vector>
 
 #include "chains/chains.hpp"
 #include "hmc/random.hpp"
@@ -28,13 +27,12 @@ double seconds(const Job& job, long repeats = 1) {
 }
 
 // The best time of each job. They take turns, so that a busy spell slows them alike.
-template <std::size_t N>
-std::array<double, N> race(const std::array<Job, N>& jobs, int rounds) {
-  std::array<double, N> best{};
-  for (std::size_t k = 0; k < N; ++k) best[k] = seconds(jobs[k]);
+std::vector<double> race(const std::vector<Job>& jobs, int rounds) {
+  std::vector<double> best(jobs.size());
+  for (std::size_t k = 0; k < jobs.size(); ++k) best[k] = seconds(jobs[k]);
   for (int round = 0; round < rounds; ++round) {
-    for (std::size_t k = 0; k < N; ++k) {
-      best[k] = std::min(best[k], seconds(jobs[k], std::max(1L, std::lround(0.005 / best[k]))));
+    for (std::size_t k = 0; k < jobs.size(); ++k) {
+      best[k] = std::min(best[k], seconds(jobs[k], std::max(1L, std::lround(0.002 / best[k]))));
     }
   }
   return best;
@@ -103,25 +101,46 @@ KoopmanSettings oscillator(Index size) {
   return settings;
 }
 
-void time_gradient(Index size, int rounds) {
-  const KoopmanSettings settings = oscillator(size);
-  const Matrix point = settings.nominal + 0.005 * gaussian(size, 1);
-  const auto tuned = KoopmanKernel(settings).compare(Precision::kDouble);
-  KoopmanComparison<StockAlgebra> stock(settings);
-  KoopmanComparison<CountingAlgebra> counted(settings);
-  Vector ours(point.size());
-  Vector theirs(point.size());
-  CountingAlgebra::flops = 0;
-  counted.distance(point.data(), ours.data());
+// A job that takes one gradient again and again.
+Job gradient_job(const std::shared_ptr<Comparison>& comparison, const Matrix& point,
+                 Vector& gradient) {
+  gradient.resize(point.size());
+  comparison->distance(point.data(), gradient.data());
+  return [=]() mutable { comparison->distance(point.data(), gradient.data()); };
+}
 
-  const auto [fast, slow, limit] =
-      race<3>({[&] { tuned->distance(point.data(), ours.data()); },
-               [&] { stock.distance(point.data(), theirs.data()); }, peak},
-              rounds);
-  if (!ours.isApprox(theirs, 1e-9)) throw std::runtime_error("the two gradients differ");
-  const double rate = CountingAlgebra::flops / fast;
-  std::printf("| %td | %.3g | %.3g | %.2f | %.1f | %.1f | %.0f%% |\n", size, 1e6 * fast, 1e6 * slow,
-              slow / fast, rate / 1e9, kPeakFlops / limit / 1e9, 100 * rate * limit / kPeakFlops);
+void time_gradients(const std::vector<Index>& sizes, int rounds) {
+  std::vector<Job> jobs;
+  std::vector<double> flops;
+  for (const Index size : sizes) {
+    const KoopmanSettings settings = oscillator(size);
+    const Matrix point = settings.nominal + 0.005 * gaussian(size, 1);
+    Vector ours;
+    Vector theirs;
+    jobs.push_back(gradient_job(KoopmanKernel(settings).compare(Precision::kDouble), point, ours));
+    jobs.push_back(
+        gradient_job(std::make_shared<KoopmanComparison<StockAlgebra>>(settings), point, theirs));
+    if (!ours.isApprox(theirs, 1e-9)) throw std::runtime_error("the two gradients differ");
+    KoopmanComparison<CountingAlgebra> counted(settings);
+    CountingAlgebra::flops = 0;
+    counted.distance(point.data(), ours.data());
+    flops.push_back(CountingAlgebra::flops);
+  }
+  jobs.emplace_back(peak);
+  const std::vector<double> times = race(jobs, rounds);
+
+  const double limit = kPeakFlops / times.back();
+  std::printf(
+      "Distance and gradient, T = 80, m = 2. %d doubles a register, FMA peak %.1f GFLOP/s\n\n",
+      kLanes, limit / 1e9);
+  std::puts("| d | tuned, µs | stock Eigen, µs | ratio | share of FMA peak |");
+  std::puts("| --- | --- | --- | --- | --- |");
+  for (std::size_t k = 0; k < sizes.size(); ++k) {
+    const double fast = times[2 * k];
+    const double slow = times[2 * k + 1];
+    std::printf("| %td | %.1f | %.1f | %.1f | %.0f%% |\n", sizes[k], 1e6 * fast, 1e6 * slow,
+                slow / fast, 100 * flops[k] / fast / limit);
+  }
 }
 
 void time_chains(Index size, Index count) {
@@ -144,11 +163,11 @@ void time_chains(Index size, Index count) {
   const auto on = [&](int threads) -> Job {
     return [&, threads] { reports = run_chains(problem, method, draws, {threads, {}}); };
   };
-  const auto [one, two] = race<2>({on(1), on(2)}, 1);
+  const std::vector<double> times = race({on(1), on(2)}, 4);
   double gradients = 0;
   for (const ChainReport& report : reports) gradients += static_cast<double>(report.gradients);
-  std::printf("| %td | %td | %.0f | %.3f | %.3f | %.2f |\n", size, count, gradients, one, two,
-              one / two);
+  std::printf("| %td | %td | %.0f | %.3f | %.3f | %.2f |\n", size, count, gradients, times[0],
+              times[1], times[0] / times[1]);
 }
 
 }  // namespace
@@ -156,12 +175,7 @@ void time_chains(Index size, Index count) {
 int main(int count, char** arguments) try {
   const bool quick = count > 1 && std::string_view(arguments[1]) == "--quick";
   const FlushDenormals flush;
-  std::printf("Distance and gradient, T = 80, m = 2, %d doubles a register\n\n", kLanes);
-  std::puts("| d | tuned, us | stock Eigen, us | ratio | GFLOP/s | FMA peak | share |");
-  std::puts("| --- | --- | --- | --- | --- | --- | --- |");
-  for (const Index size : {2, 5, 15, 16, 17, 25, 33, 50, 64, 100, 256}) {
-    time_gradient(size, quick ? 1 : 100);
-  }
+  time_gradients({2, 5, 15, 16, 17, 25, 33, 50, 64, 100, 256}, quick ? 1 : 200);
   std::puts("\nCalibrated chains, Gramian shape\n");
   std::puts("| d | draws | gradients | one thread, s | two threads, s | ratio |");
   std::puts("| --- | --- | --- | --- | --- | --- |");

@@ -196,7 +196,7 @@ def ratios(options: argparse.Namespace) -> None:
     model = duffing()
     run = partial(ks.sample, model, 2000, seed=0, progress=False)
     header("Ratios", "what", "seconds", "against", "ratio", "aim")
-    one, two = race(partial(run, threads=1), partial(run, threads=2), rounds=7)
+    one, two = race(partial(run, threads=1), partial(run, threads=2), rounds=25)
     row("Duffing set: one thread against two", one, two, one / two, "at least 1.8")
     nominal, stack = problem(15, 2000, 0.9999)
     left, _, right = np.linalg.svd(stack)
@@ -205,7 +205,7 @@ def ratios(options: argparse.Namespace) -> None:
         partial(ks.KoopmanKernel(horizon=t).distance_gradient, stack, nominal, threads=1)
         for t in (8000, 80)
     ]
-    long, short = race(*jobs)
+    long, short = race(*jobs, rounds=25)
     row(
         "2000 gradients at d = 15: horizon 8000 against 80",
         long,
@@ -247,7 +247,7 @@ def scale(options: argparse.Namespace) -> None:
         "",
         "",
     )
-    for size, n in ((100, 1000), (256, 16)):
+    for size, n in ((100, 1000), (256, 4)):
         nominal = np.random.default_rng(0).normal(size=(size, size))
         nominal *= 0.99 / np.abs(np.linalg.eigvals(nominal)).max()
         began = time.perf_counter()

@@ -1,7 +1,6 @@
 #include "linalg/algebra.hpp"
 
 #include <array>
-#include <cstring>
 #include <utility>
 
 namespace koopset {
@@ -29,14 +28,6 @@ auto product_for(Index rows, Index packs, Index stride) {
                                  &tile_product<I % kMaxRows + 1, I / kMaxRows + 1, Add, true>}...};
   }(std::make_integer_sequence<int, kMaxRows * kMaxPacks>{});
   return kTable[(packs - 1) * kMaxRows + rows - 1][stride == kShortStride ? 1 : 0];
-}
-
-// Transposes a square of kLanes rows in the registers.
-void transpose_block(double* to, const double* from, Index stride) {
-  Eigen::Matrix<double, kLanes, kLanes, Eigen::RowMajor> block;
-  for (Index i = 0; i < kLanes; ++i) std::memcpy(&block(i, 0), from + i * stride, sizeof(Pack));
-  block.transposeInPlace();
-  for (Index i = 0; i < kLanes; ++i) std::memcpy(to + i * stride, &block(i, 0), sizeof(Pack));
 }
 
 Index ceil_divide(Index a, Index b) { return (a + b - 1) / b; }
@@ -88,7 +79,7 @@ void TiledAlgebra::transpose(Square& c, const Square& a) const {
     const Index i = std::min(row, size_ - kLanes);
     for (Index column = 0; column < size_; column += kLanes) {
       const Index j = std::min(column, size_ - kLanes);
-      transpose_block(&c(i, j), &a(j, i), stride_);
+      transpose_tile(&c(i, j), &a(j, i), stride_);
     }
   }
 }
@@ -98,7 +89,7 @@ void TiledAlgebra::symmetric_multiply_add(Square& c, const Square& a, const Squa
   apply(add_lower_, c, a, b);
   for (Index row = kLanes; row < size_; row += kLanes) {
     const Index i = std::min(row, size_ - kLanes);
-    for (Index j = 0; j < row; j += kLanes) transpose_block(&c(j, i), &c(i, j), stride_);
+    for (Index j = 0; j < row; j += kLanes) transpose_tile(&c(j, i), &c(i, j), stride_);
   }
 }
 

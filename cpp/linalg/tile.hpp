@@ -1,5 +1,7 @@
-// The register-blocked micro-kernel behind every small matrix product.
+// The register-blocked micro-kernels behind every small matrix product and transpose.
 #pragma once
+
+#include <utility>
 
 #include "linalg/types.hpp"
 
@@ -58,6 +60,34 @@ template <int Rows, int Packs, bool Add, int Lanes = kLanes>
   each([&](Index i, Index j) {
     c_row(i)[j].lanes = Add && !kFromC ? c_row(i)[j].lanes + sum[i][j] : sum[i][j];
   });
+}
+
+// Swaps the off-diagonal Step×Step blocks within each diagonal one of twice that size, and then
+// does the same at half the size.
+template <int Step, int... Lane>
+[[gnu::always_inline]] inline void swap_blocks(Pack (&rows)[kLanes],
+                                               std::integer_sequence<int, Lane...> lanes) {
+#pragma GCC unroll 8
+  for (int i = 0; i < kLanes; ++i) {
+    if ((i & Step) != 0) continue;
+    const Pack upper = rows[i];
+    const Pack lower = rows[i + Step];
+    rows[i] = Pack{((Lane & Step) == 0 ? upper[Lane] : lower[Lane ^ Step])...};
+    rows[i + Step] = Pack{((Lane & Step) == 0 ? upper[Lane ^ Step] : lower[Lane])...};
+  }
+  if constexpr (Step > 1) swap_blocks<Step / 2>(rows, lanes);
+}
+
+// Transposes a square of kLanes rows.
+inline void transpose_tile(double* to, const double* from, Index stride) {
+  using Stored = Register<kLanes>::Stored;
+  Pack rows[kLanes];
+#pragma GCC unroll 8
+  for (Index i = 0; i < kLanes; ++i)
+    rows[i] = reinterpret_cast<const Stored*>(from + i * stride)->lanes;
+  swap_blocks<kLanes / 2>(rows, std::make_integer_sequence<int, kLanes>{});
+#pragma GCC unroll 8
+  for (Index i = 0; i < kLanes; ++i) reinterpret_cast<Stored*>(to + i * stride)->lanes = rows[i];
 }
 
 }  // namespace koopset

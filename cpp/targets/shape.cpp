@@ -76,6 +76,7 @@ class KroneckerShape final : public Shape {
 
 class TriangularShape final : public Shape {
   static constexpr Index kPanel = 8;
+  static constexpr Index kPart = kLanes;  // of a block's column, in one register
 
  public:
   TriangularShape(const Matrix& factor, Indices entries)
@@ -118,12 +119,14 @@ class TriangularShape final : public Shape {
   void pull(const Vector& gradient, Vector& by_coordinates) override {
     for (Index k = 0; k < entries_.size(); ++k) free_[k] = gradient[entries_[k]];
     for (Index j = 0; j < free_.size(); j += kPanel) {
-      Eigen::Matrix<double, kPanel / 2, kPanel> sums = decltype(sums)::Zero();
-      for (Index i = j; i < free_.size(); i += kPanel) {
-        const double* block = blocks_->data() + i * (i + kPanel) / 2 + j * kPanel;
-        for (Index k = 0; k < 2 * kPanel; ++k) {
-          sums.col(k / 2) += Half::ConstMapType(block + k * kPanel / 2)
-                                 .cwiseProduct(free_.segment<kPanel / 2>(i + k % 2 * kPanel / 2));
+      Eigen::Matrix<double, kPart, kPanel> sums = decltype(sums)::Zero();
+      for (Index i = j; i < free_.size(); i += kPart) {
+        const Index top = i / kPanel * kPanel;
+        const double* rows = blocks_->data() + top * (top + kPanel) / 2 + j * kPanel + (i - top);
+        const Part part = free_.segment<kPart>(i);
+#pragma GCC unroll 8
+        for (Index k = 0; k < kPanel; ++k) {
+          sums.col(k) += Part::ConstMapType(rows + k * kPanel).cwiseProduct(part);
         }
       }
       wide_.segment<kPanel>(j) = sums.colwise().sum().transpose();
@@ -134,7 +137,7 @@ class TriangularShape final : public Shape {
  private:
   using Block = Eigen::Matrix<double, kPanel, kPanel>;
   using Column = Eigen::Matrix<double, kPanel, 1>;
-  using Half = Eigen::Matrix<double, kPanel / 2, 1>;
+  using Part = Eigen::Matrix<double, kPart, 1>;
   using Lanes = Eigen::Matrix<double, kPanel, 4>;  // independent sums hide the FMA latency
 
   std::shared_ptr<const Vector> blocks_;  // the blocks on and below the diagonal, row by row

@@ -8,11 +8,14 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     from scipy.special import ndtri
 
     flat = draws.reshape(len(draws), -1)
-    ranks = [
-        (ordered.searchsorted(row, "left") + ordered.searchsorted(row, "right") + 1) / 2
-        for row, ordered in zip(flat, np.sort(flat), strict=True)
-    ]
-    return ndtri((np.array(ranks) - 3 / 8) / (flat.shape[1] + 1 / 4)).reshape(draws.shape)
+    count = flat.shape[1]
+    by_half_rank = ndtri((np.arange(1, 2 * count + 2) / 2 - 3 / 8) / (count + 1 / 4))
+    scores = np.empty(flat.shape)
+    for row, values, order in zip(scores, flat, flat.argsort(), strict=True):
+        ordered = values[order]
+        edges = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])  # of equal values
+        row[order] = by_half_rank[edges[:-1] + edges[1:]].repeat(np.diff(edges))
+    return scores.reshape(draws.shape)
 
 
 def r_hat_and_ess(draws: np.ndarray, groups: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -48,6 +51,5 @@ def lag_one_autocorrelation(draws: np.ndarray) -> np.ndarray:
     centred = draws - draws.mean(axis=-1, keepdims=True)
     moves = np.ptp(draws, axis=-1) > 0
     variance = np.where(moves, (centred**2).sum(axis=-1), 1)
-    return np.where(moves, (centred[..., 1:] * centred[..., :-1]).sum(axis=-1) / variance, 1).mean(
-        1
-    )
+    covariance = (centred[..., 1:] * centred[..., :-1]).sum(axis=-1)
+    return np.where(moves, covariance / variance, 1).mean(axis=1)
