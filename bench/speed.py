@@ -198,6 +198,10 @@ def ratios(options: argparse.Namespace) -> None:
     header("Ratios", "what", "seconds", "against", "ratio", "aim")
     one, two = race(partial(run, threads=1), partial(run, threads=2), rounds=25)
     row("Duffing set: one thread against two", one, two, one / two, "at least 1.8")
+    began = time.process_time()
+    (wall,) = race(lambda: [run(threads=2) for _ in range(5)], rounds=1)
+    busy = time.process_time() - began
+    row("Five such sets on two threads: CPU time against wall time", busy, wall, busy / wall, "")
     nominal, stack = problem(15, 2000, 0.9999)
     left, _, right = np.linalg.svd(stack)
     stack = 0.9999 * left @ right  # so that 8000 powers neither overflow nor die out
