@@ -7,10 +7,8 @@
 
 namespace koopset {
 
-// Doubles in a SIMD register. Tests set KOOPSET_LANES to try a width that their CPU lacks.
-#if defined(KOOPSET_LANES)
-inline constexpr int kLanes = KOOPSET_LANES;
-#elif defined(__AVX512F__)
+// Doubles in a SIMD register.
+#if defined(__AVX512F__)
 inline constexpr int kLanes = 8;
 #elif defined(__AVX2__)
 inline constexpr int kLanes = 4;
