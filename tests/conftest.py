@@ -1,8 +1,7 @@
-from pathlib import Path
-
 import matplotlib
 import numpy as np
 import pytest
+from forecast_cases import RIGS
 from hypothesis import settings
 
 import koopset as ks
@@ -14,10 +13,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def rigs():
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip(f"the measured data is not in {folder}")
-    return folder
+    if not RIGS.is_dir():
+        pytest.skip(f"the measured data is not in {RIGS}")
+    return RIGS
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -219,10 +218,9 @@ def test_text_matrix(tmp_path):
         read_matrix(path)
 
 
-def test_measured_files():
-    paths = sorted((Path(__file__).parents[3] / "shared/data").glob("*/*.csv"))
-    if not paths:
-        pytest.skip("no measured data in ../shared/data")
+def test_measured_files(rigs):
+    paths = sorted(rigs.glob("*/*.csv"))
+    assert paths
     for path in paths:
         table = read_table(path)
         expected = np.loadtxt(path, delimiter=",", skiprows=1)
