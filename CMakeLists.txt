@@ -73,10 +73,11 @@ if(KOOPSET_PYTHON)
   find_package(pybind11 CONFIG REQUIRED)
   pybind11_add_module(_cpu NO_EXTRAS cpp/bindings/cpu.cpp)
   install(TARGETS _cpu LIBRARY DESTINATION koopset/_core)
+  file(GLOB bindings CONFIGURE_DEPENDS cpp/bindings/*.cpp)
+  list(FILTER bindings EXCLUDE REGEX "/cpu.cpp$")
   foreach(variant IN LISTS KOOPSET_VARIANTS)
     koopset_core(core_${variant} ${variant})
-    pybind11_add_module(_${variant} NO_EXTRAS cpp/bindings/module.cpp cpp/bindings/kernels.cpp
-                        cpp/bindings/sampling.cpp cpp/bindings/rollout.cpp)
+    pybind11_add_module(_${variant} NO_EXTRAS ${bindings})
     # The bindings only convert arguments, and build faster when lightly optimised.
     target_compile_options(_${variant} PRIVATE -O1)
     target_compile_definitions(_${variant} PRIVATE KOOPSET_MODULE=_${variant}

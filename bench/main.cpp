@@ -102,11 +102,11 @@ KoopmanSettings oscillator(Index size) {
 }
 
 // A job that takes one gradient again and again.
-Job gradient_job(const std::shared_ptr<Comparison>& comparison, const Matrix& point,
+Job gradient_job(const std::shared_ptr<KernelWorkspace>& workspace, const Matrix& point,
                  Vector& gradient) {
   gradient.resize(point.size());
-  comparison->distance(point.data(), gradient.data());
-  return [=]() mutable { comparison->distance(point.data(), gradient.data()); };
+  workspace->distance(point.data(), gradient.data());
+  return [=]() mutable { workspace->distance(point.data(), gradient.data()); };
 }
 
 void time_gradients(const std::vector<Index>& sizes, int rounds) {
@@ -117,11 +117,12 @@ void time_gradients(const std::vector<Index>& sizes, int rounds) {
     const Matrix point = settings.nominal + 0.005 * gaussian(size, 1);
     Vector ours;
     Vector theirs;
-    jobs.push_back(gradient_job(KoopmanKernel(settings).compare(Precision::kDouble), point, ours));
     jobs.push_back(
-        gradient_job(std::make_shared<KoopmanComparison<StockAlgebra>>(settings), point, theirs));
+        gradient_job(KoopmanKernel(settings).workspace(Precision::kDouble), point, ours));
+    jobs.push_back(
+        gradient_job(std::make_shared<KoopmanWorkspace<StockAlgebra>>(settings), point, theirs));
     if (!ours.isApprox(theirs, 1e-9)) throw std::runtime_error("the two gradients differ");
-    KoopmanComparison<CountingAlgebra> counted(settings);
+    KoopmanWorkspace<CountingAlgebra> counted(settings);
     CountingAlgebra::flops = 0;
     counted.distance(point.data(), ours.data());
     flops.push_back(CountingAlgebra::flops);
@@ -148,7 +149,7 @@ void time_chains(Index size, Index count) {
   const auto kernel = std::make_shared<KoopmanKernel>(oscillator(size));
   const Indices all = Indices::LinSpaced(size, 0, size - 1);
   const auto [left, right] = gramian_factors(*kernel, all, all, false);
-  const Problem problem{kernel, kronecker_shape(left, right), {}, 0};
+  const Problem problem{kernel, kronecker_mass(left, right), {}, 0};
   const Eigen::ArrayXd above = Eigen::ArrayXd::LinSpaced(kChains, kChains - 0.5, 0.5) / kChains;
   const Calibrated method{1 - above.pow(0.2), 0.03, 16, 0.85, 300, 1};  // Beta(1, 5)
 

@@ -129,7 +129,7 @@ def effective_samples(options: argparse.Namespace) -> None:
     from scipy.optimize import brentq
     from scipy.special import logit
 
-    from koopset._sampling import shapes
+    from koopset._sampling import mass_matrices
     from koopset._sampling.diagnostics import measure_mixing
 
     model, n, chains = duffing(), 2000, 80
@@ -137,7 +137,9 @@ def effective_samples(options: argparse.Namespace) -> None:
     models = ours()
     kernel, nominal, table = models.kernel, model.operator, models.diagnostics.chains
     # The peers work in whitened coordinates, where the weighted kernel is the plain one.
-    shape = shapes.stretched(kernel._recipe(nominal), models.free, "auto", 1).arguments[0]
+    shape = mass_matrices.stretched(kernel.core(nominal), models.free, "auto", 1).arguments[
+        "factor"
+    ]
     shape = np.kron(kernel.readout, kernel.initial.T) @ shape
     white = kernel.readout @ nominal @ kernel.initial
     distance = peers.jax_distance(white, peers.doubling)

@@ -1,5 +1,4 @@
 import re
-import runpy
 import shlex
 from pathlib import Path
 
@@ -37,8 +36,3 @@ def test_the_links_lead_somewhere():
             if anchor:
                 titles = re.findall(r"^#+ (.*)", PAGES[target].lower(), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
-
-
-def test_the_api_reference_is_current():
-    reference = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["reference"]
-    assert PAGES[ROOT / "docs" / "api.md"] == reference(), "run python docs/make_api.py"

@@ -14,6 +14,7 @@
 namespace koopset::bindings {
 
 namespace py = pybind11;
+using py::literals::operator""_a;
 
 using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
 
@@ -21,8 +22,8 @@ inline Matrix::ConstMapType rows_of(const Array& array) {
   return {array.data(), array.shape(0), array.shape(1)};
 }
 
-// A team whose caller looks for Ctrl-C, and calls `report` with the GIL held.
-inline Team watched(int threads, const std::function<void()>& report = {}) {
+// A pool whose caller looks for Ctrl-C, and calls `report` with the GIL held.
+inline ThreadPool watched(int threads, const std::function<void()>& report = {}) {
   return {threads, [report] {
             const py::gil_scoped_acquire gil;
             if (PyErr_CheckSignals() != 0) throw py::error_already_set();
@@ -36,8 +37,12 @@ struct InPython {
   py::gil_scoped_acquire gil;
 };
 
-void bind_kernels(py::module_& module);
-void bind_sampling(py::module_& module);
-void bind_rollout(py::module_& module);
+// A file adds its names to the module by defining one of these.
+struct Binding {
+  explicit Binding(void (*bind)(py::module_&)) noexcept : bind(bind), next(first) { first = this; }
+  static inline const Binding* first = nullptr;
+  void (*bind)(py::module_&);
+  const Binding* next;
+};
 
 }  // namespace koopset::bindings

@@ -5,8 +5,9 @@
 #include "kernels/trajectory.hpp"
 
 namespace koopset::bindings {
+namespace {
 
-void bind_kernels(py::module_& module) {
+const Binding kernel_names([](py::module_& module) {
   py::class_<Kernel, std::shared_ptr<Kernel>>(module, "Kernel", py::module_local())
       .def("similarities",
            [](const Kernel& kernel, const Array& stack, int threads) {
@@ -34,19 +35,27 @@ void bind_kernels(py::module_& module) {
          const Matrix& initial, const Matrix& readout, bool whitens) -> std::shared_ptr<Kernel> {
         return std::make_shared<KoopmanKernel>(
             KoopmanSettings{nominal, order, horizon, discount, initial, readout, whitens});
-      });
+      },
+      "nominal"_a, "order"_a, "horizon"_a, "discount"_a, "initial"_a, "readout"_a, "whitens"_a);
 
-  module.def("trace_kernel", [](const Vector& nominal) -> std::shared_ptr<Kernel> {
-    return std::make_shared<TraceKernel>(nominal);
-  });
+  module.def(
+      "trace_kernel",
+      [](const Vector& nominal) -> std::shared_ptr<Kernel> {
+        return std::make_shared<TraceKernel>(nominal);
+      },
+      "nominal"_a);
 
-  module.def("trajectory_kernel",
-             [](const Vector& nominal, Index series, Index length, Index spacing, Index states,
-                int order, int feature, double bandwidth, int degree) -> std::shared_ptr<Kernel> {
-               return std::make_shared<TrajectoryKernel>(
-                   nominal, TrajectorySettings{series, length, spacing, states, order,
-                                               static_cast<Feature>(feature), bandwidth, degree});
-             });
-}
+  module.def(
+      "trajectory_kernel",
+      [](const Vector& nominal, Index series, Index length, Index spacing, Index states, int order,
+         int feature, double bandwidth, int degree) -> std::shared_ptr<Kernel> {
+        return std::make_shared<TrajectoryKernel>(
+            nominal, TrajectorySettings{series, length, spacing, states, order,
+                                        static_cast<Feature>(feature), bandwidth, degree});
+      },
+      "nominal"_a, "series"_a, "length"_a, "spacing"_a, "states"_a, "order"_a, "feature"_a,
+      "bandwidth"_a, "degree"_a);
+});
 
+}  // namespace
 }  // namespace koopset::bindings

@@ -4,10 +4,8 @@
 #include "bindings/common.hpp"
 
 PYBIND11_MODULE(KOOPSET_MODULE, module) {
-  namespace bindings = koopset::bindings;
-  bindings::bind_kernels(module);
-  bindings::bind_sampling(module);
-  bindings::bind_rollout(module);
+  using koopset::bindings::Binding;
+  for (const Binding* part = Binding::first; part != nullptr; part = part->next) part->bind(module);
 
   module.attr("compiler") = KOOPSET_COMPILER;
   module.attr("eigen") = std::to_string(EIGEN_WORLD_VERSION) + "." +

@@ -41,9 +41,7 @@ Array rollout(const Lifting& lifting, const Array& models, const Array& starts, 
   return result;
 }
 
-}  // namespace
-
-void bind_rollout(py::module_& module) {
+const Binding rollout_names([](py::module_& module) {
   py::class_<Lifting>(module, "Lifting", py::module_local()).def("rollout", rollout);
 
   using Instructions = std::vector<std::tuple<Index, Index, double>>;
@@ -60,6 +58,7 @@ void bind_rollout(py::module_& module) {
              [](Index window, Index count, const py::function& f) -> std::unique_ptr<Lifting> {
                return std::make_unique<PythonLifting>(window, count, f);
              });
-}
+});
 
+}  // namespace
 }  // namespace koopset::bindings

@@ -47,7 +47,6 @@ py::tuple sample(const Problem& problem, const Method& method, const Indices& nu
   }
   py::list table;
   for (const ChainReport& r : reports) {
-    using py::literals::operator""_a;
     table.append(py::dict("acceptance"_a = r.acceptance, "proposals"_a = r.proposals,
                           "divergences"_a = r.divergences, "reflections"_a = r.reflections,
                           "rejected_reflections"_a = r.rejected_reflections,
@@ -57,11 +56,12 @@ py::tuple sample(const Problem& problem, const Method& method, const Indices& nu
   return py::make_tuple(points, distances, table);
 }
 
-void bind_shapes(py::module_& module) {
-  const py::class_<Shape, std::shared_ptr<Shape>> shape(module, "Shape", py::module_local());
-  module.def("sparse_shape", sparse_shape);
-  module.def("kronecker_shape", kronecker_shape);
-  module.def("triangular_shape", triangular_shape);
+void bind_mass_matrices(py::module_& module) {
+  const py::class_<MassMatrix, std::shared_ptr<MassMatrix>> mass(module, "MassMatrix",
+                                                                 py::module_local());
+  module.def("sparse_mass", sparse_mass, "factor"_a);
+  module.def("kronecker_mass", kronecker_mass, "left"_a, "right"_a);
+  module.def("triangular_mass", triangular_mass, "factor"_a, "entries"_a);
   module.def("gramian_factors",
              [](const Kernel& kernel, const Indices& rows, const Indices& columns, bool diagonal) {
                const py::gil_scoped_release no_gil;
@@ -73,7 +73,7 @@ void bind_shapes(py::module_& module) {
                return factors;
              });
   module.def("metric_factor",
-             [](const Kernel& kernel, const Shape& base, const Indices& entries, int threads) {
+             [](const Kernel& kernel, const MassMatrix& base, const Indices& entries, int threads) {
                const py::gil_scoped_release no_gil;
                return metric_factor(kernel, base, entries, watched(threads));
              });
@@ -82,32 +82,35 @@ void bind_shapes(py::module_& module) {
 void bind_constraints(py::module_& module) {
   const py::class_<Constraint, std::shared_ptr<Constraint>> constraint(module, "Constraint",
                                                                        py::module_local());
-  module.def("spectral_band", spectral_band);
-  module.def("distance_band",
-             [](double lower, double upper, const std::shared_ptr<Kernel>& kernel) {
-               return distance_band(lower, upper, kernel);
-             });
+  module.def("spectral_band", spectral_band, "lower"_a, "upper"_a, "size"_a, "block"_a,
+             "balance"_a);
+  module.def(
+      "distance_band",
+      [](double lower, double upper, const std::shared_ptr<Kernel>& kernel) {
+        return distance_band(lower, upper, kernel);
+      },
+      "lower"_a, "upper"_a, "kernel"_a);
   module.def(
       "python_constraint",
       [](double lower, double upper, py::handle value,
          py::handle gradient) -> std::shared_ptr<Constraint> {
         return std::make_shared<PythonConstraint>(lower, upper, value, gradient);
       },
-      py::keep_alive<0, 3>(), py::keep_alive<0, 4>());
+      "lower"_a, "upper"_a, "value"_a, "gradient"_a, py::keep_alive<0, 3>(),
+      py::keep_alive<0, 4>());
 }
 
-}  // namespace
-
-void bind_sampling(py::module_& module) {
-  bind_shapes(module);
+const Binding sampling_names([](py::module_& module) {
+  bind_mass_matrices(module);
   bind_constraints(module);
 
   py::class_<Problem>(module, "Problem", py::module_local())
-      .def(py::init([](const std::shared_ptr<Kernel>& kernel, const std::shared_ptr<Shape>& shape,
-                       const std::vector<std::shared_ptr<Constraint>>& walls, std::uint64_t seed) {
-             return Problem{kernel, shape, {walls.begin(), walls.end()}, seed};
-           }),
-           py::keep_alive<1, 4>())
+      .def(py::init(
+               [](const std::shared_ptr<Kernel>& kernel, const std::shared_ptr<MassMatrix>& mass,
+                  const std::vector<std::shared_ptr<Constraint>>& constraints, std::uint64_t seed) {
+                 return Problem{kernel, mass, {constraints.begin(), constraints.end()}, seed};
+               }),
+           "kernel"_a, "mass"_a, "constraints"_a, "seed"_a, py::keep_alive<1, 4>())
       .def("prerun",
            [](const Problem& problem, Index count, double step_size) {
              const py::gil_scoped_release no_gil;
@@ -131,6 +134,7 @@ void bind_sampling(py::module_& module) {
              return sample(problem, Plain{{range, values, slopes}, starts, step_size, n_leapfrog},
                            numbers, count, threads, progress);
            });
-}
+});
 
+}  // namespace
 }  // namespace koopset::bindings

@@ -23,15 +23,15 @@ class Runner {
   Runner(const Problem& problem, Draws& draws)
       : seed_(problem.seed),
         draws_(draws),
-        chart_(*problem.kernel, *problem.shape),
-        region_(chart_, problem.constraints) {}
+        transform_(*problem.kernel, *problem.mass),
+        region_(transform_, problem.constraints) {}
 
   ChainReport run(const Calibrated& method, Index slot) {
     Random random(seed_, draws_.numbers[slot]);
     const Start start =
-        start_at_distance(chart_, region_, random, method.distances[draws_.numbers[slot]]);
+        start_at_distance(transform_, region_, random, method.distances[draws_.numbers[slot]]);
     const Shell shell{start.logit_distance, method.width};
-    DistancePotential potential(chart_, shell);
+    DistancePotential potential(transform_, shell);
     Hmc hmc(potential, region_, random, start.position);
 
     ChainReport report;
@@ -57,8 +57,8 @@ class Runner {
   ChainReport run(const Plain& method, Index slot) {
     Random random(seed_, draws_.numbers[slot]);
     Vector start = method.starts.row(slot);
-    move_inside(chart_, region_, start);
-    DistancePotential potential(chart_, method.law);
+    move_inside(transform_, region_, start);
+    DistancePotential potential(transform_, method.law);
     Hmc hmc(potential, region_, random, start);
 
     ChainReport report;
@@ -77,8 +77,9 @@ class Runner {
   // term grows with the fourth power of the step in each of n dimensions.
   double first_step(const Vector& position, double width) {
     Vector gradient(position.size());
-    const Reading reading = chart_.measure(position, &gradient, Ruler::kSteering);
-    const double frequency = std::hypot(1, gradient.norm() * reading.logit_slope() / width);
+    const DistanceEstimate estimate =
+        transform_.distance(position, &gradient, Evaluator::kSteering);
+    const double frequency = std::hypot(1, gradient.norm() * estimate.logit_slope() / width);
     return std::min(1.6 * std::pow(position.size(), -0.25), 1 / frequency);
   }
 
@@ -93,33 +94,34 @@ class Runner {
               ChainReport& report) {
     for (Index row = slot; row < draws_.points.rows(); row += draws_.numbers.size()) {
       for (int k = 0; k < thinning; ++k) tally(advance(), report);
-      draws_.points.row(row) = chart_.place(state.position);
-      Reading reading = chart_.measure(state.position, nullptr, Ruler::kReported);
-      if (std::isnan(reading.squared)) {  // the chain got here, so this tolerance can be met
-        reading = chart_.measure(state.position, nullptr, Ruler::kSteering);
+      draws_.points.row(row) = transform_.point_at(state.position);
+      DistanceEstimate estimate =
+          transform_.distance(state.position, nullptr, Evaluator::kReported);
+      if (std::isnan(estimate.squared)) {  // the chain got here, so this tolerance can be met
+        estimate = transform_.distance(state.position, nullptr, Evaluator::kSteering);
       }
-      draws_.distances[row] = reading.distance();
+      draws_.distances[row] = estimate.distance();
       ++draws_.finished;
     }
   }
 
   std::uint64_t seed_;
   Draws& draws_;
-  Chart chart_;
+  Transform transform_;
   Region region_;
 };
 
 }  // namespace
 
 std::vector<ChainReport> run_chains(const Problem& problem, const Method& method, Draws& draws,
-                                    const Team& team) {
+                                    const ThreadPool& pool) {
   // Far chains take the most steps. Starting them first lets the threads finish together.
   std::vector<Index> slots(draws.numbers.size());
   std::iota(slots.begin(), slots.end(), 0);
   std::ranges::sort(slots, {}, [&](Index slot) { return -draws.numbers[slot]; });
 
   std::vector<ChainReport> reports(slots.size());
-  team.run(draws.numbers.size(), [&]() -> Task {
+  pool.run(draws.numbers.size(), [&]() -> Task {
     return [&, runner = std::make_shared<Runner>(problem, draws)](Index k) {
       reports[slots[k]] =
           std::visit([&](const auto& chosen) { return runner->run(chosen, slots[k]); }, method);
@@ -129,18 +131,19 @@ std::vector<ChainReport> run_chains(const Problem& problem, const Method& method
 }
 
 Matrix prerun(const Problem& problem, Index count, double step_size) {
-  Chart chart(*problem.kernel, *problem.shape);
-  Region region(chart, problem.constraints);
+  Transform transform(*problem.kernel, *problem.mass);
+  Region region(transform, problem.constraints);
   Random random(problem.seed, kPrerunStream);
-  // A hair off the nominal, which may lie on a wall or in a corner, where reflection is undefined.
-  Vector start(chart.dimension());
+  // A hair off the nominal, which may lie on a boundary or in a corner, where reflection is
+  // undefined.
+  Vector start(transform.dimension());
   random.fill_normal(start);
   start *= step_size;
-  move_inside(chart, region, start);
+  move_inside(transform, region, start);
 
   ZeroPotential potential;
   Hmc hmc(potential, region, random, start);
-  Matrix starts(count, chart.dimension());
+  Matrix starts(count, transform.dimension());
   for (Index k = 0; k < count; ++k) {
     hmc.advance(step_size, kPrerunLeapfrog);
     starts.row(k) = hmc.state().position;

@@ -15,7 +15,7 @@ namespace koopset {
 
 struct Problem {
   std::shared_ptr<const Kernel> kernel;
-  std::shared_ptr<const Shape> shape;
+  std::shared_ptr<const MassMatrix> mass;
   Constraints constraints;
   std::uint64_t seed;
 };
@@ -62,7 +62,7 @@ struct Draws {
 };
 
 std::vector<ChainReport> run_chains(const Problem& problem, const Method& method, Draws& draws,
-                                    const Team& team);
+                                    const ThreadPool& pool);
 
 // Successive draws of one chain in zero potential, from the nominal: the paper's starting points.
 Matrix prerun(const Problem& problem, Index count, double step_size);

@@ -13,17 +13,17 @@ constexpr double kArrived = 0.02;  // in logit d
 
 struct Pilot {
   Vector ray;
-  Chart::Reach reach;
+  Transform::Reach reach;
 };
 
 // The ray with the median scale among those that arrive, or else the one that comes nearest.
-Pilot median_pilot(Chart& chart, Random& random, double target) {
+Pilot median_pilot(Transform& transform, Random& random, double target) {
   std::vector<Pilot> pilots;
   double guess = 1e-3 * std::exp(std::min(target, 0.0));
   for (int k = 0; k < kPilots; ++k) {
-    Vector ray(chart.dimension());
+    Vector ray(transform.dimension());
     random.fill_normal(ray);
-    const Chart::Reach reach = chart.reach(ray, target, guess);
+    const Transform::Reach reach = transform.reach(ray, target, guess);
     if (reach.scale > 0) pilots.push_back({ray, reach});
     if (reach.scale > 0 && reach.shortfall < kArrived) guess = reach.scale / 3;
   }
@@ -37,10 +37,10 @@ Pilot median_pilot(Chart& chart, Random& random, double target) {
 
 // Walks towards a distance without leaving the region, by Newton steps and by stretches of the
 // whole ray in turn. Returns the logit distance that it reached.
-double approach(Chart& chart, Region& region, Vector& position, double target) {
+double approach(Transform& transform, Region& region, Vector& position, double target) {
   Vector gradient(position.size());
   Vector trial_gradient(position.size());
-  Reading here = chart.measure(position, &gradient, Ruler::kSteering);
+  DistanceEstimate here = transform.distance(position, &gradient, Evaluator::kSteering);
   double stride = 0.5;
   for (int round = 0; round < 200 && stride > 0.003; ++round) {
     const double gap = target - here.logit();
@@ -51,7 +51,7 @@ double approach(Chart& chart, Region& region, Vector& position, double target) {
       trial = position + step / (here.logit_slope() * gradient.squaredNorm()) * gradient;
     }
     const bool inside = region.enter(trial);
-    const Reading there = chart.measure(trial, &trial_gradient, Ruler::kSteering);
+    const DistanceEstimate there = transform.distance(trial, &trial_gradient, Evaluator::kSteering);
     if (inside && std::abs(target - there.logit()) < std::abs(gap) - std::abs(step) / 20) {
       position = trial;
       gradient = trial_gradient;
@@ -66,10 +66,11 @@ double approach(Chart& chart, Region& region, Vector& position, double target) {
 
 }  // namespace
 
-void move_inside(Chart& chart, Region& region, Vector& position) {
+void move_inside(Transform& transform, Region& region, Vector& position) {
   for (int halvings = 0; halvings < 40; ++halvings, position /= 2) {
     Vector trial = position;
-    if (region.enter(trial) && chart.measure(trial, nullptr, Ruler::kSteering).cosine_squared > 0) {
+    if (region.enter(trial) &&
+        transform.distance(trial, nullptr, Evaluator::kSteering).cosine_squared > 0) {
       position = trial;
       return;
     }
@@ -79,13 +80,13 @@ void move_inside(Chart& chart, Region& region, Vector& position) {
       "more entries, or check their gradients");
 }
 
-Start start_at_distance(Chart& chart, Region& region, Random& random, double distance) {
+Start start_at_distance(Transform& transform, Region& region, Random& random, double distance) {
   const double asked = logit(distance);
-  Pilot pilot = median_pilot(chart, random, asked);
-  chart.set_scale(pilot.reach.scale);
-  move_inside(chart, region, pilot.ray);
+  Pilot pilot = median_pilot(transform, random, asked);
+  transform.set_scale(pilot.reach.scale);
+  move_inside(transform, region, pilot.ray);
   const double target = pilot.reach.shortfall < kArrived ? asked : asked - pilot.reach.shortfall;
-  const double reached = approach(chart, region, pilot.ray, target);
+  const double reached = approach(transform, region, pilot.ray, target);
   return {pilot.ray, pilot.reach.scale, reached};
 }
 

@@ -12,10 +12,11 @@ struct Start {
   double logit_distance;  // the one asked for, or the nearest that was reached
 };
 
-// Sets the chart's scale by pilot rays, and finds a point inside the region at the given distance.
-Start start_at_distance(Chart& chart, Region& region, Random& random, double distance);
+// Sets the transform's scale by pilot rays, and finds a point inside the region at the given
+// distance.
+Start start_at_distance(Transform& transform, Region& region, Random& random, double distance);
 
 // Moves a position inside the region, shrinking it towards the nominal as far as that takes.
-void move_inside(Chart& chart, Region& region, Vector& position);
+void move_inside(Transform& transform, Region& region, Vector& position);
 
 }  // namespace koopset

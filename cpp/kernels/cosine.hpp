@@ -21,7 +21,7 @@ class CompoundCosine {
   }
 
   template <class M>
-  Reading evaluate(const M& own, const M& cross, const M& cross_transposed) {
+  DistanceEstimate evaluate(const M& own, const M& cross, const M& cross_transposed) {
     const Minors<Scalar>& a = own_.evaluate(own, own);
     const Minors<Scalar>& c = cross_.evaluate(cross, cross_transposed);
     const Minors<Scalar>& b = nominal_;

@@ -11,7 +11,7 @@
 namespace koopset {
 
 // A distance as computed. d² and cos² sum to 1, but each keeps its own digits when it is small.
-struct Reading {
+struct DistanceEstimate {
   double squared = kNaN;
   double cosine_squared = kNaN;
   double error = kNaN;  // estimated rounding error of either; NaN after an overflow
@@ -31,11 +31,11 @@ struct Similarity {
 };
 
 // Compares points with one nominal. It owns a workspace, so each thread makes its own.
-class Comparison {
+class KernelWorkspace {
  public:
-  virtual ~Comparison() = default;
+  virtual ~KernelWorkspace() = default;
   // Writes ∂(d²)/∂x, which is smooth at d = 0, unless `gradient` is null.
-  virtual Reading distance(const double* x, double* gradient) = 0;
+  virtual DistanceEstimate distance(const double* x, double* gradient) = 0;
   virtual Similarity similarity(const double* x) = 0;
 };
 
@@ -46,7 +46,7 @@ class Kernel {
  public:
   explicit Kernel(Vector nominal) : nominal_(std::move(nominal)) {}
   virtual ~Kernel() = default;
-  virtual std::unique_ptr<Comparison> compare(Precision precision) const = 0;
+  virtual std::unique_ptr<KernelWorkspace> workspace(Precision precision) const = 0;
   const Vector& nominal() const { return nominal_; }
 
  private:

@@ -4,13 +4,13 @@ namespace koopset {
 namespace {
 
 template <Algebra A>
-std::unique_ptr<Comparison> on(const KoopmanSettings& settings) {
-  return std::make_unique<KoopmanComparison<A>>(settings);
+std::unique_ptr<KernelWorkspace> on(const KoopmanSettings& settings) {
+  return std::make_unique<KoopmanWorkspace<A>>(settings);
 }
 
 }  // namespace
 
-std::unique_ptr<Comparison> KoopmanKernel::compare(Precision precision) const {
+std::unique_ptr<KernelWorkspace> KoopmanKernel::workspace(Precision precision) const {
   if (precision == Precision::kExtended) return on<EigenAlgebra<DoubleDouble>>(settings_);
   switch (settings_.nominal.rows()) {
     case 2:

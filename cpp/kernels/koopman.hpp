@@ -28,7 +28,7 @@ class KoopmanKernel final : public Kernel {
   explicit KoopmanKernel(KoopmanSettings settings)
       : Kernel(settings.nominal.reshaped<Eigen::RowMajor>()), settings_(std::move(settings)) {}
 
-  std::unique_ptr<Comparison> compare(Precision precision) const override;
+  std::unique_ptr<KernelWorkspace> workspace(Precision precision) const override;
   const KoopmanSettings& settings() const { return settings_; }
 
  private:
@@ -36,12 +36,12 @@ class KoopmanKernel final : public Kernel {
 };
 
 template <Algebra A>
-class KoopmanComparison final : public Comparison {
+class KoopmanWorkspace final : public KernelWorkspace {
   using Scalar = typename A::Scalar;
   using Square = typename A::Square;
 
  public:
-  explicit KoopmanComparison(const KoopmanSettings& settings)
+  explicit KoopmanWorkspace(const KoopmanSettings& settings)
       : algebra_(settings.nominal.rows()),
         whitens_(settings.whitens),
         projects_(!whitens_ && settings.initial.size() > 0),
@@ -62,12 +62,12 @@ class KoopmanComparison final : public Comparison {
     cosine_.set_nominal(own());
   }
 
-  Reading distance(const double* x, double* gradient) override {
+  DistanceEstimate distance(const double* x, double* gradient) override {
     if (!sum(x) || !nominal_converges_) return {};
     algebra_.transpose(scratch_, cross());
-    const Reading reading = cosine_.evaluate(own(), cross(), scratch_);
-    if (gradient != nullptr && std::isfinite(reading.error)) differentiate(gradient);
-    return reading;
+    const DistanceEstimate estimate = cosine_.evaluate(own(), cross(), scratch_);
+    if (gradient != nullptr && std::isfinite(estimate.error)) differentiate(gradient);
+    return estimate;
   }
 
   Similarity similarity(const double* x) override {

@@ -6,10 +6,11 @@
 
 namespace koopset {
 
-Vector similarities(const Kernel& kernel, const Matrix::ConstMapType& points, const Team& team);
+Vector similarities(const Kernel& kernel, const Matrix::ConstMapType& points,
+                    const ThreadPool& pool);
 
 // Writes each row's ∂d/∂x too, unless `gradients` is null.
 Vector distances(const Kernel& kernel, const Matrix::ConstMapType& points, double* gradients,
-                 const Team& team);
+                 const ThreadPool& pool);
 
 }  // namespace koopset

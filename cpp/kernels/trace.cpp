@@ -6,13 +6,13 @@
 namespace koopset {
 namespace {
 
-class TraceComparison final : public Comparison {
+class TraceWorkspace final : public KernelWorkspace {
  public:
-  explicit TraceComparison(const Vector& nominal)
+  explicit TraceWorkspace(const Vector& nominal)
       : nominal_(nominal), direction_(nominal / nominal.stableNorm()), across_(nominal.size()) {}
 
   // d is the sine of an angle, and is read off the perpendicular part without cancellation.
-  Reading distance(const double* x, double* gradient) override {
+  DistanceEstimate distance(const double* x, double* gradient) override {
     const Vector::ConstMapType point(x, nominal_.size());
     const double length = point.stableNorm();
     across_ = (point - nominal_) / length;
@@ -38,8 +38,8 @@ class TraceComparison final : public Comparison {
 
 }  // namespace
 
-std::unique_ptr<Comparison> TraceKernel::compare(Precision /*precision*/) const {
-  return std::make_unique<TraceComparison>(nominal());
+std::unique_ptr<KernelWorkspace> TraceKernel::workspace(Precision /*precision*/) const {
+  return std::make_unique<TraceWorkspace>(nominal());
 }
 
 }  // namespace koopset

@@ -10,7 +10,7 @@ namespace koopset {
 class TraceKernel final : public Kernel {
  public:
   using Kernel::Kernel;
-  std::unique_ptr<Comparison> compare(Precision precision) const override;
+  std::unique_ptr<KernelWorkspace> workspace(Precision precision) const override;
 };
 
 }  // namespace koopset

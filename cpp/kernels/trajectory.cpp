@@ -9,11 +9,11 @@ namespace koopset {
 namespace {
 
 template <class Scalar>
-class TrajectoryComparison final : public Comparison {
+class TrajectoryWorkspace final : public KernelWorkspace {
   using Column = Eigen::Matrix<Scalar, Eigen::Dynamic, 1>;
 
  public:
-  TrajectoryComparison(const Vector& nominal, const TrajectorySettings& settings)
+  TrajectoryWorkspace(const Vector& nominal, const TrajectorySettings& settings)
       : settings_(settings),
         precision_(1 / (settings.bandwidth * settings.bandwidth)),
         nominal_(nominal.cast<Scalar>()),
@@ -28,20 +28,20 @@ class TrajectoryComparison final : public Comparison {
     cosine_.set_nominal(own_);
   }
 
-  Reading distance(const double* x, double* gradient) override {
+  DistanceEstimate distance(const double* x, double* gradient) override {
     point_ = Vector::ConstMapType(x, point_.size()).cast<Scalar>();
     fill(own_, point_);
     fill(cross_, nominal_);
     by_cross_ = cross_.transpose();
-    Reading reading = cosine_.evaluate(own_, cross_, by_cross_);
-    reading.error *= 1 + std::sqrt(static_cast<double>(settings_.length)) / 8;  // long sums
-    if (gradient == nullptr || !std::isfinite(reading.error)) return reading;
+    DistanceEstimate estimate = cosine_.evaluate(own_, cross_, by_cross_);
+    estimate.error *= 1 + std::sqrt(static_cast<double>(settings_.length)) / 8;  // long sums
+    if (gradient == nullptr || !std::isfinite(estimate.error)) return estimate;
     cosine_.derivative(own_, cross_, by_own_, by_cross_);
     gradient_.setZero();
     pull(by_own_, point_);
     pull(by_cross_, nominal_);
     Vector::MapType(gradient, gradient_.size()) = gradient_.template cast<double>();
-    return reading;
+    return estimate;
   }
 
   Similarity similarity(const double* x) override {
@@ -130,11 +130,11 @@ class TrajectoryComparison final : public Comparison {
 
 }  // namespace
 
-std::unique_ptr<Comparison> TrajectoryKernel::compare(Precision precision) const {
+std::unique_ptr<KernelWorkspace> TrajectoryKernel::workspace(Precision precision) const {
   if (precision == Precision::kExtended) {
-    return std::make_unique<TrajectoryComparison<DoubleDouble>>(nominal(), settings_);
+    return std::make_unique<TrajectoryWorkspace<DoubleDouble>>(nominal(), settings_);
   }
-  return std::make_unique<TrajectoryComparison<double>>(nominal(), settings_);
+  return std::make_unique<TrajectoryWorkspace<double>>(nominal(), settings_);
 }
 
 }  // namespace koopset

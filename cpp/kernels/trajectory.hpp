@@ -29,7 +29,7 @@ class TrajectoryKernel final : public Kernel {
   TrajectoryKernel(Vector nominal, const TrajectorySettings& settings)
       : Kernel(std::move(nominal)), settings_(settings) {}
 
-  std::unique_ptr<Comparison> compare(Precision precision) const override;
+  std::unique_ptr<KernelWorkspace> workspace(Precision precision) const override;
 
  private:
   TrajectorySettings settings_;

@@ -1,4 +1,4 @@
-// Bracketed root search, for pilot rays and for wall crossings.
+// Bracketed root search, for pilot rays and for boundary crossings.
 #pragma once
 
 #include <algorithm>

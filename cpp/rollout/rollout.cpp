@@ -116,11 +116,11 @@ class Block {
 
 }  // namespace
 
-void Rollout::run(const Lifting& lifting, double* out, const Team& team) const {
+void Rollout::run(const Lifting& lifting, double* out, const ThreadPool& pool) const {
   const Index runs = models.rows() * starts.rows();
   if (runs == 0) return;
   const Index width = (std::min(lifting.runs, runs) + kChunk - 1) / kChunk * kChunk;
-  team.run((runs + width - 1) / width, [&]() -> Task {
+  pool.run((runs + width - 1) / width, [&]() -> Task {
     return [&, block = std::make_shared<Block>(*this, lifting, width)](Index k) {
       block->run(k * width, std::min(width, runs - k * width), out + k * width * kept() * outputs);
     };

@@ -22,7 +22,7 @@ struct Rollout {
   Index kept() const { return (steps - first_kept) / stride + 1; }
 
   // `out` is models × starts × kept() × outputs, and NaN once a run has diverged.
-  void run(const Lifting& lifting, double* out, const Team& team) const;
+  void run(const Lifting& lifting, double* out, const ThreadPool& pool) const;
 };
 
 }  // namespace koopset

@@ -18,7 +18,8 @@ thread_local const std::atomic<bool>* stop_flag = nullptr;
 
 class Run {
  public:
-  Run(std::ptrdiff_t count, const std::function<Task()>& hire) : count_(count), hire_(hire) {}
+  Run(std::ptrdiff_t count, const std::function<Task()>& make_task)
+      : count_(count), make_task_(make_task) {}
 
   // No exception may leave an OpenMP region, so each is carried out in `error_`.
   void work() noexcept {
@@ -26,7 +27,7 @@ class Run {
     const auto* outer = stop_flag;
     stop_flag = &stop_;
     try {
-      const Task task = hire_();
+      const Task task = make_task_();
       for (auto index = next_++; index < count_ && !stop_; index = next_++) task(index);
     } catch (...) {
       fail();
@@ -44,7 +45,7 @@ class Run {
 
  private:
   std::ptrdiff_t count_;
-  const std::function<Task()>& hire_;
+  const std::function<Task()>& make_task_;
   std::atomic<std::ptrdiff_t> next_ = 0;
   std::atomic<bool> stop_ = false;
   std::exception_ptr error_;
@@ -67,9 +68,9 @@ void checkpoint() {
   if (stop_flag != nullptr && stop_flag->load(std::memory_order_relaxed)) throw Cancelled{};
 }
 
-void Team::run(std::ptrdiff_t count, const std::function<Task()>& hire) const {
+void ThreadPool::run(std::ptrdiff_t count, const std::function<Task()>& make_task) const {
   if (count == 0) return;
-  Run run(count, hire);
+  Run run(count, make_task);
   if (threads == 0) {
     run.work();
   } else {

@@ -8,13 +8,13 @@ namespace koopset {
 
 using Task = std::function<void(std::ptrdiff_t)>;
 
-struct Team {
+struct ThreadPool {
   int threads = 0;             // 0 runs short work on the calling thread, unwatched
   std::function<void()> poll;  // called on the calling thread every 50 ms; throws to cancel
 
-  // Each thread calls `hire` once, for a task that owns its workspace, and runs that task on some
-  // of the indices 0 .. count - 1. The first exception stops the rest and is rethrown here.
-  void run(std::ptrdiff_t count, const std::function<Task()>& hire) const;
+  // Each thread calls `make_task` once, for a task that owns its workspace, and runs that task on
+  // some of the indices 0 .. count - 1. The first exception stops the rest and is rethrown here.
+  void run(std::ptrdiff_t count, const std::function<Task()>& make_task) const;
 
   void run_once(const std::function<void()>& job) const {
     run(1, [&] { return [&](std::ptrdiff_t) { job(); }; });

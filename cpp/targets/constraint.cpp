@@ -2,7 +2,7 @@
 
 #include <utility>
 
-#include "kernels/ruler.hpp"
+#include "kernels/evaluator.hpp"
 #include "linalg/spectral_radius.hpp"
 
 namespace koopset {
@@ -58,30 +58,30 @@ class SpectralBand final : public Constraint {
 class DistanceBand final : public Constraint {
  public:
   DistanceBand(double lower, double upper, std::shared_ptr<const Kernel> kernel)
-      : Constraint(lower, upper), kernel_(std::move(kernel)), ruler_(*kernel_) {}
+      : Constraint(lower, upper), kernel_(std::move(kernel)), evaluator_(*kernel_) {}
 
   std::unique_ptr<Constraint> clone() const override {
     return std::make_unique<DistanceBand>(lower, upper, kernel_);
   }
 
   double value(const Vector& x) override {
-    return ruler_.distance(x.data(), nullptr, Ruler::kReported).distance();
+    return evaluator_.distance(x.data(), nullptr, Evaluator::kReported).distance();
   }
 
   bool contains(const Vector& x) override {
-    const double d = ruler_.distance(x.data(), nullptr, Ruler::kSteering).distance();
+    const double d = evaluator_.distance(x.data(), nullptr, Evaluator::kSteering).distance();
     return lower <= d && d <= upper;
   }
 
   bool gradient(const Vector& x, Vector& out) override {
-    const double d = ruler_.distance(x.data(), out.data(), Ruler::kGradient).distance();
+    const double d = evaluator_.distance(x.data(), out.data(), Evaluator::kGradient).distance();
     out /= 2 * d;
     return d > 0;
   }
 
  private:
   std::shared_ptr<const Kernel> kernel_;
-  Ruler ruler_;
+  Evaluator evaluator_;
 };
 
 }  // namespace

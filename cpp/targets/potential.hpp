@@ -5,7 +5,7 @@
 #include <cmath>
 
 #include "hmc/state.hpp"
-#include "targets/chart.hpp"
+#include "targets/transform.hpp"
 
 namespace koopset {
 
@@ -53,17 +53,19 @@ struct TabulatedLaw {
 template <class Profile>
 class DistancePotential {
  public:
-  DistancePotential(Chart& chart, const Profile& profile) : chart_(chart), profile_(profile) {}
+  DistancePotential(Transform& transform, const Profile& profile)
+      : transform_(transform), profile_(profile) {}
 
   void evaluate(State& state) {
-    Reading reading = chart_.measure(state.position, &state.gradient, Ruler::kSteering);
-    reading.squared = std::max(reading.squared, kCusp);  // NaN stays NaN
-    const double u = reading.logit();
+    DistanceEstimate estimate =
+        transform_.distance(state.position, &state.gradient, Evaluator::kSteering);
+    estimate.squared = std::max(estimate.squared, kCusp);  // NaN stays NaN
+    const double u = estimate.logit();
     state.potential = kInfinity;
     if (!std::isfinite(u)) return;
     const Tangent tangent = profile_(u);
     state.potential = tangent.value;
-    state.gradient *= tangent.slope * reading.logit_slope();
+    state.gradient *= tangent.slope * estimate.logit_slope();
     if constexpr (Profile::kGaussian) {
       state.potential += state.position.squaredNorm() / 2;
       state.gradient += state.position;
@@ -73,7 +75,7 @@ class DistancePotential {
  private:
   static constexpr double kCusp = 1e-26;  // d has no gradient at 0, so U is level below this d²
 
-  Chart& chart_;
+  Transform& transform_;
   const Profile& profile_;
 };
 

@@ -7,7 +7,7 @@
 #include <cmath>
 #include <stdexcept>
 
-#include "targets/chart.hpp"
+#include "targets/transform.hpp"
 
 namespace koopset {
 namespace {
@@ -63,11 +63,11 @@ Matrix whitener(const Dense& root, const Indices& chosen, bool diagonal) {
 
 // A step that moves the distance to about 1e-5 for a typical coordinate. It balances the rounding
 // and truncation errors of a central difference.
-double difference_step(const Kernel& kernel, const Shape& base) {
-  Chart chart(kernel, base);
+double difference_step(const Kernel& kernel, const MassMatrix& base) {
+  Transform transform(kernel, base);
   Vector direction(base.dimension());
   for (Index k = 0; k < direction.size(); ++k) direction[k] = std::sin(static_cast<double>(k + 1));
-  const double scale = chart.reach(direction.normalized(), logit(1e-3), 1e-3).scale;
+  const double scale = transform.reach(direction.normalized(), logit(1e-3), 1e-3).scale;
   if (!(scale > 0)) throw std::invalid_argument(kBlind);
   return std::exp2(std::round(std::log2(scale / 100)));
 }
@@ -93,37 +93,37 @@ std::pair<Matrix, Matrix> gramian_factors(const KoopmanKernel& kernel, const Ind
   return {whitener(observed, rows, diagonal), whitener(reached, columns, diagonal).transpose()};
 }
 
-Matrix metric_factor(const Kernel& kernel, const Shape& base, const Indices& entries,
-                     const Team& team) {
+Matrix metric_factor(const Kernel& kernel, const MassMatrix& base, const Indices& entries,
+                     const ThreadPool& pool) {
   const Index n = base.dimension();
   double step = 0;
-  team.run_once([&] { step = difference_step(kernel, base); });
+  pool.run_once([&] { step = difference_step(kernel, base); });
 
   Dense metric(n, n);
-  team.run(n, [&]() -> Task {
-    return [&, chart = std::make_shared<Chart>(kernel, base)](Index k) {
+  pool.run(n, [&]() -> Task {
+    return [&, transform = std::make_shared<Transform>(kernel, base)](Index k) {
       Vector ahead(n);
       Vector behind(n);
-      chart->measure(step * Vector::Unit(n, k), &ahead, Ruler::kSteering);
-      chart->measure(-step * Vector::Unit(n, k), &behind, Ruler::kSteering);
+      transform->distance(step * Vector::Unit(n, k), &ahead, Evaluator::kSteering);
+      transform->distance(-step * Vector::Unit(n, k), &behind, Evaluator::kSteering);
       metric.col(k) = (ahead - behind) / (4 * step);
     };
   });
   if (!metric.allFinite()) throw std::invalid_argument(kUnmeasurable);
 
   Matrix factor;
-  team.run_once([&] {
+  pool.run_once([&] {
     // G is symmetric, so its asymmetry measures the error of the differences.
     const double noise = (metric - metric.transpose()).norm();
     const Eigen::SelfAdjointEigenSolver<Dense> spectrum(Dense((metric + metric.transpose()) / 2));
     const Vector& values = spectrum.eigenvalues();
     const Index rank = (values.array() > std::max(1e-9 * values[n - 1], noise)).count();
     if (rank == 0) throw std::invalid_argument(kBlind);
-    const auto shape = base.clone();
+    const auto mass = base.clone();
     Vector perturbation(kernel.nominal().size());
     Dense root(rank, entries.size());
     for (Index k = n - rank; k < n; ++k) {
-      shape->push(spectrum.eigenvectors().col(k) / std::sqrt(values[k]), perturbation);
+      mass->pushforward(spectrum.eigenvectors().col(k) / std::sqrt(values[k]), perturbation);
       root.row(n - 1 - k) = perturbation(entries);
     }
     factor = triangle_of(root).transpose();

@@ -6,7 +6,7 @@
 
 #include "kernels/koopman.hpp"
 #include "runtime/parallel.hpp"
-#include "targets/shape.hpp"
+#include "targets/mass_matrix.hpp"
 
 namespace koopset {
 
@@ -18,7 +18,7 @@ std::pair<Matrix, Matrix> gramian_factors(const KoopmanKernel& kernel, const Ind
 
 // The lower-triangular W on `entries` with W Wᵀ = G⁺, where d² ≈ δᵀGδ at the nominal. G is taken
 // by differencing the kernel's gradient along `base`, in which it should be well conditioned.
-Matrix metric_factor(const Kernel& kernel, const Shape& base, const Indices& entries,
-                     const Team& team);
+Matrix metric_factor(const Kernel& kernel, const MassMatrix& base, const Indices& entries,
+                     const ThreadPool& pool);
 
 }  // namespace koopset

@@ -9,29 +9,29 @@
 namespace koopset {
 namespace {
 
-constexpr int kMaxBounces = 12;       // in one leapfrog step
-constexpr double kOnTheWall = 1e-11;  // as a share of the change in f over a step
-constexpr double kRetraced = 1e-6;    // as a share of the step's length
+constexpr int kMaxBounces = 12;           // in one leapfrog step
+constexpr double kOnTheBoundary = 1e-11;  // as a share of the change in f over a step
+constexpr double kRetraced = 1e-6;        // as a share of the step's length
 constexpr int kMaxPushes = 300;
 
 }  // namespace
 
-Region::Region(Chart& chart, const Constraints& constraints)
-    : chart_(chart),
-      origin_(chart.size()),
-      velocity_(chart.size()),
-      probe_(chart.size()),
-      by_point_(chart.size()),
-      normal_(chart.dimension()),
-      end_(chart.dimension()),
-      start_(chart.dimension()),
-      back_(chart.dimension()),
-      back_momentum_(chart.dimension()) {
-  for (const auto& constraint : constraints) walls_.push_back(constraint->clone());
+Region::Region(Transform& transform, const Constraints& constraints)
+    : transform_(transform),
+      origin_(transform.size()),
+      velocity_(transform.size()),
+      probe_(transform.size()),
+      by_point_(transform.size()),
+      normal_(transform.dimension()),
+      end_(transform.dimension()),
+      start_(transform.dimension()),
+      back_(transform.dimension()),
+      back_momentum_(transform.dimension()) {
+  for (const auto& constraint : constraints) constraints_.push_back(constraint->clone());
 }
 
 bool Region::drift(State& state, double time, int& reflections) {
-  if (walls_.empty()) {
+  if (constraints_.empty()) {
     state.position += time * state.momentum;
     return true;
   }
@@ -51,81 +51,83 @@ std::optional<int> Region::bounce_along(Vector& position, Vector& momentum, doub
   const Constraint* left = nullptr;
   for (int bounces = 0; bounces <= kMaxBounces; ++bounces) {
     end_ = position + time * momentum;
-    Constraint* wall = violated(chart_.place(end_));
-    if (wall == nullptr) {
+    Constraint* boundary = violated(transform_.point_at(end_));
+    if (boundary == nullptr) {
       position = end_;
       return bounces;
     }
-    origin_ = chart_.place(position);
-    chart_.push(momentum, velocity_);
-    const auto crossing = first_crossing(wall, time, left);
-    if (!crossing || !find_normal(*crossing->wall, probe_)) break;
+    origin_ = transform_.point_at(position);
+    transform_.pushforward(momentum, velocity_);
+    const auto crossing = first_crossing(boundary, time, left);
+    if (!crossing || !find_normal(*crossing->boundary, probe_)) break;
     position += crossing->time * momentum;
     momentum -= (2 * momentum.dot(normal_) / normal_.squaredNorm()) * normal_;
     time -= crossing->time;
-    left = crossing->wall;
+    left = crossing->boundary;
   }
   return std::nullopt;
 }
 
-// `wall` is violated at origin + time velocity, and the origin lies on the wall `left`, if any.
-// Leaves the crossing point in probe_.
-std::optional<Region::Crossing> Region::first_crossing(Constraint* wall, double time,
+// `boundary` is violated at origin + time velocity, and the origin lies on the boundary `left`, if
+// any. Leaves the crossing point in probe_.
+std::optional<Region::Crossing> Region::first_crossing(Constraint* boundary, double time,
                                                        const Constraint* left) {
-  for (std::size_t round = 0; round < 2 * walls_.size(); ++round) {
+  for (std::size_t round = 0; round < 2 * constraints_.size(); ++round) {
     const auto margin = [&](double t) {
       checkpoint();
       probe_ = origin_ + t * velocity_;
-      return wall->margin(probe_);
+      return boundary->margin(probe_);
     };
     Probe outside{time, margin(time)};
-    Probe inside{0, wall == left ? -1 : std::max(margin(0), 0.0)};
-    // From a wall the origin is itself a root, so look for a point inside the chord.
+    Probe inside{0, boundary == left ? -1 : std::max(margin(0), 0.0)};
+    // From a boundary the origin is itself a root, so look for a point inside the chord.
     for (int halvings = 0; !(inside.value >= 0); ++halvings) {
       if (halvings == 20) return std::nullopt;
       const Probe middle{outside.at / 2, margin(outside.at / 2)};
       (middle.value >= 0 ? inside : outside) = middle;
     }
     const double change = std::isnan(outside.value) ? 0 : inside.value - outside.value;
-    time = find_root(margin, inside, outside, kOnTheWall * change).at;
+    time = find_root(margin, inside, outside, kOnTheBoundary * change).at;
     probe_ = origin_ + time * velocity_;
-    Constraint* earlier = violated(probe_, wall);
-    if (earlier == nullptr) return Crossing{time, wall};
-    wall = earlier;
+    Constraint* earlier = violated(probe_, boundary);
+    if (earlier == nullptr) return Crossing{time, boundary};
+    boundary = earlier;
   }
   return std::nullopt;
 }
 
 Constraint* Region::violated(const Vector& point, const Constraint* except) {
-  for (const auto& wall : walls_) {
-    if (wall.get() != except && !wall->contains(point)) return wall.get();
+  for (const auto& boundary : constraints_) {
+    if (boundary.get() != except && !boundary->contains(point)) return boundary.get();
   }
   return nullptr;
 }
 
-bool Region::find_normal(Constraint& wall, const Vector& point) {
-  if (!wall.gradient(point, by_point_)) return false;
-  chart_.pull(by_point_, normal_);
+bool Region::find_normal(Constraint& boundary, const Vector& point) {
+  if (!boundary.gradient(point, by_point_)) return false;
+  transform_.pullback(by_point_, normal_);
   return std::isnormal(normal_.squaredNorm());
 }
 
 bool Region::admits(const Vector& position) {
-  return std::ranges::all_of(
-      walls_, [&](const auto& wall) { return wall->margin(chart_.place(position)) >= 0; });
+  return std::ranges::all_of(constraints_, [&](const auto& boundary) {
+    return boundary->margin(transform_.point_at(position)) >= 0;
+  });
 }
 
 bool Region::enter(Vector& position) {
   for (int push = 0; push < kMaxPushes; ++push) {
     checkpoint();
-    const Vector& point = chart_.place(position);
-    Constraint* wall = violated(point);
-    if (wall == nullptr) return admits(position);
-    const double f = wall->value(point);
-    if (!std::isfinite(f) || !find_normal(*wall, point)) return false;
-    // A Newton step to a little way inside, so that the walk ends and does not creep up to a wall.
-    const double excess = f - std::clamp(f, wall->lower, wall->upper);
+    const Vector& point = transform_.point_at(position);
+    Constraint* boundary = violated(point);
+    if (boundary == nullptr) return admits(position);
+    const double f = boundary->value(point);
+    if (!std::isfinite(f) || !find_normal(*boundary, point)) return false;
+    // A Newton step to a little way inside, so that the walk ends and does not creep up to a
+    // boundary.
+    const double excess = f - std::clamp(f, boundary->lower, boundary->upper);
     const double depth = std::min(std::abs(excess) + 1e-3 * normal_.norm() * position.norm(),
-                                  wall->upper - wall->lower);
+                                  boundary->upper - boundary->lower);
     position -= (excess + std::copysign(depth / 2, excess)) / normal_.squaredNorm() * normal_;
   }
   return false;

@@ -1,4 +1,5 @@
-// The region that all constraints allow, and straight-line motion that reflects off its walls.
+// The region that all constraints allow, and straight-line motion that reflects off its
+// constraints.
 #pragma once
 
 #include <memory>
@@ -6,8 +7,8 @@
 #include <vector>
 
 #include "hmc/state.hpp"
-#include "targets/chart.hpp"
 #include "targets/constraint.hpp"
+#include "targets/transform.hpp"
 
 namespace koopset {
 
@@ -15,7 +16,7 @@ using Constraints = std::vector<std::shared_ptr<const Constraint>>;
 
 class Region {
  public:
-  Region(Chart& chart, const Constraints& constraints);
+  Region(Transform& transform, const Constraints& constraints);
 
   // Moves for `time` at constant speed, and counts the bounces. False if a reflection is undefined,
   // there are too many, or the way back would not retrace the way there.
@@ -24,22 +25,22 @@ class Region {
   // By each constraint's exact value, where drift() may rely on bounds.
   bool admits(const Vector& position);
 
-  // Pushes a position across the walls that it is beyond. False if it does not get inside.
+  // Pushes a position across the constraints that it is beyond. False if it does not get inside.
   bool enter(Vector& position);
 
  private:
   struct Crossing {
     double time;
-    Constraint* wall;
+    Constraint* boundary;
   };
 
   std::optional<int> bounce_along(Vector& position, Vector& momentum, double time);
-  std::optional<Crossing> first_crossing(Constraint* wall, double time, const Constraint* left);
+  std::optional<Crossing> first_crossing(Constraint* boundary, double time, const Constraint* left);
   Constraint* violated(const Vector& point, const Constraint* except = nullptr);
-  bool find_normal(Constraint& wall, const Vector& point);
+  bool find_normal(Constraint& boundary, const Vector& point);
 
-  Chart& chart_;
-  std::vector<std::unique_ptr<Constraint>> walls_;
+  Transform& transform_;
+  std::vector<std::unique_ptr<Constraint>> constraints_;
   Vector origin_, velocity_, probe_, by_point_;         // in the space of points
   Vector normal_, end_, start_, back_, back_momentum_;  // in the chain's coordinates
 };

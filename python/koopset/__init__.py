@@ -8,19 +8,25 @@ band = models.predict(x0, steps=200, level=0.9)
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from . import systems
-from ._calibrate import calibrate
+from . import _calibration, _fitting, _sampling, systems
+from ._calibration import *
 from ._core import build_info
+from ._fitting import *
 from ._kernels import KoopmanKernel, TraceKernel, TrajectoryKernel
 from ._models.adapters import as_model
 from ._models.edmd import edmd
 from ._models.model import KoopmanModel
-from ._models.observables import Delays, Monomials, Polynomial, RadialBasis, RandomFourier
-from ._sample import TrajectorySet, sample, sample_trajectories
-from ._sampling.constraints import Constraint, SpectralRadius
-from ._sampling.diagnostics import Diagnostics, SamplingWarning
-from ._sampling.laws import Beta, Exponential
-from ._sampling.methods import CalibratedHMC, PlainHMC
+from ._models.observables import (
+    Delays,
+    Monomials,
+    Observables,
+    Polynomial,
+    RadialBasis,
+    RandomFourier,
+)
+from ._sample import sample
+from ._sample_trajectories import TrajectorySet, sample_trajectories
+from ._sampling import *
 from ._sets.bands import Band
 from ._sets.uncertainty_set import UncertaintySet, load
 from ._tables import Table, read_matrix, read_table
@@ -41,6 +47,7 @@ __all__ = [
     "KoopmanKernel",
     "KoopmanModel",
     "Monomials",
+    "Observables",
     "PlainHMC",
     "Polynomial",
     "RadialBasis",
@@ -65,6 +72,7 @@ __all__ = [
     "sample_trajectories",
     "systems",
 ]
+__all__ = sorted({*__all__, *_calibration.__all__, *_fitting.__all__, *_sampling.__all__})
 
 
 def __getattr__(name: str) -> object:

@@ -1,9 +1,9 @@
 """Checks and converts arguments, once, at the door."""
 
+import inspect
 import math
 import numbers
 import os
-import sys
 import warnings
 from importlib import import_module
 from pathlib import Path
@@ -168,7 +168,7 @@ def optional(module: str, extra: str) -> Any:
 
 def notify(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks as check
-from ._core import Recipe
+from ._core import Spec
+from ._records import storable
 
 _FEATURES = ("linear", "polynomial", "gaussian")
 _SHORT_WORK = 20_000  # entries in a stack for which starting threads would not pay
@@ -37,7 +38,7 @@ class Kernel(ABC):
         return self._evaluate("gradients", a, nominal, threads)
 
     def _evaluate(self, method: str, a: ArrayLike, b: ArrayLike, threads: int | None) -> Any:
-        nominal = self._nominal(b)
+        nominal = self.as_nominal(b)
         stack = check.real_array(a, "a")
         leading = stack.shape[: max(0, stack.ndim - nominal.ndim)]
         if stack.shape[len(leading) :] != nominal.shape:
@@ -45,37 +46,46 @@ class Kernel(ABC):
                 f"a has shape {stack.shape}, but the nominal has shape {nominal.shape}; "
                 "give an array of that shape, or a stack of them"
             )
-        kernel = self._resolved(nominal)
-        team = check.thread_count(threads)
+        kernel = self.resolve(nominal)
+        workers = check.thread_count(threads)
         if stack.size < _SHORT_WORK and nominal.size < 1000:
-            team = 0
-        core = kernel._recipe(nominal).build()
-        result = getattr(core, method)(stack.reshape(-1, nominal.size), team)
+            workers = 0
+        core = kernel.core(nominal).build()
+        result = getattr(core, method)(stack.reshape(-1, nominal.size), workers)
         values, gradients = result if method == "gradients" else (result, None)
         if not np.isfinite(values).all():
             which = f"a[{np.argmin(np.isfinite(values))}]" if leading else "a"
-            raise ValueError(f"the kernel cannot compare {which} with the nominal: {kernel._why()}")
+            raise ValueError(
+                f"the kernel cannot compare {which} with the nominal: {kernel.failure_hint()}"
+            )
         if gradients is not None:
             return gradients.reshape(stack.shape)
         return values.reshape(leading) if leading else float(values[0])
 
-    def _nominal(self, value: ArrayLike) -> np.ndarray:
+    def as_nominal(self, value: ArrayLike) -> np.ndarray:
+        """The second argument as an array, once it is checked."""
         return check.square_matrix(value, "nominal")
 
-    def _resolved(self, nominal: np.ndarray) -> "Kernel":
+    def resolve(self, nominal: np.ndarray) -> "Kernel":
         """This kernel, checked against a nominal and with nothing left to choose."""
         return self
 
     @abstractmethod
-    def _recipe(self, nominal: np.ndarray) -> Recipe: ...
+    def core(self, nominal: np.ndarray) -> Spec:
+        """The compiled kernel about a nominal."""
 
     @abstractmethod
-    def _why(self) -> str:
+    def failure_hint(self) -> str:
         """Why a value may be beyond reach, and the way out."""
 
 
+class OperatorKernel(Kernel):
+    """A kernel on square matrices, which `sample` takes."""
+
+
+@storable("koopman_kernel")
 @dataclass(frozen=True, eq=False, repr=False)
-class KoopmanKernel(Kernel):
+class KoopmanKernel(OperatorKernel):
     """Compares two operators by their iterated behaviour.
 
     k(A, B) = e_m(Σ_{t<T} e^{−λt} (L Aᵗ I)ᵀ (L Bᵗ I)), where e_m is the sum of the principal m×m
@@ -123,7 +133,7 @@ class KoopmanKernel(Kernel):
             f"discount={discount}{weights})"
         )
 
-    def _resolved(self, nominal: np.ndarray) -> "KoopmanKernel":
+    def resolve(self, nominal: np.ndarray) -> "KoopmanKernel":
         size = len(nominal)
         for name, weight, axis in (("initial", self.initial, 0), ("readout", self.readout, 1)):
             if weight is not None and weight.shape[axis] != size:
@@ -146,7 +156,7 @@ class KoopmanKernel(Kernel):
             )
         return replace(self, discount=discount)
 
-    def _recipe(self, nominal: np.ndarray) -> Recipe:
+    def core(self, nominal: np.ndarray) -> Spec:
         horizon = 0 if self.horizon == math.inf else self.horizon
         initial = _squared_up(None if self.initial is None else self.initial.T).T
         readout = _squared_up(self.readout)
@@ -154,10 +164,18 @@ class KoopmanKernel(Kernel):
         if initial.size and readout.size:  # L = I⁻¹, to rounding, is a mere change of basis
             rounding = 64 * len(nominal) * np.finfo(float).eps * np.abs(readout) @ np.abs(initial)
             whitens = bool((np.abs(readout @ initial - np.eye(len(nominal))) <= rounding).all())
-        settings = (self.order, horizon, self.discount, initial, readout, whitens)
-        return Recipe("koopman_kernel", (nominal, *settings))
+        return Spec(
+            "koopman_kernel",
+            nominal=nominal,
+            order=self.order,
+            horizon=horizon,
+            discount=self.discount,
+            initial=initial,
+            readout=readout,
+            whitens=whitens,
+        )
 
-    def _why(self) -> str:
+    def failure_hint(self) -> str:
         return (
             f"with discount {self.discount:.6g} its sum overflows, diverges or is lost to "
             "cancellation; raise the discount, or lower the horizon or the order"
@@ -172,14 +190,15 @@ def _squared_up(factor: np.ndarray | None) -> np.ndarray:
     return np.linalg.qr(factor)[1] if missing < 0 else np.pad(factor, ((0, missing), (0, 0)))
 
 
+@storable("trace_kernel")
 @dataclass(frozen=True)
-class TraceKernel(Kernel):
+class TraceKernel(OperatorKernel):
     """The baseline k(A, B) = Tr(AᵀB), which compares entries and ignores behaviour."""
 
-    def _recipe(self, nominal: np.ndarray) -> Recipe:
-        return Recipe("trace_kernel", (nominal.ravel(),))
+    def core(self, nominal: np.ndarray) -> Spec:
+        return Spec("trace_kernel", nominal=nominal.ravel())
 
-    def _why(self) -> str:
+    def failure_hint(self) -> str:
         return "a zero matrix has no direction, and a huge one overflows; use KoopmanKernel"
 
 
@@ -219,7 +238,7 @@ class TrajectoryKernel(Kernel):
         if self.bandwidth is not None:
             check.settle(self, bandwidth=check.number(self.bandwidth, "bandwidth", "(0, inf)"))
 
-    def _nominal(self, value: ArrayLike) -> np.ndarray:
+    def as_nominal(self, value: ArrayLike) -> np.ndarray:
         array = check.real_array(value, "the nominal trajectory")
         if not 1 <= array.ndim <= 3 or array.size == 0:
             raise ValueError(
@@ -228,7 +247,7 @@ class TrajectoryKernel(Kernel):
             )
         return array
 
-    def _resolved(self, nominal: np.ndarray) -> "TrajectoryKernel":
+    def resolve(self, nominal: np.ndarray) -> "TrajectoryKernel":
         if self.order > len(nominal):
             parts = "series in the bundle" if nominal.ndim == 3 else "samples in the trajectory"
             raise ValueError(
@@ -242,18 +261,27 @@ class TrajectoryKernel(Kernel):
             states = states - states.mean(axis=0)
         return replace(self, bandwidth=float(np.linalg.norm(states)) / len(states) ** 0.5 or 1.0)
 
-    def _recipe(self, nominal: np.ndarray) -> Recipe:
+    def core(self, nominal: np.ndarray) -> Spec:
         if nominal.ndim == 3:
             series, length, states = nominal.shape
             spacing = length
         else:
             series, length, spacing = self.order, len(nominal) - self.order + 1, 1
             states = nominal.size // len(nominal)
-        feature = (_FEATURES.index(self.feature), self.bandwidth or 1.0, self.degree)
-        layout = (series, length, spacing, states)
-        return Recipe("trajectory_kernel", (nominal.ravel(), *layout, self.order, *feature))
+        return Spec(
+            "trajectory_kernel",
+            nominal=nominal.ravel(),
+            series=series,
+            length=length,
+            spacing=spacing,
+            states=states,
+            order=self.order,
+            feature=_FEATURES.index(self.feature),
+            bandwidth=self.bandwidth or 1.0,
+            degree=self.degree,
+        )
 
-    def _why(self) -> str:
+    def failure_hint(self) -> str:
         return (
             f"its series span fewer than order = {self.order} directions, or their products "
             "overflow; lower the order, or rescale them"

@@ -1,27 +1,24 @@
-"""From a nominal operator or trajectory to a set of nearby ones."""
+"""From a nominal operator to a set of nearby ones."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks as check
-from ._kernels import Kernel, KoopmanKernel, TraceKernel, TrajectoryKernel
+from ._core import Spec
+from ._kernels import Kernel, KoopmanKernel, OperatorKernel
 from ._models.adapters import as_model
 from ._models.model import KoopmanModel
-from ._models.observables import channel_spread
-from ._sampling import shapes
+from ._sampling import mass_matrices
+from ._sampling.arguments import as_mask, measurable
 from ._sampling.chains import Sampler
 from ._sampling.constraints import Constraint, SpectralRadius, as_constraints
-from ._sampling.diagnostics import Diagnostics
-from ._sampling.laws import Beta
+from ._sampling.laws import DEFAULT_LAW
 from ._sampling.methods import CalibratedHMC, PlainHMC
 from ._sets.uncertainty_set import UncertaintySet
-
-_DEFAULT_LAW = Beta(1, 5)
 
 
 def sample(
@@ -29,7 +26,7 @@ def sample(
     n: int = 1000,
     *,
     kernel: Kernel | None = None,
-    distance: Any = _DEFAULT_LAW,
+    distance: Any = DEFAULT_LAW,
     radius: float | None = None,
     constraints: Iterable[SpectralRadius | Constraint] | SpectralRadius | Constraint = (),
     free: ArrayLike | None = None,
@@ -74,19 +71,32 @@ def sample(
     """
     model = as_model(nominal)
     sampler = Sampler(n, distance, radius, method, chains, seed, threads, executor, progress)
+    return draw_set(model, sampler, kernel=kernel, constraints=constraints, free=free)
+
+
+def draw_set(
+    model: KoopmanModel,
+    sampler: Sampler,
+    *,
+    kernel: Any = None,
+    constraints: Any = (),
+    free: ArrayLike | None = None,
+    mass: Spec | None = None,
+) -> UncertaintySet:
+    """`sample`, under a ``mass`` on [[K, B], [0, 1]] in place of the kernel's own."""
     constraints = as_constraints(constraints)
     size, point = len(model.operator), _augmented(model)
     sampler.reserve(point.size)
-    kernel = _operator_kernel(kernel, model, len(point))._resolved(point)
+    kernel = _operator_kernel(kernel, model, len(point)).resolve(point)
     mask = _free_entries(free, model, len(point))
-    walls = [wall for c in constraints if (wall := c._wall(model.operator, mask))]
-    recipe = _measurable(kernel, point)
+    bounds = [bound for c in constraints if (bound := c.core(model.operator, mask))]
+    core = measurable(kernel, point)
     if isinstance(sampler.method, PlainHMC):
-        shape = shapes.entrywise(mask)
-    else:
-        shape = shapes.stretched(recipe, mask, sampler.method.shape, sampler.threads)
+        mass = mass_matrices.entrywise(mask)
+    elif mass is None:
+        mass = mass_matrices.stretched(core, mask, sampler.method.shape, sampler.threads)
 
-    draws = sampler.run(recipe, shape, walls, int(mask.sum()))
+    draws = sampler.run(core, mass, bounds, int(mask.sum()))
     points = draws.points.reshape(-1, *point.shape)
     return UncertaintySet(
         operators=points[:, :size, :size],
@@ -112,8 +122,10 @@ def _augmented(model: KoopmanModel) -> np.ndarray:
 
 def _operator_kernel(kernel: Any, model: KoopmanModel, size: int) -> Kernel:
     if kernel is None:
-        return model.weighted_kernel(min(2, size)) if model._fit else KoopmanKernel(min(2, size))
-    if not isinstance(kernel, KoopmanKernel | TraceKernel):
+        return (
+            model.weighted_kernel(min(2, size)) if model.statistics else KoopmanKernel(min(2, size))
+        )
+    if not isinstance(kernel, OperatorKernel):
         raise TypeError(f"kernel must be KoopmanKernel(...) or TraceKernel(), not {kernel!r}")
     inputs = size - len(model.operator)
     if isinstance(kernel, KoopmanKernel) and inputs:  # weights given for K alone leave u as it is
@@ -126,103 +138,12 @@ def _operator_kernel(kernel: Any, model: KoopmanModel, size: int) -> Kernel:
     return kernel
 
 
-def _mask(free: ArrayLike, allowed: list[tuple[int, ...]]) -> np.ndarray:
-    mask = check.real_array(free, "free")
-    if mask.shape not in allowed or not np.isin(mask, (0, 1)).all():
-        found = f"shape {mask.shape}" if mask.shape not in allowed else "other values"
-        wanted = " or ".join(map(str, dict.fromkeys(allowed)))
-        raise ValueError(f"free must be a boolean mask of shape {wanted}, but it has {found}")
-    if not mask.any():
-        raise ValueError("free is False everywhere, so nothing may move; free at least one entry")
-    return mask.astype(bool)
-
-
 def _free_entries(free: ArrayLike | None, model: KoopmanModel, size: int) -> np.ndarray:
     d = len(model.operator)
-    given = np.ones((d, size), dtype=bool) if free is None else _mask(free, [(d, d), (d, size)])
+    given = np.ones((d, size), dtype=bool) if free is None else as_mask(free, [(d, d), (d, size)])
     mask = np.pad(given, ((0, size - d), (0, size - given.shape[1])))
-    if model._fit:
-        mask[:d][model._fit.fixed_rows] = False
+    if model.statistics:
+        mask[:d][model.statistics.fixed_rows] = False
     if not mask.any():
         raise ValueError("free marks only rows that are true by construction; free another row")
     return mask
-
-
-def _measurable(kernel: Kernel, nominal: np.ndarray) -> Any:
-    """The kernel's recipe, once it is clear that the nominal has a direction to compare with."""
-    recipe = kernel._recipe(nominal)
-    if np.isnan(recipe.build().distances(nominal.reshape(1, -1), 1)[0]):
-        raise ValueError(f"the kernel cannot be evaluated at the nominal: {kernel._why()}")
-    return recipe
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class TrajectorySet:
-    """What `sample_trajectories` returns.
-
-    Attributes
-    ----------
-    trajectories
-        (n, *x0.shape).
-    distances, chain, nominal, kernel, diagnostics, seed
-        As in `UncertaintySet`.
-    """
-
-    trajectories: np.ndarray
-    distances: np.ndarray
-    chain: np.ndarray
-    nominal: np.ndarray
-    kernel: Kernel
-    diagnostics: Diagnostics
-    seed: int
-
-    def __len__(self) -> int:
-        return len(self.trajectories)
-
-    def __repr__(self) -> str:
-        return f"TrajectorySet({len(self)} trajectories of shape {self.nominal.shape})"
-
-
-def sample_trajectories(
-    x0: ArrayLike,
-    n: int = 1000,
-    *,
-    kernel: TrajectoryKernel | None = None,
-    distance: Any = _DEFAULT_LAW,
-    radius: float | None = None,
-    constraints: Iterable[Constraint] | Constraint = (),
-    free: ArrayLike | None = None,
-    method: CalibratedHMC | PlainHMC | None = None,
-    chains: int | None = None,
-    seed: int | None = None,
-    threads: int | None = None,
-    executor: Executor | None = None,
-    progress: bool | Callable[[int, int], object] | None = None,
-) -> TrajectorySet:
-    """Draw ``n`` trajectories near ``x0``, which is (T, states) or a bundle (N, T, states).
-
-    The arguments are those of `sample`, with ``free`` shaped like ``x0``. Perturbations are smooth
-    over a sixteenth of the run, and in proportion to each state's spread.
-    """
-    if kernel is not None and not isinstance(kernel, TrajectoryKernel):
-        raise TypeError(f"kernel must be TrajectoryKernel(...), not {kernel!r}")
-    nominal = TrajectoryKernel()._nominal(x0).copy()
-    if nominal.ndim > 1 and nominal.shape[-1] > max(4 * nominal.shape[-2], 20):
-        raise ValueError(f"x0 has shape {nominal.shape} and looks transposed; time runs along rows")
-    sampler = Sampler(n, distance, radius, method, chains, seed, threads, executor, progress)
-    sampler.reserve(nominal.size)
-    kernel = (kernel or TrajectoryKernel(min(2, len(nominal))))._resolved(nominal)
-    mask = np.ones(nominal.shape, dtype=bool) if free is None else _mask(free, [nominal.shape])
-    walls = []
-    for constraint in as_constraints(constraints):
-        if not isinstance(constraint, Constraint):
-            raise TypeError("a trajectory has no spectral radius; use Constraint")
-        walls.append(constraint._wall(nominal, mask))
-
-    bundle = mask if mask.ndim == 3 else mask.reshape(1, len(mask), -1)
-    shape = shapes.smooth(bundle, channel_spread(nominal.reshape(-1, bundle.shape[2])))
-    draws = sampler.run(_measurable(kernel, nominal), shape, walls, int(mask.sum()))
-    trajectories = draws.points.reshape(-1, *nominal.shape)
-    return TrajectorySet(
-        trajectories, draws.distances, draws.chain, nominal, kernel, draws.diagnostics, sampler.seed
-    )

@@ -129,15 +129,16 @@ class Duffing(_System):
             raise ValueError("basins needs starts of shape (runs, 2), and 2 states without delays")
         operators = models.operators if many else model.operator[None]
         runs = rollout(
-            model._lifting, operators, None, points[:, None], steps, limit=1e3, every=steps
+            model.lifting, operators, None, points[:, None], steps, limit=1e3, every=steps
         )
-        wells = Duffing._wells(runs[:, :, -1])
+        wells = duffing_wells(runs[:, :, -1])
         return wells if many else wells[0]
 
-    @staticmethod
-    def _wells(ends: np.ndarray) -> np.ndarray:
-        x, y = ends[..., 0], ends[..., 1]
-        return np.sign(x) * ((np.abs(x) > 0.2) & (np.abs(x) < 1.5) & (np.abs(y) < 0.5))
+
+def duffing_wells(ends: np.ndarray) -> np.ndarray:
+    """−1 or 1 for a state in one of the wells, and else 0."""
+    x, y = ends[..., 0], ends[..., 1]
+    return np.sign(x) * ((np.abs(x) > 0.2) & (np.abs(x) < 1.5) & (np.abs(y) < 0.5))
 
 
 @dataclass(frozen=True)

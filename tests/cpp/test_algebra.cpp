@@ -40,8 +40,10 @@ const Test precisions("double and extended precision agree", [] {
       const Vector point = kernel->nominal() + 0.05 * normal(size * size, 3);
       Vector quick(point.size());
       Vector exact(point.size());
-      const Reading a = kernel->compare(Precision::kDouble)->distance(point.data(), quick.data());
-      const Reading b = kernel->compare(Precision::kExtended)->distance(point.data(), exact.data());
+      const DistanceEstimate a =
+          kernel->workspace(Precision::kDouble)->distance(point.data(), quick.data());
+      const DistanceEstimate b =
+          kernel->workspace(Precision::kExtended)->distance(point.data(), exact.data());
       expect(std::abs(a.squared - b.squared) <= a.error, "the rounding estimate to hold");
       expect_below((quick - exact).norm(), 1e-11, "the gap between the gradients");
     }

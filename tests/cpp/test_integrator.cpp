@@ -6,17 +6,17 @@
 namespace koopset::testing {
 namespace {
 
-// A calibrated chain's target, alone or between the walls of a narrow spectral band.
+// A calibrated chain's target, alone or between the constraints of a narrow spectral band.
 struct Target {
-  Target(Index size, bool walled, int order = 2)
+  Target(Index size, bool constrained, int order = 2)
       : kernel(koopman(size, order)),
-        chart(*kernel, *unit_shape(size)),
-        region(chart, walled ? band(size) : Constraints{}),
-        potential(chart, shell),
+        transform(*kernel, *unit_mass(size)),
+        region(transform, constrained ? band(size) : Constraints{}),
+        potential(transform, shell),
         start(normal(size * size, 4)) {
-    chart.set_scale(0.02);
+    transform.set_scale(0.02);
     expect(region.enter(start.position), "a start inside");
-    shell = {chart.measure(start.position, nullptr, Ruler::kReported).logit(), 0.3};
+    shell = {transform.distance(start.position, nullptr, Evaluator::kReported).logit(), 0.3};
     start.momentum = normal(size * size, 5);
     potential.evaluate(start);
   }
@@ -36,7 +36,7 @@ struct Target {
   }
 
   std::shared_ptr<KoopmanKernel> kernel;
-  Chart chart;
+  Transform transform;
   Region region;
   Shell shell{};
   DistancePotential<Shell> potential;
@@ -46,10 +46,11 @@ struct Target {
 
 const Test retraces("the integrator retraces its path", [] {
   for (const Index size : {2, 3, 8}) {
-    for (const bool walled : {false, true}) {
-      Target target(size, walled);
+    for (const bool constrained : {false, true}) {
+      Target target(size, constrained);
       State state = target.flow(target.start, 0.05, 40);
-      expect((target.reflections > 0) == walled, "reflections just where there are walls");
+      expect((target.reflections > 0) == constrained,
+             "reflections just where there are constraints");
       state.momentum = -state.momentum;
       state = target.flow(state, 0.05, 40);
       expect_below((state.position - target.start.position).norm(), 1e-9, "the gap in position");
@@ -59,8 +60,8 @@ const Test retraces("the integrator retraces its path", [] {
 });
 
 const Test volume("the integrator preserves volume", [] {
-  for (const bool walled : {false, true}) {
-    Target target(2, walled);
+  for (const bool constrained : {false, true}) {
+    Target target(2, constrained);
     const auto image = [&](Index k, double nudge) {
       State state = target.start;
       (k < 4 ? state.position : state.momentum)[k % 4] += nudge;
@@ -69,7 +70,7 @@ const Test volume("the integrator preserves volume", [] {
     };
     Eigen::MatrixXcd jacobian(8, 8);
     for (Index k = 0; k < 8; ++k) jacobian.col(k) = (image(k, 1e-6) - image(k, -1e-6)) / 2e-6;
-    expect((target.reflections > 0) == walled, "reflections just where there are walls");
+    expect((target.reflections > 0) == constrained, "reflections just where there are constraints");
     const double determinant =
         std::abs(Eigen::PartialPivLU<Eigen::MatrixXcd>(jacobian).determinant());
     expect_below(std::abs(determinant - 1), 1e-4, "the change in volume");

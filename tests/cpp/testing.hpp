@@ -10,7 +10,7 @@
 
 #include "hmc/random.hpp"
 #include "kernels/koopman.hpp"
-#include "targets/shape.hpp"
+#include "targets/mass_matrix.hpp"
 
 namespace koopset::testing {
 
@@ -51,9 +51,9 @@ inline std::shared_ptr<KoopmanKernel> koopman(Index size, int order = 2) {
   return std::make_shared<KoopmanKernel>(settings);
 }
 
-inline std::shared_ptr<Shape> unit_shape(Index size) {
+inline std::shared_ptr<MassMatrix> unit_mass(Index size) {
   const Matrix identity = Matrix::Identity(size, size);
-  return kronecker_shape(identity, identity);
+  return kronecker_mass(identity, identity);
 }
 
 // How often this thread has called operator new.

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import _checks as check
-from .._calibrate import calibrate
+from .._calibration import calibrate
 from .._models.edmd import edmd
 from .._models.model import KoopmanModel
 from .._models.observables import Delays, Polynomial

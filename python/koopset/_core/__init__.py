@@ -1,7 +1,6 @@
 """The compiled core, in the best variant that this CPU can run."""
 
 import os
-from dataclasses import dataclass
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
@@ -37,18 +36,18 @@ def build_info() -> dict[str, Any]:
     }
 
 
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    """How to make a core object. Unlike that object, it can be sent to another process."""
+class Spec:
+    """A core object, as its factory's name and arguments. Unlike the object, it can be pickled."""
 
-    factory: str
-    arguments: tuple[Any, ...]
+    def __init__(self, factory: str, /, **arguments: Any) -> None:
+        self.factory, self.arguments = factory, arguments
 
     def build(self) -> Any:
-        return getattr(native, self.factory)(*map(_built, self.arguments))
+        built = {name: _built(argument) for name, argument in self.arguments.items()}
+        return getattr(native, self.factory)(**built)
 
 
 def _built(argument: Any) -> Any:
     if isinstance(argument, list):
         return [_built(item) for item in argument]
-    return argument.build() if isinstance(argument, Recipe) else argument
+    return argument.build() if isinstance(argument, Spec) else argument

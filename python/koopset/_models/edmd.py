@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
+from .._data.runs import Data, Run, as_data
 from .lifting import Lifting
 from .model import Fit, KoopmanModel
 from .observables import Delays, as_steps, channel_spread, fit_lifting
 from .regression import Regression
-from .runs import Data, Run, as_data
 
 _SAMPLE = 2048  # snapshots that observables and units are fitted to
 _CHUNK_FLOATS = 2**18
@@ -57,7 +57,7 @@ def edmd(
     states = np.array([window.states for window in sample])
     check.operator_size(states.shape[2], "the state")
     lifting = fit_lifting(steps, states[:, :-1].T)
-    drives = np.array([window.inputs[-1] for window in sample]).T
+    drives = np.array([window.inputs[delays] for window in sample]).T
     check.operator_size(lifting.size + len(drives), "the model")
 
     regression = Regression(
@@ -104,7 +104,11 @@ def _batches(data: Data, delays: int, rows: int) -> Iterator[list[Run]]:
     for run in data.runs:
         for start in range(0, len(run.states) - delays - 1, rows):
             stop = start + rows + delays
-            batch.append(Run(run.states[start : stop + 1], run.inputs[start:stop]))
+            batch.append(
+                Run(
+                    run.states[start : stop + 1], run.inputs[start : min(stop, len(run.states) - 1)]
+                )
+            )
             total += len(batch[-1].inputs)
             if total >= rows:
                 yield batch

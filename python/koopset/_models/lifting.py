@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
+from .._records import storable
 from .stages import Function, Products, Projection, Shift, Stage
 
 Instruction = tuple[int, int, float]
 
 
+@storable("lifting")
 @dataclass(frozen=True, eq=False)
 class Lifting:
     """A pipeline of stages. The state is ``decoder @ z + offset``.

@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._kernels import KoopmanKernel
+from .._records import storable
 from .lifting import Lifting
-from .rollout import as_window, rollout
+from .rollout import forecast
 
 
+@storable("fit")
 @dataclass(frozen=True, eq=False)
 class Fit:
     """What a fit learnt of its data, beside the operator."""
@@ -23,6 +25,7 @@ class Fit:
     perron_frobenius: np.ndarray | None = None
 
 
+@storable("model")
 @dataclass(frozen=True, eq=False, repr=False)
 class KoopmanModel:
     """z⁺ = K z + B u, where z holds the observables of the state.
@@ -86,6 +89,16 @@ class KoopmanModel:
         )
 
     @property
+    def lifting(self) -> Lifting:
+        """The fitted observables, which map recent states to z and z back to the state."""
+        return self._lifting
+
+    @property
+    def statistics(self) -> Fit | None:
+        """What the fit learnt of its data, or None for a model that has kept nothing."""
+        return self._fit
+
+    @property
     def n_states(self) -> int:
         """The number of measured channels."""
         return self._lifting.states
@@ -137,7 +150,7 @@ class KoopmanModel:
         linearly. A run has diverged once it is 1e9 times the size of the data and of ``x0``.
         """
         b = None if self.input_matrix is None else self.input_matrix[None]
-        run = self._run(self.operator[None], b, x0, steps, inputs, relift=relift)[0]
+        run = forecast(self, self.operator[None], b, x0, steps, inputs, relift=relift)[0]
         if np.isnan(run[-1, 0]):
             step = np.isnan(run[:, 0]).argmax()
             check.notify(f"the model diverged at step {step}, and its forecast is NaN from there")
@@ -153,22 +166,6 @@ class KoopmanModel:
         if self._fit is None:
             raise ValueError("this model has no data to weight by; use KoopmanKernel instead")
         return KoopmanKernel(order, horizon, discount, self._fit.initial, self._fit.readout)
-
-    def _run(
-        self,
-        operators: np.ndarray,
-        input_matrices: np.ndarray | None,
-        x0: ArrayLike,
-        steps: int,
-        inputs: ArrayLike | None,
-        **options: Any,
-    ) -> np.ndarray:
-        """Runs of other matrices in this model's coordinates, from one start."""
-        start = as_window(x0, self._lifting)[None]
-        scale = self._fit.scale if self._fit else None
-        return rollout(
-            self._lifting, operators, input_matrices, start, steps, inputs, scale=scale, **options
-        )[:, 0]
 
 
 def _names(given: Any, count: int, letter: str, name: str) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from itertools import combinations_with_replacement
 from typing import Any
@@ -18,15 +19,64 @@ PROBE_ROWS = 16
 
 
 class Observables(ABC):
-    constant: bool
+    """The base class of observables. Subclass it for features that are fitted to the data.
+
+    A model keeps the channels that its observables were given, and adds their features.
+
+    Attributes
+    ----------
+    constant
+        Whether the model gets a last observable that is always 1.
+
+    Examples
+    --------
+    >>> class Saturation(ks.Observables):
+    ...     def fit(self, rows):
+    ...         spread = rows.std(axis=0)
+    ...         return lambda x: np.tanh(x / spread)
+    >>> ks.edmd(ks.systems.Duffing().simulate([1.5, 0], 200), Saturation())
+    KoopmanModel(4 observables, 2 states, 0 inputs, 0 delays)
+    """
+
+    constant: bool = False
 
     @abstractmethod
-    def _fit(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
+    def fit(self, rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Fit the features to a sample of the data. The same sample must give the same features.
+
+        Parameters
+        ----------
+        rows
+            (samples, channels).
+
+        Returns
+        -------
+        callable
+            A function from (rows, channels) to (rows, features).
+
+        Examples
+        --------
+        >>> rows = np.array([[-1.0], [2.0]])
+        >>> ks.Polynomial(2).fit(rows)(rows).tolist()
+        [[-1.0, 1.0], [2.0, 4.0]]
+        """
+
+
+class BuiltIn(Observables):
+    """Observables whose fitted form is a stage, which a file can hold."""
+
+    def fit(self, rows: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        rows = check.matrix(rows, "rows")
+        stage = self._stage(rows, np.arange(rows.shape[1]))
+        return lambda x: stage(check.matrix(x, "rows").T).T
+
+    @abstractmethod
+    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
         """``sources`` is equal for the columns of ``rows`` that are delays of one channel."""
 
 
 @dataclass(frozen=True)
-class Polynomial(Observables):
+class Polynomial(BuiltIn):
     """The state, its monomials of degree 2 to ``degree``, and last a constant.
 
     A channel whose range does not cover 0 enters the products as its offset from the middle of
@@ -40,7 +90,7 @@ class Polynomial(Observables):
     def __post_init__(self) -> None:
         check.settle(self, degree=check.integer(self.degree, "degree", 1, MAX_DEGREE))
 
-    def _fit(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
+    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
         channels = rows.shape[1]
         size = math.comb(channels + self.degree, channels) - 1
         check.operator_size(size, f"Polynomial({self.degree}) on {channels} channels")
@@ -59,7 +109,7 @@ class Polynomial(Observables):
 
 
 @dataclass(frozen=True, eq=False)
-class Monomials(Observables):
+class Monomials(BuiltIn):
     """Exactly the monomials listed, in the data's own coordinates.
 
     ``exponents`` has a row for each, so [(1, 0), (0, 1), (2, 1)] is x, y and x²y. The states
@@ -78,7 +128,7 @@ class Monomials(Observables):
             raise ValueError(f"exponents must be whole numbers from 0 to {MAX_DEGREE}")
         check.settle(self, exponents=exponents.astype(np.int64))
 
-    def _fit(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
+    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
         exponents = np.asarray(self.exponents)
         if exponents.shape[1] != rows.shape[1]:
             raise ValueError(
@@ -89,7 +139,7 @@ class Monomials(Observables):
 
 
 @dataclass(frozen=True)
-class Delays(Observables):
+class Delays(BuiltIn):
     """The state, its ``n`` predecessors from newest to oldest, and last a constant.
 
     A forecast then starts from the last n + 1 states, oldest first.
@@ -102,12 +152,12 @@ class Delays(Observables):
     def __post_init__(self) -> None:
         check.settle(self, n=check.integer(self.n, "the number of delays", 0, check.MAX_SIZE))
 
-    def _fit(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
+    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
         return Shift(self.n)
 
 
 @dataclass(frozen=True)
-class RadialBasis(Observables):
+class RadialBasis(BuiltIn):
     """The state, ``n`` Gaussian bumps spread over the data, and last a constant.
 
     ``width`` is in standard deviations of each channel. By default it is twice the largest
@@ -123,7 +173,7 @@ class RadialBasis(Observables):
         if self.width is not None:
             check.settle(self, width=check.number(self.width, "width", "(0, inf)"))
 
-    def _fit(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
+    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
         spread = channel_spread(rows)
         points = (rows - rows.mean(axis=0)) / spread
         # Each center is the sample farthest from the rest. Rounding breaks ties alike in any units.
@@ -136,7 +186,7 @@ class RadialBasis(Observables):
 
 
 @dataclass(frozen=True)
-class RandomFourier(Observables):
+class RandomFourier(BuiltIn):
     """The state, ``n`` random Fourier features of a Gaussian kernel, and last a constant.
 
     ``bandwidth`` is in standard deviations of each channel, and defaults to √channels.
@@ -153,7 +203,7 @@ class RandomFourier(Observables):
         if self.bandwidth is not None:
             check.settle(self, bandwidth=check.number(self.bandwidth, "bandwidth", "(0, inf)"))
 
-    def _fit(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
+    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
         random = np.random.default_rng(self.seed)
         lengths = channel_spread(rows) * (self.bandwidth or math.sqrt(rows.shape[1]))
         frequencies = random.standard_normal((self.n, rows.shape[1])) / lengths
@@ -184,7 +234,9 @@ def as_steps(observables: Any) -> list[Any]:
 
 
 def ready_to_call(step: Any, rows: np.ndarray) -> Any:
-    """A callable as it is, or a copy of a transformer, fitted to ``rows`` if it was not yet."""
+    """A callable as it is. Observables, or a copy of an unfitted transformer, get fitted."""
+    if isinstance(step, Observables):
+        return step.fit(rows.copy())
     if not hasattr(step, "transform"):
         return step
     step = copy.deepcopy(step)
@@ -217,7 +269,7 @@ def fit_lifting(steps: list[Any], windows: np.ndarray) -> Lifting:
         if not np.isfinite(rows).all():
             raise ValueError("the observables are NaN or infinite on the data; change them")
         stage = (
-            step._fit(rows, sources) if isinstance(step, Observables) else _fit_function(step, rows)
+            step._stage(rows, sources) if isinstance(step, BuiltIn) else _fit_function(step, rows)
         )
         check.operator_size(stage.width(len(x)), "the lifted state")
         with np.errstate(over="ignore", invalid="ignore"):

@@ -1,13 +1,16 @@
 """The one rollout: every model of a stack, from every start."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import _checks as check
 from .._core import native
 from .lifting import Lifting
+
+if TYPE_CHECKING:
+    from .model import KoopmanModel
 
 _DIVERGED = 1e9  # times the size of the data, the start or the forcing
 _SHORT_WORK = 2_000_000  # multiplications for which starting threads would not pay
@@ -54,6 +57,23 @@ def as_inputs(inputs: Any, steps: int, count: int, history: int = 0) -> np.ndarr
             f"inputs has shape {u.shape}, but needs ({rows}, {count}): a row for each step{before}"
         )
     return u[:rows]
+
+
+def forecast(
+    model: "KoopmanModel",
+    operators: np.ndarray,
+    input_matrices: np.ndarray | None,
+    x0: Any,
+    steps: int,
+    inputs: Any,
+    **options: Any,
+) -> np.ndarray:
+    """Runs of a stack of matrices in a model's coordinates, from one start."""
+    start = as_window(x0, model.lifting)[None]
+    scale = model.statistics.scale if model.statistics else None
+    return rollout(
+        model.lifting, operators, input_matrices, start, steps, inputs, scale=scale, **options
+    )[:, 0]
 
 
 def rollout(
@@ -156,7 +176,7 @@ def _forced(lifting: Lifting, windows: np.ndarray, u: np.ndarray, step: int) -> 
     return lifting.forcing(np.hstack([windows, recent]).T).T
 
 
-def _relifting(lifting: Lifting, u: np.ndarray, drives: int) -> "native.Lifting":
+def _relifting(lifting: Lifting, u: np.ndarray, drives: int) -> Any:
     window = lifting.states * (lifting.delays + 1)
     if lifting.program is not None:
         return native.program_lifting(window, *lifting.program)
@@ -168,7 +188,7 @@ def _relifting(lifting: Lifting, u: np.ndarray, drives: int) -> "native.Lifting"
     return native.python_lifting(window, lifting.size + 1 + drives * bool(lifting.forcing), lift)
 
 
-def _linear(lifting: Lifting, u: np.ndarray, drives: int) -> "native.Lifting":
+def _linear(lifting: Lifting, u: np.ndarray, drives: int) -> Any:
     if lifting.forcing:
         raise ValueError(
             "this model lifts its inputs together with its state, so it needs relift=True"

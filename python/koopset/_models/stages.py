@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
+from .._records import storable
 
 MAX_DEGREE = 64
 
 
+@storable("shift")
 @dataclass(frozen=True, eq=False)
 class Shift:
     """Stacks the present and the last ``count`` samples, newest first."""
@@ -30,6 +32,7 @@ class Shift:
         )
 
 
+@storable("products")
 @dataclass(frozen=True, eq=False)
 class Products:
     """Monomials of x − center, except that one of degree 1 is the channel itself."""
@@ -53,7 +56,8 @@ class Products:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         known: dict[tuple[int, ...], np.ndarray]
         known = {(j,): x[j] - c if c else x[j] for j, c in enumerate(self.center)}
-        known[()] = x[0] ** 0
+        if () in self._factors:
+            known[()] = x[0] ** 0
         for factors in self._factors:
             for k in range(2, len(factors) + 1):
                 if factors[:k] not in known:
@@ -61,6 +65,7 @@ class Products:
         return np.stack([x[f[0]] if len(f) == 1 else known[f] for f in self._factors])
 
 
+@storable("bumps")
 @dataclass(frozen=True, eq=False)
 class Bumps:
     """Appends exp(−½ |(x − center) / widths|²) for each center."""
@@ -79,6 +84,7 @@ class Bumps:
         return np.concatenate([x, np.exp(-0.5 * squares)])
 
 
+@storable("waves")
 @dataclass(frozen=True, eq=False)
 class Waves:
     """Appends cos(frequency · x + phase) for each frequency."""
@@ -94,6 +100,7 @@ class Waves:
         return np.concatenate([x, np.cos(angles.T)])
 
 
+@storable("projection")
 @dataclass(frozen=True, eq=False)
 class Projection:
     """Reduced coordinates: matrix x."""
@@ -119,6 +126,7 @@ def call_on_rows(function: Any, rows: np.ndarray) -> np.ndarray:
     return values.reshape(len(rows), -1)
 
 
+@storable("function")
 @dataclass(frozen=True, eq=False)
 class Function:
     """Code from outside. A file holds its ``sample`` and ``probe``, to know it again by."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from .._core import Recipe
+from .._core import Spec
 from .diagnostics import Diagnostics, diagnose
 from .laws import Truncated
 from .methods import CalibratedHMC, Method, PlainHMC
@@ -78,15 +78,17 @@ class Sampler:
     def reserve(self, entries: int) -> None:
         check.fits_in_memory(self.n * (entries + 2), f"{self.n:,} samples", "lower n")
 
-    def run(self, kernel: Recipe, shape: Recipe, walls: list[Recipe], freedom: int) -> Draws:
+    def run(self, kernel: Spec, mass: Spec, constraints: list[Spec], freedom: int) -> Draws:
         """``freedom`` is the number of free entries."""
         low, high = self.law.support()
         if isinstance(self.method, CalibratedHMC):
             low, high = 0, self.law.radius or 1
         if low > 0 or high < 1:  # a hair inside, so that no other way of rounding puts a draw out
-            band = (low or -math.inf, high * (1 - 1e-7), kernel)
-            walls = [*walls, Recipe("distance_band", band)]
-        problem = Recipe("Problem", (kernel, shape, walls, self.seed))
+            band = Spec(
+                "distance_band", lower=low or -math.inf, upper=high * (1 - 1e-7), kernel=kernel
+            )
+            constraints = [*constraints, band]
+        problem = Spec("Problem", kernel=kernel, mass=mass, constraints=constraints, seed=self.seed)
 
         # Draws come round-robin from chains in golden-ratio order, so any leading slice is fair.
         golden = (0.5 + np.arange(self.chains) * (math.sqrt(5) - 1) / 2) % 1
@@ -108,7 +110,7 @@ class Sampler:
                 points, distances, reports = _spread(job, self.executor, report)
         chain = np.resize(numbers, self.n)
         table = {key: np.array([r[key] for r in reports])[numbers.argsort()] for key in reports[0]}
-        nominal = kernel.arguments[0].ravel()
+        nominal = kernel.arguments["nominal"].ravel()
         diagnostics = diagnose(points, nominal, distances, chain, table, self.law, targets)
         return Draws(points, distances, chain, diagnostics)
 
@@ -128,7 +130,7 @@ class Sampler:
 class _Job:
     """Some chains, which together make ``count`` draws in turn."""
 
-    problem: Recipe
+    problem: Spec
     method: str
     tuning: tuple[Any, ...]
     starts: np.ndarray | None
@@ -150,7 +152,7 @@ class _Job:
 def _spread(job: _Job, executor: Executor, report: Report) -> Batch:
     """One task a chain. A task that is run again gives the same draws."""
     chains = len(job.numbers)
-    points = np.empty((job.count, job.problem.arguments[0].arguments[0].size))
+    points = np.empty((job.count, job.problem.arguments["kernel"].arguments["nominal"].size))
     distances, reports = np.empty(job.count), [{"": 0.0}] * chains
     slots, finished = {}, 0
     try:

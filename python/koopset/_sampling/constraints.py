@@ -1,6 +1,7 @@
-"""Constraints, and the walls that the core reflects off."""
+"""Constraints, whose boundaries the chains reflect off."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -8,10 +9,21 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from .._core import Recipe
+from .._core import Spec
 from .._kernels import spectral_radius
 
 _ON_THE_BOUNDARY = 1e-9  # relative; how far outside rounding may put the nominal
+
+
+class BaseConstraint(ABC):
+    """What `sample` asks of a constraint."""
+
+    @abstractmethod
+    def core(self, nominal: np.ndarray, free: np.ndarray) -> Spec | None:
+        """The compiled constraint, or None if no draw can break it.
+
+        ``free`` is the mask of the sampled matrix, whose leading block is ``nominal``.
+        """
 
 
 def _bounds(lower: Any, upper: Any, least: float) -> dict[str, float]:
@@ -32,7 +44,7 @@ def _check_nominal(what: str, value: float, lower: float, upper: float, hint: st
 
 
 @dataclass(frozen=True)
-class SpectralRadius:
+class SpectralRadius(BaseConstraint):
     """Keeps lower ≤ ρ(K) ≤ upper. With ``relative``, the bounds are offsets from ρ(K₀)."""
 
     lower: float = 0.0
@@ -49,14 +61,13 @@ class SpectralRadius:
         margin = check.number(margin, "margin", "(0, inf)")
         return cls(-margin, margin, relative=True)
 
-    def _wall(self, nominal: np.ndarray, free: np.ndarray) -> Recipe | None:
-        """``free`` is the mask of the sampled matrix, whose leading block is ``nominal``."""
+    def core(self, nominal: np.ndarray, free: np.ndarray) -> Spec | None:
         from scipy.linalg import matrix_balance
 
         size, radius = len(nominal), spectral_radius(nominal)
         lower, upper = (bound + radius * self.relative for bound in (self.lower, self.upper))
         # A row that stays zero off the diagonal holds an eigenvalue that no draw can change. It
-        # would tie with the moving ones at the wall, so the wall is put on the rest alone.
+        # would tie with the moving ones at the bound, so it is put on the rest alone.
         links = (nominal != 0) & ~np.eye(size, dtype=bool) | free[:size, :size]
         moving = np.ones(size, dtype=bool)
         while (pinned := moving & ~links[:, moving].any(axis=1)).any():
@@ -69,11 +80,13 @@ class SpectralRadius:
         block = np.flatnonzero(moving)
         balance = matrix_balance(nominal[np.ix_(block, block)], permute=False, separate=True)[1][0]
         lower = -math.inf if floor >= lower else lower
-        return Recipe("spectral_band", (lower, upper, len(free), block, balance))
+        return Spec(
+            "spectral_band", lower=lower, upper=upper, size=len(free), block=block, balance=balance
+        )
 
 
 @dataclass(frozen=True)
-class Constraint:
+class Constraint(BaseConstraint):
     """Keeps lower ≤ f(K) ≤ upper, where ``gradient(K)`` is ∂f/∂K, shaped like K.
 
     Under `sample_trajectories` both functions get a trajectory. A NaN counts as outside.
@@ -94,12 +107,18 @@ class Constraint:
         name = getattr(self.f, "__name__", "f")
         return f"Constraint({name}, lower={self.lower}, upper={self.upper})"
 
-    def _wall(self, nominal: np.ndarray, free: np.ndarray) -> Recipe:
+    def core(self, nominal: np.ndarray, free: np.ndarray) -> Spec:
         flat = _OnFlatPoints(self, free.shape, nominal.shape)
         point = flat.embed(nominal)
         _check_nominal("constraint value", flat.value(point), self.lower, self.upper)
         flat.gradient(point)
-        return Recipe("python_constraint", (self.lower, self.upper, flat.value, flat.gradient))
+        return Spec(
+            "python_constraint",
+            lower=self.lower,
+            upper=self.upper,
+            value=flat.value,
+            gradient=flat.gradient,
+        )
 
 
 @dataclass(frozen=True)
@@ -141,9 +160,9 @@ class _OnFlatPoints:
         return self.embed(gradient)
 
 
-def as_constraints(value: Any) -> list[SpectralRadius | Constraint]:
+def as_constraints(value: Any) -> list[BaseConstraint]:
     items = [] if value is None else list(value) if isinstance(value, Iterable) else [value]
     for item in items:
-        if not isinstance(item, SpectralRadius | Constraint):
+        if not isinstance(item, BaseConstraint):
             raise TypeError(f"constraints must hold SpectralRadius or Constraint, not {item!r}")
     return items

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import _checks as check
+from .._records import storable
 from .laws import Truncated
 from .mixing import lag_one_autocorrelation, r_hat_and_ess
 
@@ -17,6 +18,7 @@ class SamplingWarning(UserWarning):
     """A run of the sampler went wrong. The message says what to change."""
 
 
+@storable("diagnostics")
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics:
     """How a run of the sampler went. It prints as a summary.

@@ -135,3 +135,6 @@ class Truncated:
             raise ValueError(f"distance = {self} is too narrow for PlainHMC; use CalibratedHMC")
         values = np.interp(grid, grid[known], values[known])  # walls guard the rest
         return _TABLE_RANGE, values, np.gradient(values, grid, edge_order=2)
+
+
+DEFAULT_LAW = Beta(1, 5)

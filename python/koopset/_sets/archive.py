@@ -8,36 +8,13 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from .._kernels import KoopmanKernel, TraceKernel
-from .._models.adapters import as_model, is_foreign
-from .._models.lifting import Lifting
-from .._models.model import Fit, KoopmanModel
-from .._models.observables import Observables, as_steps, ready_to_call
-from .._models.stages import Bumps, Function, Products, Projection, Shift, Waves, call_on_rows
-from .._sampling.diagnostics import Diagnostics
+from .._models.stages import Function
+from .._records import RECORDS
 from .._tables import atomic_write, read_npz
-from .calibration import Calibration
 from .consistency import check_consistency
 
 VERSION = 1
 
-# These names, and those of the classes' fields, are the format. Changing one needs a new VERSION.
-_TYPES: dict[str, type] = {
-    "model": KoopmanModel,
-    "fit": Fit,
-    "lifting": Lifting,
-    "shift": Shift,
-    "products": Products,
-    "bumps": Bumps,
-    "waves": Waves,
-    "projection": Projection,
-    "function": Function,
-    "koopman_kernel": KoopmanKernel,
-    "trace_kernel": TraceKernel,
-    "diagnostics": Diagnostics,
-    "calibration": Calibration,
-}
-_NAMES = {kind: name for name, kind in _TYPES.items()}
 Path = str | os.PathLike[str]
 
 
@@ -55,7 +32,8 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         value = replace(value, function=None)
     if is_dataclass(value):
         items = {field.name: getattr(value, field.name) for field in fields(value)}
-        return {"type": _NAMES[type(value)], "fields": members(items)}
+        kind = next(key for key, record in RECORDS.items() if isinstance(value, record))
+        return {"type": kind, "fields": members(items)}
     if isinstance(value, dict):
         return {"fields": members(value)}
     if isinstance(value, tuple | list):
@@ -78,8 +56,9 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     items = {key: _decode(item, arrays) for key, item in node["fields"].items()}
     if "type" not in node:
         return items
-    kind = _TYPES[node["type"]]
-    return kind(**{field.name: items[field.name.lstrip("_")] for field in fields(kind)})
+    record = RECORDS[node["type"]]
+    names = {field.name.lstrip("_"): field.name for field in fields(record)}
+    return record(**{names[key]: item for key, item in items.items()})
 
 
 def write(path: Path, parts: dict[str, Any]) -> None:
@@ -88,7 +67,7 @@ def write(path: Path, parts: dict[str, Any]) -> None:
     header = json.dumps(_encode(parts, "", arrays)).encode()
     with atomic_write(path) as file:
         np.savez(file, koopset_format=VERSION, header=np.frombuffer(header, np.uint8), **arrays)
-    if parts["model"]._lifting.functions:
+    if parts["model"].lifting.functions:
         check.notify(
             f"{path} holds everything but the model's own Python observables, which cannot be "
             "stored; pass them again, as koopset.load(path, observables=...)"
@@ -108,39 +87,8 @@ def read(path: Path) -> dict[str, Any]:
         )
     try:
         parts = _decode(json.loads(arrays["header"].tobytes()), arrays)
-        parts["_calibration"] = parts.pop("calibration")
         check_consistency(**parts)
     except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as e:
         cause = f"{e} is missing" if isinstance(e, KeyError) else str(e).split(";")[0]
         raise ValueError(f"{path}: is a damaged koopset set ({cause}); save it again") from e
     return parts
-
-
-def with_functions(model: KoopmanModel, observables: Any, path: Path) -> KoopmanModel:
-    """Put a user's functions back, once they have shown that they are the same."""
-    lifting = model._lifting
-    if not lifting.functions:
-        return model
-    if is_foreign(observables):
-        given = [part.function for part in as_model(observables)._lifting.functions]
-    else:
-        given = [step for step in as_steps(observables) if not isinstance(step, Observables)]
-    if len(given) != len(lifting.functions):
-        raise ValueError(
-            f"{path}: its model uses {len(lifting.functions)} Python observables that a file cannot"
-            f" hold, and got {len(given)}; pass them, as koopset.load(path, observables=...)"
-        )
-    restored = {}
-    for stored, step in zip(lifting.functions, given, strict=True):
-        function = ready_to_call(step, stored.sample)
-        values = call_on_rows(function, stored.sample[: len(stored.probe)])
-        room = 1e-9 * np.abs(stored.probe).max(axis=0)
-        if values.shape != stored.probe.shape or not (np.abs(values - stored.probe) <= room).all():
-            raise ValueError(
-                f"{path}: observables gives other values than when the set was saved; pass the "
-                "same function, or the same fitted transformer"
-            )
-        restored[id(stored)] = replace(stored, function=function)
-    stages = tuple(restored.get(id(stage), stage) for stage in lifting.stages)
-    lifting = replace(lifting, stages=stages, forcing=restored.get(id(lifting.forcing)))
-    return replace(model, _lifting=lifting)

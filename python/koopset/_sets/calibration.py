@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._models.rollout import Noise
+from .._records import storable
 
 
 def trailing_mean(values: np.ndarray, span: int) -> np.ndarray:
@@ -13,6 +14,7 @@ def trailing_mean(values: np.ndarray, span: int) -> np.ndarray:
     return sums / np.minimum(np.arange(1, len(values) + 1), span)
 
 
+@storable("calibration")
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """Errors grow with a state's leverage, so the noise is stored for a leverage of 1."""

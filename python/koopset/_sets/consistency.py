@@ -76,7 +76,7 @@ def check_consistency(
     diagnostics: Diagnostics,
     seed: int,
     settings: dict[str, Any],
-    _calibration: Calibration | None,
+    calibration: Calibration | None,
 ) -> None:
     for part, kind in ((kernel, Kernel), (diagnostics, Diagnostics), (settings, dict), (seed, int)):
         if not isinstance(part, kind):
@@ -89,19 +89,19 @@ def check_consistency(
     _expect(distances, "distances", n)
     _expect(chain, "chain", n, kind="i")
     _expect(free, "free", d, d + drives, kind="b")
-    _lifting(model._lifting, drives)
+    _lifting(model.lifting, drives)
     repr(diagnostics)  # reads every field
-    if model._fit is not None:
-        _expect(model._fit.fixed_rows, "fixed_rows", d, kind="b")
-        _expect(model._fit.initial, "initial", d + drives, d + drives)
-        _expect(model._fit.readout, "readout", d + drives, d + drives)
-        _expect(model._fit.scale, "scale", states)
-    if _calibration is not None:
-        noise, levels, widening = _calibration.noise, _calibration.levels, _calibration.widening
+    if model.statistics is not None:
+        _expect(model.statistics.fixed_rows, "fixed_rows", d, kind="b")
+        _expect(model.statistics.initial, "initial", d + drives, d + drives)
+        _expect(model.statistics.readout, "readout", d + drives, d + drives)
+        _expect(model.statistics.scale, "scale", states)
+    if calibration is not None:
+        noise, levels, widening = calibration.noise, calibration.levels, calibration.widening
         _expect(noise, "noise", max(len(noise), 1), states)
-        _expect(_calibration.offsets, "offsets", n, kind="i")
+        _expect(calibration.offsets, "offsets", n, kind="i")
         _expect(levels, "levels", max(len(levels), 1))
         _expect(widening, "widening", len(levels), max(widening.shape[1], 2), states)
-        check.number(_calibration.least_leverage, "least_leverage", "(0, inf)")
-        if not ((_calibration.offsets >= 0) & (_calibration.offsets < len(noise))).all():
+        check.number(calibration.least_leverage, "least_leverage", "(0, inf)")
+        if not ((calibration.offsets >= 0) & (calibration.offsets < len(noise))).all():
             raise ValueError("offsets are out of range")

@@ -66,7 +66,7 @@ def state_space(model: KoopmanModel) -> Any:
         c,
         np.zeros((len(c), b.shape[1])),
         model.dt or True,
-        inputs=_labels(() if model._lifting.forcing else model.input_names, b.shape[1]),
+        inputs=_labels(() if model.lifting.forcing else model.input_names, b.shape[1]),
         outputs=_labels(model.state_names, len(c)),
         remove_useless_states=False,
     )
@@ -89,7 +89,7 @@ def inference_data(chain: np.ndarray, **arrays: np.ndarray | None) -> Any:
 
 def _linear_parts(model: KoopmanModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """B, C and what the state is beyond C z."""
-    lifting = model._lifting
+    lifting = model.lifting
     if lifting.forcing:
         check.notify("this model lifts its inputs, so the exported B acts on the lifted inputs")
     b = np.empty((lifting.size, 0)) if model.input_matrix is None else model.input_matrix

@@ -13,10 +13,12 @@ from .. import _checks as check
 from .._kernels import Kernel
 from .._models.model import KoopmanModel
 from .._models.residuals import forecast_leverage
+from .._models.rollout import forecast
 from .._sampling.diagnostics import Diagnostics
 from . import archive, exports
 from .bands import Band, Ranked, widened
 from .calibration import Calibration
+from .functions import with_functions
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,6 +45,8 @@ class UncertaintySet:
         The mask of the entries of [K B] that moved.
     diagnostics, seed, settings
         Of the run that drew the whole set.
+    calibration
+        What `calibrate` adds to the bands, or None.
     """
 
     operators: np.ndarray
@@ -55,7 +59,7 @@ class UncertaintySet:
     diagnostics: Diagnostics
     seed: int
     settings: dict[str, Any]
-    _calibration: Calibration | None = None
+    calibration: Calibration | None = None
 
     @property
     def nominal(self) -> np.ndarray:
@@ -75,18 +79,18 @@ class UncertaintySet:
     def __getitem__(self, index: Any) -> Any:
         b = None if self.input_matrices is None else self.input_matrices[index]
         if isinstance(index, numbers.Integral):
-            fit = self.model._fit and replace(self.model._fit, perron_frobenius=None)
+            fit = self.model.statistics and replace(self.model.statistics, perron_frobenius=None)
             return replace(self.model, operator=self.operators[index], input_matrix=b, _fit=fit)
         if isinstance(index, tuple) or self.distances[index].ndim != 1:
             raise TypeError(f"a set takes an index, a slice, a mask or a list, not {index!r}")
-        calibration = self._calibration
+        calibration = self.calibration
         return replace(
             self,
             operators=self.operators[index],
             input_matrices=b,
             distances=self.distances[index],
             chain=self.chain[index],
-            _calibration=calibration and replace(calibration, offsets=calibration.offsets[index]),
+            calibration=calibration and replace(calibration, offsets=calibration.offsets[index]),
         )
 
     def within(self, radius: float) -> "UncertaintySet":
@@ -100,8 +104,8 @@ class UncertaintySet:
 
         The arguments are those of `KoopmanModel.simulate`.
         """
-        return self.model._run(
-            self.operators, self.input_matrices, x0, steps, inputs, relift=relift
+        return forecast(
+            self.model, self.operators, self.input_matrices, x0, steps, inputs, relift=relift
         )
 
     def predict(
@@ -120,10 +124,10 @@ class UncertaintySet:
         level = check.number(level, "level", "(0, 1]")
         if not len(self):
             raise ValueError("the set is empty, so it has no band; choose a larger radius or slice")
-        ranked = self._ranked(x0, steps, inputs, relift)
+        ranked = self.ranked_runs(x0, steps, inputs, relift)
         median, (lower, upper), (least, most) = ranked.median(), ranked.band(level), ranked.band(1)
-        if self._calibration:
-            factors = self._calibration.factors(level, len(median) - 1)
+        if self.calibration:
+            factors = self.calibration.factors(level, len(median) - 1)
             lower, upper = widened(lower, median, factors), widened(upper, median, factors)
         if np.isnan(median).any():
             step = np.isnan(median[:, 0]).argmax()
@@ -142,7 +146,7 @@ class UncertaintySet:
             state_names=self.model.state_names,
         )
 
-    def _ranked(
+    def ranked_runs(
         self,
         x0: ArrayLike,
         steps: int,
@@ -151,12 +155,14 @@ class UncertaintySet:
         leverage: np.ndarray | None = None,
     ) -> Ranked:
         noise, b = None, self.input_matrices
-        if self._calibration:
+        if self.calibration:
             if leverage is None:
                 leverage = forecast_leverage(self.model, x0, steps, inputs, relift)
             check.fits_in_memory(3 * len(self) * len(leverage), "these runs", "use fewer steps")
-            noise = self._calibration.disturbances(leverage)
-        runs = self.model._run(self.operators, b, x0, steps, inputs, relift=relift, noise=noise)
+            noise = self.calibration.disturbances(leverage)
+        runs = forecast(
+            self.model, self.operators, b, x0, steps, inputs, relift=relift, noise=noise
+        )
         return Ranked(runs)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -195,5 +201,5 @@ def load(path: str | os.PathLike[str], observables: Any = None) -> UncertaintySe
     in the list that `edmd` got. For a set about a pykoop or deeptime model, pass that model.
     """
     fields = archive.read(path)
-    fields["model"] = archive.with_functions(fields["model"], observables, path)
+    fields["model"] = with_functions(fields["model"], observables, path)
     return UncertaintySet(**fields)

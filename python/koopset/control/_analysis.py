@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._models.model import KoopmanModel
-from .._models.rollout import as_inputs
+from .._models.rollout import as_inputs, forecast
 from .._sets.uncertainty_set import UncertaintySet
 from ._cost import Cost, as_previous, as_reference, as_roots
 from ._scenarios import Scenarios, as_scenarios
@@ -59,7 +59,7 @@ def stability(models: UncertaintySet | KoopmanModel, gain: ArrayLike) -> Stabili
             f"or {shapes[1]} to act on the state"
         )
     if matrix.shape != shapes[0]:
-        matrix = matrix @ model._lifting.decoder
+        matrix = matrix @ model.lifting.decoder
     moving = ~_constants(pool)
     with np.errstate(over="ignore", invalid="ignore"):
         closed = (pool.operators - pool.input_matrices @ matrix)[:, moving][:, :, moving]
@@ -72,7 +72,7 @@ def _constants(pool: Scenarios) -> np.ndarray:
     """The observables that no model changes. A state that stays put is a real marginal mode."""
     rows = np.concatenate([pool.operators, pool.input_matrices], axis=2)
     held = (np.abs(rows - np.eye(*rows.shape[1:])) <= _ROUNDING).all(axis=(0, 2))
-    return held & ~pool.model._lifting.decoder.any(axis=0)
+    return held & ~pool.model.lifting.decoder.any(axis=0)
 
 
 def sequence_costs(
@@ -96,7 +96,7 @@ def sequence_costs(
     u = as_inputs(given, max(len(given), 1), model.n_inputs)
     targets = as_reference(reference, len(u), model.n_states)
     before = as_previous(previous, model.n_inputs, bool(roots.rate.size))
-    runs = model._run(pool.operators, pool.input_matrices, x0, len(u), u, relift=relift)
+    runs = forecast(model, pool.operators, pool.input_matrices, x0, len(u), u, relift=relift)
     with np.errstate(over="ignore", invalid="ignore"):
         costs = roots.total((runs - targets)[:, 1:], u, before)
     return np.where(np.isnan(costs), np.inf, costs)

@@ -41,7 +41,7 @@ class Condensed:
         model, n = scenarios.model, len(scenarios)
         self.roots, self.actuator, self.box = roots, actuator, box
         self.shape = (horizon, model.n_inputs)
-        self.offset = model._lifting.offset
+        self.offset = model.lifting.offset
         moves = horizon * model.n_inputs
         width = 6 * moves * (model.n_states + model.n_inputs) + model.n_states * len(model.operator)
         check.fits_in_memory(
@@ -119,7 +119,7 @@ class Condensed:
 def _responses(scenarios: Scenarios, horizon: int) -> tuple[np.ndarray, np.ndarray]:
     """The states' response to z, (n, horizon, states, d), and to each move, (n, moves, horizon,
     states)."""
-    decoder = scenarios.model._lifting.decoder
+    decoder = scenarios.model.lifting.decoder
     n, _, inputs = scenarios.input_matrices.shape
     powers = np.empty((n, horizon + 1, *decoder.shape))
     powers[:, 0] = decoder

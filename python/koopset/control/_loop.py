@@ -82,12 +82,12 @@ def simulate(
     """
     if not isinstance(controller, MPC):
         raise TypeError(f"controller must be an MPC, not {controller!r}")
-    model, condensed = controller._model, controller._planner.condensed
+    model, condensed = controller._model, controller._planner.condensed  # noqa: SLF001
     steps, horizon = check.integer(steps, "steps"), controller.horizon
     check.fits_in_memory(3 * steps * (model.n_states + model.n_inputs), "this run", "shorten it")
     advance = _as_step(plant, model)
     targets = as_reference(reference, steps + horizon, model.n_states)
-    history = np.vstack([as_window(x0, model._lifting), np.empty((steps, model.n_states))])
+    history = np.vstack([as_window(x0, model.lifting), np.empty((steps, model.n_states))])
     inputs = np.empty((steps + 1, model.n_inputs))
     level = condensed.actuator.level
     inputs[0] = as_previous(

@@ -150,7 +150,7 @@ class MPC:
         """
         model, condensed = self._model, self._planner.condensed
         roots, actuator = condensed.roots, condensed.actuator
-        window = as_window(x0, model._lifting)
+        window = as_window(x0, model.lifting)
         targets = as_reference(reference, self.horizon, model.n_states)[1:]
         rated = bool(roots.rate.size or actuator.rate.closed.any())
         before = as_previous(previous, model.n_inputs, rated)

@@ -33,7 +33,7 @@ def as_scenarios(models: Any) -> Scenarios:
     model = models.model if isinstance(models, UncertaintySet) else models
     if model.input_matrix is None:
         raise ValueError("models has no inputs to control; fit the model with edmd(..., inputs=)")
-    if model._lifting.forcing is not None:
+    if model.lifting.forcing is not None:
         raise ValueError(
             "models lifts its inputs nonlinearly, so its forecast is not linear in them; "
             "fit a model whose inputs enter as B u, as edmd does"

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._models.model import KoopmanModel
+from .._models.rollout import forecast
 from .._sets.bands import Band
-from ..systems import Duffing, grid
+from ..systems import duffing_wells, grid
 from ._style import BLUE, GREY, INK, RED, axes_or_new, literal
 
 
@@ -88,7 +89,9 @@ def phase_portrait(
     if hasattr(source, "simulate"):
         points = grid() if starts is None else check.real_array(starts, "starts")
         if isinstance(source, KoopmanModel):
-            runs = [source._run(source.operator[None], None, x, steps, None)[0] for x in points]
+            runs = [
+                forecast(source, source.operator[None], None, x, steps, None)[0] for x in points
+            ]
         else:
             runs = source.simulate(points, steps)
         source = runs
@@ -96,7 +99,7 @@ def phase_portrait(
     paths = paths[None] if paths.ndim == 2 else paths
     if paths.ndim != 3 or paths.shape[2] < 2 or not paths.size:
         raise ValueError(f"source gives runs of shape {paths.shape}, not (runs, T, 2 or more)")
-    labels = Duffing._wells(paths[:, -1]) if basins is None else np.asarray(basins, dtype=float)
+    labels = duffing_wells(paths[:, -1]) if basins is None else np.asarray(basins, dtype=float)
     if labels.shape != paths.shape[:1]:
         raise ValueError(f"basins has shape {labels.shape}; give a label for each of the runs")
 

@@ -5,9 +5,9 @@
 #include <cmath>
 #include <memory>
 
-#include "kernels/ruler.hpp"
+#include "kernels/evaluator.hpp"
 #include "linalg/root.hpp"
-#include "targets/shape.hpp"
+#include "targets/mass_matrix.hpp"
 
 namespace koopset {
 
@@ -20,13 +20,13 @@ inline constexpr const char* kBlind =
 
 inline double logit(double p) { return std::log(p / (1 - p)); }
 
-class Chart {
+class Transform {
  public:
-  Chart(const Kernel& kernel, const Shape& shape)
+  Transform(const Kernel& kernel, const MassMatrix& mass)
       : nominal_(kernel.nominal()),
-        ruler_(kernel),
-        shape_(shape.clone()),
-        placed_(Vector::Constant(shape.dimension(), kNaN)),
+        evaluator_(kernel),
+        mass_(mass.clone()),
+        placed_(Vector::Constant(mass.dimension(), kNaN)),
         offset_(nominal_.size()),
         point_(nominal_.size()),
         by_point_(nominal_.size()) {}
@@ -35,34 +35,34 @@ class Chart {
   Index size() const { return nominal_.size(); }
   void set_scale(double scale) { scale_ = scale; }
 
-  // The walls and the potential ask for the same point in turn, so the last W ξ is kept.
-  const Vector& place(const Vector& coordinates) {
+  // The constraints and the potential ask for the same point in turn, so the last W ξ is kept.
+  const Vector& point_at(const Vector& coordinates) {
     if (coordinates != placed_) {
       placed_ = coordinates;
-      shape_->push(coordinates, offset_);
+      mass_->pushforward(coordinates, offset_);
     }
     return point_ = nominal_ + scale_ * offset_;
   }
 
-  void push(const Vector& momentum, Vector& velocity) {
-    shape_->push(momentum, velocity);
+  void pushforward(const Vector& momentum, Vector& velocity) {
+    mass_->pushforward(momentum, velocity);
     velocity *= scale_;
   }
 
-  void pull(const Vector& by_point, Vector& by_coordinates) {
-    shape_->pull(by_point, by_coordinates);
+  void pullback(const Vector& by_point, Vector& by_coordinates) {
+    mass_->pullback(by_point, by_coordinates);
     by_coordinates *= scale_;
   }
 
   // Writes ∂(d²)/∂ξ unless `gradient` is null.
-  Reading measure(const Vector& coordinates, Vector* gradient, double tolerance) {
-    const Reading reading = ruler_.distance(
-        place(coordinates).data(), gradient != nullptr ? by_point_.data() : nullptr, tolerance);
+  DistanceEstimate distance(const Vector& coordinates, Vector* gradient, double tolerance) {
+    const DistanceEstimate estimate = evaluator_.distance(
+        point_at(coordinates).data(), gradient != nullptr ? by_point_.data() : nullptr, tolerance);
     if (gradient != nullptr) {
-      if (std::isnan(reading.squared)) by_point_.setConstant(kNaN);
-      pull(by_point_, *gradient);
+      if (std::isnan(estimate.squared)) by_point_.setConstant(kNaN);
+      pullback(by_point_, *gradient);
     }
-    return reading;
+    return estimate;
   }
 
   struct Reach {
@@ -70,11 +70,12 @@ class Chart {
     double shortfall;  // in logit d; positive where the ray levels off before the target
   };
 
-  // The scale at which logit d first reaches `target` along a ray. Leaves the chart's scale unset.
+  // The scale at which logit d first reaches `target` along a ray. Leaves the transform's scale
+  // unset.
   Reach reach(const Vector& ray, double target, double guess) {
     const auto shortfall = [&](double log_scale) {
       scale_ = std::exp(log_scale);
-      return target - measure(ray, nullptr, Ruler::kSteering).logit();
+      return target - distance(ray, nullptr, Evaluator::kSteering).logit();
     };
     const auto probe = [&](double at) { return Probe{at, shortfall(at)}; };
     // Near the nominal d is proportional to the scale, so the shortfall is the step to take.
@@ -101,8 +102,8 @@ class Chart {
   static constexpr int kRounds = 60;
 
   const Vector& nominal_;
-  Ruler ruler_;
-  std::unique_ptr<Shape> shape_;
+  Evaluator evaluator_;
+  std::unique_ptr<MassMatrix> mass_;
   double scale_ = 1;
   Vector placed_, offset_, point_, by_point_;
 };

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks as check
-from ._models.adapters import as_model
-from ._models.model import KoopmanModel
-from ._models.residuals import forecast_leverage, leverage, residuals
-from ._models.runs import Data, Run, as_data
-from ._sample import sample
-from ._sampling.diagnostics import SamplingWarning
-from ._sampling.laws import Beta
-from ._sets.bands import Ranked
-from ._sets.calibration import Calibration, trailing_mean
-from ._sets.uncertainty_set import UncertaintySet
+from .. import _checks as check
+from .._data.runs import Data, Run, as_data
+from .._models.adapters import as_model
+from .._models.model import KoopmanModel
+from .._models.residuals import forecast_leverage, leverage, residuals
+from .._sample import sample
+from .._sampling.diagnostics import SamplingWarning
+from .._sampling.laws import Beta
+from .._sets.bands import Ranked
+from .._sets.calibration import Calibration, trailing_mean
+from .._sets.uncertainty_set import UncertaintySet
 
 _PILOTS = 200  # models that stand in for the set while its size is chosen
 _PILOT_SPREAD = 256.0  # b of their Beta(1, b)
@@ -90,11 +90,11 @@ def calibrate(
     levels = np.union1d(_LEVELS, [level])
     widening = _widening(models, many, starts, levels)
     chosen = {"level": level, "steps": steps, "noise_gain": gain}
-    assert models._calibration is not None
+    assert models.calibration is not None
     return replace(
         models,
         settings={**models.settings, "calibration": chosen},
-        _calibration=replace(models._calibration, levels=levels, widening=widening),
+        calibration=replace(models.calibration, levels=levels, widening=widening),
     )
 
 
@@ -126,11 +126,11 @@ class _Window:
     @classmethod
     def of(cls, model: KoopmanModel, run: Run) -> "_Window":
         x0, truth = run.states[: model.delays + 1], run.states[model.delays :]
-        inputs = run.inputs[0 if model._lifting.forcing else model.delays :]
+        inputs = run.inputs[0 if model.lifting.forcing else model.delays : len(run.states) - 1]
         return cls(x0, inputs, truth, forecast_leverage(model, x0, len(truth) - 1, inputs, True))
 
     def forecast(self, models: UncertaintySet) -> Ranked:
-        return models._ranked(self.x0, len(self.truth) - 1, self.inputs, leverage=self.leverage)
+        return models.ranked_runs(self.x0, len(self.truth) - 1, self.inputs, leverage=self.leverage)
 
 
 class _Residuals:
@@ -141,7 +141,7 @@ class _Residuals:
         if sum(len(run.states) for run in runs) > _RESIDUALS:
             length = min(max(len(run.states) for run in runs), lag + max(256, 4 * steps))
             runs = data.windows(length, max(1, _RESIDUALS // (length - lag)))
-        runs = [run for run in runs if len(run.inputs) > lag]
+        runs = [run for run in runs if len(run.states) > lag + 1]
         self.errors = np.concatenate([residuals(model, run) for run in runs])
         span = (steps + 1) // 2  # what a forecast's own mean spans, on average
         self.leverage = np.concatenate([trailing_mean(leverage(model, run), span) for run in runs])
@@ -158,7 +158,7 @@ class _Residuals:
         offsets = (np.arange(len(models)) * (math.sqrt(2) - 1) % 1 * len(noise)).astype(np.int64)
         unwidened = np.ones((1, self.steps + 1, noise.shape[1]))
         calibration = Calibration(noise, offsets, least, _LEVELS[:1], unwidened)
-        return replace(models, _calibration=calibration)
+        return replace(models, calibration=calibration)
 
 
 def _rescaled(pilots: UncertaintySet, spread: float) -> UncertaintySet:

@@ -16,7 +16,7 @@ _SCAN_ROWS = 2**16
 @dataclass(frozen=True, eq=False)
 class Run:
     states: np.ndarray  # (T, states)
-    inputs: np.ndarray  # (T − 1, inputs): row t drives the step from t to t + 1
+    inputs: np.ndarray  # (T or T − 1, inputs): row t drives the step from t to t + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Data:
         for pick, k in zip(picks, np.searchsorted(ends, picks, side="right"), strict=True):
             run, start = self.runs[k], pick - (ends[k - 1] if k else 0)
             stop = start + length
-            windows.append(Run(run.states[start:stop], run.inputs[start : stop - 1]))
+            windows.append(Run(run.states[start:stop], run.inputs[start:stop]))
         return windows
 
 
@@ -121,7 +121,7 @@ def _gaps(run: Run, name: str) -> np.ndarray:
 def _split(run: Run, gaps: np.ndarray) -> Iterator[Run]:
     for start, stop in zip([0, *(gaps + 1)], [*gaps, len(run.states)], strict=True):
         if stop > start:
-            yield Run(run.states[start:stop], run.inputs[start : stop - 1])
+            yield Run(run.states[start:stop], run.inputs[start:stop])
 
 
 def _refuse_transposed(states: list[np.ndarray], name: str) -> None:
@@ -140,7 +140,8 @@ def _paired(states: np.ndarray, inputs: np.ndarray) -> Run:
             f"inputs has shape {inputs.shape} for a run of {len(states)} states{hint}; "
             "give it a row for each state, or one fewer"
         )
-    return Run(states, inputs[: len(states) - 1])
+    unused = len(inputs) == len(states) and not np.isfinite(inputs[-1]).all()
+    return Run(states, inputs[:-1] if unused else inputs)
 
 
 def as_data(

@@ -10,17 +10,17 @@
 
 namespace koopset {
 
-class Ruler {
+class Evaluator {
  public:
   static constexpr double kReported = 1e-8;  // for distances that users see
   static constexpr double kGradient = 1e-6;
   static constexpr double kSteering = 1e-3;  // inside a chain, whose shell is 3% thick
 
-  explicit Ruler(const Kernel& kernel)
-      : kernel_(kernel), fast_(kernel.compare(Precision::kDouble)) {}
+  explicit Evaluator(const Kernel& kernel)
+      : kernel_(kernel), fast_(kernel.workspace(Precision::kDouble)) {}
 
-  Reading distance(const double* x, double* gradient, double tolerance) {
-    const Reading quick = fast_->distance(x, gradient);
+  DistanceEstimate distance(const double* x, double* gradient, double tolerance) {
+    const DistanceEstimate quick = fast_->distance(x, gradient);
     if (quick.error <= tolerance * quick.squared) return quick;
     if (std::isnan(quick.error)) return {};  // extended precision has no wider range
     const Vector& nominal = kernel_.nominal();
@@ -28,9 +28,9 @@ class Ruler {
       if (gradient != nullptr) std::fill_n(gradient, nominal.size(), 0.0);
       return {0, 1, 0};
     }
-    const Reading exact = extended().distance(x, gradient);
+    const DistanceEstimate exact = extended().distance(x, gradient);
     if (!(exact.error <= std::max(tolerance * exact.squared, kNegligible))) return {};
-    return exact.squared > exact.error ? exact : Reading{0, 1, exact.error};
+    return exact.squared > exact.error ? exact : DistanceEstimate{0, 1, exact.error};
   }
 
   double similarity(const double* x) {
@@ -45,13 +45,13 @@ class Ruler {
  private:
   static constexpr double kNegligible = 1e-22;  // an exact zero has no relative accuracy
 
-  Comparison& extended() {
-    if (!extended_) extended_ = kernel_.compare(Precision::kExtended);
+  KernelWorkspace& extended() {
+    if (!extended_) extended_ = kernel_.workspace(Precision::kExtended);
     return *extended_;
   }
 
   const Kernel& kernel_;
-  std::unique_ptr<Comparison> fast_, extended_;
+  std::unique_ptr<KernelWorkspace> fast_, extended_;
 };
 
 }  // namespace koopset

@@ -1,4 +1,4 @@
-#include "targets/shape.hpp"
+#include "targets/mass_matrix.hpp"
 
 #include <utility>
 
@@ -7,17 +7,17 @@
 namespace koopset {
 namespace {
 
-class SparseShape final : public Shape {
+class SparseMass final : public MassMatrix {
  public:
   using Sparse = Eigen::SparseMatrix<double>;
-  explicit SparseShape(const Sparse& map) : map_(std::make_shared<Sparse>(map)) {}
+  explicit SparseMass(const Sparse& map) : map_(std::make_shared<Sparse>(map)) {}
 
-  std::unique_ptr<Shape> clone() const override { return std::make_unique<SparseShape>(*this); }
+  std::unique_ptr<MassMatrix> clone() const override { return std::make_unique<SparseMass>(*this); }
   Index dimension() const override { return map_->cols(); }
-  void push(const Vector& coordinates, Vector& perturbation) override {
+  void pushforward(const Vector& coordinates, Vector& perturbation) override {
     perturbation.noalias() = *map_ * coordinates;
   }
-  void pull(const Vector& gradient, Vector& by_coordinates) override {
+  void pullback(const Vector& gradient, Vector& by_coordinates) override {
     by_coordinates.noalias() = map_->transpose() * gradient;
   }
 
@@ -25,9 +25,9 @@ class SparseShape final : public Shape {
   std::shared_ptr<const Sparse> map_;
 };
 
-class KroneckerShape final : public Shape {
+class KroneckerMass final : public MassMatrix {
  public:
-  KroneckerShape(const Matrix& left, const Matrix& right)
+  KroneckerMass(const Matrix& left, const Matrix& right)
       : algebra_(left.rows()),
         size_(left.rows()),
         rows_(left.cols()),
@@ -39,10 +39,12 @@ class KroneckerShape final : public Shape {
         middle_(algebra_.zero()),
         half_(middle_) {}
 
-  std::unique_ptr<Shape> clone() const override { return std::make_unique<KroneckerShape>(*this); }
+  std::unique_ptr<MassMatrix> clone() const override {
+    return std::make_unique<KroneckerMass>(*this);
+  }
   Index dimension() const override { return rows_ * columns_; }
 
-  void push(const Vector& coordinates, Vector& perturbation) override {
+  void pushforward(const Vector& coordinates, Vector& perturbation) override {
     middle_.setZero();
     middle_.topLeftCorner(rows_, columns_) =
         Matrix::ConstMapType(coordinates.data(), rows_, columns_);
@@ -50,7 +52,7 @@ class KroneckerShape final : public Shape {
     Matrix::MapType(perturbation.data(), size_, size_) = algebra_.view(middle_);
   }
 
-  void pull(const Vector& gradient, Vector& by_coordinates) override {
+  void pullback(const Vector& gradient, Vector& by_coordinates) override {
     algebra_.view(middle_) = Matrix::ConstMapType(gradient.data(), size_, size_);
     surround(left_transposed_, right_transposed_);
     Matrix::MapType(by_coordinates.data(), rows_, columns_) =
@@ -74,12 +76,11 @@ class KroneckerShape final : public Shape {
   Matrix left_, right_, left_transposed_, right_transposed_, middle_, half_;
 };
 
-class TriangularShape final : public Shape {
+class TriangularMass final : public MassMatrix {
   static constexpr Index kPanel = 8;
-  static constexpr Index kPart = kLanes;  // of a block's column, in one register
 
  public:
-  TriangularShape(const Matrix& factor, Indices entries)
+  TriangularMass(const Matrix& factor, Indices entries)
       : entries_(std::move(entries)), dimension_(factor.cols()) {
     const Index rows = (factor.rows() + kPanel - 1) / kPanel * kPanel;
     Matrix padded = Matrix::Zero(rows, rows);
@@ -97,10 +98,12 @@ class TriangularShape final : public Shape {
     free_ = wide_;
   }
 
-  std::unique_ptr<Shape> clone() const override { return std::make_unique<TriangularShape>(*this); }
+  std::unique_ptr<MassMatrix> clone() const override {
+    return std::make_unique<TriangularMass>(*this);
+  }
   Index dimension() const override { return dimension_; }
 
-  void push(const Vector& coordinates, Vector& perturbation) override {
+  void pushforward(const Vector& coordinates, Vector& perturbation) override {
     wide_.head(dimension_) = coordinates;
     const double* next = blocks_->data();
     for (Index i = 0; i < free_.size(); i += kPanel) {
@@ -116,14 +119,14 @@ class TriangularShape final : public Shape {
     for (Index k = 0; k < entries_.size(); ++k) perturbation[entries_[k]] = free_[k];
   }
 
-  void pull(const Vector& gradient, Vector& by_coordinates) override {
+  void pullback(const Vector& gradient, Vector& by_coordinates) override {
     for (Index k = 0; k < entries_.size(); ++k) free_[k] = gradient[entries_[k]];
     for (Index j = 0; j < free_.size(); j += kPanel) {
-      Eigen::Matrix<double, kPart, kPanel> sums = decltype(sums)::Zero();
-      for (Index i = j; i < free_.size(); i += kPart) {
+      Eigen::Matrix<double, kLanes, kPanel> sums = decltype(sums)::Zero();
+      for (Index i = j; i < free_.size(); i += kLanes) {
         const Index top = i / kPanel * kPanel;
         const double* rows = blocks_->data() + top * (top + kPanel) / 2 + j * kPanel + (i - top);
-        const Part part = free_.segment<kPart>(i);
+        const Part part = free_.segment<kLanes>(i);
 #pragma GCC unroll 8
         for (Index k = 0; k < kPanel; ++k) {
           sums.col(k) += Part::ConstMapType(rows + k * kPanel).cwiseProduct(part);
@@ -137,7 +140,7 @@ class TriangularShape final : public Shape {
  private:
   using Block = Eigen::Matrix<double, kPanel, kPanel>;
   using Column = Eigen::Matrix<double, kPanel, 1>;
-  using Part = Eigen::Matrix<double, kPart, 1>;
+  using Part = Eigen::Matrix<double, kLanes, 1>;
   using Lanes = Eigen::Matrix<double, kPanel, 4>;  // independent sums hide the FMA latency
 
   std::shared_ptr<const Vector> blocks_;  // the blocks on and below the diagonal, row by row
@@ -148,16 +151,16 @@ class TriangularShape final : public Shape {
 
 }  // namespace
 
-std::shared_ptr<Shape> sparse_shape(const Eigen::SparseMatrix<double>& map) {
-  return std::make_shared<SparseShape>(map);
+std::shared_ptr<MassMatrix> sparse_mass(const Eigen::SparseMatrix<double>& map) {
+  return std::make_shared<SparseMass>(map);
 }
 
-std::shared_ptr<Shape> kronecker_shape(const Matrix& left, const Matrix& right) {
-  return std::make_shared<KroneckerShape>(left, right);
+std::shared_ptr<MassMatrix> kronecker_mass(const Matrix& left, const Matrix& right) {
+  return std::make_shared<KroneckerMass>(left, right);
 }
 
-std::shared_ptr<Shape> triangular_shape(const Matrix& factor, const Indices& entries) {
-  return std::make_shared<TriangularShape>(factor, entries);
+std::shared_ptr<MassMatrix> triangular_mass(const Matrix& factor, const Indices& entries) {
+  return std::make_shared<TriangularMass>(factor, entries);
 }
 
 }  // namespace koopset

@@ -1,8 +1,8 @@
-"""Shapes: the maps from the coordinates that chains move in to perturbations of the nominal."""
+"""Mass matrices, each as a factor W of its inverse: W ξ is a perturbation of the nominal."""
 
 import numpy as np
 
-from .._core import Recipe, native
+from .._core import Spec, native
 
 _METRIC_ENTRIES = 400  # the metric costs entries² a step
 _METRIC_SIZE = 64
@@ -10,18 +10,18 @@ _METRIC_LIMIT = 2500
 _BUMPS = 16  # lengths over which a perturbed trajectory may change course
 
 
-def entrywise(free: np.ndarray, scales: np.ndarray | float = 1.0) -> Recipe:
+def entrywise(free: np.ndarray, scales: np.ndarray | float = 1.0) -> Spec:
     """One coordinate for each free entry."""
     from scipy.sparse import csc_matrix
 
     entries = np.flatnonzero(free)
     values = np.broadcast_to(scales, free.shape)[free]
     matrix = csc_matrix((values, entries, np.arange(len(entries) + 1)), (free.size, len(entries)))
-    return Recipe("sparse_shape", (matrix,))
+    return Spec("sparse_mass", factor=matrix)
 
 
-def stretched(kernel: Recipe, free: np.ndarray, choice: str, threads: int) -> Recipe:
-    """The metric or the Gramian shape on the free entries of an operator."""
+def stretched(kernel: Spec, free: np.ndarray, choice: str, threads: int) -> Spec:
+    """The metric or the Gramian mass matrix on the free entries of an operator."""
     core, entries = kernel.build(), np.flatnonzero(free)
     if choice == "metric" and len(entries) > _METRIC_LIMIT:
         raise ValueError(
@@ -36,20 +36,20 @@ def stretched(kernel: Recipe, free: np.ndarray, choice: str, threads: int) -> Re
             core, np.flatnonzero(rows), np.flatnonzero(columns), not rectangle
         )
         if rectangle:
-            base = Recipe("kronecker_shape", (left, right))
+            base = Spec("kronecker_mass", left=left, right=right)
         else:
             base = entrywise(free, np.outer(left.sum(axis=1), right.sum(axis=0)))
         # The metric would stretch what a partial read-out barely sees almost without bound.
-        initial, readout = kernel.arguments[4:6]
+        initial, readout = kernel.arguments["initial"], kernel.arguments["readout"]
         sees_all = initial.any(axis=0).all() and readout.any(axis=1).all()
     small = len(entries) <= _METRIC_ENTRIES and len(free) <= _METRIC_SIZE
     if choice == "gramian" or (choice == "auto" and not (small and sees_all)):
         return base
     factor = native.metric_factor(core, base.build(), entries, threads)
-    return Recipe("triangular_shape", (factor, entries))
+    return Spec("triangular_mass", factor=factor, entries=entries)
 
 
-def smooth(free: np.ndarray, scales: np.ndarray) -> Recipe:
+def smooth(free: np.ndarray, scales: np.ndarray) -> Spec:
     """Gaussian bumps in time, for a bundle (series, time, states), fading out at held entries."""
     from scipy.ndimage import distance_transform_edt
     from scipy.sparse import block_diag, csc_matrix
@@ -68,4 +68,4 @@ def smooth(free: np.ndarray, scales: np.ndarray) -> Recipe:
         blocks.append(csc_matrix(bumps * fade[:, None] * scales[j]))
     order = np.arange(free.size).reshape(series, states, length).transpose(0, 2, 1).ravel()
     matrix = block_diag(blocks, "csr")[order].tocsc()
-    return Recipe("sparse_shape", (matrix[:, np.diff(matrix.indptr) > 0],))
+    return Spec("sparse_mass", factor=matrix[:, np.diff(matrix.indptr) > 0])

@@ -1,0 +1,5 @@
+"""Sizing and scoring sets on held-out data."""
+
+from .calibrate import calibrate
+
+__all__ = ["calibrate"]

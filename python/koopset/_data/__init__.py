@@ -1,0 +1,1 @@
+"""The doors by which a user's arrays, frames and tables enter."""
