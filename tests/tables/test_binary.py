@@ -47,6 +47,7 @@ FILES = {
     "vectors.npz": saved(np.savez, **VECTORS, gain=2.0),
     "matrix.npz": saved(np.savez_compressed, t=T, X=X),
     "vectors.mat": saved(savemat, VECTORS | {"note": "text", "setup": {"gain": 2}}),
+    "struct.mat": saved(savemat, {"s": VECTORS}),
     "matrix.mat": saved(savemat, {"t": T, "X": X}, do_compression=True),
     "text.csv": saved(np.savetxt, np.column_stack([T, X]), "%.17g", ",", header="t,a,b"),
 }
@@ -85,7 +86,6 @@ REFUSED = [
     ("huge.npz", zipped("x.npy", npy_header((10**6, 10**6))), "far more data"),
     ("book.xlsx", zipped("xl/workbook.xml", ""), "workbook"),
     ("hdf5.mat", b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", r"v7\.3"),
-    ("struct.mat", saved(savemat, {"s": VECTORS}), "-struct"),
     ("huge.mat", patched(MAT, 160, 2**30, 2**30), "damaged"),
     ("long.mat", patched(MAT, 180, 2**31), "damaged"),
     ("type.mat", patched(MAT, 176, 200), "damaged"),  # SciPy indexes a table with this code

@@ -128,3 +128,58 @@ def test_choosing_states_gets_past_an_uneven_guessed_time(read):
         assert read([0, 1, 2, 4], header="t", states="x").time is None
     with pytest.raises(ValueError, match="time at line 3 is missing"):
         read([0, "", 2], header="t", time="t", states="x")
+
+
+HALVES = pd.date_range("2024-03-01", periods=30, freq="500ms")
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        HALVES.as_unit("ms"),
+        pd.Series(HALVES, index=range(5, 35)),
+        HALVES.astype(object),
+        HALVES.astype(str),
+        HALVES.time,
+        HALVES.to_period("500ms"),
+        pd.CategoricalIndex(HALVES),
+        HALVES - HALVES[0],
+        pd.Index(np.arange(30) / 2, dtype="Float64"),
+    ],
+    ids=lambda stamps: str(stamps.dtype),
+)
+def test_every_kind_of_index(stamps):
+    assert sample_interval(stamps) == 0.5
+
+
+@pytest.mark.parametrize("kind", ["timestamp[ns]", "timestamp[ms, tz=UTC]", "duration[us]"])
+def test_arrow_stamps(kind):
+    pytest.importorskip("pyarrow")
+    stamps = HALVES - HALVES[0] if "duration" in kind else HALVES
+    assert sample_interval(stamps.astype(f"{kind}[pyarrow]")) == 0.5
+
+
+@pytest.mark.parametrize(
+    ("offset", "step", "in_files"),
+    [
+        (pd.offsets.BDay(), DAY, True),
+        (pd.offsets.CDay(weekmask="Sun Mon Tue Wed Thu"), DAY, True),
+        (pd.offsets.BusinessHour(), 3600, True),
+        (pd.offsets.Week(weekday=0), 7 * DAY, True),
+        (pd.offsets.CDay(holidays=["2024-01-15"]), DAY, False),
+        (pd.offsets.SemiMonthEnd(), MONTH / 2, False),
+    ],
+    ids=str,
+)
+def test_a_regular_calendar_is_even(read, offset, step, in_files):
+    stamps = pd.date_range("2024-01-03", periods=40, freq=offset)
+    assert sample_interval(stamps) == read_table(pd.Series(np.ones(40), stamps)).dt == step
+    if in_files:
+        assert read(stamps).dt == step
+    with pytest.raises(ValueError, match="not evenly spaced"):
+        sample_interval(stamps.delete(20))
+
+
+def test_a_counter_with_a_unit_is_no_date(read):
+    table = read(20240101 + np.arange(12), header="time_us")
+    assert (table.dt, table.time_unit) == (1, "us")

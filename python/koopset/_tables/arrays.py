@@ -12,6 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .. import _checks as check
+
 
 class Refused(ValueError):
     """A binary file that is turned down for a stated reason."""
@@ -24,10 +26,10 @@ def parsing(kind: str) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except (Refused, MemoryError):
+    except (Refused, ImportError, MemoryError):
         raise
     except Exception as error:
-        raise Refused(f"is cut short, damaged or not {kind} file; save it again") from error
+        raise Refused(f"is cut short, damaged or not {kind}; save it again") from error
 
 
 def check_size(declared: int, raw: bytes) -> None:
@@ -37,6 +39,7 @@ def check_size(declared: int, raw: bytes) -> None:
             f"declares far more data than its {len(raw)} bytes can plausibly hold; "
             "if it is not damaged, save it without compression"
         )
+    check.fits_in_memory(declared // 8, "its data", "save a part of it")
 
 
 def _is_sound(array: np.ndarray) -> bool:
@@ -51,7 +54,7 @@ def _is_sound(array: np.ndarray) -> bool:
 
 def parse_npy(raw: bytes) -> np.ndarray:
     npy = np.lib.format
-    with parsing("a .npy"):
+    with parsing("a .npy file"):
         file = io.BytesIO(raw)
         old = npy.read_magic(file) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
@@ -74,13 +77,13 @@ def parse_npy(raw: bytes) -> np.ndarray:
 
 def parse_npz(raw: bytes) -> dict[str, np.ndarray]:
     arrays = {}
-    with parsing("an .npz"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+    with parsing("an .npz file"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
         check_size(sum(info.file_size for info in archive.infolist()), raw)
         for info in archive.infolist():
             # zipfile bounds its output only for the two methods that NumPy writes.
             bounded = info.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
             if not (bounded and info.filename.endswith(".npy")):
-                raise Refused("is a workbook or another zip archive; save the data as CSV or .npz")
+                raise Refused("is a zip archive, but no .npz or .xlsx workbook; save it as CSV")
             with archive.open(info) as member:
                 arrays[info.filename[:-4]] = parse_npy(member.read(info.file_size + 1))
             if b"PK\x01\x02" in info.comment + info.extra:  # a bad length hid the next member

@@ -22,6 +22,49 @@ TIME_NAME = re.compile(
     r"(?:\s*[(\[].*|[ _/]+(?:[mµun]?s|secs?|seconds|min|h|utc))?",
     re.I,
 )
+# These may also be measurements, such as a dwell time, so they must rise to be the time.
+_TIME_WORD = re.compile(
+    r"(?:^|[\W_])(?:time|(?:time)?stamp|datetime|elapsed|epoch|clock|uptime|simtime|sampletime"
+    r"|tout|x[-_](?:value|axis))(?:$|[\W_])|^(?:millis|micros|secs?|second)$",
+    re.I,
+)
+_RUN = r"run|trial|episode|ep|traj(?:ectory)?|experiment|exp|rollout|realization|realisation"
+_GROUP = r"batch|test|case|series|sequence|seq|segment|sim(?:ulation)?|unit|subject|shot|id"
+_NUMBERED = r"(?:[ _.-]?(?:id|idx|index|no|nr|num|number|name|#))?\.?"
+_RUN_NAME = re.compile(rf"(?:{_RUN}){_NUMBERED}", re.I)
+_GROUP_NAME = re.compile(rf"(?:{_RUN}|{_GROUP}){_NUMBERED}|\w+_id", re.I)
+_SYMBOL = r"(?:[GMkhcmµμun]?(?:[smgVANWJKΩTLlFH]|Pa|Hz|Nm|Wh|Ah|[Oo]hms?|rad|bar|mol))"
+_WORD = (
+    r"(?i:min|hrs?|rpm|psi[ag]?|ksi|ppm|db[am]?|deg\w*|in|inch(?:es)?|ft|feet|lb[fms]?|kips?|kgf"
+    r"|mph|kph|[gl]pm|cfm|hp|atm|torr|mmhg|celsius|fahrenheit|percent|counts|revs?|a\.u\.|µε"
+    r"|(?:micro|milli|centi|kilo)?(?:sec|second|minute|hour|met(?:er|re)|gram|volt|amp|ampere"
+    r"|newton|watt|pascal|kelvin|radian|unit)s?)"
+)
+_FACTOR = rf"(?:{_SYMBOL}|{_WORD})(?:\^?-?\d|[²³])?"
+UNIT = re.compile(
+    rf"[(\[].*|.*[/°%].*|.* per .*|[-1hC]?|{_SYMBOL}|{_WORD}|(?:m|[cm]m|in|ft)(?:\^?\d|[²³])"
+    rf"|{_FACTOR}(?:[ *·.-]{_FACTOR}){{1,3}}"
+)
+TIME_UNIT = re.compile(r"[mµμun]?s|(?i:(?:milli|micro|nano)?sec(?:ond)?s?|min(?:utes)?|h|hours)")
+
+
+def is_time_name(name: object) -> bool:
+    """Whether a column of this name is the time, if it rises."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name))
+    return bool(TIME_NAME.fullmatch(str(name)) or _TIME_WORD.search(words))
+
+
+def is_run_name(name: object, *, plainly: bool = False) -> bool:
+    """Whether a column of this name may mark runs, or ``plainly`` does."""
+    return bool((_RUN_NAME if plainly else _GROUP_NAME).fullmatch(str(name).strip()))
+
+
+def unit_in(name: str) -> str:
+    """The unit in a name such as "Time (ms)" or "time_us"."""
+    if match := re.fullmatch(r".+?[(\[]([^(\[]*)[)\]]", name[:200]):
+        return match[1].strip()
+    *stem, last = re.split(r"[ _/]+", name)
+    return last if stem and TIME_UNIT.fullmatch(last) else ""
 
 
 def is_value(cell: str) -> bool:

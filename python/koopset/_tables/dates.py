@@ -3,23 +3,38 @@
 import re
 import warnings
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .cells import CLOCK, DATE, MISSING
+from .calendars import Ticks, past_midnight, seconds, ticks
+from .cells import CLOCK, DATE, MISSING, TIME_UNIT, unit_in
 from .sheet import Sheet
-from .timing import sample_interval, seconds
+from .timing import even_step
 
-_DAY = 86400
 _DAY_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b,?(.*)", re.S)
 _OFFSET = re.compile(r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|GMT|[-+]\d\d:?\d{0,2})$")
 
 
+@dataclass(frozen=True)
+class Clock:
+    time: np.ndarray  # dates become seconds since the first row
+    unit: str = "s"
+    dates: Any = None
+    local: Any = None  # the wall-clock readings of dates that were converted to UTC
+
+    def ticks(self, rows: np.ndarray) -> Ticks:
+        if self.dates is None:
+            return ticks(self.time[rows])
+        part = slice(rows[0], rows[-1] + 1) if np.all(np.diff(rows) == 1) else rows  # keeps freq
+        return ticks(self.dates[part], None if self.local is None else self.local[part])
+
+
 def holds_dates(sheet: Sheet, i: int) -> bool:
-    first = sheet.first(i)
-    dated = sheet.lines is None and sheet.columns[i].dtype.kind in "mM"
-    return dated or bool(DATE.fullmatch(first) or CLOCK.fullmatch(first))
+    if sheet.kind(i) != "U":
+        return sheet.kind(i) in "mM"
+    return bool(DATE.fullmatch(first := sheet.first(i)) or CLOCK.fullmatch(first))
 
 
 def time_columns(sheet: Sheet, i: int) -> list[int]:
@@ -70,33 +85,41 @@ def _clock(cell: str) -> float:
     return ((days * 24 + parts[0]) * 60 + parts[1]) * 60 + parts[2]
 
 
-def read_time(
+def _stored_dates(sheet: Sheet, i: int, keep: np.ndarray) -> Clock:
+    import pandas as pd
+
+    stamps = sheet.columns[i].cells
+    try:
+        if isinstance(stamps, np.ndarray):
+            stamps = pd.Index(stamps.astype(stamps.dtype.newbyteorder("=")))
+        stamps.as_unit("us")  # raises for years that no calendar arithmetic can take
+        stamps = stamps if len(keep) == len(stamps) else stamps[keep]
+        return Clock(seconds(stamps), dates=stamps)
+    except (ValueError, OverflowError, TypeError, NotImplementedError):
+        raise ValueError(f"column {sheet.name(i)!r} has unusable dates; use seconds") from None
+
+
+def _numbers(sheet: Sheet, i: int, keep: np.ndarray, notices: list[str]) -> Clock:
+    t = sheet.numbers(i, "time needs numbers or dates such as 2024-01-31 12:00:00")[keep]
+    unit = sheet.columns[i].unit or unit_in(sheet.names[i])
+    counts = TIME_UNIT.fullmatch(unit) or re.search("tick|count|milli|micro", sheet.names[i], re.I)
+    if not counts and np.all((t > 1800e4) & (t < 2200e4)) and np.all(t % 1 == 0):
+        stamps = _parse([f"{day:.0f}" for day in t])
+        if not stamps.hasnans:
+            if np.all(np.diff(t) == 1):
+                notices.append(f"read {t[0]:.0f} as a date; if it counts, put a unit in its name")
+            return Clock(seconds(stamps), dates=stamps)
+    return Clock(t, unit)
+
+
+def read_clock(
     sheet: Sheet, i: int, keep: np.ndarray, dayfirst: bool | None, notices: list[str]
-) -> tuple[np.ndarray, float | None]:
-    """The times of the rows numbered in ``keep``, and their step."""
-
-    def axis(t: np.ndarray, stamps: Any, local: Any = None) -> tuple[np.ndarray, float | None]:
-        if len(t) == 1 and np.isfinite(t[0]):
-            return t, None
-        return t, sample_interval(stamps, where=lambda row: sheet.where(keep[row]), local=local)
-
-    if sheet.lines is None and sheet.columns[i].dtype.kind in "mM" and sheet.columns[i].ndim == 1:
-        import pandas as pd
-
-        try:
-            stamps = pd.Index(sheet.columns[i].astype(sheet.columns[i].dtype.newbyteorder("=")))
-            stamps.as_unit("us")  # raises for years that no calendar arithmetic can take
-            t = seconds(stamps)
-        except (ValueError, OverflowError, TypeError, NotImplementedError):
-            raise ValueError(f"column {sheet.name(i)!r} has unusable dates; use seconds") from None
-        return axis(t, stamps)
+) -> Clock:
+    """The times of the rows numbered in ``keep``."""
+    if sheet.kind(i) in "mM":
+        return _stored_dates(sheet, i, keep)
     if not holds_dates(sheet, i):
-        t = sheet.numbers(i, "time needs numbers or dates such as 2024-01-31 12:00:00")[keep]
-        if np.all((t > 1800e4) & (t < 2200e4)) and np.all(t % 1 == 0):
-            stamps = _parse([f"{day:.0f}" for day in t])  # 20240131
-            if not stamps.hasnans:
-                return axis(seconds(stamps), stamps)
-        return axis(t, t)
+        return _numbers(sheet, i, keep, notices)
 
     joined = list(map(" ".join, zip(*map(sheet.texts, time_columns(sheet, i)), strict=True)))
     cells = [joined[row].strip() for row in keep.tolist()]
@@ -112,9 +135,7 @@ def read_time(
             notices.append(f"read times such as {cells[0]!r} as hours and minutes")
         t = np.array([_clock(cell) for cell in cells])
         check(~np.isfinite(t), "is not a time such as 12:00:00; mend it")
-        t[1:] += _DAY * np.cumsum(np.diff(t) < -_DAY / 2)  # past midnight
-        t = np.round(t - t[0], 9)
-        return axis(t, t)
+        return Clock(past_midnight(t))
 
     undated = np.array([not DATE.fullmatch(cell) for cell in cells])
     check(undated, "is not a date; mend it or delete that row")
@@ -126,17 +147,18 @@ def read_time(
     check(parsed[orders[0]].isna(), problem)
     orders = [order for order in orders if not parsed[order].hasnans]
 
-    def reading(order: bool) -> tuple[np.ndarray, float | None]:
+    def reading(order: bool) -> Clock:
         local = None
         if _OFFSET.search(cells[0]):
             local = _parse([_OFFSET.sub(r"\1", cell) for cell in spelled[order]]).tz_localize(None)
-        return axis(seconds(parsed[order]), parsed[order], local)
+        return Clock(seconds(parsed[order]), "s", parsed[order], local)
 
     if len(orders) == 1 or np.array_equal(seconds(parsed[True]), seconds(parsed[False])):
         return reading(orders[0])
     even = {}
     for order in orders:
         with suppress(ValueError):
+            even_step(reading(order).ticks(np.arange(len(cells))))
             even[order] = reading(order)
     if len(even) != 1:
         hint = "give dayfirst=True or False (--dayfirst, --monthfirst)"

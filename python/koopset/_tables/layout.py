@@ -4,18 +4,13 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from .cells import TIME_NAME, is_text, is_value, needs_apostrophe
+from .cells import TIME_NAME, UNIT, is_text, is_value, needs_apostrophe
 
 # A spreadsheet's error values also start with "#", but they stand in rows of data.
 COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t])|%|//)#*")
-_UNIT = re.compile(
-    r"[(\[].*|.*[/°%].*|[-1]?|[kmcµun]?(?:[smgVANWJKΩ]|Pa|Hz|Nm|rad|bar|mol)"
-    r"|(?i:min|rpm|psi|ppm|db|deg\w*|.* per .*|celsius|(?:milli|centi|kilo)?(?:sec|second|minute"
-    r"|hour|met(?:er|re)|gram|volt|amp|ampere|newton|watt|pascal|kelvin|radian|unit)s?)"
-)
 Rows = dict[int, list[str]]
 
 
@@ -25,6 +20,7 @@ class Layout:
     names: list[str]  # empty strings where there is no header
     start: int  # 0-based line of the first data row
     shortest: int  # a row may leave out the cells after this many
+    units: list[str] = field(default_factory=list)
 
 
 def split(lines: Iterable[str], separator: str) -> Any:
@@ -34,7 +30,7 @@ def split(lines: Iterable[str], separator: str) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _cells(line: str, separator: str) -> list[str]:
+def cells_of(line: str, separator: str) -> list[str]:
     try:
         return [cell.strip() for cell in next(split([line], separator), [])]
     except csv.Error:  # a wrong separator can make one cell of a very long line
@@ -50,7 +46,7 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     heading = [line for line in lines if not is_value(line.strip()) and line.strip(", \n")][-1:]
     lines, scores = lines[-30:], {}
     for separator in "\t;,| ":
-        rows = [_cells(line, separator) for line in lines]
+        rows = [cells_of(line, separator) for line in lines]
         rows = [row for row in rows if len(row) > 1]
         score = sum(len(cell) + 1 for row in rows for cell in row if is_value(cell))
         if separator == " ":  # spaces also occur inside the cells of other tables
@@ -63,22 +59,33 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     best = max(scores, key=scores.__getitem__)
     lone_column = whole > scores[best]
     if best == "," and 2 * scores[best] > whole:  # "1,5" is one number or two
-        one_name = bool(heading) and len(_cells(heading[0], ",")) == 1
+        one_name = bool(heading) and len(cells_of(heading[0], ",")) == 1
         lone_column = whole >= scores[best] if decimal == "," else lone_column and one_name
     return "\t" if lone_column else best
 
 
-def _header(above: Rows, comments: Rows, numeric: list[int], width: int) -> int | None:
-    """The line that looks most like column names, among titles, units and comments."""
+def _is_units(row: list[str], over: list[str]) -> bool:
+    """Whether a row gives the units of the one ``over`` it. Single letters are also names."""
+    filled = [cell for cell in row if cell]
+    known = [cell for cell in filled if UNIT.fullmatch(cell)]
+    plain = 2 * len(known) >= len(filled) and any(len(cell) > 1 for cell in known)
+    return 2 * len(known) > len(filled) or (plain and _filled(over) >= _filled(row))
+
+
+def _header(above: Rows, comments: Rows, numeric: list[int], width: int, size: int) -> int | None:
+    """The line that looks most like column names, among titles, units and comments.
+
+    The data's rows have ``size`` cells, of which the first ``width`` are in use.
+    """
 
     def rank(line: int) -> tuple[int, ...]:
         row = candidates[line]
         return (
             not any(is_value(row[i]) for i in numeric),
             line in above,
-            _filled(row) <= width and 2 * sum(map(bool, row)) >= len(numeric),
-            any(TIME_NAME.fullmatch(cell) for cell in row),
-            named := 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in row) <= len(row),
+            _filled(row) <= size and 2 * sum(map(bool, row)) >= len(numeric),
+            any(TIME_NAME.fullmatch(cell) and not UNIT.fullmatch(cell) for cell in row),
+            named := not _is_units(row, candidates.get(line - 1, [])),
             len(set(row) - {""}),
             line if named else -line,
         )
@@ -87,7 +94,7 @@ def _header(above: Rows, comments: Rows, numeric: list[int], width: int) -> int 
     if width > 1:  # a title that a spreadsheet has padded
         candidates = {i: row for i, row in candidates.items() if _filled(row) > 1}
     for line, row in comments.items():
-        if _filled(row) == width and not any(map(is_value, row)):
+        if width <= _filled(row) <= size and not any(map(is_value, row)):
             candidates[line] = row
     # A row with numbers in it is data with a bad cell, unless it reads like "time,400,410".
     for line, row in list(candidates.items()):
@@ -98,11 +105,13 @@ def _header(above: Rows, comments: Rows, numeric: list[int], width: int) -> int 
     return max(candidates, key=rank, default=None)
 
 
-def find_layout(head: list[str], decimal: str | None, matrix: bool, notices: list[str]) -> Layout:
+def find_layout(
+    head: list[str], separator: str | None, decimal: str | None, matrix: bool, notices: list[str]
+) -> Layout:
     """The layout that the first lines show. In a ``matrix``, a row of numbers is never a header."""
     lines = {i: line for i, line in enumerate(head) if line.strip() and not COMMENT.match(line)}
-    separator = _separator(list(lines.values()), decimal)
-    rows = {i: row for i, line in lines.items() if any(row := _cells(line, separator))}
+    separator = separator or _separator(list(lines.values()), decimal)
+    rows = {i: row for i, line in lines.items() if any(row := cells_of(line, separator))}
     sample = [row for row in list(rows.values())[-30:] if any(map(is_value, row))]
     if not sample:
         shown = f" (line {max(lines) + 1} is {lines[max(lines)].strip()[:40]!r})" if lines else ""
@@ -121,11 +130,11 @@ def find_layout(head: list[str], decimal: str | None, matrix: bool, notices: lis
     first = next((i for i, row in rows.items() if is_data(row)), max(rows))
     above = {i: row for i, row in rows.items() if i < first}
     marks = {i: mark for i in range(first) if (mark := COMMENT.match(head[i]))}
-    comments = {i: _cells(head[i][mark.end() :], separator) for i, mark in marks.items()}
+    comments = {i: cells_of(head[i][mark.end() :], separator) for i, mark in marks.items()}
     if separator == " ":  # "time (s)" is one name, and a title's words are not names
-        above = {i: _cells(re.sub(r"(?<!\s)\s+(?=[(\[])", "", head[i]), " ") for i in above}
+        above = {i: cells_of(re.sub(r"(?<!\s)\s+(?=[(\[])", "", head[i]), " ") for i in above}
     fitting = {i: row for i, row in above.items() if separator != " " or len(row) == width}
-    header = _header(fitting, comments, numeric, used)
+    header = _header(fitting, comments, numeric, used, width)
     names = [] if header is None else (above | comments)[header]
 
     if header is None and above and all(map(is_text, last := above[max(above)])):
@@ -155,12 +164,14 @@ def find_layout(head: list[str], decimal: str | None, matrix: bool, notices: lis
 
     def is_label(row: list[str]) -> bool:
         """Titles and units. Any other row under the header is data, and its faults are errors."""
-        units = is_text(row[0]) and all(map(_UNIT.fullmatch, row))  # where "1" is a unit
+        units = is_text(row[0]) and all(map(UNIT.fullmatch, row))  # where "1" is a unit
         numbers = not units and any(map(is_value, row))
         return any(map(is_text, row)) and (not numbers or (header is None and len(row) != width))
 
     below = -1 if header is None else header
     start = next((i for i, row in rows.items() if i > below and not is_label(row)), first)
+    under = [i for i in above if below < i < start and header is not None][:1]
+    units = next((above[i] for i in under if any(map(UNIT.fullmatch, filter(None, above[i])))), [])
     skipped = [i + 1 for i in above if i < start and i != header]
     if skipped:
         listed = ", ".join(map(str, skipped[:5])) + " and more" * (len(skipped) > 5)
@@ -169,4 +180,4 @@ def find_layout(head: list[str], decimal: str | None, matrix: bool, notices: lis
         notices.append(f"took line {below + 1} as column names although it holds numbers")
     names = [n[1:] if n.startswith("'") and needs_apostrophe(n) else n for n in names]
     size = _filled(names) if _filled(names) >= used else width
-    return Layout(separator, (names + [""] * size)[:size], start, numeric[-1] + 1)
+    return Layout(separator, (names + [""] * size)[:size], start, numeric[-1] + 1, units)

@@ -1,76 +1,68 @@
-"""Open a file of any supported format."""
+"""Open a file of any supported format, by what it holds more than by its name."""
 
+import os
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from .arrays import parse_npy, parse_npz
+from .frames import from_memory, parse_parquet, parse_tdms
+from .hdf5 import parse_hdf5
 from .matlab import parse_mat
-from .sheet import Sheet, listing, looks_transposed
-from .text import parse_text
+from .octave import OCTAVE, parse_octave
+from .sheet import Sheet
+from .text import parse_text, to_utf8
+from .workbooks import parse_workbook
 
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = {
     b"\x1f\x8b": "gzip",
-    b"\xd0\xcf\x11\xe0": "Excel",
-    b"\x89HDF": "HDF5",
-    b"PAR1\x15": "Parquet",
+    b"ARROW1": "Feather",
+    b"CDF\x01": "netCDF-3",
+    b"CDF\x02": "netCDF-3",
+    b"Octave-1-": "Octave's binary",
     b"\x80\x04\x95": "pickle",
     b"\x80\x05\x95": "pickle",
 }
 
 
+def is_path(source: object) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
 def load(
-    path: Path, encoding: str | None, decimal: str | None, matrix: bool, notices: list[str]
-) -> Sheet | dict[str, np.ndarray]:
-    """The columns of a text file, or the arrays of a binary one."""
-    raw, suffix = path.read_bytes(), path.suffix.lower()
+    source: Any,
+    notices: list[str],
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    matrix: bool = False,
+) -> Sheet | dict[str, Any]:
+    """The columns of a table, or the variables of a file that holds named arrays."""
+    if not is_path(source):
+        return from_memory(source, decimal, matrix, notices)
+    raw, suffix = Path(source).read_bytes(), Path(source).suffix.lower()
     for magic, kind in _FOREIGN.items():
         if raw.startswith(magic):
-            raise ValueError(f"{kind} files are not read; save it as CSV, .npy, .npz or .mat")
-    if raw.startswith(b"PK\x03\x04") or suffix == ".npz":
+            raise ValueError(f"{kind} files are not read; save it as CSV, Parquet, HDF5 or .mat")
+    zipped = raw.startswith(b"PK\x03\x04")
+    if raw.startswith(b"\xd0\xcf\x11\xe0") or (zipped and b"xl/workbook.xml" in raw):
+        return parse_workbook(raw, sheet, decimal, matrix, notices)
+    if sheet is not None:
+        notices.append(f"is no workbook, so sheet {sheet!r} is ignored")
+    if zipped or suffix == ".npz":
         return parse_npz(raw)
     if raw.startswith(b"\x93NUMPY") or suffix == ".npy":
         return {"": parse_npy(raw)}
-    if suffix == ".mat" and (b"\0" in raw or raw.startswith(b"MATLAB")):  # not save -ascii
+    if any(raw.startswith(_HDF5, start) for start in (0, 512, 1024, 2048, 4096)):
+        return parse_hdf5(raw)
+    if raw.startswith(b"PAR1\x15"):
+        return from_memory(parse_parquet(raw), decimal, matrix, notices)
+    if raw.startswith(b"TDSm") and b"\0" in raw[:12]:
+        return parse_tdms(raw)
+    if raw.startswith(b"MATLAB 5.0 MAT") or (suffix == ".mat" and b"\0" in raw):  # not -ascii
         return parse_mat(raw)
-    return parse_text(raw, encoding, decimal, matrix, notices)
-
-
-def as_matrix(arrays: dict[str, np.ndarray]) -> np.ndarray:
-    """The only matrix among some arrays. Scalars and vectors beside it are settings."""
-    found = [array for array in arrays.values() if array.size > 1 or len(arrays) == 1]
-    found = [array for array in found if min(array.shape, default=0) > 1] or found
-    if len(found) != 1 or found[0].ndim != 2 or not found[0].size:
-        shapes = listing([f"{name or 'array'!r} {array.shape}" for name, array in arrays.items()])
-        raise ValueError(f"holds {shapes or 'nothing'}; save exactly one 2-D matrix")
-    if found[0].dtype.kind not in "biuf":
-        raise ValueError(f"holds {found[0].dtype.name}, not real numbers; convert it")
-    with np.errstate(all="ignore"):
-        matrix = found[0].astype(float)
-    if not (finite := np.isfinite(matrix)).all():
-        row, column = divmod(int(finite.argmin()), matrix.shape[1])
-        raise ValueError(
-            f"entry [{row}, {column}] is {matrix[row, column]}; a matrix needs finite numbers"
-        )
-    return matrix
-
-
-def as_sheet(arrays: dict[str, np.ndarray]) -> Sheet:
-    """Vectors and record fields as columns, and a matrix ``X`` as ``X[0]``, ``X[1]``, ..."""
-    named = []
-    for name, array in arrays.items():
-        if array.dtype.names:
-            named += [(field, array[field]) for field in array.dtype.names]
-        elif array.size > 1 or len(arrays) == 1:  # a scalar beside the data is a setting
-            named.append((name, array))
-    names, columns = [], []
-    for name, array in named:
-        if name and array.ndim == 2 and 1 in array.shape:  # MATLAB has no 1-D arrays
-            array = array.ravel()
-        if array.ndim == 2 and array.nbytes and not looks_transposed(*array.shape):
-            names += [name and f"{name}[{i}]" for i in range(array.shape[1])]
-            columns += list(array.T)
-        elif array.nbytes:
-            names.append(name)
-            columns.append(np.atleast_1d(array))
-    return Sheet(names, columns)
+    utf8 = to_utf8(raw, encoding, notices)
+    if OCTAVE.search(utf8, 0, 4096):
+        return parse_octave(utf8)
+    return parse_text(utf8, None, decimal, matrix, notices)

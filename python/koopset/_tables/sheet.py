@@ -1,12 +1,12 @@
 """The columns of a file, converted to numbers only when they are asked for."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -42,6 +42,9 @@ class TextColumn:
     def __iter__(self) -> Iterator[str]:
         return (cell.strip() for block in self.blocks for cell in block.split("\0"))
 
+    def __len__(self) -> int:
+        return sum(block.count("\0") + 1 for block in self.blocks)
+
     def holds(self, mark: str) -> bool:
         return any(mark in block for block in self.blocks)
 
@@ -53,28 +56,62 @@ class TextColumn:
 
 
 @dataclass
+class Column:
+    name: str  # "" if it has none
+    cells: Any  # a TextColumn, an array, or pandas dates or durations
+    unit: str = ""
+    path: str = ""  # within a file of nested variables, as in "rig.motor.speed"
+    runs: tuple[int, ...] = ()  # their lengths, where the file holds it as several runs
+    #: What the source says of it. A counter is an index of row numbers, and a spare column is
+    #: used only if it is asked for.
+    role: Literal["", "time", "counter", "run", "spare"] = ""
+
+
+@dataclass
 class Sheet:
-    names: list[str]  # "" for a column without a name
-    columns: Sequence[Any]  # each a TextColumn or an array
+    columns: list[Column]
     lines: np.ndarray | None = None  # the file line of each row, for text
     separator: str = ""
     decimal: str | None = None
+    skipped: list[str] = field(default_factory=list)  # variables that are no columns
+    line: str = "line"  # what a message calls one
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
 
     def name(self, i: int) -> str:
         return self.names[i] or f"col{i}"
 
     def where(self, row: int) -> str:
-        return f"row {row} (counting from 0)" if self.lines is None else f"line {self.lines[row]}"
+        if self.lines is None:
+            return f"row {row} (counting from 0)"
+        return f"{self.line} {self.lines[row]}"
+
+    def kind(self, i: int) -> str:
+        """NumPy's letter for what a column holds: "U" for text, and "V" if it is no vector."""
+        cells = self.columns[i].cells
+        if isinstance(cells, TextColumn):
+            return "U"
+        return cells.dtype.kind.replace("S", "U") if cells.ndim == 1 else "V"
 
     def texts(self, i: int) -> Iterator[str]:
-        return (c.decode("latin-1") if isinstance(c, bytes) else str(c) for c in self.columns[i])
+        cells = self.columns[i].cells
+        return (c.decode("latin-1") if isinstance(c, bytes) else str(c) for c in cells)
+
+    def missing(self, i: int) -> np.ndarray:
+        if self.kind(i) in "fMm":
+            return np.asarray(self.columns[i].cells != self.columns[i].cells)
+        if self.kind(i) != "U":
+            return np.zeros(len(self.columns[i].cells), bool)
+        return np.array([cell.lower() in MISSING for cell in self.texts(i)])
 
     def first(self, i: int) -> str:
         """The first cell that is not missing, or an empty string."""
         return next((cell for cell in self.texts(i) if cell.lower() not in MISSING), "")
 
     def numbers(self, i: int, hint: str = "mend it, or leave it empty if missing") -> np.ndarray:
-        column = self.columns[i]
+        column = self.columns[i].cells
         if isinstance(column, TextColumn):
             values = self._parse(i, hint)
         elif column.ndim != 1:
@@ -83,7 +120,7 @@ class Sheet:
             raise ValueError(f"{self.name(i)!r} has shape {column.shape}; {way_out}")
         elif column.dtype.kind in "biuf":
             with np.errstate(all="ignore"):
-                values = column.astype(float)
+                values = np.asarray(column).astype(float)
         else:
             raise ValueError(
                 f"column {self.name(i)!r} holds {column.dtype.name}, not real numbers; "
@@ -99,10 +136,11 @@ class Sheet:
 
     @cached_property
     def _proven(self) -> set[str]:
-        return {column.proven for column in self.columns if column.proven}
+        texts = [column.cells for column in self.columns if isinstance(column.cells, TextColumn)]
+        return {text.proven for text in texts if text.proven}
 
     def _decimal(self, i: int) -> str:
-        column = self.columns[i]
+        column = self.columns[i].cells
         if self.decimal or column.proven:
             return self.decimal or column.proven
         mark = "," if column.holds(",") else "."
@@ -118,7 +156,7 @@ class Sheet:
 
     def _parse(self, i: int, hint: str) -> np.ndarray:
         decimal, parts = self._decimal(i), [np.empty(0)]
-        for block in self.columns[i].blocks:
+        for block in self.columns[i].cells.blocks:
             if "_" not in block and (decimal == "." or "." not in block):
                 with suppress(ValueError):
                     plain = block.replace(decimal, ".").split("\0")

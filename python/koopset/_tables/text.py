@@ -5,12 +5,14 @@ import csv
 import io
 import re
 from array import array
+from collections.abc import Iterable
 from itertools import chain, islice
 
 import numpy as np
 
+from .instruments import Export, recognise
 from .layout import COMMENT, find_layout, split
-from .sheet import Sheet, TextColumn
+from .sheet import Column, Sheet, TextColumn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark is a prefix of this one
@@ -23,7 +25,7 @@ _BLOCK = 2**16  # cells held as separate strings at a time
 _MAY_OMIT = 20  # trailing cells; without a limit, padding could dwarf the file
 
 
-def _to_utf8(raw: bytes, encoding: str | None, notices: list[str]) -> bytes:
+def to_utf8(raw: bytes, encoding: str | None, notices: list[str]) -> bytes:
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding)
     even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
     if encoding is None and abs(even - odd) > len(raw[:400]) / 4:
@@ -39,14 +41,14 @@ def _to_utf8(raw: bytes, encoding: str | None, notices: list[str]) -> bytes:
         text = raw.decode("cp1252", "replace")
         notices.append("not UTF-8, so read as cp1252; if names look wrong, give encoding")
     if "\0" in text:
-        raise ValueError("holds binary data; save it as CSV, .npy, .npz or .mat")
+        raise ValueError("holds binary data; save it as CSV, or in another format that is read")
     return text.lstrip("\ufeff").rstrip("\x1a").encode(errors="replace")
 
 
 def parse_text(
-    raw: bytes, encoding: str | None, decimal: str | None, matrix: bool, notices: list[str]
+    utf8: bytes, separator: str | None, decimal: str | None, matrix: bool, notices: list[str]
 ) -> Sheet:
-    file = io.TextIOWrapper(io.BytesIO(_to_utf8(raw, encoding, notices)), "utf-8")
+    file = io.TextIOWrapper(io.BytesIO(utf8), "utf-8")
     head, count, size = [], 0, 0
     for line in file:
         head.append(line)
@@ -54,13 +56,14 @@ def parse_text(
             count, size = count + 1, size + len(line)
         if count == 500 or (count > 3 and size > 2**17):
             break
-    layout = find_layout(head, decimal, matrix, notices)
+    export = recognise(head) or Export(find_layout(head, separator, decimal, matrix, notices))
+    layout, comment = export.layout, export.comment
     width = len(layout.names)
 
     # Comments go before the csv module sees their quotes. The added empty line comes back as
     # an empty row unless an open quote has swallowed it.
     body = chain(islice(head, layout.start, None), file, [""])
-    rows = split(("" if COMMENT.match(line) else line for line in body), layout.separator)
+    rows = split(("" if comment.match(line) else line for line in body), layout.separator)
     columns = [TextColumn() for _ in range(width)]
     cells: list[str] = []
     lines, done, row = array("q"), layout.start, []
@@ -92,4 +95,21 @@ def parse_text(
     if row:
         raise ValueError(f"line {line_number} opens a quote that never closes; mend that line")
     flush()
-    return Sheet(layout.names, columns, np.array(lines), layout.separator, decimal)
+    units = [unit.strip("()[] ") for unit in layout.units] + [""] * width
+    named = list(map(Column, layout.names, columns, units))
+    sheet = Sheet(named, np.array(lines), layout.separator, decimal or export.decimal)
+    export.complete(sheet)
+    return sheet
+
+
+def parse_rows(
+    rows: Iterable[Iterable[str]], decimal: str | None, matrix: bool, notices: list[str]
+) -> Sheet:
+    """Cells that are already apart, with the titles, units and remarks of any text table."""
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t").writerows(
+        [re.sub(r"[\r\n\0]+", " ", cell) for cell in row] for row in rows
+    )
+    sheet = parse_text(text.getvalue().encode(errors="replace"), "\t", decimal, matrix, notices)
+    sheet.line = "row"
+    return sheet

@@ -2,14 +2,18 @@
 
 from bisect import bisect_left
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from .calendars import Ticks, ticks
+
 _JITTER = 0.01  # share of a step that always passes
-_MONTH = 365.25 * 86400 / 12
 Where = Callable[[int], str]
+
+
+class UnevenTime(ValueError):
+    """Time stamps with a gap, a repeat, jitter or a step backwards."""
 
 
 def _row(row: int) -> str:
@@ -86,56 +90,30 @@ def _even_step(t: np.ndarray, where: Where) -> float:
     else:
         row = int(np.argmax((np.abs(steps - usual) > _JITTER * usual / 2) | (steps <= 0))) + 1
     if steps[row - 1] < 0:
-        raise ValueError(f"time goes backwards at {where(row)}; sort the rows, one run a file")
-    raise ValueError(
+        raise UnevenTime(
+            f"time goes backwards at {where(row)}; sort the rows or, if a new run starts there, "
+            "give read_table the column that marks runs as run (--run), or uneven='split' "
+            "(--uneven split)"
+        )
+    raise UnevenTime(
         f"time is not evenly spaced at {where(row)}: a step of {steps[row - 1]:.6g} among steps "
-        f"of about {usual:.6g}; resample, or give each lost sample a row with its time and NaN"
+        f"of about {usual:.6g}; give read_table uneven='split' to start a new run at each gap, or "
+        "uneven='resample' to interpolate (--uneven)"
     )
 
 
-def seconds(stamps: Any) -> np.ndarray:
-    """Seconds since the first of some pandas dates or durations."""
-    return (stamps - stamps[0]).to_numpy() / np.timedelta64(1, "s")
+def even_step(stamps: Ticks, where: Where = _row) -> float:
+    unit = stamps.unit and f", in {stamps.unit}"
+    with np.errstate(all="ignore"):
+        return _even_step(stamps.t, lambda row: where(row) + unit) * stamps.size
 
 
-def sample_interval(times: Any, *, where: Where = _row, local: Any = None) -> float:
+def sample_interval(times: Any) -> float:
     """The step between evenly spaced numbers, or in seconds between dates or durations.
 
     Rounded stamps pass if one even grid rounds to all of them. A calendar month counts as a
-    twelfth of 365.25 days. ``where`` words a row for the ValueError that uneven stamps raise;
-    ``local`` holds the wall-clock readings of dates that were converted to UTC.
+    twelfth of 365.25 days, and a working day as a day.
     """
     if np.ndim(times) != 1:
         raise ValueError(f"time stamps must be one-dimensional, not of shape {np.shape(times)}")
-    with np.errstate(all="ignore"):
-        if (
-            len(times) < 2
-            or np.asarray(times[:1] if hasattr(times, "dtype") else times).dtype.kind in "biuf"
-        ):
-            return _even_step(np.asarray(times, dtype=float), where)
-        import pandas as pd
-
-        stamps = pd.Index(times)
-        if isinstance(stamps, pd.PeriodIndex):
-            stamps = stamps.to_timestamp()
-        if isinstance(stamps, pd.TimedeltaIndex):
-            return _even_step(seconds(stamps), where)
-        if stamps.inferred_type in ("date", "datetime"):
-            local = pd.DatetimeIndex([pd.Timestamp(stamp).tz_localize(None) for stamp in stamps])
-            stamps = pd.to_datetime(stamps, utc=True)
-        if not isinstance(stamps, pd.DatetimeIndex):
-            return _even_step(np.asarray(times, dtype=float), where)
-        local = stamps.tz_localize(None) if local is None else local
-        months = np.asarray(local.year * 12 + local.month, dtype=float)
-        daily = (local - local.normalize()).nunique() == 1
-        if daily and np.all(np.diff(months) > 0):  # perhaps each month's first or last working day
-            spread = min(np.ptp(local.day), np.ptp(local.days_in_month - local.day))
-            if spread == 0 or (spread <= 3 and np.ptp(np.diff(seconds(local))) > 0):
-                return _even_step(months, lambda row: f"{where(row)}, in months") * _MONTH
-        # Across a daylight-saving change, long steps are even on the wall clock only.
-        if daily and stamps.tz is not None and not local.has_duplicates:
-            return _even_step(seconds(local), where)
-        with suppress(ValueError):
-            if (step := _even_step(seconds(local), where)) >= 2 * 3600:
-                return step
-        return _even_step(seconds(stamps), where)
+    return even_step(ticks(times))

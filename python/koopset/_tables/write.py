@@ -12,6 +12,8 @@ from .cells import needs_apostrophe
 
 def write_table(path: str | os.PathLike[str], names: Sequence[str], values: ArrayLike) -> None:
     """Write ``values`` (rows, columns) as CSV that reads back exactly."""
+    import pandas as pd
+
     rows = np.asarray(values).astype(float, casting="same_kind", copy=False)
     if rows.ndim != 2 or rows.shape[1] != len(names):
         raise ValueError(f"{path}: {len(names)} names do not fit values of shape {rows.shape}")
@@ -20,6 +22,6 @@ def write_table(path: str | os.PathLike[str], names: Sequence[str], values: Arra
     with atomic_write(path) as file:
         # Excel takes a file without a byte-order mark to be in the local code page.
         file.write(header.encode("ascii" if header.isascii() else "utf-8-sig"))
-        for start in range(0, len(rows), 4096):
-            block = rows[start : start + 4096].tolist()
-            file.write("".join(",".join(map(repr, row)) + "\n" for row in block).encode())
+        pd.DataFrame(rows).to_csv(
+            file, header=False, index=False, na_rep="nan", lineterminator="\n"
+        )

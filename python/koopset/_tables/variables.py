@@ -1,0 +1,194 @@
+"""The variables of a binary file, nested or not, as columns or as one matrix.
+
+A reader gives a dict of variables. Each is an array, a dict (a struct or a group), a list (a cell
+or a struct array), a string, a `Labelled` array or `Unread`.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .cells import is_run_name, is_time_name
+from .sheet import Column, Sheet, listing, looks_transposed
+
+MAX_DEPTH = 16
+Keys = tuple[str, ...]
+
+
+class Unread(NamedTuple):
+    what: str
+
+
+class Labelled(NamedTuple):
+    values: np.ndarray
+    unit: str
+
+
+def cell(items: np.ndarray, read: Callable[[Any], Any]) -> Any:
+    """A cell array as a list. One with rows and columns does not say which are the runs."""
+    if items.size > max(items.shape, default=1):
+        return Unread(f"a cell array of shape {items.shape}; save one run in each cell of a row")
+    return [read(item) for item in items.ravel()]
+
+
+def _simulink(name: str, node: dict[str, Any]) -> dict[str, Any] | None:
+    """The signals of a "structure with time" under their labels."""
+    signals: Any = (
+        node["signals"] if isinstance(node.get("signals"), list) else [node.get("signals")]
+    )
+    if "time" not in node or not all(isinstance(s, dict) and "values" in s for s in signals):
+        return None
+    fields = {"time": node["time"]}
+    for k, signal in enumerate(signals):
+        label, values = signal.get("label"), signal["values"]
+        if not isinstance(label, str) or not label or label in fields:
+            label = name if len(signals) == 1 else f"{name}{k + 1}"
+        if isinstance(values, np.ndarray) and values.ndim == 3:  # matrix signals end with time
+            values = values.reshape(-1, values.shape[2], order="F").T
+        fields[label] = values
+    return fields
+
+
+def _arrays(keys: Keys, array: np.ndarray, unit: str) -> list[Column]:
+    name, path = "".join(keys[-1:]), ".".join(keys)
+    if name and array.ndim == 2 and 1 in array.shape:  # MATLAB has no 1-D arrays
+        array = array.ravel()
+    if array.ndim == 2 and not looks_transposed(*array.shape):
+        return [
+            Column(name and f"{name}[{i}]", cells, unit, name and f"{path}[{i}]")
+            for i, cells in enumerate(array.T)
+        ]
+    return [Column(name, np.atleast_1d(array), unit, path)]
+
+
+def _channels(items: list[Any]) -> dict[str, Any] | None:
+    """A struct array with a name and the data of one channel in each element."""
+    found = {}
+    for item in items:
+        fields = {key.lower(): v for key, v in item.items()} if isinstance(item, dict) else {}
+        name, data = fields.get("name"), fields.get("data", fields.get("values"))
+        if not (isinstance(name, str) and isinstance(data, np.ndarray) and 1 in data.shape):
+            return None
+        if any(map(is_time_name, fields)):
+            return None
+        found[name] = data
+    return found if len(found) == len(items) else None
+
+
+def _runs(keys: Keys, items: list[Any], skipped: list[str]) -> list[Column]:
+    """The columns that every item has, each with its runs end to end."""
+    notes: list[str] = []
+    runs = [{c.path: c for c in _columns(keys, item, notes)} for item in items]
+    runs = [run for run in runs if run]
+    columns = []
+    for key, column in {key: c for run in runs for key, c in run.items()}.items():
+        parts = [run[key] for run in runs if key in run]
+        kinds = {(part.cells.ndim, part.cells.dtype.kind in "biuf") for part in parts}
+        if len(parts) < len(runs) or len(kinds) > 1 or column.cells.ndim > 1:
+            notes.append(f"{key!r} (not a column of every run)")
+            continue
+        lengths = tuple(n for part in parts for n in part.runs or [len(part.cells)])
+        cells = np.concatenate([part.cells for part in parts])
+        columns.append(replace(column, cells=cells, runs=lengths if len(lengths) > 1 else ()))
+    skipped += dict.fromkeys(notes)
+    return columns
+
+
+def _numbered_runs(node: dict[str, Any]) -> list[str]:
+    """The keys of groups such as run1, run2, ... run10, in order."""
+    found = {}
+    for key, item in node.items():
+        match = re.fullmatch(r"(\D*?)[ _-]?(\d{1,9})", key)
+        if match and isinstance(item, dict) and (not match[1] or is_run_name(match[1])):
+            found[key] = int(match[2])
+    return sorted(found, key=found.__getitem__) if len(found) > 1 else []
+
+
+def _columns(keys: Keys, node: Any, skipped: list[str]) -> list[Column]:
+    node, unit = node if isinstance(node, Labelled) else (node, "")
+    if isinstance(node, list) and node and all(isinstance(item, str) for item in node):
+        node = np.array(node)
+    if isinstance(node, list) and node:
+        if not (channels := _channels(node)):
+            return _runs(keys, node, skipped)
+        node = channels
+    if isinstance(node, np.ndarray) and node.dtype.names:
+        node = {field: node[field] for field in node.dtype.names}
+    if isinstance(node, dict):
+        node = _simulink("".join(keys[-1:]) or "signal", node) or node
+        numbered = _numbered_runs(node)
+        columns = _runs(keys, [node[key] for key in numbered], skipped) if numbered else []
+        for key in [key for key in node if key not in numbered]:
+            columns += _columns((*keys, key) if key else keys, node[key], skipped)
+        return columns
+    if isinstance(node, np.ndarray) and node.size > 1 and node.nbytes:
+        return _arrays(keys, node, unit)
+    what = "text" if isinstance(node, str) else "a scalar" if np.size(node) == 1 else "empty"
+    skipped.append(f"{'.'.join(keys)!r} ({node.what if isinstance(node, Unread) else what})")
+    return []
+
+
+def as_sheet(variables: dict[str, Any]) -> Sheet:
+    """Vectors and fields as columns, and a matrix ``X`` as ``X[0]``, ``X[1]``, ..."""
+    skipped: list[str] = []
+    plain = {key: v for key, v in variables.items() if isinstance(v, np.ndarray)}
+    for key, array in plain.items():
+        if len(variables) == array.size == 1 and not array.dtype.names:
+            return Sheet([Column(key, array.reshape(1))])
+    columns = _columns((), plain, skipped)
+    loose = len(columns)
+    columns += _columns((), {k: v for k, v in variables.items() if k not in plain}, skipped)
+    # Beside the data, nested variables hold settings, tables of gains and signals at other rates.
+    sizes = [len(column.cells) for column in columns]
+    longest, repeats = max(sizes, default=0), Counter(column.name for column in columns)
+    rows = max(sizes[:loose], default=0)
+    if rows < longest and (rows < 10 or not any(is_time_name(c.name) for c in columns[:loose])):
+        rows, loose = longest, 0
+    for i, column in enumerate(columns):
+        column.name = column.path if repeats[column.name] > 1 else column.name
+        if i >= loose and (sizes[i] != rows or column.cells.ndim > 1 < len(columns)):
+            column.role = "spare"
+            skipped.append(f"{column.path!r} (of shape {column.cells.shape})")
+    return Sheet(columns, skipped=skipped)
+
+
+def _leaves(path: str, node: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(node, dict | list):
+        for key, item in node.items() if isinstance(node, dict) else enumerate(node):
+            yield from _leaves(f"{path}.{key}" if path else str(key), item)
+    else:
+        yield path, node.values if isinstance(node, Labelled) else node
+
+
+def as_matrix(variables: dict[str, Any], notices: list[str]) -> np.ndarray:
+    """The only matrix among some variables. Scalars and vectors beside it are settings."""
+    leaves = dict(_leaves("", variables))
+    arrays = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, np.ndarray)}
+    found = [name for name, array in arrays.items() if array.size > 1 or len(arrays) == 1]
+    found = [name for name in found if min(arrays[name].shape, default=0) > 1] or found
+    found = [name for name in found if name in variables] or found
+    described = {
+        name: f"{name or 'array'!r} "
+        + (str(leaf.shape) if name in arrays else f"({getattr(leaf, 'what', 'text')})")
+        for name, leaf in leaves.items()
+    }
+    if len(found) != 1 or arrays[found[0]].ndim != 2 or not arrays[found[0]].size:
+        held = listing(list(described.values()))
+        raise ValueError(f"holds {held or 'nothing'}; save exactly one dense 2-D matrix")
+    array = arrays[found[0]]
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"holds {array.dtype.name}, not real numbers; convert it")
+    with np.errstate(all="ignore"):
+        matrix = array.astype(float)
+    if not (finite := np.isfinite(matrix)).all():
+        row, column = divmod(int(finite.argmin()), matrix.shape[1])
+        raise ValueError(
+            f"entry [{row}, {column}] is {matrix[row, column]}; a matrix needs finite numbers"
+        )
+    if others := [text for name, text in described.items() if name != found[0]]:
+        notices.append(f"read {found[0]!r}, and skipped {listing(others)}")
+    return matrix
