@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ._memory import tightest_limit
+
 MAX_SIZE = 1024  # of an operator
 _PACKAGE = str(Path(__file__).parent) + os.sep
 
@@ -22,6 +24,8 @@ class TooLargeError(ValueError, MemoryError):
 def real_array(value: Any, name: str, *, finite: bool = True) -> np.ndarray:
     """``value`` as float64, without a copy where it already is."""
     if hasattr(value, "toarray"):
+        size = math.prod(getattr(value, "shape", ()))
+        fits_in_memory(size, f"{name}, as a dense array,", "give a smaller one")
         value = value.toarray()
     if np.ma.is_masked(value):
         value = np.ma.filled(value * 1.0, np.nan)
@@ -46,6 +50,8 @@ def real_array(value: Any, name: str, *, finite: bool = True) -> np.ndarray:
                 "real basis, for instance as [[Re, -Im], [Im, Re]]"
             )
         array = array.real
+    if array.dtype != np.float64:  # such as a memory-mapped video
+        fits_in_memory(array.size, f"{name}, in double precision,", "give a part of it")
     array = array.astype(np.float64, copy=False)
     if finite and not np.isfinite(array).all():
         index = tuple(map(int, np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]))
@@ -135,24 +141,11 @@ def thread_count(value: Any = None) -> int:
     return max(1, min(int(limit), 1024) if limit.isdecimal() else cores or 1)
 
 
-def _memory() -> float:
-    total = math.inf
-    if hasattr(os, "sysconf"):
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for container in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        if (
-            os.access(container, os.R_OK)
-            and (text := Path(container).read_text().strip()).isdigit()
-        ):
-            total = min(total, int(text))
-    return total
-
-
 def fits_in_memory(floats: int, what: str, way_out: str) -> None:
-    if floats > 2**24 and 8 * floats > (memory := _memory()):
+    if floats > 2**22 and 8 * floats > (limit := tightest_limit()).size:
         raise TooLargeError(
-            f"{what} would take {8 * floats / 1e9:,.1f} GB, but this machine has "
-            f"{memory / 1e9:,.1f} GB of memory; {way_out}"
+            f"{what} would take {8 * floats / 1e9:,.1f} GB of memory, but {limit.source} "
+            f"{limit.size / 1e9:,.1f} GB; {way_out}"
         )
 
 

@@ -1,1 +1,7 @@
 """The doors by which a user's arrays, frames and tables enter."""
+
+from .labels import as_frame, by_name, is_labelled
+from .pairing import note_timing
+from .runs import Data, Run, as_data
+
+__all__ = ["Data", "Run", "as_data", "as_frame", "by_name", "is_labelled", "note_timing"]

@@ -1,9 +1,184 @@
-"""Named channels, put in a model's order."""
+"""Matching labelled values to a model's channels, and labelling results."""
 
-from typing import Any
+import re
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._tables import is_run_name, is_time_name
+from .dimensions import arrange
+from .frames import is_frame, is_instance, is_xarray, names_of, numbers, to_pandas
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Names = tuple[str, ...]
+_MADE_UP = re.compile(r"[xu]\[?(\d+)\]?|col(?:umn_)?\d+")  # by koopset, python-control or polars
 
 
-def by_name(value: Any, names: tuple[str, ...], what: str) -> Any:
-    """A frame that has just these columns, in their order. Anything else passes untouched."""
-    columns = list(getattr(value, "columns", ()))
-    return value[list(names)] if columns and sorted(map(str, columns)) == sorted(names) else value
+def are_default(names: Names) -> bool:
+    """Whether the names only number the channels, and so say nothing of what they are."""
+    matches = map(_MADE_UP.fullmatch, names)
+    return all(match and match[1] in (None, str(k)) for k, match in enumerate(matches))
+
+
+def listing(names: Sequence[str]) -> str:
+    more = f" and {len(names) - 8:,} more" if len(names) > 8 else ""
+    return ", ".join(map(repr, names[:8])) + more
+
+
+def find(given: Names, wanted: Names) -> list[int | None]:
+    """Where each wanted name is, exactly or else regardless of case. None if not just once."""
+    exact: dict[str, int | None] = {}
+    loose: dict[str, int | None] = {}
+    for k, name in enumerate(given):
+        for table, key in ((exact, name), (loose, name.strip().casefold())):
+            table[key] = None if key in table else k
+    claimed = {exact.get(name) for name in wanted}
+    fallbacks = (loose.get(name.strip().casefold()) for name in wanted)
+    return [
+        exact.get(name, None if k in claimed else k)
+        for name, k in zip(wanted, fallbacks, strict=True)
+    ]
+
+
+def match(given: Names, wanted: Names, what: str) -> list[int] | None:
+    """The positions of the wanted columns, or None to take the columns as they are."""
+    if given == wanted or not given or not wanted:
+        return None
+    found = find(given, wanted)
+    if None not in found:
+        return [k for k in found if k is not None]
+    kept = list(range(len(given)))
+    if len(given) > len(wanted):
+        kept = [k for k in kept if not (is_time_name(given[k]) or is_run_name(given[k]))]
+    if are_default(wanted) or are_default(given):
+        return kept if len(kept) == len(wanted) else None
+    missing = [name for name, k in zip(wanted, found, strict=True) if k is None]
+    problem = (
+        f"{what} has the columns {listing(given)}, but needs {listing(wanted)}, "
+        f"and {listing(missing)} is not there, or not just once"
+    )
+    # Other words for the same channels are harmless, unless a shared name has moved.
+    if len(kept) != len(wanted) or any(
+        k not in (None, i) for k, i in zip(found, kept, strict=True)
+    ):
+        raise ValueError(f"{problem}; rename the columns, or pass an array to go by position")
+    check.notify(f"{problem}, so they are taken by position; rename them if that is right")
+    return kept
+
+
+def take(values: Any, positions: list[int] | None) -> Any:
+    """Some columns of a frame or an array, as a view if they are adjacent."""
+    if positions is None:
+        return values
+    key: slice | list[int] = positions
+    if positions and positions == list(range(positions[0], positions[-1] + 1)):
+        key = slice(positions[0], positions[-1] + 1)
+    return values[..., key] if isinstance(values, np.ndarray) else values.iloc[:, key]
+
+
+def is_labelled(value: Any) -> bool:
+    """Whether `by_name` reads ``value``, or leaves it as it is."""
+    if isinstance(value, list | tuple):  # of rows, or of the windows of a batch
+        return bool(value) and all(map(_names_channels, value))
+    return is_frame(value) or is_xarray(value)
+
+
+def _names_channels(item: Any) -> bool:
+    if is_instance(item, "pandas", "Series"):
+        return bool(names_of(item.index))
+    return is_frame(item) or is_xarray(item)
+
+
+def by_name(value: Any, names: Sequence[str], what: str, *, fill: Any = None) -> Any:
+    """Labelled input as an array whose last axis follows ``names``, and any other as it is.
+
+    Columns to spare are ignored. A channel that is left out, or given as None, is an error unless
+    there is a ``fill`` for it. A matrix with the names on both axes is sorted along both.
+    """
+    names = tuple(names)
+    if not (names and is_labelled(value)):
+        return value
+    if isinstance(value, list | tuple):
+        return check.real_array(
+            [by_name(item, names, what, fill=fill) for item in value], what, finite=False
+        )
+    if is_instance(value, "pandas", "Series"):
+        given = names_of(value.index)
+        # A single channel's index may be its time stamps, as text.
+        if given and (len(names) > 1 or len(given) == 1 or find(given, names) != [None]):
+            return _from_entries(given, value.tolist(), names, what, fill)
+    if isinstance(value, Mapping):
+        if not (given := names_of(value)) and value:
+            raise TypeError(f"the keys of {what} must be names, such as {listing(names)}")
+        return _from_entries(given, list(value.values()), names, what, fill)
+    if is_xarray(value):
+        values, given, *_ = arrange(value, single=len(names) > 1)
+        if not given:
+            return values.reshape(value.shape) if values.size == 1 else values
+        return _from_entries(given, list(np.moveaxis(values, -1, 0)), names, what, fill)
+    return _from_frame(value, names, what, fill)
+
+
+def _from_frame(value: Any, names: Names, what: str, fill: Any) -> np.ndarray:
+    frame = to_pandas(value, what)
+    given = names_of(frame.columns)
+    if len(getattr(value, "shape", "")) == 1 and frame.shape[1] == 1:  # a Series
+        if len(names) == 1:
+            match(given, names, what)
+        if len(names) == 1 or not given or given[0] not in names:
+            return numbers(frame, what)[:, 0]
+    if given and len(frame) == len(given) and set(frame.index) == set(given):
+        half = _from_entries(given, list(numbers(frame.loc[list(given)], what)), names, what, fill)
+        return _from_entries(given, list(half), names, what, fill)
+    if given and fill is not None:
+        return _from_entries(given, [c.to_numpy() for _, c in frame.items()], names, what, fill)
+    return numbers(take(frame, match(given, names, what)), what)
+
+
+def _from_entries(given: Names, entries: list[Any], names: Names, what: str, fill: Any) -> Any:
+    """One number or array for each given name, stacked along a last axis."""
+    found = find(given, names)
+    unknown = [name for k, name in enumerate(given) if k not in found] if fill is not None else []
+    if fill is None or (unknown and len(given) == len(names) and are_default(names)):
+        positions = match(given, names, what)
+        found = list(range(len(given)) if positions is None else positions)
+    elif unknown and None in found:
+        raise ValueError(
+            f"{what} names {listing(unknown)}, but the channels are {listing(names)}; use those"
+        )
+    if not found:
+        raise ValueError(f"{what} is empty; give {listing(names)}")
+    columns = [_entry(None if k is None else entries[k], what, fill) for k in found]
+    try:
+        return np.stack(np.broadcast_arrays(*columns), axis=-1)
+    except ValueError:
+        shapes = sorted({column.shape for column in columns})
+        raise ValueError(f"the entries of {what} have shapes {shapes}; give them one") from None
+
+
+def _entry(entry: Any, what: str, fill: Any) -> np.ndarray:
+    if fill is not None and (entry is None or isinstance(entry, list | tuple)):
+        cells = np.array(entry, dtype=object)
+        if np.ndim(fill) and cells.ndim and cells.shape != np.shape(fill):
+            raise ValueError(f"each entry of {what} must hold {len(fill)} values, not {entry!r}")
+        entry = np.where(np.equal(cells, np.array(None)), fill, cells)
+    return check.real_array(entry, what, finite=False)
+
+
+def as_frame(
+    blocks: Mapping[str, tuple[np.ndarray, Sequence[str]]], dt: float | None
+) -> "pd.DataFrame":
+    """Arrays of (rows, channels) side by side, under the columns (quantity, channel).
+
+    Rows count from the present, in time if there is a ``dt``. Short arrays end in NaN.
+    """
+    import pandas as pd
+
+    parts = {key: pd.DataFrame(array, columns=names) for key, (array, names) in blocks.items()}
+    frame = pd.concat(parts, axis=1, names=["quantity", "channel"])
+    steps = np.arange(len(frame))
+    return frame.set_axis(pd.Index(steps * dt, name="time") if dt else pd.Index(steps, name="step"))

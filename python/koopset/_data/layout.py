@@ -1,0 +1,166 @@
+"""How an argument divides into runs, and the layouts that have a second reading."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._tables import Table
+from .dimensions import arrange
+from .frames import is_frame, is_instance, is_xarray, names_of
+from .roles import is_smooth
+
+_SAMPLE = 512  # rows that a reading is judged on
+_WIDEST = 64  # channels
+
+
+def _is_run(item: Any) -> bool:
+    if isinstance(item, Mapping):
+        return any(map(np.ndim, item.values()))
+    return isinstance(item, Table) or is_xarray(item) or is_frame(item) or np.ndim(item) > 1
+
+
+def _is_row(item: Any) -> bool:
+    if is_instance(item, "pandas", "Series"):
+        return bool(names_of(item.index)) and not item.index[0][:1].isdigit()
+    return isinstance(item, Mapping) and not _is_run(item)
+
+
+def _from_xarray(value: Any) -> list[Any]:
+    import pandas as pd
+
+    values, names, runs, time = arrange(value)
+    frames = [
+        pd.DataFrame(run, time, list(names) or None, copy=False)
+        for run in (values if values.ndim == 3 else [values])
+    ]
+    return frames if runs is None else [pd.concat(frames, keys=runs, names=["run"])]
+
+
+def split(value: Any, what: str, count: int | None = None) -> list[Any]:
+    """The items in an argument, of which there are ``count`` if that is known."""
+    if is_xarray(value):
+        return _from_xarray(value)
+    if isinstance(value, Mapping) and value and all(map(_is_whole, value.values())):
+        return list(value.values())
+    if isinstance(value, Table) or is_frame(value):
+        return [value]
+    if isinstance(value, list | tuple) and value:
+        if all(map(_is_row, value)):
+            import pandas as pd
+
+            return [pd.DataFrame([dict(row) for row in value])]
+        if _is_run(value[0]):
+            return [part for v in value for part in (_from_xarray(v) if is_xarray(v) else [v])]
+        if np.ndim(value[0]):
+            # Flat items are runs of one channel, unless they look like the rows of one run.
+            lengths = {np.size(item) for item in value}
+            if len(value) == count or (count is None and max(lengths) > len(value)):
+                return list(value)
+            if len(lengths) > 1 and min(lengths) > 1:
+                return list(value)
+    array = check.real_array(value, what, finite=False)
+    several = array.ndim == 3 or (array.ndim == 2 and len(array) == count != 1)
+    return list(array) if several else [array]
+
+
+def _is_whole(item: Any) -> bool:
+    """Whether an entry of a dict is a run, and not a column."""
+    return _is_run(item) and len(getattr(item, "shape", "..")) > 1
+
+
+def refuse_transposed(states: list[np.ndarray], what: str) -> None:
+    rows, width = max(map(len, states)), states[0].shape[1]
+    if width > rows and (width > check.MAX_SIZE or sum(map(len, states)) < 3 * width):
+        raise ValueError(
+            f"{what} has {rows} rows and {width} columns, which looks transposed; time runs along "
+            'rows, so pass its transpose, or fit a field of that many channels with rank="auto"'
+        )
+
+
+def _misfit(before: np.ndarray, after: np.ndarray) -> float:
+    """The share of the variance of ``after`` that no affine map explains, or NaN if unknown."""
+    before, after = (a.reshape(-1, a.shape[-1])[:_SAMPLE] for a in (before, after))
+    spare = len(before) - before.shape[1] - 1
+    with np.errstate(all="ignore"):
+        x, y = (a - a.mean(axis=0) for a in (before, after))
+        x, y = (a / np.where(a.any(axis=0), a.std(axis=0), 1) for a in (x, y))
+        if spare < 8 or not (np.isfinite(x).all() and np.isfinite(y).all()):
+            return np.nan
+        left = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
+        return float(np.sum(left**2) / np.sum(y**2) * len(y) / spare)
+
+
+def _step_misfit(runs: np.ndarray) -> float:
+    """Of one step ahead, in an array (runs, time, channels)."""
+    runs = runs[: max(_SAMPLE // runs.shape[1], 16), : _SAMPLE // min(len(runs), 16) + 1]
+    return _misfit(runs[:, :-1], runs[:, 1:]) if runs.shape[1] > 1 else np.nan
+
+
+def _beats(other: float, ours: float) -> bool:
+    return ours > 0.05 and other < ours / 4
+
+
+def _second_reading(value: Any, states: list[np.ndarray], wide: bool) -> str | None:
+    count, (rows, width) = len(states), states[0].shape
+    if any(run.shape != (rows, width) for run in states):
+        return None
+    flat = isinstance(value, list | tuple) and np.ndim(value[0]) == 1
+    if rows < width and (rows < 8 if count == 1 else width <= check.MAX_SIZE or rows < 8):
+        return "if time runs along the last axis, transpose each run, as with data.swapaxes(-1, -2)"
+    if flat and wide and count >= 16:
+        return "if each item is one snapshot of a field, pass numpy.array(data)"
+    if width > _WIDEST:
+        return None
+    sample = np.array(
+        [run[: _SAMPLE + 1] for run in states[: _SAMPLE if count > rows else _WIDEST]]
+    )
+    ours = _step_misfit(sample)
+    if count == 1:
+        if width > 4 and ours > 0.5 and _beats(_step_misfit(sample[0, :, :, None]), 2 * ours):
+            return f"if it is {rows} scalar runs, pass numpy.array(data)[:, :, None]"
+    elif count == 2 and _are_pairs(sample, ours):
+        return "if it is snapshot pairs (X, Y), pass X, with next_states=Y"
+    elif flat and _beats(_step_misfit(sample.T), ours):
+        return "if each item is a channel of one run, pass numpy.column_stack(data)"
+    elif count > rows and _beats(_step_misfit(sample.swapaxes(0, 1)), ours):
+        return (
+            "if time runs along the first axis, pass data.swapaxes(0, 1) for runs, or "
+            "data.reshape(len(data), -1) for a field"
+        )
+    return None
+
+
+def _are_pairs(sample: np.ndarray, ours: float) -> bool:
+    x, y = sample
+    shifted = len(x) > 2 and (x[1:] == y[:-1]).all(axis=1).mean() > 0.5
+    return bool(shifted) or _beats(_misfit(x, y), ours)
+
+
+def note_layout(value: Any, states: list[np.ndarray], what: str, *, wide: bool) -> None:
+    """Warn if the data would make better sense read in another way."""
+    if other := _second_reading(value, states, wide):
+        runs = "one run" if len(states) == 1 else f"{len(states)} runs"
+        rows, width = states[0].shape
+        check.notify(f"{what} is read as {runs} of {rows} steps and {width} channels, but {other}")
+
+
+def note_clock(states: np.ndarray, names: tuple[str, ...], what: str) -> None:
+    """Warn of a state that may be the time, under no name or an unknown one."""
+    width = states.shape[1]
+    if width < 2 or len(states) < 8:
+        return
+    for k in range(width) if width <= _WIDEST else (0, width - 1):
+        with np.errstate(all="ignore"):
+            steps = np.diff(states[:_SAMPLE, k])
+            if not ((steps > 0) & (steps < 1e150)).all():
+                continue
+            even = np.mean(np.abs(steps / np.median(steps) - 1) < 0.01) > 0.9
+        if even or (k == 0 and len(steps) > 16 and not is_smooth(steps)):
+            column = repr(names[k]) if names else k
+            check.notify(
+                f"column {column} of {what} rises like a clock but is used as a state; if it is "
+                f"the time, pass koopset.read_table(data, time={column})"
+            )
+            return
