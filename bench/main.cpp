@@ -10,7 +10,7 @@
 
 #include "chains/chains.hpp"
 #include "hmc/random.hpp"
-#include "kernels/koopman.hpp"
+#include "kernels/dense.hpp"
 #include "runtime/denormals.hpp"
 #include "targets/preconditioner.hpp"
 
@@ -77,8 +77,9 @@ struct CountingAlgebra : TiledAlgebra {
 };
 
 // Eigen's own products, with nothing added.
-struct StockAlgebra : EigenAlgebra<double> {
-  using EigenAlgebra::EigenAlgebra;
+struct StockAlgebra : PlainAlgebra<double> {
+  using PlainAlgebra::PlainAlgebra;
+  void transpose(Square& c, const Square& a) const { c = a.transpose(); }
   void multiply(Square& c, const Square& a, const Square& b) const { c.noalias() = a * b; }
   void multiply_add(Square& c, const Square& a, const Square& b) const { c.noalias() += a * b; }
   void symmetric_multiply_add(Square& c, const Square& a, const Square& b) const {
@@ -120,9 +121,9 @@ void time_gradients(const std::vector<Index>& sizes, int rounds) {
     jobs.push_back(
         gradient_job(KoopmanKernel(settings).workspace(Precision::kDouble), point, ours));
     jobs.push_back(
-        gradient_job(std::make_shared<KoopmanWorkspace<StockAlgebra>>(settings), point, theirs));
+        gradient_job(std::make_shared<DenseWorkspace<StockAlgebra>>(settings), point, theirs));
     if (!ours.isApprox(theirs, 1e-9)) throw std::runtime_error("the two gradients differ");
-    KoopmanWorkspace<CountingAlgebra> counted(settings);
+    DenseWorkspace<CountingAlgebra> counted(settings);
     CountingAlgebra::flops = 0;
     counted.distance(point.data(), ours.data());
     flops.push_back(CountingAlgebra::flops);

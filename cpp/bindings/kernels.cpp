@@ -29,14 +29,17 @@ const Binding kernel_names([](py::module_& module) {
         return result;
       });
 
+  module.attr("infinite_horizon") = kInfiniteHorizon;
   module.def(
       "koopman_kernel",
-      [](const Matrix& nominal, int order, std::int64_t horizon, double discount,
-         const Matrix& initial, const Matrix& readout, bool whitens) -> std::shared_ptr<Kernel> {
-        return std::make_shared<KoopmanKernel>(
-            KoopmanSettings{nominal, order, horizon, discount, initial, readout, whitens});
+      [](const Matrix& nominal, int order, const Horizons& horizons, double discount,
+         const Matrix& initial, const Matrix& readout, bool whitens,
+         const std::vector<Index>& free_rows) -> std::shared_ptr<Kernel> {
+        return std::make_shared<KoopmanKernel>(KoopmanSettings{
+            nominal, order, horizons, discount, initial, readout, whitens, free_rows});
       },
-      "nominal"_a, "order"_a, "horizon"_a, "discount"_a, "initial"_a, "readout"_a, "whitens"_a);
+      "nominal"_a, "order"_a, "horizons"_a, "discount"_a, "initial"_a, "readout"_a, "whitens"_a,
+      "free_rows"_a);
 
   module.def(
       "trace_kernel",

@@ -17,13 +17,13 @@ class CompoundCosine {
 
   template <class M>
   void set_nominal(const M& gram) {
-    nominal_ = own_.evaluate(gram, gram);
+    nominal_ = own_.evaluate(gram);
   }
 
   template <class M>
-  DistanceEstimate evaluate(const M& own, const M& cross, const M& cross_transposed) {
-    const Minors<Scalar>& a = own_.evaluate(own, own);
-    const Minors<Scalar>& c = cross_.evaluate(cross, cross_transposed);
+  DistanceEstimate evaluate(const M& own, const M& cross) {
+    const Minors<Scalar>& a = own_.evaluate(own);
+    const Minors<Scalar>& c = cross_.evaluate(cross);
     const Minors<Scalar>& b = nominal_;
     if (!std::isfinite(static_cast<double>(a.value + b.value + c.value))) return {};
     const double rounding_a = kRounding * a.condition;
@@ -31,10 +31,9 @@ class CompoundCosine {
     if (!(a.value > 0 && b.value > 0 && std::abs(rounding_a) + std::abs(rounding_b) < 0.1)) {
       return {1, 0, kInfinity};
     }
-    cross_weight_ = 0;
-    if (c.value != 0) {
+    cross_weight_ = c.value / (a.value * b.value);
+    if (c.value != 0 && (a.unit != c.unit || b.unit != c.unit)) {
       const Scalar ratio = (Scalar(a.unit) / c.unit) * (Scalar(b.unit) / c.unit);
-      cross_weight_ = c.value / (a.value * b.value);
       for (int k = 0; k < order_; ++k) cross_weight_ *= ratio;
     }
     const Scalar cosine_squared = cross_weight_ * c.value;
@@ -45,22 +44,26 @@ class CompoundCosine {
     return {std::clamp(static_cast<double>(1 - cosine_squared), 0.0, 1.0), near, error};
   }
 
-  // The transposed derivatives of d² in the two matrices last evaluated. The first is doubled,
-  // because a point enters its own Gram matrix twice.
+  // The transposed derivatives of weight d² in the two matrices last evaluated. The first is
+  // doubled, because a point enters its own Gram matrix twice.
   template <class M>
-  void derivative(const M& own, const M& cross, M& by_own, M& by_cross) {
-    own_.derivative(own, own_weight_ * 2, by_own);
-    cross_.derivative(cross, cross_weight_ * -2, by_cross);
+  void derivative(const M& own, const M& cross, double weight, M& by_own, M& by_cross) {
+    own_.derivative(own, own_weight_ * (2 * weight), by_own);
+    cross_.derivative(cross, cross_weight_ * (-2 * weight), by_cross);
   }
 
-  // Overwrites `transposed`.
+  // Of the cosine last evaluated.
+  double sign() const { return cross_weight_ < Scalar(0) ? -1 : 1; }
+
   template <class M>
-  Similarity similarity(const M& cross, M& transposed) {
-    const Minors<Scalar>& c = cross_.evaluate(cross, transposed);
-    M& slope = transposed;
-    cross_.derivative(cross, 1 / c.unit, slope);
+  Similarity similarity(const M& cross, M& scratch) {
+    const Minors<Scalar>& c = cross_.evaluate(cross);
+    const auto norm = [&] { return std::sqrt(static_cast<double>(dot(scratch, scratch))); };
+    assign_scaled(scratch, c.unit, cross);
+    double error = kRounding * norm();
+    cross_.derivative(cross, 1 / c.unit, scratch);
+    error *= norm();
     auto value = static_cast<double>(c.value);
-    auto error = kRounding * static_cast<double>(slope.norm() * (cross * Scalar(c.unit)).norm());
     for (int k = 0; k < order_; ++k) {
       value /= c.unit;
       error /= c.unit;

@@ -16,15 +16,16 @@ class Evaluator {
   static constexpr double kGradient = 1e-6;
   static constexpr double kSteering = 1e-3;  // inside a chain, whose shell is 3% thick
 
-  explicit Evaluator(const Kernel& kernel)
-      : kernel_(kernel), fast_(kernel.workspace(Precision::kDouble)) {}
+  explicit Evaluator(const Kernel& kernel) : kernel_(kernel), fast_(kernel.borrow()) {}
+  Evaluator(Evaluator&&) = default;
+  ~Evaluator() { kernel_.give_back(std::move(fast_)); }
 
   DistanceEstimate distance(const double* x, double* gradient, double tolerance) {
     const DistanceEstimate quick = fast_->distance(x, gradient);
     if (quick.error <= tolerance * quick.squared) return quick;
     if (std::isnan(quick.error)) return {};  // extended precision has no wider range
     const Vector& nominal = kernel_.nominal();
-    if (std::isfinite(quick.error) && std::equal(nominal.begin(), nominal.end(), x)) {
+    if (std::isfinite(quick.error) && std::equal(x, x + nominal.size(), nominal.data())) {
       if (gradient != nullptr) std::fill_n(gradient, nominal.size(), 0.0);
       return {0, 1, 0};
     }

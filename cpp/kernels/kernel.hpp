@@ -1,6 +1,9 @@
 // What every kernel offers. Points are flat arrays: an operator's entries, or a trajectory's.
 #pragma once
 
+#include <algorithm>
+#include <array>
+#include <atomic>
 #include <cmath>
 #include <cstdint>
 #include <memory>
@@ -23,6 +26,15 @@ struct DistanceEstimate {
   }
   // ∂(logit d)/∂(d²)
   double logit_slope() const { return (1 + distance()) / (2 * squared * cosine_squared); }
+
+  // The distance under the product of two kernels.
+  DistanceEstimate times(const DistanceEstimate& other) const {
+    return {std::min(squared + cosine_squared * other.squared, 1.0),
+            cosine_squared * other.cosine_squared,
+            std::isfinite(error + other.error)
+                ? error * (other.cosine_squared + other.error) + other.error * cosine_squared
+                : error + other.error};
+  }
 };
 
 struct Similarity {
@@ -45,12 +57,18 @@ enum class Precision : std::uint8_t { kDouble, kExtended };
 class Kernel {
  public:
   explicit Kernel(Vector nominal) : nominal_(std::move(nominal)) {}
-  virtual ~Kernel() = default;
+  virtual ~Kernel();
   virtual std::unique_ptr<KernelWorkspace> workspace(Precision precision) const = 0;
   const Vector& nominal() const { return nominal_; }
 
+  // A workspace in double precision. It holds the nominal's own sums, so one that has been given
+  // back saves their cost.
+  std::unique_ptr<KernelWorkspace> borrow() const;
+  void give_back(std::unique_ptr<KernelWorkspace> workspace) const noexcept;
+
  private:
   Vector nominal_;
+  mutable std::array<std::atomic<KernelWorkspace*>, 8> idle_{};  // no lock for a fork to inherit
 };
 
 }  // namespace koopset

@@ -1,17 +1,21 @@
 #include "kernels/koopman.hpp"
 
+#include "kernels/dense.hpp"
+#include "kernels/few_rows.hpp"
+
 namespace koopset {
 namespace {
 
 template <Algebra A>
 std::unique_ptr<KernelWorkspace> on(const KoopmanSettings& settings) {
-  return std::make_unique<KoopmanWorkspace<A>>(settings);
+  return std::make_unique<DenseWorkspace<A>>(settings);
 }
 
 }  // namespace
 
 std::unique_ptr<KernelWorkspace> KoopmanKernel::workspace(Precision precision) const {
-  if (precision == Precision::kExtended) return on<EigenAlgebra<DoubleDouble>>(settings_);
+  if (precision == Precision::kExtended) return on<PlainAlgebra<DoubleDouble>>(settings_);
+  if (few_rows_pay(settings_)) return few_rows_workspace(settings_);
   switch (settings_.nominal.rows()) {
     case 2:
       return on<FixedAlgebra<2>>(settings_);

@@ -1,6 +1,8 @@
 #include "kernels/trajectory.hpp"
 
+#include <algorithm>
 #include <cmath>
+#include <vector>
 
 #include "kernels/cosine.hpp"
 #include "runtime/parallel.hpp"
@@ -10,13 +12,13 @@ namespace {
 
 template <class Scalar>
 class TrajectoryWorkspace final : public KernelWorkspace {
-  using Column = Eigen::Matrix<Scalar, Eigen::Dynamic, 1>;
+  using Column = std::vector<Scalar>;
 
  public:
   TrajectoryWorkspace(const Vector& nominal, const TrajectorySettings& settings)
       : settings_(settings),
         precision_(1 / (settings.bandwidth * settings.bandwidth)),
-        nominal_(nominal.cast<Scalar>()),
+        nominal_(nominal.data(), nominal.data() + nominal.size()),
         point_(nominal_),
         gradient_(nominal_.size()),
         own_(settings.series, settings.series),
@@ -29,42 +31,40 @@ class TrajectoryWorkspace final : public KernelWorkspace {
   }
 
   DistanceEstimate distance(const double* x, double* gradient) override {
-    point_ = Vector::ConstMapType(x, point_.size()).cast<Scalar>();
+    std::copy_n(x, point_.size(), point_.begin());
     fill(own_, point_);
     fill(cross_, nominal_);
-    by_cross_ = cross_.transpose();
-    DistanceEstimate estimate = cosine_.evaluate(own_, cross_, by_cross_);
+    DistanceEstimate estimate = cosine_.evaluate(own_, cross_);
     estimate.error *= 1 + std::sqrt(static_cast<double>(settings_.length)) / 8;  // long sums
     if (gradient == nullptr || !std::isfinite(estimate.error)) return estimate;
-    cosine_.derivative(own_, cross_, by_own_, by_cross_);
-    gradient_.setZero();
+    cosine_.derivative(own_, cross_, 1, by_own_, by_cross_);
+    std::ranges::fill(gradient_, Scalar(0));
     pull(by_own_, point_);
     pull(by_cross_, nominal_);
-    Vector::MapType(gradient, gradient_.size()) = gradient_.template cast<double>();
+    for (const Scalar& entry : gradient_) *gradient++ = static_cast<double>(entry);
     return estimate;
   }
 
   Similarity similarity(const double* x) override {
-    point_ = Vector::ConstMapType(x, point_.size()).cast<Scalar>();
+    std::copy_n(x, point_.size(), point_.begin());
     fill(cross_, nominal_);
-    by_cross_ = cross_.transpose();
     return cosine_.similarity(cross_, by_cross_);
   }
 
  private:
-  // `count` samples of one series, flattened.
-  auto samples(auto& bundle, Index series, Index first, Index count = 1) const {
-    return bundle.segment((series * settings_.spacing + first) * settings_.states,
-                          count * settings_.states);
+  auto* sample(auto& bundle, Index series, Index time) const {
+    return bundle.data() + (series * settings_.spacing + time) * settings_.states;
   }
 
-  Scalar gaussian(const auto& x, const auto& y) const {
+  Scalar gaussian(const Scalar* x, const Scalar* y) const {
     using std::exp;
-    return exp((x - y).squaredNorm() * precision_ * -0.5);
+    Scalar squared = 0;
+    for (Index j = 0; j < settings_.states; ++j) squared += (x[j] - y[j]) * (x[j] - y[j]);
+    return exp(squared * precision_ * -0.5);
   }
 
-  Scalar polynomial(const auto& x, const auto& y, int degree) const {
-    const Scalar base = 1 + x.dot(y) * precision_;
+  Scalar polynomial(const Scalar* x, const Scalar* y, int degree) const {
+    const Scalar base = 1 + dot(x, y, settings_.states) * precision_;
     Scalar power = 1;
     for (int k = 0; k < degree; ++k) power *= base;
     return power;
@@ -73,12 +73,12 @@ class TrajectoryWorkspace final : public KernelWorkspace {
   Scalar entry(Index a, const Column& other, Index b) const {
     const Index length = settings_.length;
     if (settings_.feature == Feature::kLinear) {
-      return samples(point_, a, 0, length).dot(samples(other, b, 0, length));
+      return dot(sample(point_, a, 0), sample(other, b, 0), length * settings_.states);
     }
     Scalar sum = 0;
     for (Index t = 0; t < length; ++t) {
-      const auto x = samples(point_, a, t);
-      const auto y = samples(other, b, t);
+      const Scalar* x = sample(point_, a, t);
+      const Scalar* y = sample(other, b, t);
       sum += settings_.feature == Feature::kGaussian ? gaussian(x, y)
                                                      : polynomial(x, y, settings_.degree);
     }
@@ -87,20 +87,24 @@ class TrajectoryWorkspace final : public KernelWorkspace {
 
   // Adds weight ∂entry/∂x, through the first argument of κ.
   void pull_entry(Scalar weight, Index a, const Column& other, Index b) {
-    const Index length = settings_.length;
+    const Index states = settings_.states;
+    const Index end = settings_.length * states;
+    const Scalar* x = sample(point_, a, 0);
+    const Scalar* y = sample(other, b, 0);
+    Scalar* out = sample(gradient_, a, 0);
     if (settings_.feature == Feature::kLinear) {
-      samples(gradient_, a, 0, length) += samples(other, b, 0, length) * weight;
+      for (Index j = 0; j < end; ++j) out[j] += y[j] * weight;
       return;
     }
     weight *= precision_;
-    for (Index t = 0; t < length; ++t) {
-      const auto x = samples(point_, a, t);
-      const auto y = samples(other, b, t);
+    for (Index t = 0; t < end; t += states) {
       if (settings_.feature == Feature::kGaussian) {
-        samples(gradient_, a, t) += (y - x) * (weight * gaussian(x, y));
+        const Scalar slope = weight * gaussian(x + t, y + t);
+        for (Index j = t; j < t + states; ++j) out[j] += (y[j] - x[j]) * slope;
       } else {
         const int degree = settings_.degree;
-        samples(gradient_, a, t) += y * (weight * degree * polynomial(x, y, degree - 1));
+        const Scalar slope = weight * degree * polynomial(x + t, y + t, degree - 1);
+        for (Index j = t; j < t + states; ++j) out[j] += y[j] * slope;
       }
     }
   }

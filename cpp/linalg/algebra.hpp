@@ -1,11 +1,13 @@
 // An algebra stores and multiplies square matrices of one size. Algorithms are written once against
-// this concept, and run on SIMD tiles, on stock Eigen products or in extended precision.
+// this concept, and run on SIMD tiles, in registers or in extended precision.
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <bit>
-#include <vector>
 
+#include "linalg/entries.hpp"
+#include "linalg/product.hpp"
 #include "linalg/tile.hpp"
 #include "linalg/types.hpp"
 #include "runtime/parallel.hpp"
@@ -17,43 +19,51 @@ template <class A>
 concept Algebra = requires(const A algebra, typename A::Square c, const typename A::Square a) {
   typename A::Scalar;
   c = algebra.zero();
-  algebra.view(c);
   algebra.transpose(c, a);
   algebra.multiply(c, a, a);
   algebra.multiply_add(c, a, a);
   algebra.symmetric_multiply_add(c, a, a);  // c and the product are known to be symmetric
 };
 
+// Empty entries give zero.
 template <Algebra A, class Entries>
 typename A::Square load(const A& algebra, const Entries& entries) {
   typename A::Square square = algebra.zero();
-  algebra.view(square) = entries.template cast<typename A::Scalar>();
+  for (Index i = 0; i < entries.rows(); ++i) {
+    for (Index j = 0; j < entries.cols(); ++j) square(i, j) = entries(i, j);
+  }
   return square;
 }
 
+template <class Square>
+void transpose_entries(Square& c, const Square& a) {
+  for (Index i = 0; i < a.rows(); ++i) {
+    for (Index j = 0; j < a.rows(); ++j) c(i, j) = a(j, i);
+  }
+}
+
+// For any scalar, with no padding.
 template <class T>
-class EigenAlgebra {
+class PlainAlgebra {
  public:
   using Scalar = T;
   using Square = MatrixOf<T>;
 
-  explicit EigenAlgebra(Index size) : size_(size) {}
+  explicit PlainAlgebra(Index size) : size_(size) {}
 
   Square zero() const { return Square::Zero(size_, size_); }
   auto& view(auto& a) const { return a; }
-  void transpose(Square& c, const Square& a) const { c = a.transpose(); }
+  void transpose(Square& c, const Square& a) const { transpose_entries(c, a); }
 
   void multiply(Square& c, const Square& a, const Square& b) const {
-    c.setZero();
+    assign_zero(c);
     multiply_add(c, a, b);
   }
 
-  void multiply_add(Square& c, const Square& a, const Square& b) const {
-    constexpr Index kBand = 64;  // one large product in extended precision takes seconds
-    for (Index row = 0; row < size_; row += kBand) {
-      checkpoint();
-      const Index rows = std::min(kBand, size_ - row);
-      c.middleRows(row, rows).noalias() += a.middleRows(row, rows) * b;
+  [[gnu::noinline]] void multiply_add(Square& c, const Square& a, const Square& b) const {
+    for (Index i = 0; i < size_; ++i) {
+      checkpoint();  // one large product in extended precision takes seconds
+      for (Index k = 0; k < size_; ++k) add_row(&c(i, 0), a(i, k), b.data() + k * size_, size_);
     }
   }
 
@@ -62,6 +72,10 @@ class EigenAlgebra {
   }
 
  private:
+  static void add_row(T* __restrict c, T factor, const T* __restrict b, Index size) {
+    for (Index j = 0; j < size; ++j) c[j] += factor * b[j];
+  }
+
   Index size_;
 };
 
@@ -74,44 +88,31 @@ class FixedAlgebra {
 
  public:
   using Scalar = double;
-  using Square = Eigen::Matrix<double, N, kStride, Eigen::RowMajor>;
+
+  struct Square {
+    using Scalar = double;
+    static constexpr Index rows() { return N; }
+    static constexpr Index size() { return Index{N} * kStride; }
+    double* data() { return entries; }
+    const double* data() const { return entries; }
+    double& operator()(Index i, Index j) { return entries[i * kStride + j]; }
+    const double& operator()(Index i, Index j) const { return entries[i * kStride + j]; }
+
+    alignas(sizeof(double) * (N == 2 ? 4 : kWidth)) double entries[N * kStride];
+  };
 
   explicit FixedAlgebra(Index /*size*/) {}
 
-  Square zero() const { return Square::Zero(); }
-  auto view(auto& a) const { return a.template leftCols<N>(); }
-  void transpose(Square& c, const Square& a) const { view(c) = view(a).transpose(); }
+  Square zero() const { return {}; }
+  auto view(auto& a) const { return Matrix::Map(a.data(), N, N, Eigen::OuterStride<>(kStride)); }
 
-  void multiply(Square& c, const Square& a, const Square& b) const { product<false>(c, a, b); }
-  void multiply_add(Square& c, const Square& a, const Square& b) const { product<true>(c, a, b); }
-  void symmetric_multiply_add(Square& c, const Square& a, const Square& b) const {
-    product<true>(c, a, b);
-  }
-
- private:
-  template <bool Add, int First = 0>
-  static void product(Square& c, const Square& a, const Square& b) {
-    constexpr int kTiles = ((N - First) * kPacks + kAccumulators - 1) / kAccumulators;
-    constexpr int kRows = (N - First + kTiles - 1) / kTiles;
-    multiply_tile<kRows, kPacks, Add, kWidth>(&c(First, 0), &a(First, 0), b.data(), N, kStride);
-    if constexpr (First + kRows < N) product<Add, First + kRows>(c, a, b);
-  }
-};
-
-// A whole 2×2 matrix fits in one register.
-template <>
-class FixedAlgebra<2> {
- public:
-  using Scalar = double;
-  using Square = Eigen::Matrix<double, 2, 2, Eigen::RowMajor>;
-
-  explicit FixedAlgebra(Index /*size*/) {}
-
-  Square zero() const { return Square::Zero(); }
-  auto& view(auto& a) const { return a; }
   void transpose(Square& c, const Square& a) const {
-    const Four x = stored(a).lanes;
-    stored(c).lanes = Four{x[0], x[2], x[1], x[3]};
+    if constexpr (N == 2) {
+      const Four x = whole(a).lanes;
+      whole(c).lanes = Four{x[0], x[2], x[1], x[3]};
+    } else {
+      transpose_entries(c, a);
+    }
   }
 
   void multiply(Square& c, const Square& a, const Square& b) const { product<false>(c, a, b); }
@@ -121,26 +122,33 @@ class FixedAlgebra<2> {
   }
 
  private:
+  // A whole 2×2 matrix fits in one register.
   using Four = Register<4>::Type;
   using Stored = Register<4>::Stored;
-
-  static Stored& stored(Square& a) { return *reinterpret_cast<Stored*>(a.data()); }
-  static const Stored& stored(const Square& a) {
-    return *reinterpret_cast<const Stored*>(a.data());
+  static Stored& whole(Square& a) { return *reinterpret_cast<Stored*>(a.entries); }
+  static const Stored& whole(const Square& a) {
+    return *reinterpret_cast<const Stored*>(a.entries);
   }
 
-  template <bool Add>
-  [[gnu::always_inline]] static void product(Square& c, const Square& a, const Square& b) {
-    const Four x = stored(a).lanes;
-    const Four y = stored(b).lanes;
-    Four sum = Four{x[0], x[0], x[2], x[2]} * Four{y[0], y[1], y[0], y[1]};
-    if constexpr (Add) sum += stored(c).lanes;
-    stored(c).lanes = sum + Four{x[1], x[1], x[3], x[3]} * Four{y[2], y[3], y[2], y[3]};
+  template <bool Add, int First = 0>
+  static void product(Square& c, const Square& a, const Square& b) {
+    if constexpr (N == 2) {
+      const Four x = whole(a).lanes;
+      const Four y = whole(b).lanes;
+      Four sum = Four{x[0], x[0], x[2], x[2]} * Four{y[0], y[1], y[0], y[1]};
+      if constexpr (Add) sum += whole(c).lanes;
+      whole(c).lanes = sum + Four{x[1], x[1], x[3], x[3]} * Four{y[2], y[3], y[2], y[3]};
+    } else {
+      constexpr int kTiles = ((N - First) * kPacks + kAccumulators - 1) / kAccumulators;
+      constexpr int kRows = (N - First + kTiles - 1) / kTiles;
+      multiply_tile<kRows, kPacks, kWidth>(&c(First, 0), &a(First, 0), b.data(), N,
+                                           {kStride, kStride, 1, kStride}, Add);
+      if constexpr (First + kRows < N) product<Add, First + kRows>(c, a, b);
+    }
   }
 };
 
-// For any size: the matrix is cut once into register tiles of nearly equal size, so that no
-// product ends on a thin, latency-bound remainder.
+// For any size.
 class TiledAlgebra {
  public:
   using Scalar = double;
@@ -148,26 +156,21 @@ class TiledAlgebra {
 
   explicit TiledAlgebra(Index size);
 
-  Square zero() const { return Square::Zero(size_, stride_); }
+  Square zero() const { return padded_matrix(size_, size_); }
   auto view(auto& a) const { return a.leftCols(size_); }
   void transpose(Square& c, const Square& a) const;
+  void mirror(Square& c) const;  // from the blocks on and below the diagonal to the rest
 
-  void multiply(Square& c, const Square& a, const Square& b) const { apply(set_, c, a, b); }
-  void multiply_add(Square& c, const Square& a, const Square& b) const { apply(add_, c, a, b); }
-  void symmetric_multiply_add(Square& c, const Square& a, const Square& b) const;
+  void multiply(Square& c, const Square& a, const Square& b) const { whole_.set(c, a, b); }
+  void multiply_add(Square& c, const Square& a, const Square& b) const { whole_.add(c, a, b); }
+  void symmetric_multiply_add(Square& c, const Square& a, const Square& b) const {
+    lower_.add(c, a, b);
+    mirror(c);
+  }
 
  private:
-  struct Tile {
-    void (*product)(double*, const double*, const double*, Index, Index);
-    Index row_offset;
-    Index column;
-  };
-
-  void apply(const std::vector<Tile>& tiles, Square& c, const Square& a, const Square& b) const;
-
   Index size_;
-  Index stride_;
-  std::vector<Tile> set_, add_, add_lower_;
+  Product whole_, lower_;
 };
 
 }  // namespace koopset

@@ -4,6 +4,7 @@
 #include <functional>
 #include <vector>
 
+#include "linalg/algebra.hpp"
 #include "linalg/schur.hpp"
 #include "runtime/parallel.hpp"
 
@@ -11,7 +12,7 @@ namespace koopset {
 
 template <class Scalar>
 struct SchurMinors<Scalar>::Work {
-  using Dense = typename Schur<Scalar>::Dense;
+  using Dense = MatrixOf<Scalar>;
   using Block = typename Schur<Scalar>::Block;
 
   Work(Index size, int order)
@@ -19,16 +20,16 @@ struct SchurMinors<Scalar>::Work {
         order(order),
         schur(size),
         matrix(size, size),
-        coupling(size, 2),
+        product(size, size),
         moduli(size),
         determinant(order + 1),
-        adjugate(order, Dense(size, size)) {}
+        adjugate(order, PlainAlgebra<Scalar>(size).zero()) {}
 
   // The scale at which the m largest eigenvalues have product 1.
   double balancing_scale() {
     for (Index k = 0; k < size;) {
       const Block block = schur.block(k);
-      for (Index i = 0; i < block.size; ++i) moduli[k++] = std::abs(block.eigenvalue());
+      for (Index i = 0; i < block.size; ++i) moduli[k++] = std::abs(block.eigenvalues[i]);
     }
     std::ranges::sort(moduli, std::greater{});
     double logarithm = 0;
@@ -53,26 +54,32 @@ struct SchurMinors<Scalar>::Work {
   void extend_adjugate(Index k, const Block& block) {
     const Index b = block.size;
     const Dense& t = schur.triangle();
-    Eigen::Matrix<Scalar, 2, 2> storage = Eigen::Matrix<Scalar, 2, 2>::Zero();
-    auto slope = storage.topLeftCorner(b, b);
+    Scalar slope[2][2] = {};
     if (b == 2) {
-      slope = t.block(k, k, 2, 2) * -scale;
-      slope.diagonal().array() += block.trace;
+      slope[0][0] = t(k + 1, k + 1) * scale;
+      slope[0][1] = t(k, k + 1) * -scale;
+      slope[1][0] = t(k + 1, k) * -scale;
+      slope[1][1] = t(k, k) * scale;
     }
-    auto reach = coupling.topLeftCorner(k, b);
     for (int p = order - 1; p >= 0; --p) {
-      const auto lead = adjugate[p].topLeftCorner(k, k);
-      adjugate[p].block(k, k, b, b).diagonal().array() += determinant[p];
-      if (p + 1 < order) {
-        reach = lead.lazyProduct(t.block(0, k, k, b));
-        reach *= scale;
-        adjugate[p + 1].topLeftCorner(k, k) += lead * block.trace;
-        adjugate[p + 1].block(0, k, k, b) -= reach;
-        adjugate[p + 1].block(k, k, b, b) += slope * determinant[p];
+      for (Index i = 0; i < b; ++i) adjugate[p](k + i, k + i) += determinant[p];
+      if (p + 1 == order) continue;
+      for (Index i = 0; i < b * b; ++i) {
+        adjugate[p + 1](k + i / b, k + i % b) += slope[i / b][i % b] * determinant[p];
       }
-      if (p + 2 < order && b == 2) {
-        adjugate[p + 2].topLeftCorner(k, k) += lead * block.determinant;
-        adjugate[p + 2].block(0, k, k, b) -= reach.lazyProduct(slope);
+      for (Index i = 0; i < k; ++i) {
+        Scalar reach[2] = {};  // this row of adj A C
+        for (Index j = 0; j < k; ++j) {
+          const Scalar lead = adjugate[p](i, j);
+          for (Index c = 0; c < b; ++c) reach[c] += lead * t(j, k + c);
+          adjugate[p + 1](i, j) += lead * block.trace;
+          if (p + 2 < order && b == 2) adjugate[p + 2](i, j) += lead * block.determinant;
+        }
+        for (Index c = 0; c < b; ++c) {
+          adjugate[p + 1](i, k + c) -= reach[c] * scale;
+          if (p + 2 >= order) continue;
+          adjugate[p + 2](i, k + c) -= (reach[0] * slope[0][c] + reach[1] * slope[1][c]) * scale;
+        }
       }
     }
   }
@@ -80,8 +87,7 @@ struct SchurMinors<Scalar>::Work {
   Index size;
   int order;
   Schur<Scalar> schur;
-  MatrixOf<Scalar> matrix;
-  Dense coupling;
+  Dense matrix, product;
   std::vector<double> moduli;
   std::vector<Scalar> determinant;  // coefficients of det(1 + tT)
   std::vector<Dense> adjugate;      // coefficients of adj(1 + tT)
@@ -104,10 +110,8 @@ MatrixOf<Scalar>& SchurMinors<Scalar>::matrix() {
 template <class Scalar>
 Minors<Scalar> SchurMinors<Scalar>::evaluate() {
   Work& w = *work_;
-  // Powers of two scale exactly, so that `unit` describes what was done to the last bit.
-  const auto largest = static_cast<double>(w.matrix.cwiseAbs().maxCoeff());
-  const double coarse = std::isnormal(largest) ? std::exp2(-std::logb(largest)) : 1;
-  w.matrix *= Scalar(coarse);
+  const double coarse = unit_of(w.matrix);
+  assign_scaled(w.matrix, coarse, w.matrix);
   w.factored = w.schur.compute(w.matrix, true);
   if (!w.factored) return {kNaN, 1, kNaN};
   const double fine = w.balancing_scale();
@@ -125,9 +129,12 @@ Minors<Scalar> SchurMinors<Scalar>::evaluate() {
 template <class Scalar>
 const MatrixOf<Scalar>& SchurMinors<Scalar>::adjugate() {
   Work& w = *work_;
-  if (!w.factored) return w.matrix.setConstant(kNaN);
+  if (!w.factored) {
+    assign_scaled(w.matrix, kNaN, w.matrix);
+    return w.matrix;
+  }
   w.restart_determinant();
-  for (auto& coefficient : w.adjugate) coefficient.setZero();
+  for (auto& coefficient : w.adjugate) assign_zero(coefficient);
   for (Index k = 0; k < w.size;) {
     checkpoint();
     const auto block = w.schur.block(k, w.scale);
@@ -135,8 +142,11 @@ const MatrixOf<Scalar>& SchurMinors<Scalar>::adjugate() {
     w.extend_determinant(block);
     k += block.size;
   }
-  w.adjugate.front() = w.schur.basis().lazyProduct(w.adjugate.back());
-  return w.matrix = w.adjugate.front().lazyProduct(w.schur.basis().transpose());
+  const PlainAlgebra<Scalar> algebra(w.size);
+  algebra.multiply(w.product, w.adjugate.back(), w.schur.transposed_basis());
+  algebra.transpose(w.adjugate.back(), w.schur.transposed_basis());
+  algebra.multiply(w.matrix, w.adjugate.back(), w.product);
+  return w.matrix;
 }
 
 template class SchurMinors<double>;

@@ -5,6 +5,7 @@
 #include <memory>
 
 #include "linalg/double_double.hpp"
+#include "linalg/entries.hpp"
 #include "linalg/types.hpp"
 
 namespace koopset {
@@ -43,39 +44,62 @@ class ElementarySymmetric {
         schur_(order > 2 ? std::make_unique<SchurMinors<Scalar>>(size, order) : nullptr) {}
 
   template <class M>
-  const Minors<Scalar>& evaluate(const M& m, const M& transposed) {
+  const Minors<Scalar>& evaluate(const M& m) {
     if (schur_) {
-      schur_->matrix() = m.leftCols(m.rows());
+      each_entry(m, [&](Index i, Index j) { schur_->matrix()(i, j) = m(i, j); });
       return minors_ = schur_->evaluate();
     }
-    const auto largest = static_cast<double>(m.cwiseAbs().maxCoeff());
-    const Scalar unit = largest > 0 ? 1 / largest : 1;
-    trace_ = m.trace() * unit;
-    minors_ = {trace_, static_cast<double>(unit), 1};
-    if (order_ == 2) {
-      const Scalar cross = (m * unit).cwiseProduct(transposed * unit).sum();
-      minors_.value = (trace_ * trace_ - cross) * 0.5;
-      minors_.condition = static_cast<double>(trace_ * trace_) / static_cast<double>(minors_.value);
-    }
+    constexpr double kSafe = 1e60;  // products of a few such values stay in range
+    const double size = closed_form(m, 1);
+    if (!(1 / kSafe < size && size < kSafe)) closed_form(m, unit_of(m));
     return minors_;
   }
 
   // out = weight (∂value/∂M)ᵀ, for the M last evaluated.
   template <class M>
   void derivative(const M& m, Scalar weight, M& out) {
-    weight *= minors_.unit;
     if (schur_) {
-      out.leftCols(m.rows()) = schur_->adjugate() * weight;
+      const MatrixOf<Scalar>& adjugate = schur_->adjugate();
+      each_entry(m,
+                 [&](Index i, Index j) { out(i, j) = adjugate(i, j) * (weight * minors_.unit); });
     } else if (order_ == 2) {
-      out = (m * Scalar(minors_.unit)) * -weight;
-      out.diagonal().array() += weight * trace_;
+      // In two steps, since the unit's square may be out of range.
+      if (minors_.unit != 1) assign_scaled(out, minors_.unit, m);
+      assign_scaled(out, weight * -minors_.unit, minors_.unit != 1 ? out : m);
+      add_to_diagonal(out, weight * minors_.unit * trace_);
     } else {
-      out.setZero();
-      out.diagonal().setConstant(weight);
+      assign_zero(out);
+      add_to_diagonal(out, weight * minors_.unit);
     }
   }
 
  private:
+  static void each_entry(const auto& m, const auto& visit) {
+    for (Index i = 0; i < m.rows(); ++i) {
+      for (Index j = 0; j < m.rows(); ++j) visit(i, j);
+    }
+  }
+
+  // Orders 1 and 2. Returns the size of the terms.
+  template <class M>
+  [[gnu::always_inline]] double closed_form(const M& m, double unit) {
+    trace_ = trace(m) * unit;
+    minors_ = {trace_, unit, 1};
+    const auto square = static_cast<double>(trace_ * trace_);
+    if (order_ == 1) return square;
+    Scalar value = 0;
+    Scalar above = m(0, 0) * unit;
+    for (Index i = 1; i < m.rows(); ++i) {
+      Scalar minors = above * (m(i, i) * unit);
+      for (Index j = 0; j < i; ++j) minors -= (m(i, j) * unit) * (m(j, i) * unit);
+      value += minors;
+      above += m(i, i) * unit;
+    }
+    minors_.value = value;
+    minors_.condition = square / static_cast<double>(value);
+    return square + std::abs(static_cast<double>(value));
+  }
+
   int order_;
   std::unique_ptr<SchurMinors<Scalar>> schur_;
   Minors<Scalar> minors_;

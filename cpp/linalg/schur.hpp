@@ -1,10 +1,12 @@
-// The real Schur form M = U T Uᵀ in a workspace that is allocated once.
+// The real Schur form M = U T Uᵀ by Francis's double-shift QR iteration, in a workspace that is
+// allocated once. Eigen's RealSchur would take a large part of the whole build, for each scalar.
 #pragma once
 
-#include <Eigen/Eigenvalues>
-#include <cmath>
+#include <array>
 #include <complex>
+#include <vector>
 
+#include "linalg/double_double.hpp"
 #include "linalg/types.hpp"
 
 namespace koopset {
@@ -12,55 +14,39 @@ namespace koopset {
 template <class Scalar>
 class Schur {
  public:
-  using Dense = Eigen::Matrix<Scalar, Eigen::Dynamic, Eigen::Dynamic>;
+  explicit Schur(Index size);
 
-  explicit Schur(Index size)
-      : hessenberg_(size), schur_(size), reduced_(size, size), basis_(size, size), work_(size) {}
+  // False if M is not finite or the iteration does not converge. Without the basis, only the
+  // diagonal blocks of T are right.
+  bool compute(const MatrixOf<Scalar>& m, bool with_basis);
 
-  // False if M is not finite or the iteration does not converge.
-  bool compute(const MatrixOf<Scalar>& m, bool with_basis) {
-    if (!std::isfinite(static_cast<double>(m.cwiseAbs().sum()))) return false;
-    const Index size = m.rows();
-    reduced_ = hessenberg_.compute(m).matrixH();
-    if (with_basis) {  // reflector by reflector, because Eigen's blocked route allocates
-      basis_.setIdentity();
-      for (Index k = size - 2; k >= 0; --k) {
-        basis_.bottomRightCorner(size - k - 1, size - k - 1)
-            .applyHouseholderOnTheLeft(hessenberg_.packedMatrix().col(k).tail(size - k - 2),
-                                       hessenberg_.householderCoefficients()(k), work_.data());
-      }
-    }
-    return schur_.computeFromHessenberg(reduced_, basis_, with_basis).info() == Eigen::Success;
-  }
+  const MatrixOf<Scalar>& triangle() const { return t_; }
+  const MatrixOf<Scalar>& transposed_basis() const { return basis_; }
 
-  const Dense& triangle() const { return schur_.matrixT(); }
-  const Dense& basis() const { return schur_.matrixU(); }
-
-  // The diagonal block of T that starts at row k: 1×1, or 2×2 for a complex pair.
+  // The diagonal block of T that starts at row k: 1×1, or 2×2 with real or complex eigenvalues.
   struct Block {
     Index size;
     Scalar trace;
     Scalar determinant;  // 0 for a 1×1 block, so that det(1 + tB) = 1 + trace t + determinant t²
-
-    std::complex<double> eigenvalue() const {
-      if (size == 1) return static_cast<double>(trace);
-      const Scalar real = trace * 0.5;
-      return {static_cast<double>(real),
-              std::sqrt(std::abs(static_cast<double>(determinant - real * real)))};
-    }
+    std::array<std::complex<double>, 2> eigenvalues;  // the larger first
   };
-
-  Block block(Index k, Scalar scale = 1) const {
-    const auto t = [&](Index i, Index j) { return triangle()(k + i, k + j) * scale; };
-    if (k + 1 == triangle().rows() || triangle()(k + 1, k) == Scalar(0)) return {1, t(0, 0), 0};
-    return {2, t(0, 0) + t(1, 1), t(0, 0) * t(1, 1) - t(0, 1) * t(1, 0)};
-  }
+  Block block(Index k, Scalar scale = 1) const;
 
  private:
-  Eigen::HessenbergDecomposition<Dense> hessenberg_;
-  Eigen::RealSchur<Dense> schur_;
-  Dense reduced_, basis_;
-  Eigen::Matrix<Scalar, Eigen::Dynamic, 1> work_;
+  // The rows and columns of T that a reflection must update.
+  struct Window {
+    Index first_row, end_row, first_column, end_column;
+  };
+
+  void reduce_to_hessenberg();
+  Index split_above(Index last, double floor);
+  void sweep(Index first, Index last, int round);
+  template <int Length>
+  void reflect(Index at, Index length, const Window& window);
+
+  MatrixOf<Scalar> t_, basis_;
+  std::vector<Scalar> vector_, sums_;
+  bool with_basis_ = false;
 };
 
 }  // namespace koopset

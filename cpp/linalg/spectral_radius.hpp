@@ -1,9 +1,9 @@
 // ρ(A), its gradient, and a cheap test of whether it lies in a band.
 #pragma once
 
-#include <Eigen/LU>
 #include <complex>
 #include <optional>
+#include <vector>
 
 #include "linalg/algebra.hpp"
 #include "linalg/schur.hpp"
@@ -13,8 +13,6 @@ namespace koopset {
 class SpectralSolver {
  public:
   explicit SpectralSolver(Index size);
-  // A fresh workspace, since Eigen's solvers hold unset fields that must not be read.
-  SpectralSolver(const SpectralSolver& other) : SpectralSolver(other.power_.rows()) {}
 
   // NaN if A is not finite.
   double radius(const Matrix& a);
@@ -27,14 +25,20 @@ class SpectralSolver {
   std::optional<bool> within(const Matrix& a, double lower, double upper);
 
  private:
-  std::complex<double> dominant(const Matrix& a);
+  using Complex = std::complex<double>;
 
+  Complex dominant(const Matrix& a);
+  void factor(const Matrix& a, Complex shift);
+  void solve_right();
+  void solve_left();
+  Complex& lu(Index i, Index j) { return lu_[i * size_ + j]; }
+
+  Index size_;
   TiledAlgebra algebra_;
   Matrix power_, square_;
   Schur<double> schur_;
-  Eigen::MatrixXcd shifted_;
-  Eigen::PartialPivLU<Eigen::MatrixXcd> lu_;
-  Eigen::VectorXcd left_, right_, last_;
+  std::vector<Complex> lu_, left_, right_;
+  std::vector<Index> pivots_;
 };
 
 }  // namespace koopset

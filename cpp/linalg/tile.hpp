@@ -29,14 +29,19 @@ struct Register {
 };
 using Pack = Register<kLanes>::Type;
 
-// c = a b, or c += a b, on a block of Rows rows and Packs registers. All three are row-major.
-template <int Rows, int Packs, bool Add, int Lanes = kLanes>
+// The distances between the rows of c and of b, and between the rows and the columns of a.
+struct Strides {
+  Index c, a_row, a_column, b;
+};
+
+// c = a b, or c += a b, on a block of Rows rows and Packs registers.
+template <int Rows, int Packs, int Lanes = kLanes>
 [[gnu::always_inline]] inline void multiply_tile(double* __restrict c, const double* __restrict a,
                                                  const double* __restrict b, Index depth,
-                                                 Index stride) {
+                                                 const Strides strides, bool add) {
   using Stored = typename Register<Lanes>::Stored;
-  const auto b_row = [&](Index k) { return reinterpret_cast<const Stored*>(b + k * stride); };
-  const auto c_row = [&](Index i) { return reinterpret_cast<Stored*>(c + i * stride); };
+  const auto b_row = [&] { return reinterpret_cast<const Stored*>(b); };
+  const auto c_row = [&](Index i) { return reinterpret_cast<Stored*>(c + i * strides.c); };
   const auto each = [](const auto& visit) __attribute__((always_inline)) {
 #pragma GCC unroll 8
     for (Index i = 0; i < Rows; ++i) {
@@ -44,20 +49,17 @@ template <int Rows, int Packs, bool Add, int Lanes = kLanes>
       for (Index j = 0; j < Packs; ++j) visit(i, j);
     }
   };
-  // A large tile is bound by its arithmetic, and saves an addition by starting from c. A small one
-  // is bound by latency, and must not wait for c.
-  constexpr bool kFromC = Add && Rows * Packs > 8;
   typename Register<Lanes>::Type sum[Rows][Packs];
-  each([&](Index i, Index j) {
-    sum[i][j] = kFromC ? c_row(i)[j].lanes : a[i * stride] * b_row(0)[j].lanes;
-  });
+  each([&](Index i, Index j) { sum[i][j] = a[i * strides.a_row] * b_row()[j].lanes; });
 #pragma GCC unroll 2
-  for (Index k = kFromC ? 0 : 1; k < depth; ++k) {
-    each([&](Index i, Index j) { sum[i][j] += a[i * stride + k] * b_row(k)[j].lanes; });
+  for (Index k = 1; k < depth; ++k) {
+    a += strides.a_column;
+    b += strides.b;
+    each([&](Index i, Index j) { sum[i][j] += a[i * strides.a_row] * b_row()[j].lanes; });
   }
-  each([&](Index i, Index j) {
-    c_row(i)[j].lanes = Add && !kFromC ? c_row(i)[j].lanes + sum[i][j] : sum[i][j];
-  });
+  // c comes in last, so that the sums never wait for it.
+  if (add) each([&](Index i, Index j) { sum[i][j] += c_row(i)[j].lanes; });
+  each([&](Index i, Index j) { c_row(i)[j].lanes = sum[i][j]; });
 }
 
 // Swaps the off-diagonal Step×Step blocks within each diagonal one of twice that size, and then

@@ -7,6 +7,7 @@
 #include <cmath>
 #include <stdexcept>
 
+#include "kernels/iterated_sum.hpp"
 #include "targets/transform.hpp"
 
 namespace koopset {
@@ -28,7 +29,7 @@ Dense triangle_of(const Dense& factor) {
 }
 
 // F with FᵀF = Σ (Aᵗ)ᵀ Q Aᵗ, where Q = outputᵀ output, or 1 if `output` is empty.
-Dense gramian_root(const Dense& a, const Dense& output, std::int64_t horizon) {
+Dense gramian_root(const Dense& a, const Dense& output, const Horizons& horizons) {
   const TiledAlgebra algebra(a.rows());
   std::optional<Matrix> weight;
   if (output.size() > 0) {
@@ -39,9 +40,9 @@ Dense gramian_root(const Dense& a, const Dense& output, std::int64_t horizon) {
     }
     weight = load(algebra, q);
   }
-  IteratedSum sum(algebra, load(algebra, a), weight, horizon);
+  IteratedSum sum(algebra, load(algebra, a), weight, horizons);
   sum.forward();
-  Dense gramian = algebra.view(sum.own());
+  Dense gramian = algebra.view(sum.at(0).own);
   gramian.diagonal() *= 1 + 1e-13 * static_cast<double>(a.rows());
   const Eigen::LLT<Dense> cholesky(gramian);
   if (cholesky.info() != Eigen::Success || !gramian.allFinite()) {
@@ -84,11 +85,11 @@ std::pair<Matrix, Matrix> gramian_factors(const KoopmanKernel& kernel, const Ind
   Dense reached;
   if (settings.whitens) {
     a = readout * a * initial.transpose();
-    observed = gramian_root(a, {}, settings.horizon) * readout;
-    reached = gramian_root(a.transpose(), {}, settings.horizon) * initial;
+    observed = gramian_root(a, {}, settings.horizons) * readout;
+    reached = gramian_root(a.transpose(), {}, settings.horizons) * initial;
   } else {
-    observed = gramian_root(a, readout, settings.horizon);
-    reached = gramian_root(a.transpose(), initial, settings.horizon);
+    observed = gramian_root(a, readout, settings.horizons);
+    reached = gramian_root(a.transpose(), initial, settings.horizons);
   }
   return {whitener(observed, rows, diagonal), whitener(reached, columns, diagonal).transpose()};
 }

@@ -13,7 +13,8 @@ void expect_plain_products(Index size) {
   const Matrix transposed = a.transpose();
   const auto gap = [&](const auto& square, const Matrix& expected) {
     const Matrix entries = algebra.view(square);
-    return (entries - expected).norm() + std::abs(square.norm() - expected.norm());  // padding too
+    const double padded_norm = std::sqrt(dot(square, square));
+    return (entries - expected).norm() + std::abs(padded_norm - expected.norm());
   };
   auto c = algebra.zero();
   algebra.multiply(c, load(algebra, a), load(algebra, b));

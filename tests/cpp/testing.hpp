@@ -47,7 +47,7 @@ inline std::shared_ptr<KoopmanKernel> koopman(Index size, int order = 2) {
   settings.nominal = normal_matrix(size, 0);
   settings.nominal *= 0.8 / settings.nominal.norm();
   settings.order = order;
-  settings.horizon = 11;
+  settings.horizons = {11};
   return std::make_shared<KoopmanKernel>(settings);
 }
 
