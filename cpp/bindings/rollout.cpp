@@ -28,10 +28,14 @@ class PythonLifting final : public Lifting {
 
 Array rollout(const Lifting& lifting, const Array& models, const Array& starts, const Array& inputs,
               const Array& noise, const Indices& noise_offsets, const Vector& limits,
-              Index first_kept, Index stride, Index outputs, int threads) {
-  const Rollout job{rows_of(models), rows_of(starts), rows_of(inputs), rows_of(noise),
-                    noise_offsets,   limits,          inputs.shape(0), first_kept,
-                    stride,          outputs};
+              Index first_kept, Index stride, Index outputs, Index stored, int threads) {
+  const Index steps = inputs.shape(1);
+  const Index drives = inputs.shape(2);
+  const Rollout job{
+      rows_of(models), rows_of(starts), {inputs.data(), inputs.shape(0), steps * drives},
+      rows_of(noise),  noise_offsets,   limits,
+      steps,           first_kept,      stride,
+      outputs,         drives,          stored};
   Array result({models.shape(0), starts.shape(0), job.kept(), outputs});
   double* out = result.mutable_data();
   {
@@ -44,13 +48,13 @@ Array rollout(const Lifting& lifting, const Array& models, const Array& starts, 
 const Binding rollout_names([](py::module_& module) {
   py::class_<Lifting>(module, "Lifting", py::module_local()).def("rollout", rollout);
 
-  using Instructions = std::vector<std::tuple<Index, Index, double>>;
+  using Instructions = std::vector<std::tuple<Index, Index, double, double, double>>;
   module.def("program_lifting",
              [](Index window, const Instructions& instructions,
                 const Indices& observables) -> std::unique_ptr<Lifting> {
                std::vector<ProgramLifting::Instruction> program;
-               for (const auto& [left, right, shift] : instructions) {
-                 program.push_back({left, right, shift});
+               for (const auto& [left, right, shift, low, high] : instructions) {
+                 program.push_back({left, right, shift, low, high});
                }
                return std::make_unique<ProgramLifting>(window, program, observables);
              });

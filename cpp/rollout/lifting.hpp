@@ -8,8 +8,8 @@
 
 namespace koopset {
 
-// A block has a column for each run. Its first rows hold the window, newest state first, and a
-// lifting fills the rows after them.
+// A block has a column for each run. Its first rows hold the window, states and then stored
+// inputs, newest first, and a lifting fills the rows after them.
 class Lifting {
  public:
   Lifting(Index rows, Indices observables, Index runs)
@@ -23,12 +23,14 @@ class Lifting {
 };
 
 // Polynomials and delays, as a straight-line program. The row after the window holds 1, and each
-// instruction fills the next row with row[left] row[right] + shift.
+// instruction fills the next row with row[left] row[right] + shift, clamped to [low, high].
 class ProgramLifting final : public Lifting {
  public:
   struct Instruction {
     Index left, right;
     double shift;
+    double low = -kInfinity;
+    double high = kInfinity;
   };
 
   ProgramLifting(Index window, std::vector<Instruction> program, Indices observables)

@@ -16,10 +16,12 @@ class Block {
       : job_(job),
         lifting_(lifting),
         states_(job.limits.size()),
-        terms_(lifting.observables.size() + job.inputs.cols()),
+        terms_(lifting.observables.size() + job.drives),
         rows_(lifting.rows, width),
         coefficients_(width / kChunk * states_ * terms_, kChunk),
         next_(states_, width),
+        drives_(job.drives, width),
+        series_(width),
         poison_(width) {}
 
   void run(Index first, Index count, double* out) {
@@ -31,7 +33,8 @@ class Block {
       if (step == job_.steps) break;
       checkpoint();
       lifting_.lift(rows_, step);
-      predict(step);
+      drive(step);
+      predict();
       if (job_.noise.size() > 0) disturb(step, first, count);
       shift();
     }
@@ -47,13 +50,26 @@ class Block {
     for (Index lane = 0; lane < rows_.cols(); ++lane) {
       const Index run = first + std::min(lane, count - 1);
       rows_.col(lane).head(job_.starts.cols()) = job_.starts.row(run % job_.starts.rows());
+      series_[lane] = run % job_.inputs.rows();
       coefficients_.col(lane % kChunk).segment(lane / kChunk * entries, entries) =
           job_.models.row(model_of(run));
     }
     poison_.setZero();
   }
 
-  void predict(Index step) {
+  void drive(Index step) {
+    for (Index k = 0; k < job_.drives; ++k) {
+      const auto inputs = job_.inputs.col(step * job_.drives + k);
+      if (inputs.size() == 1) {
+        drives_.row(k).setConstant(inputs[0]);
+      } else {
+        for (Index lane = 0; lane < series_.size(); ++lane)
+          drives_(k, lane) = inputs[series_[lane]];
+      }
+    }
+  }
+
+  void predict() {
     Index entry = 0;
     for (Index lane = 0; lane < rows_.cols(); lane += kChunk) {
       for (Index state = 0; state < states_; ++state) {
@@ -62,8 +78,9 @@ class Block {
           sum += Chunk::ConstMapType(&coefficients_(entry++, 0)) *
                  Chunk::ConstMapType(&rows_(row, lane));
         }
-        for (const double input : job_.inputs.row(step)) {
-          sum += Chunk::ConstMapType(&coefficients_(entry++, 0)) * input;
+        for (Index k = 0; k < job_.drives; ++k) {
+          sum += Chunk::ConstMapType(&coefficients_(entry++, 0)) *
+                 Chunk::ConstMapType(&drives_(k, lane));
         }
         next_.block<1, kChunk>(state, lane) = sum;
       }
@@ -86,8 +103,11 @@ class Block {
       const double* __restrict next = &next_(state, 0);
       for (Index k = 0; k < width; ++k) poison[k] = std::abs(next[k]) <= limit ? poison[k] : kNaN;
     }
-    for (Index row = job_.starts.cols() - 1; row >= states_; --row) {
-      rows_.row(row) = rows_.row(row - states_);
+    const Index first_input = job_.starts.cols() - job_.stored;
+    age(0, first_input, states_);
+    if (job_.stored > 0) {
+      age(first_input, job_.starts.cols(), job_.drives);
+      rows_.middleRows(first_input, job_.drives) = drives_;
     }
     for (Index state = 0; state < states_; ++state) {
       const double* __restrict next = &next_(state, 0);
@@ -97,6 +117,13 @@ class Block {
         const double stale = now[k];
         now[k] = poison[k] == 0 ? fresh : stale;
       }
+    }
+  }
+
+  // Moves each sample in the rows from `begin` to `end` one place towards the past.
+  void age(Index begin, Index end, Index channels) {
+    for (Index row = end - 1; row >= begin + channels; --row) {
+      rows_.row(row) = rows_.row(row - channels);
     }
   }
 
@@ -110,8 +137,9 @@ class Block {
   const Rollout& job_;
   const Lifting& lifting_;
   Index states_, terms_;
-  Matrix rows_, coefficients_, next_;
-  Vector poison_;  // 0, or NaN for a run that has diverged
+  Matrix rows_, coefficients_, next_, drives_;
+  Indices series_;  // each lane's row of the inputs
+  Vector poison_;   // 0, or NaN for a run that has diverged
 };
 
 }  // namespace

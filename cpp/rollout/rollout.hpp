@@ -10,7 +10,7 @@ namespace koopset {
 struct Rollout {
   Matrix::ConstMapType models;  // a row a model: states × (observables + inputs), flattened
   Matrix::ConstMapType starts;  // a window a row
-  Matrix::ConstMapType inputs;  // a row a step
+  Matrix::ConstMapType inputs;  // a row a start, or one for all: steps × drives, flattened
   Matrix::ConstMapType noise;   // a series added to the first states, or empty
   Indices noise_offsets;        // where in that series each model begins
   Vector limits;                // a run has diverged once a state's size passes its limit
@@ -18,6 +18,8 @@ struct Rollout {
   Index first_kept;  // steps first_kept, first_kept + stride, ... are written out
   Index stride;
   Index outputs;  // and of those, this many leading states
+  Index drives = 0;
+  Index stored = 0;  // how many of a window's last entries are inputs
 
   Index kept() const { return (steps - first_kept) / stride + 1; }
 

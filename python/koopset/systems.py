@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from . import _checks as check
 from ._models.adapters import as_model
 from ._models.observables import Monomials
-from ._models.rollout import as_inputs, rollout
+from ._models.rollout import rollout
+from ._models.starts import Starts, as_inputs
 from ._sets.uncertainty_set import UncertaintySet
 
 __all__ = ["Duffing", "Lorenz", "VanDerPol", "grid", "linear_systems"]
@@ -128,9 +129,10 @@ class Duffing(_System):
         if (model.n_states, points.shape[1], model.delays) != (2, 2, 0):
             raise ValueError("basins needs starts of shape (runs, 2), and 2 states without delays")
         operators = models.operators if many else model.operator[None]
-        runs = rollout(
-            model.lifting, operators, None, points[:, None], steps, limit=1e3, every=steps
-        )
+        if model.n_inputs:
+            raise ValueError("basins needs a model without inputs")
+        unforced = Starts(points[:, None], np.empty((len(points), steps, 0)), steps)
+        runs = rollout(model, unforced, operators, limit=1e3, every=steps)
         wells = duffing_wells(runs[:, :, -1])
         return wells if many else wells[0]
 

@@ -73,7 +73,7 @@ const Test rollout("a rollout with a ragged last block", [] {
   const Vector starts = Vector::LinSpaced(kStarts, -1, 30);
   const Rollout job{{model.data(), 1, 2},
                     {starts.data(), kStarts, 1},
-                    {nullptr, 2, 0},
+                    {nullptr, 1, 0},
                     {nullptr, 0, 0},
                     {},
                     Vector::Constant(1, 100),

@@ -1,15 +1,18 @@
 """Extended dynamic mode decomposition."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .. import _checks as check
 from .._data.runs import Data, Run, as_data
+from . import snapshots
 from .lifting import Lifting
 from .model import Fit, KoopmanModel
-from .observables import Delays, as_steps, channel_spread, fit_lifting
+from .observables import Delays, channel_spread
+from .pipeline import as_steps, fit_lifting, has_constant, lags
+from .reduction import Reduction, as_rank, principal_components
 from .regression import Regression
 
 _SAMPLE = 2048  # snapshots that observables and units are fitted to
@@ -23,6 +26,9 @@ def edmd(
     inputs: Any = None,
     dt: float | None = None,
     ridge: float = 0.0,
+    feedthrough: bool = False,
+    rank: int | str | None = None,
+    next_states: Any = None,
 ) -> KoopmanModel:
     """Fit z⁺ = K z + B u by least squares, where z holds the observables of the state.
 
@@ -32,9 +38,9 @@ def edmd(
         (T,), (T, states), (runs, T, states), a DataFrame, a `Table`, or a list of runs of any
         lengths. A row with a NaN splits its run, with a warning.
     observables
-        `Polynomial`, `Monomials`, `Delays`, `RadialBasis`, `RandomFourier`, a callable that maps
-        (rows, channels) to (rows, features), or a scikit-learn transformer. A list applies its
-        items in turn. None is the state alone, which is plain DMD.
+        `Polynomial`, `Monomials`, `Delays`, `RadialBasis`, `RandomFourier`, other `Observables`, a
+        callable that maps (rows, channels) to (rows, features), or a scikit-learn transformer. A
+        list applies its items in turn. None is the state alone, which is plain DMD.
     inputs
         Laid out like ``trajectories``. Row t drives the step from t to t + 1, so the last row
         may be left out.
@@ -43,92 +49,209 @@ def edmd(
     ridge
         Adds ridge · |coefficients|² to the mean squared error, with each regressor scaled to unit
         size so that units do not matter. The constant is not penalised.
-    """
-    ridge = check.number(ridge, "ridge", "[0, inf)")
-    steps = as_steps(observables)
-    data = as_data(trajectories, inputs, "trajectories")
-    delays = sum(step.n for step in steps if isinstance(step, Delays))
-    sample = data.windows(delays + 2, _SAMPLE)
-    if not sample:
-        raise ValueError(
-            f"trajectories is too short: one step with {delays} delays needs {delays + 2} rows in "
-            f"a run, and the longest has {max(len(run.states) for run in data.runs)}"
-        )
-    states = np.array([window.states for window in sample])
-    check.operator_size(states.shape[2], "the state")
-    lifting = fit_lifting(steps, states[:, :-1].T)
-    drives = np.array([window.inputs[delays] for window in sample]).T
-    check.operator_size(lifting.size + len(drives), "the model")
+    feedthrough
+        Whether the input at t + 1 also acts on the state at t + 1, as it seems to where the input
+        is not held between samples. z then holds the present input, and B multiplies the next.
+    rank
+        Fit in this many leading principal components, for a field with many channels. "auto" keeps
+        those above the noise, up to 100. They are centred if the observables have a constant.
+    next_states
+        For snapshot pairs: its row i is one step after row i of ``trajectories``.
 
-    regression = Regression(
-        np.vstack([_lift(lifting, states[:, :-1].T)[:, 0], drives]), lifting.size
-    )
-    spread = channel_spread(states[:, -2])
-    for batch in _batches(data, delays, max(256, _CHUNK_FLOATS // regression.terms)):
-        regression.add(*_snapshots(batch, lifting, spread))
-    if regression.count < regression.terms and ridge == 0:
+    Returns
+    -------
+    KoopmanModel
+
+    Examples
+    --------
+    >>> ks.edmd([8, 4, 2, 1]).operator.round(6).tolist()
+    [[0.5]]
+
+    References
+    ----------
+    Williams, Kevrekidis and Rowley (2015), "A data-driven approximation of the Koopman operator:
+    extending dynamic mode decomposition", Journal of Nonlinear Science 25.
+    """
+    options = {"ridge": check.number(ridge, "ridge", "[0, inf)")}
+    steps = as_steps(observables)
+    rank = None if rank is None else as_rank(rank)
+    data = as_data(trajectories, inputs, "trajectories", wide=rank is not None)
+    delays = lags(steps)
+    _check_lags(delays, feedthrough, data, next_states is not None)
+    following = None if next_states is None else _following(next_states, trajectories, data)
+    reduction = None
+    if rank is not None:
+        fields = [run.states for run in data.runs] + (following or [])
+        reduction = principal_components(fields, rank, has_constant(steps))
+        data = reduced(data, reduction)
+        following = following and [reduction.encode(after) for after in following]
+
+    count = delays.inputs + bool(feedthrough)
+    x, latest = _sample(data, delays.n, count, bool(feedthrough), following)
+    lifting = fit_lifting(steps, x[:, :-1], latest[1:], bool(feedthrough))
+    terms = _live_terms(lifting, x[:, :-1], latest[1:], delays.dead_time)
+    model = regress(lifting, data, options, terms=terms, reduction=reduction, following=following)
+    return model if dt is None else replace(model, dt=dt)
+
+
+def refit(model: KoopmanModel, trajectories: Any, inputs: Any) -> KoopmanModel:
+    """`KoopmanModel.refit`."""
+    if model.lifting.forcing:
+        raise ValueError("this model lifts its inputs, so refit it with its own library")
+    names = model.state_names, model.input_names
+    data = as_data(trajectories, inputs, "trajectories", names, wide=bool(model.reduction))
+    found = data.runs[0].states.shape[1], data.runs[0].inputs.shape[1]
+    if found != (model.n_states, model.n_inputs):
+        raise ValueError(
+            f"trajectories has {found[0]} states and {found[1]} inputs, but the model has "
+            f"{model.n_states} and {model.n_inputs}; give the same columns as in the fit"
+        )
+    data = replace(data, dt=data.dt or model.dt, state_names=names[0], input_names=names[1])
+    if model.reduction:
+        data = reduced(data, model.reduction)
+    fit = model.statistics
+    if fit and fit.selection:
+        return fit.selection.refit(model, data)
+    options, terms = (fit.options, fit.terms) if fit else ({}, None)
+    return regress(model.lifting, data, options, terms=terms, reduction=model.reduction)
+
+
+def reduced(data: Data, reduction: Reduction) -> Data:
+    """The data's components, under the full field's names."""
+    return replace(data, runs=[Run(reduction.encode(run.states), run.inputs) for run in data.runs])
+
+
+def regress(
+    lifting: Lifting,
+    data: Data,
+    options: dict[str, Any],
+    *,
+    terms: np.ndarray | None = None,
+    reduction: Reduction | None = None,
+    following: list[np.ndarray] | None = None,
+) -> KoopmanModel:
+    """The one-step fit on a fitted lifting. Under a ``reduction``, the data is its components."""
+    ridge, size = options.get("ridge", 0.0), lifting.size
+    x, latest = _sample(data, lifting.delays, lifting.stored, lifting.feedthrough, following)
+    drives = latest[0]
+    check.operator_size(size + len(drives), "the model")
+    z = snapshots.lift_finite(_lift_sample(lifting, x[:, :-1], latest[1:]))
+    regression = Regression(np.vstack([z, drives]), size)
+    spread, rows = channel_spread(x[:, -2].T), max(256, _CHUNK_FLOATS // regression.terms)
+    if following is None:
+        batches = snapshots.along_runs(data.runs, lifting, rows)
+    else:
+        batches = snapshots.of_pairs(data.runs, following, lifting, rows)
+    for batch in batches:
+        # A run at rest repeats one snapshot, so each counts by the length of its step.
+        lengths = np.linalg.norm(batch.changes / spread[:, None], axis=0)
+        regression.add(batch.regressors, batch.targets, lengths + 1e-12)
+    used = np.ones(regression.terms, dtype=bool) if terms is None else terms
+    if regression.count < used.sum() and ridge == 0:
         check.notify(
-            f"{regression.count} steps of data cannot determine {regression.terms} coefficients a "
+            f"{regression.count} steps of data cannot determine {used.sum()} coefficients a "
             "row, so the fit is the smallest of many; add data, use fewer observables or set ridge"
         )
 
-    fitted, perron_frobenius = regression.solve(ridge)
-    fixed = np.zeros(lifting.size, dtype=bool)
-    for row, source in regression.copies().items():
+    solution = regression.solve(ridge, used)
+    fitted, fixed = solution.coefficients, np.zeros(size, dtype=bool)
+    for row, source in (regression.copies() | (lifting.copies if lifting.stored else {})).items():
         fitted[row], fixed[row] = np.arange(regression.terms) == source, True
-    scale = np.abs(states).max(axis=(0, 1))
+    statistics = Fit(
+        fixed,
+        *regression.whitening(),
+        scale=np.abs(x).max(axis=(1, 2)),
+        perron_frobenius=solution.perron_frobenius,
+        terms=terms,
+        precision_root=solution.precision_root,
+        count=regression.count,
+        options=options,
+    )
     return KoopmanModel(
-        fitted[:, : lifting.size],
-        fitted[:, lifting.size :] if len(drives) else None,
-        dt=data.dt if dt is None else dt,
+        fitted[:, :size],
+        fitted[:, size:] if len(drives) else None,
+        dt=data.dt,
         state_names=data.state_names,
         input_names=data.input_names,
         _lifting=lifting,
-        _fit=Fit(fixed, *regression.whitening(), scale, perron_frobenius),
+        _fit=statistics,
+        _reduction=reduction,
     )
 
 
-def _lift(lifting: Lifting, x: np.ndarray) -> np.ndarray:
-    z = np.ascontiguousarray(lifting(x))  # sums then round alike for data in any layout
-    if not np.abs(z).max() < 1e150:
+def _check_lags(delays: Delays, feedthrough: Any, data: Data, pairs: bool) -> None:
+    if not isinstance(feedthrough, bool | np.bool_):
+        raise TypeError(f"feedthrough must be True or False, not {feedthrough!r}")
+    asked = "feedthrough" if feedthrough else f"Delays(inputs={delays.inputs})"
+    if (feedthrough or delays.inputs) and not data.runs[0].inputs.shape[1]:
+        raise ValueError(f"{asked} needs inputs, and there are none; pass inputs=")
+    if feedthrough and delays.dead_time:
+        raise ValueError("feedthrough and a dead_time rule each other out; drop one of them")
+    if pairs and (feedthrough or delays.inputs or delays.n):
         raise ValueError(
-            "the observables are NaN, infinite or above 1e150 on the data; "
-            "rescale the data, or change the observables"
+            "next_states gives single steps, from which no delay or feedthrough can be fitted; "
+            "pass whole runs as trajectories"
         )
-    return z
 
 
-def _batches(data: Data, delays: int, rows: int) -> Iterator[list[Run]]:
-    """Cut long runs and gather short ones, so that each batch has about ``rows`` steps."""
-    batch, total = [], 0
-    for run in data.runs:
-        for start in range(0, len(run.states) - delays - 1, rows):
-            stop = start + rows + delays
-            batch.append(
-                Run(
-                    run.states[start : stop + 1], run.inputs[start : min(stop, len(run.states) - 1)]
-                )
-            )
-            total += len(batch[-1].inputs)
-            if total >= rows:
-                yield batch
-                batch, total = [], 0
-    if batch:
-        yield batch
+def _following(next_states: Any, trajectories: Any, data: Data) -> list[np.ndarray]:
+    after = as_data(next_states, None, "next_states", (data.state_names, ()), wide=True)
+    shapes = [[run.states.shape for run in side.runs] for side in (data, after)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"next_states has runs of shape {shapes[1][:3]}, and trajectories {shapes[0][:3]}; "
+            "give a row for each snapshot, and drop the pairs that hold NaN"
+        )
+    if len(getattr(trajectories, "shape", "...")) < 3 and len(trajectories) != shapes[0][0][0]:
+        raise ValueError("trajectories and next_states have gaps; drop the pairs that hold NaN")
+    if not data.runs[0].inputs.shape[1]:
+        data.runs[:] = [Run(run.states, np.empty((len(run.states), 0))) for run in data.runs]
+    if any(len(run.inputs) < len(run.states) for run in data.runs):
+        raise ValueError("inputs lacks its last row; with next_states it needs one for each pair")
+    return [run.states for run in after.runs]
 
 
-def _snapshots(
-    batch: list[Run], lifting: Lifting, spread: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Regressors, targets and weights. The batch is lifted whole, and its seams are skipped."""
-    delays = lifting.delays
-    x = np.concatenate([run.states for run in batch]).T.copy()
-    u = np.concatenate([run.inputs[delays:] for run in batch]).T.copy()
-    real = np.ones(x.shape[1], dtype=bool)
-    ends = np.cumsum([len(run.states) for run in batch])
-    real[np.subtract.outer(ends, np.arange(1, delays + 2))] = False
-    now = np.flatnonzero(real)
-    z = _lift(lifting, x)
-    # A run at rest repeats one snapshot, so each counts by the length of its step.
-    lengths = np.linalg.norm(np.diff(x[:, delays:]).take(now, 1) / spread[:, None], axis=0)
-    return np.vstack([z.take(now, 1), u]), z.take(now + 1, 1), lengths + 1e-12
+def _sample(
+    data: Data, delays: int, stored: int, feedthrough: bool, following: list[np.ndarray] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Single steps spread over the data.
+
+    They are the states (states, delays + 2, samples), oldest first, and the inputs
+    (stored + 1, inputs, samples), newest first.
+    """
+    channels = data.runs[0].states.shape[1]
+    check.operator_size(channels, "the state")
+    check.operator_size(channels * (delays + 1), f"the state with its {delays} delays")
+    if following is not None:
+        picks = data.windows(1, _SAMPLE)
+        after = replace(data, runs=[Run(y, y[:, :0]) for y in following]).windows(1, _SAMPLE)
+        pairs = [[a.states[0], b.states[0]] for a, b in zip(picks, after, strict=True)]
+        return np.array(pairs).T, np.array([run.inputs for run in picks]).transpose(1, 2, 0)
+    rows = max(delays, stored - feedthrough) + 2
+    picks = [
+        run for run in data.windows(rows, _SAMPLE) if len(run.inputs) >= rows - 1 + feedthrough
+    ]
+    if not picks:
+        raise ValueError(
+            f"trajectories is too short: one step with {rows - 2} delays needs {rows} rows in "
+            f"a run, and the longest has {max(len(run.states) for run in data.runs)}"
+        )
+    x = np.array([run.states[-delays - 2 :] for run in picks]).T
+    latest = np.array([run.inputs[: rows - 1 + feedthrough][::-1][: stored + 1] for run in picks])
+    return x, latest.transpose(1, 2, 0)
+
+
+def _lift_sample(lifting: Lifting, x: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    return lifting(x, stored.reshape(-1, 1, x.shape[2]))[:, 0]
+
+
+def _live_terms(
+    lifting: Lifting, x: np.ndarray, stored: np.ndarray, dead_time: int
+) -> np.ndarray | None:
+    """The entries of [z; u] that no input within the dead time changes."""
+    if not dead_time:
+        return None
+    moved = stored.copy()
+    moved[: dead_time - 1] += np.abs(stored).max(axis=(0, 2))[:, None] + 1
+    same = _lift_sample(lifting, x, stored) == _lift_sample(lifting, x, moved)
+    return np.concatenate([same.all(axis=1), np.zeros(lifting.inputs, dtype=bool)])

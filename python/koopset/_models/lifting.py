@@ -1,5 +1,6 @@
 """The coordinates of a model: from recent states to observables z, and from z back to the state."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,15 +9,19 @@ import numpy as np
 
 from .. import _checks as check
 from .._records import storable
-from .stages import Function, Products, Projection, Shift, Stage
+from .stages import Function, Products, Projection, Ramps, Shift, Stage, StoredInputs
 
-Instruction = tuple[int, int, float]
+Instruction = tuple[int, int, float, float, float]  # left, right, shift, low, high
 
 
 @storable("lifting")
 @dataclass(frozen=True, eq=False)
 class Lifting:
     """A pipeline of stages. The state is ``decoder @ z + offset``.
+
+    A window is what a lifting reads: the last ``delays + 1`` states and then the ``stored`` latest
+    inputs, each newest first. B multiplies the input that follows those, which is the present one,
+    or with ``feedthrough`` the next.
 
     A model whose B acts on lifted inputs has a ``forcing``. It maps the window of states and then
     the window of ``inputs`` inputs, both newest first, to what B multiplies.
@@ -29,6 +34,8 @@ class Lifting:
     offset: np.ndarray
     forcing: Function | None = None
     inputs: int = 0
+    feedthrough: bool = False
+    leading_inputs: int = 0  # rows of history that ``inputs`` may begin with, as in pykoop
 
     def __post_init__(self) -> None:
         width = self.states
@@ -52,6 +59,23 @@ class Lifting:
     def delays(self) -> int:
         return sum(stage.count for stage in self.stages if isinstance(stage, Shift))
 
+    @cached_property
+    def stored(self) -> int:
+        return sum(stage.count for stage in self.stages if isinstance(stage, StoredInputs))
+
+    @property
+    def input_delays(self) -> int:
+        return self.delays if self.forcing else self.stored - self.feedthrough
+
+    @property
+    def history(self) -> int:
+        """The rows of a log that come before the first that can be lifted."""
+        return max(self.delays, self.input_delays)
+
+    @property
+    def window(self) -> int:
+        return self.states * (self.delays + 1) + self.stored * self.inputs
+
     @property
     def functions(self) -> list[Function]:
         return [part for part in (*self.stages, self.forcing) if isinstance(part, Function)]
@@ -61,29 +85,55 @@ class Lifting:
         """Whether z is a projection of the state or its window, and so evolves only linearly."""
         return [type(stage) for stage in self.stages] in ([Projection], [Shift, Projection])
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        """(states, time, ...) to (size, time − delays, ...)."""
+    def __call__(self, x: np.ndarray, stored: np.ndarray | None = None) -> np.ndarray:
+        """(states, time, ...) to (size, time − delays, ...), the layout of ``stored`` too."""
         with np.errstate(over="ignore", invalid="ignore"):
             for stage in self.stages:
-                x = stage(x)
+                x = np.concatenate([x, stored]) if isinstance(stage, StoredInputs) else stage(x)
         return np.concatenate([x, x[:1] ** 0]) if self.constant else x
 
     def of_windows(self, windows: np.ndarray) -> np.ndarray:
-        """(runs, window) to (runs, size), where a window holds its newest state first."""
-        series = windows.reshape(len(windows), self.delays + 1, self.states)[:, ::-1]
-        return self(series.T)[:, 0].T
+        """(runs, window) to (runs, size)."""
+        states, stored = np.hsplit(windows, [self.states * (self.delays + 1)])
+        series = states.reshape(len(windows), self.delays + 1, self.states)[:, ::-1]
+        return self(series.T, stored.T[:, None])[:, 0].T
+
+    def of_series(self, x: np.ndarray, latest: np.ndarray) -> np.ndarray:
+        """(size, time − history), from the states and the ``latest`` input at each time."""
+        stored = None
+        if self.stored:
+            stored = Shift(self.stored - 1)(latest[:, self.history - self.stored + 1 :])
+        return self(x[:, self.history - self.delays :], stored)
 
     @cached_property
     def program(self) -> tuple[list[Instruction], np.ndarray] | None:
         """Polynomials and delays as instructions for the core, and the row of each observable."""
-        traceable = all(isinstance(stage, Shift | Products) for stage in self.stages)
+        traceable = all(isinstance(s, Shift | StoredInputs | Ramps | Products) for s in self.stages)
         if self.forcing or self.offset.any() or not traceable:
             return None
-        window = self.states * (self.delays + 1)
         instructions: list[Instruction] = []
-        rows = np.array([[_Traced(row, window, instructions) for row in range(window)]])
+        rows = np.array([[_Traced(row, self.window, instructions) for row in range(self.window)]])
         observables = np.array([traced.row for traced in self.of_windows(rows)[0]])
         return instructions, observables
+
+    @cached_property
+    def copies(self) -> dict[int, int]:
+        """The plain delays and the constant, each with the entry of [z; u] that it repeats."""
+        if self.program is None:
+            return {}
+        rows, first_input = self.program[1].tolist(), self.states * (self.delays + 1)
+        column = {row: k for k, row in enumerate(rows)}
+        found = {}
+        for k, row in enumerate(rows):
+            if first_input <= row < min(first_input + self.inputs, self.window):
+                found[k] = self.size + row - first_input
+            elif self.states <= row <= self.window:
+                step = (
+                    0 if row == self.window else self.states if row < first_input else self.inputs
+                )
+                if row - step in column:
+                    found[k] = column[row - step]
+        return found
 
 
 @dataclass(eq=False)
@@ -94,12 +144,18 @@ class _Traced:
     one: int  # the row that holds 1; results follow it
     instructions: list[Instruction]
 
-    def _record(self, right: int, shift: float) -> "_Traced":
-        self.instructions.append((self.row, right, shift))
+    def _record(
+        self, right: int, shift: float, low: float = -math.inf, high: float = math.inf
+    ) -> "_Traced":
+        self.instructions.append((self.row, right, shift, float(low), float(high)))
         return _Traced(self.one + len(self.instructions), self.one, self.instructions)
 
-    def __mul__(self, other: "_Traced") -> "_Traced":
-        return self._record(other.row, 0.0)
+    def clip(self, low: float, high: float) -> "_Traced":
+        return self._record(self.one, 0.0, low, high)
+
+    def __mul__(self, other: "_Traced | float") -> "_Traced":
+        factor = other if isinstance(other, _Traced) else (self**0).clip(other, other)
+        return self._record(factor.row, 0.0)
 
     def __sub__(self, center: float) -> "_Traced":
         return self._record(self.one, -float(center))

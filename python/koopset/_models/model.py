@@ -1,16 +1,21 @@
 """One linear model in lifted coordinates."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._data.labels import by_name
+from .._data.runs import Run
 from .._kernels import KoopmanKernel
 from .._records import storable
 from .lifting import Lifting
+from .reduction import Reduction
 from .rollout import forecast
+from .snapshots import Series
+from .starts import as_inputs
 
 
 @storable("fit")
@@ -23,6 +28,11 @@ class Fit:
     readout: np.ndarray  # I⁻¹
     scale: np.ndarray  # the largest size of each state
     perron_frobenius: np.ndarray | None = None
+    terms: np.ndarray | None = None  # the columns of [K B] that were estimated; None for all
+    precision_root: np.ndarray | None = None  # W Wᵀ = (XᵀX / count)⁻¹ over those terms
+    count: int = 0  # of the steps that were fitted
+    options: dict[str, Any] = field(default_factory=dict)  # what `refit` repeats
+    selection: Any = None  # what `fit` chose, and why
 
 
 @storable("model")
@@ -30,10 +40,11 @@ class Fit:
 class KoopmanModel:
     """z⁺ = K z + B u, where z holds the observables of the state.
 
-    `edmd` fits one, and `as_model` converts another library's. Made directly from matrices, its
-    observables are the state itself.
+    `fit` and `edmd` fit one, and `as_model` converts another library's. Made directly from
+    matrices, its observables are the state itself. With feedthrough, z holds the present input, and
+    u is the next one.
 
-    Attributes
+    Parameters
     ----------
     operator
         K, of shape (d, d).
@@ -43,6 +54,11 @@ class KoopmanModel:
         The time step, or None.
     state_names, input_names
         From the data's columns, or else x0, x1, … and u0, u1, ….
+
+    Examples
+    --------
+    >>> ks.KoopmanModel([[0.9, 0.1], [0, 0.8]], [0, 1], dt=0.1)
+    KoopmanModel(2 observables, 2 states, 1 inputs, 0 delays)
     """
 
     operator: np.ndarray
@@ -53,6 +69,7 @@ class KoopmanModel:
     input_names: tuple[str, ...] = ()
     _lifting: Lifting = None  # type: ignore[assignment]
     _fit: Fit | None = None
+    _reduction: Reduction | None = None
 
     def __post_init__(self) -> None:
         operator = check.square_matrix(self.operator, "operator").copy()
@@ -83,10 +100,16 @@ class KoopmanModel:
         )
 
     def __repr__(self) -> str:
+        extras = [
+            f", {self.input_delays} past inputs" * bool(self._lifting.stored and self.input_delays),
+            ", feedthrough" * self.feedthrough,
+            f", rank {self._lifting.states}" * bool(self._reduction),
+        ]
+        selection = self._fit and self._fit.selection
         return (
             f"KoopmanModel({len(self.operator)} observables, {self.n_states} states, "
-            f"{self.n_inputs} inputs, {self.delays} delays)"
-        )
+            f"{self.n_inputs} inputs, {self.delays} delays{''.join(extras)})"
+        ) + (f"\n{selection}" if selection else "")
 
     @property
     def lifting(self) -> Lifting:
@@ -99,9 +122,26 @@ class KoopmanModel:
         return self._fit
 
     @property
+    def reduction(self) -> Reduction | None:
+        """The principal components that a model with a rank lifts, as ``basis`` and ``mean``."""
+        return self._reduction
+
+    @property
+    def output_matrix(self) -> np.ndarray:
+        """C, (states, d). The state is C z + `output_offset`."""
+        decoder = self._lifting.decoder
+        return self._reduction.basis @ decoder if self._reduction else decoder
+
+    @property
+    def output_offset(self) -> np.ndarray:
+        """What the state is beyond C z, (states,)."""
+        offset = self._lifting.offset
+        return self._reduction.decode(offset) if self._reduction else offset
+
+    @property
     def n_states(self) -> int:
         """The number of measured channels."""
-        return self._lifting.states
+        return len(self._reduction.basis) if self._reduction else self._lifting.states
 
     @property
     def n_inputs(self) -> int:
@@ -116,52 +156,149 @@ class KoopmanModel:
         return self._lifting.delays
 
     @property
+    def input_delays(self) -> int:
+        """How many inputs a forecast needs before the present one."""
+        return self._lifting.input_delays
+
+    @property
+    def feedthrough(self) -> bool:
+        """Whether the input at t + 1 acts on the state at t + 1."""
+        return self._lifting.feedthrough
+
+    @property
     def perron_frobenius(self) -> np.ndarray:
         """The Perron–Frobenius estimate C_XY C_XX⁻¹, as ``operator`` is C_YX C_XX⁻¹."""
         if self._fit is None or self._fit.perron_frobenius is None:
             raise AttributeError("only a model fitted by edmd has a Perron-Frobenius estimate")
         return self._fit.perron_frobenius
 
-    def lift(self, x: ArrayLike) -> np.ndarray:
-        """The observables of one state, (d,), or of a run, (T − delays, d)."""
-        array = check.real_array(x, "x")
-        single = array.ndim < 2 and array.size == self.n_states and not self.delays
-        series = (
-            array.reshape(-1, self.n_states)
-            if single or array.ndim == self.n_states == 1
-            else array
-        )
-        if series.ndim < 2 or series.shape[-1] != self.n_states or series.shape[-2] <= self.delays:
+    def lift(self, x: ArrayLike, inputs: ArrayLike | None = None) -> np.ndarray:
+        """The observables of one state, or along a run.
+
+        Parameters
+        ----------
+        x
+            One state, or a run (T, states).
+        inputs
+            The run's inputs, for a model with past inputs or feedthrough.
+
+        Returns
+        -------
+        numpy.ndarray
+            (d,), or a row for each time that has the delays before it.
+
+        Examples
+        --------
+        >>> ks.edmd([1, -2, 3, 1, 0], ks.Polynomial(2)).lift([3.0]).tolist()
+        [3.0, 9.0, 1.0]
+        """
+        array = check.real_array(by_name(x, self.state_names, "x"), "x")
+        lifting = self._lifting
+        history = lifting.history
+        single = array.ndim < 2 and array.size == self.n_states and not history
+        flat = single or array.ndim == self.n_states == 1
+        series = array.reshape(-1, self.n_states) if flat else array
+        if series.ndim < 2 or series.shape[-1] != self.n_states or series.shape[-2] <= history:
             raise ValueError(
                 f"x has shape {array.shape}, but this model lifts runs of shape "
-                f"(T, {self.n_states}) with T at least {self.delays + 1}"
+                f"(T, {self.n_states}) with T at least {history + 1}"
             )
-        z = np.ascontiguousarray(self._lifting(series.T).T)
+        series = self._reduction.encode(series) if self._reduction else series
+        if lifting.stored:
+            rows = len(check.matrix(series, "x")) - (not self.feedthrough)
+            u = as_inputs(by_name(inputs, self.input_names, "inputs"), rows, self.n_inputs)
+            z = lifting.of_series(*Series.of(Run(series, u), self.feedthrough)).T
+        else:
+            z = lifting(series.T).T
         if not np.isfinite(z).all():
             raise ValueError("the observables are NaN or infinite at x")
-        return z[0].copy() if single else z.copy()
+        return np.array(z[0] if single else z, order="C")
+
+    def refit(self, trajectories: Any, inputs: Any = None) -> "KoopmanModel":
+        """Fit other data with the same observables and options, so that the matrices compare.
+
+        Parameters
+        ----------
+        trajectories, inputs
+            As for `edmd`.
+
+        Returns
+        -------
+        KoopmanModel
+
+        Examples
+        --------
+        >>> ks.edmd([8, 4, 2, 1]).refit([16, 4, 1]).operator.round(6).tolist()
+        [[0.25]]
+        """
+        from .edmd import refit
+
+        return refit(self, trajectories, inputs)
 
     def simulate(
-        self, x0: ArrayLike, steps: int, inputs: ArrayLike | None = None, relift: bool = True
+        self,
+        x0: ArrayLike,
+        steps: int,
+        inputs: ArrayLike | None = None,
+        relift: bool = True,
+        *,
+        past_inputs: ArrayLike | None = None,
     ) -> np.ndarray:
-        """The forecast from ``x0``, of shape (steps + 1, states), and NaN after it diverges.
+        """Forecast from a start.
 
-        With ``relift``, the predicted state is lifted anew at each step. Without, z evolves
-        linearly. A run has diverged once it is 1e9 times the size of the data and of ``x0``.
+        Parameters
+        ----------
+        x0
+            The present state, or with delays the last ``delays + 1`` states, oldest first.
+        steps
+            How far ahead.
+        inputs
+            A row for each step, and one more with feedthrough. Row 0 is the present, and further
+            rows are ignored.
+        relift
+            Whether the predicted state is lifted anew at each step. If not, z evolves linearly.
+        past_inputs
+            The ``input_delays`` rows of input before the present, oldest first.
+
+        Returns
+        -------
+        numpy.ndarray
+            (steps + 1, states). It is NaN, with a warning, once the run has diverged to 1e9 times
+            the size of the data and of ``x0``.
+
+        Examples
+        --------
+        >>> ks.KoopmanModel([[0.5]], [[1.0]]).simulate([4], 2, [0, 1]).ravel().tolist()
+        [4.0, 2.0, 2.0]
         """
         b = None if self.input_matrix is None else self.input_matrix[None]
-        run = forecast(self, self.operator[None], b, x0, steps, inputs, relift=relift)[0]
+        options: dict[str, Any] = {"relift": relift, "past_inputs": past_inputs}
+        run = forecast(self, self.operator[None], b, x0, steps, inputs, **options)[0]
         if np.isnan(run[-1, 0]):
             step = np.isnan(run[:, 0]).argmax()
             check.notify(f"the model diverged at step {step}, and its forecast is NaN from there")
         return run
 
     def weighted_kernel(
-        self, order: int = 2, horizon: float = 80, discount: float | Literal["auto"] = "auto"
+        self, order: int = 2, horizon: Any = 80, discount: float | Literal["auto"] = "auto"
     ) -> KoopmanKernel:
         """The Koopman kernel weighted by this model's data, which makes it free of units.
 
         It is the default of `sample`. For a model with inputs it acts on [[K, B], [0, 1]].
+
+        Parameters
+        ----------
+        order, horizon, discount
+            As for `KoopmanKernel`.
+
+        Returns
+        -------
+        KoopmanKernel
+
+        Examples
+        --------
+        >>> ks.edmd([8, 4, 2, 1]).weighted_kernel(order=1, horizon=20).horizon
+        20
         """
         if self._fit is None:
             raise ValueError("this model has no data to weight by; use KoopmanKernel instead")

@@ -1,19 +1,16 @@
 """The observables that users choose from, and how each is fitted to a sample of the data."""
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
-from .lifting import Lifting
-from .stages import MAX_DEGREE, Bumps, Function, Products, Shift, Stage, Waves, call_on_rows
+from .stages import MAX_DEGREE, Bumps, Map, Products, Shift, Waves
 
 PROBE_ROWS = 16
 
@@ -71,7 +68,7 @@ class BuiltIn(Observables):
         return lambda x: stage(check.matrix(x, "rows").T).T
 
     @abstractmethod
-    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
+    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Map:
         """``sources`` is equal for the columns of ``rows`` that are delays of one channel."""
 
 
@@ -90,7 +87,7 @@ class Polynomial(BuiltIn):
     def __post_init__(self) -> None:
         check.settle(self, degree=check.integer(self.degree, "degree", 1, MAX_DEGREE))
 
-    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
+    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Map:
         channels = rows.shape[1]
         size = math.comb(channels + self.degree, channels) - 1
         check.operator_size(size, f"Polynomial({self.degree}) on {channels} channels")
@@ -128,7 +125,7 @@ class Monomials(BuiltIn):
             raise ValueError(f"exponents must be whole numbers from 0 to {MAX_DEGREE}")
         check.settle(self, exponents=exponents.astype(np.int64))
 
-    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
+    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Map:
         exponents = np.asarray(self.exponents)
         if exponents.shape[1] != rows.shape[1]:
             raise ValueError(
@@ -140,19 +137,51 @@ class Monomials(BuiltIn):
 
 @dataclass(frozen=True)
 class Delays(BuiltIn):
-    """The state, its ``n`` predecessors from newest to oldest, and last a constant.
+    """The state, its ``n`` predecessors, past inputs, and last a constant. Each is newest first.
 
-    A forecast then starts from the last n + 1 states, oldest first.
+    z_t = [x_t, …, x_{t−n}, u_{t−1}, …, u_{t−inputs}, 1]. A forecast then starts from the last
+    n + 1 states and from ``past_inputs``, both oldest first.
+
+    Parameters
+    ----------
+    n
+        How many past states.
+    inputs
+        How many past inputs. They let a model have zeros and a dead time.
+    dead_time
+        The inputs u_t to u_{t−dead_time+1} are only passed on, and get no coefficient.
+    constant
+        Whether to add the constant, which lets the data have an offset.
+
+    Examples
+    --------
+    >>> u = np.random.default_rng(0).normal(size=50)
+    >>> y = np.r_[0, 0, 0, u[:-3]]  # y[t + 1] = u[t - 2]
+    >>> model = ks.edmd(y, ks.Delays(0, inputs=2, dead_time=2), inputs=u)
+    >>> model.simulate([0.0], 2, [7, 8], past_inputs=[5, 6]).round(6).ravel().tolist()
+    [0.0, 5.0, 6.0]
     """
 
     n: int
     _: KW_ONLY
+    inputs: int = 0
+    dead_time: int = 0
     constant: bool = True
 
     def __post_init__(self) -> None:
-        check.settle(self, n=check.integer(self.n, "the number of delays", 0, check.MAX_SIZE))
+        check.settle(
+            self,
+            n=check.integer(self.n, "the number of delays", 0, check.MAX_SIZE),
+            inputs=check.integer(self.inputs, "the number of past inputs", 0, check.MAX_SIZE),
+            dead_time=check.integer(self.dead_time, "dead_time", 0),
+        )
+        if self.dead_time > self.inputs:
+            raise ValueError(
+                f"dead_time is {self.dead_time}, so none of the {self.inputs} past inputs would "
+                f"act; give inputs={self.dead_time} or more"
+            )
 
-    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
+    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Map:
         return Shift(self.n)
 
 
@@ -173,7 +202,7 @@ class RadialBasis(BuiltIn):
         if self.width is not None:
             check.settle(self, width=check.number(self.width, "width", "(0, inf)"))
 
-    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
+    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Map:
         spread = channel_spread(rows)
         points = (rows - rows.mean(axis=0)) / spread
         # Each center is the sample farthest from the rest. Rounding breaks ties alike in any units.
@@ -203,7 +232,7 @@ class RandomFourier(BuiltIn):
         if self.bandwidth is not None:
             check.settle(self, bandwidth=check.number(self.bandwidth, "bandwidth", "(0, inf)"))
 
-    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Stage:
+    def _stage(self, rows: np.ndarray, sources: np.ndarray) -> Map:
         random = np.random.default_rng(self.seed)
         lengths = channel_spread(rows) * (self.bandwidth or math.sqrt(rows.shape[1]))
         frequencies = random.standard_normal((self.n, rows.shape[1])) / lengths
@@ -218,79 +247,5 @@ def channel_spread(rows: np.ndarray) -> np.ndarray:
     return size * np.where(np.ptp(rows, axis=0) > 0, (rows / size).std(axis=0), 1)
 
 
-def as_steps(observables: Any) -> list[Any]:
-    """The steps of a pipeline, left to right."""
-    if observables is None:
-        return []
-    if isinstance(observables, list | tuple):
-        return [step for part in observables for step in as_steps(part)]
-    usable = isinstance(observables, Observables) or hasattr(observables, "transform")
-    if isinstance(observables, type) or not (usable or callable(observables)):
-        raise TypeError(
-            "observables must be an object such as Polynomial(3) or Delays(4), a callable, a "
-            f"scikit-learn transformer or a list of them, not {observables!r}"
-        )
-    return [observables]
-
-
-def ready_to_call(step: Any, rows: np.ndarray) -> Any:
-    """A callable as it is. Observables, or a copy of an unfitted transformer, get fitted."""
-    if isinstance(step, Observables):
-        return step.fit(rows.copy())
-    if not hasattr(step, "transform"):
-        return step
-    step = copy.deepcopy(step)
-    if hasattr(step, "__sklearn_tags__") or hasattr(step, "_get_tags"):
-        from sklearn.exceptions import NotFittedError
-        from sklearn.utils.validation import check_is_fitted
-
-        try:
-            check_is_fitted(step)
-        except NotFittedError:
-            step.fit(rows.copy())
-    return step
-
-
-def _fit_function(step: Any, rows: np.ndarray) -> Function:
-    function = ready_to_call(step, rows)
-    values = call_on_rows(function, rows)
-    given = {column.tobytes() for column in rows.T}
-    fresh = [j for j, column in enumerate(values.T) if column.tobytes() not in given]
-    return Function(function, np.array(fresh, dtype=np.int64), True, rows, values[:PROBE_ROWS])
-
-
-def fit_lifting(steps: list[Any], windows: np.ndarray) -> Lifting:
-    """Fit each step in turn to sample windows of shape (states, delays + 1, samples)."""
-    states = len(windows)
-    x, sources, positions = windows, np.arange(states), np.arange(states)
-    stages = []
-    for step in steps:
-        rows = np.ascontiguousarray(x[:, -1].T)
-        if not np.isfinite(rows).all():
-            raise ValueError("the observables are NaN or infinite on the data; change them")
-        stage = (
-            step._stage(rows, sources) if isinstance(step, BuiltIn) else _fit_function(step, rows)
-        )
-        check.operator_size(stage.width(len(x)), "the lifted state")
-        with np.errstate(over="ignore", invalid="ignore"):
-            x = stage(x)
-        stages.append(stage)
-        if isinstance(step, Monomials):
-            positions, sources = _find_states(np.asarray(step.exponents), positions), np.arange(0)
-        if isinstance(step, Delays):
-            sources = np.tile(sources, step.n + 1)
-        sources = np.concatenate([sources, np.arange(len(sources), len(x))])
-    constant = any(step.constant for step in steps if isinstance(step, Observables))
-    decoder = np.eye(len(x) + constant)[positions]
-    return Lifting(states, tuple(stages), bool(constant), decoder, np.zeros(states))
-
-
-def _find_states(exponents: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    linear = (exponents[:, positions] == 1) & (exponents.sum(axis=1, keepdims=True) == 1)
-    if not linear.any(axis=0).all():
-        missing = np.eye(exponents.shape[1], dtype=int)[positions[linear.any(axis=0).argmin()]]
-        raise ValueError(
-            f"exponents lacks {tuple(missing.tolist())}; Monomials must include every state, so "
-            "that a forecast can be read from them"
-        )
-    return linear.argmax(axis=0)
+def fitted_stage(observables: BuiltIn, rows: np.ndarray, sources: np.ndarray) -> Map:
+    return observables._stage(rows, sources)

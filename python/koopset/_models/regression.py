@@ -1,12 +1,19 @@
 """Least squares for z⁺ = K z + B u, streamed so that memory does not grow with the data."""
 
 import zlib
+from typing import NamedTuple
 
 import numpy as np
 
 _RANK_TOLERANCE = 1e-11
 _MOMENT_FLOOR = 1e-8  # on the eigenvalues of the standardised second moment
 _QR_ROWS = 1024  # a block this tall stays in cache
+
+
+class Solution(NamedTuple):
+    coefficients: np.ndarray  # [K B]
+    perron_frobenius: np.ndarray
+    precision_root: np.ndarray
 
 
 class Regression:
@@ -60,8 +67,8 @@ class Regression:
         lengths, identity = self.unit * scale, np.eye(self.terms)
         return (identity + shear) * lengths, (identity - shear) / lengths[:, None]
 
-    def solve(self, ridge: float) -> tuple[np.ndarray, np.ndarray]:
-        """[K B], of least norm in standardised observables, and the Perron–Frobenius matrix."""
+    def solve(self, ridge: float, used: np.ndarray) -> Solution:
+        """On the ``used`` regressors, and of least norm in standardised observables."""
         d, terms = self.size, self.terms
         triangle = np.triu(self.triangle[:terms]) / np.sqrt(self.count)
         scale = np.linalg.norm(triangle[:, :terms], axis=0)
@@ -69,13 +76,22 @@ class Regression:
         penalty = np.diag(np.sqrt(ridge) * (np.arange(terms) != self.constant))
         left = np.vstack([triangle[:, :terms] / scale, penalty])
         right = np.vstack([triangle[:, terms:] / scale[:d], np.zeros((terms, d))])
-        fitted = np.linalg.lstsq(left, right, rcond=_RANK_TOLERANCE)[0].T
+        fitted = np.zeros((d, terms))
+        fitted[:, used] = np.linalg.lstsq(left[:, used], right, rcond=_RANK_TOLERANCE)[0].T
+        _, values, vectors = np.linalg.svd(left[:, used], full_matrices=False)
+        seen = values > _RANK_TOLERANCE * values[0]
+        precision_root = np.zeros((terms, used.sum()))
+        precision_root[used] = (vectors[seen].T / values[seen]) @ vectors[seen]
         # The adjoint of K in the data's inner product G: G Kᵀ G⁺.
         root = left[:, :d]
         inverse = np.linalg.pinv(root, _RANK_TOLERANCE)
         adjoint = (root.T @ (root @ fitted[:, :d].T @ inverse)) @ inverse.T
         out, back = self._basis(scale)
-        return out[:d, :d] @ fitted @ back, out[:d, :d] @ adjoint @ back[:d, :d]
+        return Solution(
+            out[:d, :d] @ fitted @ back,
+            out[:d, :d] @ adjoint @ back[:d, :d],
+            back.T @ precision_root,
+        )
 
     def copies(self) -> dict[int, int]:
         """The targets that equal one regressor in every snapshot, and which regressor that is."""

@@ -8,6 +8,7 @@ import numpy as np
 from .. import _checks as check
 from .._core import native
 from .lifting import Lifting
+from .starts import Starts, as_inputs, as_starts, as_window, lifted, windows  # noqa: F401
 
 if TYPE_CHECKING:
     from .model import KoopmanModel
@@ -24,41 +25,6 @@ class Noise:
     offsets: np.ndarray
 
 
-def as_window(x0: Any, lifting: Lifting) -> np.ndarray:
-    """A start as (delays + 1, states), oldest first."""
-    x = check.real_array(x0, "x0")
-    shape = (lifting.delays + 1, lifting.states)
-    if x.shape != shape and not (x.ndim < 2 and 1 in shape and x.size == shape[0] * shape[1]):
-        need = f"the last {shape[0]} states, oldest first, with shape {shape}"
-        raise ValueError(
-            f"x0 has shape {x.shape}, but this model starts from "
-            + (need if lifting.delays else f"one state of shape ({shape[1]},)")
-        )
-    return x.reshape(shape)
-
-
-def as_inputs(inputs: Any, steps: int, count: int, history: int = 0) -> np.ndarray:
-    """Inputs as (history + steps, count). Rows to spare at the end are dropped."""
-    rows = history + steps
-    if count == 0:
-        if inputs is not None and np.size(inputs):
-            raise ValueError("inputs were given, but the model has none; fit it with inputs=")
-        return np.empty((rows, 0))
-    if inputs is None and steps:
-        raise ValueError(
-            f"this model has inputs; pass inputs of shape ({rows}, {count}), zeros if unforced"
-        )
-    u = check.real_array(np.zeros((rows, count)) if inputs is None else inputs, "inputs")
-    if u.ndim == 1 and count == 1:
-        u = u[:, None]
-    if u.ndim != 2 or u.shape[1] != count or len(u) < rows:
-        before = f", after {history} for the start's history" if history else ""
-        raise ValueError(
-            f"inputs has shape {u.shape}, but needs ({rows}, {count}): a row for each step{before}"
-        )
-    return u[:rows]
-
-
 def forecast(
     model: "KoopmanModel",
     operators: np.ndarray,
@@ -66,67 +32,66 @@ def forecast(
     x0: Any,
     steps: int,
     inputs: Any,
+    *,
+    past_inputs: Any = None,
     **options: Any,
 ) -> np.ndarray:
-    """Runs of a stack of matrices in a model's coordinates, from one start."""
-    start = as_window(x0, model.lifting)[None]
-    scale = model.statistics.scale if model.statistics else None
-    return rollout(
-        model.lifting, operators, input_matrices, start, steps, inputs, scale=scale, **options
-    )[:, 0]
+    """The full states of a stack of matrices in a model's coordinates, from a user's one start."""
+    starts = as_starts(model, x0, steps, inputs, past_inputs)
+    floats = len(operators) * (starts.steps + 1) * model.n_states
+    check.fits_in_memory(floats, "these runs", "use fewer models or steps")
+    runs = rollout(model, starts, operators, input_matrices, **options)[:, 0]
+    if model.reduction:
+        runs = model.reduction.decode(runs)
+        runs[:, 0] = starts.present
+    return runs
 
 
 def rollout(
-    lifting: Lifting,
-    operators: np.ndarray,
-    input_matrices: np.ndarray | None,
-    starts: np.ndarray,
-    steps: int,
-    inputs: Any = None,
+    model: "KoopmanModel",
+    starts: Starts,
+    operators: np.ndarray | None = None,
+    input_matrices: np.ndarray | None = None,
     *,
     relift: bool = True,
-    scale: np.ndarray | None = None,
     limit: float | None = None,
     noise: Noise | None = None,
     every: int = 1,
 ) -> np.ndarray:
     """States of shape (models, starts, kept, states), and NaN once a run has diverged.
 
-    ``starts`` is (starts, delays + 1, states). Every ``every``-th step is kept, counting back from
-    the last. A run diverges past ``limit``, by default far beyond the data's ``scale``.
+    The matrices are by default the model's own. Under a rank, the states are its components. Every
+    ``every``-th step is kept, counting back from the last. A run diverges past ``limit``, by
+    default far beyond the data.
     """
-    steps = check.integer(steps, "steps", 0)
+    lifting, steps = model.lifting, starts.steps
+    if operators is None:
+        operators = model.operator[None]
+        input_matrices = None if model.input_matrix is None else model.input_matrix[None]
     n, size, states = len(operators), lifting.size, lifting.states
-    kept = steps // every + 1
-    floats = n * len(starts) * kept * max(states, 0 if relift else size)
+    floats = n * len(starts) * (steps // every + 1) * max(states, 0 if relift else size)
     check.fits_in_memory(floats, "these runs", "use fewer models or steps")
     b = np.empty((n, size, 0)) if input_matrices is None else input_matrices
-    if lifting.forcing:
-        u = as_inputs(inputs, steps, lifting.inputs, lifting.delays)
-    else:
-        u = as_inputs(inputs, steps, b.shape[2])
-        if u.size and max(2, lifting.delays) <= len(inputs) - steps <= lifting.delays + 1:
-            check.notify(
-                f"inputs has {len(inputs) - steps} rows to spare, and row 0 drives the first "
-                "step; if it begins with the history of x0, leave those rows out"
-            )
-    windows = starts[:, ::-1].reshape(len(starts), -1)
-    limits = np.full(states, limit) if limit else _limits(starts, scale, b, u)
+    if lifting.forcing and len(starts) > 1:  # Python lifts one series of inputs at a time
+        options: dict[str, Any] = {"relift": relift, "limit": limit, "noise": noise, "every": every}
+        each = (starts[k : k + 1] for k in range(len(starts)))
+        return np.concatenate([rollout(model, one, operators, b, **options) for one in each], 1)
+    u = starts.inputs[:1] if starts.inputs.strides[0] == 0 else starts.inputs
+    scale = model.statistics.scale if model.statistics else None
+    limits = np.full(states, limit) if limit else _limits(starts.states, scale, b, u)
 
-    if relift and not lifting.reduces:
-        core, start = _relifting(lifting, u, b.shape[2]), windows
+    linear = lifting.reduces or not (relift or _only_shifts(lifting, operators, b))
+    if linear:
+        core, start = _linear(lifting), lifted(model, starts)
+        rows = [operators, b]
+        spill = np.linalg.pinv(lifting.decoder).T if noise else None
+    else:
+        core, start = _relifting(lifting, u[0], b.shape[2]), windows(model, starts)
         rows = [lifting.decoder @ operators, lifting.decoder @ b]
         if lifting.program is None:
             rows.insert(1, np.broadcast_to(lifting.offset[:, None], (n, states, 1)))
         spill = np.eye(states) if noise else None
-    else:
-        core, start = _linear(lifting, u, b.shape[2]), lifting.of_windows(windows)
-        if not np.isfinite(start).all():
-            raise ValueError("the observables are NaN or infinite at x0; start elsewhere")
-        rows = [operators, b]
-        spill = np.linalg.pinv(lifting.decoder).T if noise else None
-    lifted = start is not windows
-    direct = not lifted or (
+    direct = not linear or (
         np.array_equal(lifting.decoder, np.eye(size)[:states]) and not lifting.offset.any()
     )
     bounds = np.full(rows[0].shape[1], 1e300)
@@ -138,14 +103,15 @@ def rollout(
     runs = core.rollout(
         models.reshape(n, models.shape[1] * models.shape[2]),
         start,
-        np.empty((steps, 0)) if lifting.forcing else u,
+        np.empty((1, steps, 0)) if lifting.forcing else u[:, lifting.stored :],
         noise.series @ spill if noise else np.empty((0, 0)),
         noise.offsets if noise else np.arange(0),
         bounds,
         steps % every,
         every,
         states if direct else size,
-        0 if short else check.thread_count() if lifting.program or lifted else 1,
+        0 if linear else lifting.stored * lifting.inputs,
+        0 if short else check.thread_count() if lifting.program or linear else 1,
     )
     if not direct:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -153,8 +119,22 @@ def rollout(
         lost = ~(np.abs(runs) <= limits).all(axis=-1)
         runs[np.logical_or.accumulate(lost, axis=-1)] = np.nan
         if steps % every == 0:  # the start itself, and not its projection
-            runs[:, :, 0] = starts[:, -1]
+            runs[:, :, 0] = starts.states[:, -1]
     return runs
+
+
+def _only_shifts(lifting: Lifting, operators: np.ndarray, b: np.ndarray) -> bool:
+    """Whether all rows but the state's are plain delays, which a linear rollout can then skip."""
+    copies = lifting.copies
+    if not lifting.delays or len(copies) != lifting.size - lifting.states:
+        return False
+    rows = list(copies)
+    shifts = np.eye(lifting.size + b.shape[2])[list(copies.values())]
+    return (
+        np.array_equal(lifting.decoder, np.eye(lifting.states, lifting.size))
+        and bool((operators[:, rows] == shifts[:, : lifting.size]).all())
+        and bool((b[:, rows] == shifts[:, lifting.size :]).all())
+    )
 
 
 def _limits(
@@ -177,7 +157,7 @@ def _forced(lifting: Lifting, windows: np.ndarray, u: np.ndarray, step: int) -> 
 
 
 def _relifting(lifting: Lifting, u: np.ndarray, drives: int) -> Any:
-    window = lifting.states * (lifting.delays + 1)
+    window = lifting.window
     if lifting.program is not None:
         return native.program_lifting(window, *lifting.program)
 
@@ -188,7 +168,7 @@ def _relifting(lifting: Lifting, u: np.ndarray, drives: int) -> Any:
     return native.python_lifting(window, lifting.size + 1 + drives * bool(lifting.forcing), lift)
 
 
-def _linear(lifting: Lifting, u: np.ndarray, drives: int) -> Any:
+def _linear(lifting: Lifting) -> Any:
     if lifting.forcing:
         raise ValueError(
             "this model lifts its inputs together with its state, so it needs relift=True"

@@ -32,6 +32,46 @@ class Shift:
         )
 
 
+@storable("stored_inputs")
+@dataclass(frozen=True, eq=False)
+class StoredInputs:
+    """Appends the ``count`` latest inputs, newest first. No `Shift` may follow it."""
+
+    count: int
+    inputs: int
+
+    def __post_init__(self) -> None:
+        check.integer(self.count, "the number of stored inputs", 1, check.MAX_SIZE)
+        check.integer(self.inputs, "the number of inputs", 1, check.MAX_SIZE)
+
+    def width(self, channels: int) -> int:
+        return channels + self.count * self.inputs
+
+
+@storable("ramps")
+@dataclass(frozen=True, eq=False)
+class Ramps:
+    """Appends (x[source] − center) · scale, clipped to [lower, upper], for each source."""
+
+    sources: np.ndarray
+    centers: np.ndarray
+    scales: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def width(self, channels: int) -> int:
+        return channels + len(self.sources)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        parts = zip(self.sources, self.centers, self.scales, self.lower, self.upper, strict=True)
+        clip = _clip_each if x.dtype == object else np.clip
+        ramps = [clip((x[j] - center) * scale, low, high) for j, center, scale, low, high in parts]
+        return np.stack([*x, *ramps])
+
+
+_clip_each = np.frompyfunc(lambda traced, low, high: traced.clip(low, high), 3, 1)
+
+
 @storable("products")
 @dataclass(frozen=True, eq=False)
 class Products:
@@ -151,4 +191,5 @@ class Function:
         return np.concatenate([x, fresh]) if self.keeps_input else fresh
 
 
-Stage = Shift | Products | Bumps | Waves | Projection | Function
+Map = Shift | Ramps | Products | Bumps | Waves | Projection | Function
+Stage = Map | StoredInputs

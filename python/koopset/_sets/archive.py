@@ -1,6 +1,7 @@
 """The saved set: one .npz of plain arrays and a JSON header. docs/file-format.md describes it."""
 
 import json
+import math
 import os
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
@@ -13,7 +14,7 @@ from .._records import RECORDS
 from .._tables import atomic_write, read_npz
 from .consistency import check_consistency
 
-VERSION = 1
+VERSION = 2
 
 Path = str | os.PathLike[str]
 
@@ -38,6 +39,8 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"fields": members(value)}
     if isinstance(value, tuple | list):
         return [_encode(item, f"{name}.{k}", arrays) for k, item in enumerate(value)]
+    if isinstance(value, float) and not math.isfinite(value):  # JSON has no such numbers
+        return {"number": str(value)}
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -46,6 +49,8 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return tuple(_decode(item, arrays) for item in node)
     if not isinstance(node, dict):
         return node
+    if "number" in node:
+        return float(node["number"])
     if "array" in node:
         array = arrays.pop(node["array"])  # each once, so that a small file cannot multiply itself
         if array.dtype.kind not in "bif" or array.itemsize > 8 or not np.isfinite(array).all():

@@ -8,7 +8,17 @@ from .. import _checks as check
 from .._kernels import Kernel
 from .._models.lifting import Lifting
 from .._models.model import KoopmanModel
-from .._models.stages import Bumps, Function, Products, Projection, Shift, Stage, Waves
+from .._models.stages import (
+    Bumps,
+    Function,
+    Products,
+    Projection,
+    Ramps,
+    Shift,
+    Stage,
+    StoredInputs,
+    Waves,
+)
 from .._sampling.diagnostics import Diagnostics
 from .calibration import Calibration
 
@@ -41,7 +51,13 @@ def _stage(stage: Stage, channels: int) -> None:
                 or not np.isin(columns, range(probe.shape[1])).all()
             ):
                 raise ValueError("a function's columns are out of range")
-        case Shift(int()):
+        case Ramps(sources, centers, scales, lower, upper):
+            _expect(sources, "sources", len(sources), kind="i")
+            for part in (centers, scales, lower, upper):
+                _expect(part, "a ramp's setting", len(sources))
+            if not np.isin(sources, range(channels)).all():
+                raise ValueError("a ramp's source is out of range")
+        case Shift(int()) | StoredInputs(int(), int()):
             pass
         case _:
             raise ValueError("a step of the observables is unknown")
@@ -51,6 +67,15 @@ def _lifting(lifting: Lifting, drives: int) -> None:
     if type(lifting.states) is not int or type(lifting.inputs) is not int:
         raise ValueError("the numbers of states and inputs are not integers")
     check.integer(lifting.delays, "delays", 0, check.MAX_SIZE)
+    check.integer(lifting.leading_inputs, "leading_inputs", 0, check.MAX_SIZE)
+    kinds = [type(stage) for stage in lifting.stages]
+    if StoredInputs in kinds:
+        first = kinds.index(StoredInputs)
+        counts = {getattr(lifting.stages[first], "inputs", 0), lifting.inputs, drives}
+        if {Shift, StoredInputs} & set(kinds[first + 1 :]) or len(counts) > 1 or lifting.forcing:
+            raise ValueError("the stored inputs do not fit the model")
+    if not isinstance(lifting.feedthrough, bool) or lifting.feedthrough > lifting.stored:
+        raise ValueError("the feedthrough does not fit the model")
     channels = lifting.states
     for stage in lifting.stages:
         _stage(stage, channels)
@@ -81,7 +106,7 @@ def check_consistency(
     for part, kind in ((kernel, Kernel), (diagnostics, Diagnostics), (settings, dict), (seed, int)):
         if not isinstance(part, kind):
             raise ValueError(f"its {kind.__name__} is missing")
-    n, d, states = len(operators), len(model.operator), model.n_states
+    n, d, states = len(operators), len(model.operator), model.lifting.states
     drives = 0 if model.input_matrix is None else model.input_matrix.shape[1]
     _expect(operators, "operators", n, d, d)
     if drives or input_matrices is not None:
@@ -96,6 +121,13 @@ def check_consistency(
         _expect(model.statistics.initial, "initial", d + drives, d + drives)
         _expect(model.statistics.readout, "readout", d + drives, d + drives)
         _expect(model.statistics.scale, "scale", states)
+        if model.statistics.terms is not None:
+            _expect(model.statistics.terms, "terms", d + drives, kind="b")
+        if (root := model.statistics.precision_root) is not None:
+            _expect(root, "precision_root", d + drives, root.shape[1])
+    if model.reduction is not None:
+        _expect(model.reduction.basis, "basis", model.n_states, states)
+        _expect(model.reduction.mean, "mean", model.n_states)
     if calibration is not None:
         noise, levels, widening = calibration.noise, calibration.levels, calibration.widening
         _expect(noise, "noise", max(len(noise), 1), states)

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ def write_mat(
     operators: np.ndarray,
     input_matrices: np.ndarray | None,
     distances: np.ndarray,
+    calibration: Any = None,
 ) -> None:
     """Write a version-5 .mat file, with the models along the last axis."""
     from scipy.io import savemat
@@ -44,13 +46,26 @@ def write_mat(
         "dt": model.dt or -1.0,  # MATLAB's ss reads -1 as an unspecified step
         "state_names": np.array(model.state_names, dtype=object),
         "input_names": np.array(model.input_names, dtype=object),
+        "delays": float(model.delays),
+        "input_delays": float(model.input_delays),
+        "feedthrough": model.feedthrough,
     }
+    if calibration is not None:
+        variables["calibration"] = _struct(calibration)
     with atomic_write(path) as file:
         savemat(file, variables, oned_as="column")
 
 
+def _struct(record: Any) -> dict[str, Any]:
+    items = {key: value for key, value in vars(record).items() if value is not None}
+    return {key: _struct(value) if is_dataclass(value) else value for key, value in items.items()}
+
+
 def state_space(model: KoopmanModel) -> Any:
-    """z⁺ = K z + B u with the measured state as its output."""
+    """z⁺ = K z + B u with the measured state as its output.
+
+    With feedthrough, B multiplies the next input. The state z − B u then gives the usual form.
+    """
     control = check.optional("control", "control")
     b, c, offset = _linear_parts(model)
     if offset.any():
@@ -62,9 +77,9 @@ def state_space(model: KoopmanModel) -> Any:
         b = np.zeros((len(b), 1))
     return control.ss(
         model.operator,
-        b,
+        model.operator @ b if model.feedthrough else b,
         c,
-        np.zeros((len(c), b.shape[1])),
+        c @ b * model.feedthrough,
         model.dt or True,
         inputs=_labels(() if model.lifting.forcing else model.input_names, b.shape[1]),
         outputs=_labels(model.state_names, len(c)),
@@ -93,7 +108,7 @@ def _linear_parts(model: KoopmanModel) -> tuple[np.ndarray, np.ndarray, np.ndarr
     if lifting.forcing:
         check.notify("this model lifts its inputs, so the exported B acts on the lifted inputs")
     b = np.empty((lifting.size, 0)) if model.input_matrix is None else model.input_matrix
-    c, offset = lifting.decoder.copy(), lifting.offset
+    c, offset = model.output_matrix.copy(), model.output_offset
     if lifting.constant:
         c[:, -1] += offset
         offset = np.zeros_like(offset)

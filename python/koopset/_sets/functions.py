@@ -8,7 +8,8 @@ import numpy as np
 
 from .._models.adapters import as_model, is_foreign
 from .._models.model import KoopmanModel
-from .._models.observables import BuiltIn, as_steps, ready_to_call
+from .._models.observables import BuiltIn
+from .._models.pipeline import as_steps, ready_to_call
 from .._models.stages import call_on_rows
 
 
