@@ -106,8 +106,8 @@ def even_runs(
         for count, run in zip(counts, whole, strict=True)
         for piece in mend(count.t * count.size, run, step)
     ]
-    kept = sum(len(piece.values) for piece in pieces)
-    notice = f"made {len(pieces)} run(s) of {kept} rows in all from {len(values)}, {step:.6g} apart"
+    did = "split" if uneven == "split" else "resampled"
+    notice = f"{did} into {len(pieces)} run{'s' * (len(pieces) > 1)} with a step of {step:.6g}"
     ratios = np.concatenate([np.diff(run.t) * run.size / step for run in counts])
     jitter = np.abs(ratios - 1)[np.abs(ratios - 1) < 0.5].max(initial=0)
     if uneven == "split" and jitter > 0.01:

@@ -146,11 +146,12 @@ def as_sheet(variables: dict[str, Any]) -> Sheet:
     sizes = [len(column.cells) for column in columns]
     longest, repeats = max(sizes, default=0), Counter(column.name for column in columns)
     rows = max(sizes[:loose], default=0)
-    if rows < longest and (rows < 10 or not any(is_time_name(c.name) for c in columns[:loose])):
+    first_time = next((i for i, column in enumerate(columns) if is_time_name(column.name)), -1)
+    if rows < longest and (rows < 10 or first_time >= loose):
         rows, loose = longest, 0
     for i, column in enumerate(columns):
         column.name = column.path if repeats[column.name] > 1 else column.name
-        if i >= loose and (sizes[i] != rows or column.cells.ndim > 1 < len(columns)):
+        if i >= loose and rows not in column.cells.shape and len(columns) > 1:
             column.role = "spare"
             skipped.append(f"{column.path!r} (of shape {column.cells.shape})")
     return Sheet(columns, skipped=skipped)
