@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._sets.uncertainty_set import UncertaintySet
-from ._style import BLUE, GREY, INK, RED, axes_or_new
+from ._style import BLUE, GREY, INK, RED, axes_or_new, legend
 
 
 def _checked(models: Any, needs: str = "operators") -> Any:
@@ -17,7 +17,23 @@ def _checked(models: Any, needs: str = "operators") -> Any:
 
 
 def distances(models: Any, ax: Axes | None = None) -> Axes:
-    """The distribution function of a set's distances, against that of their law."""
+    """The distribution function of a set's distances, against that of their law.
+
+    Parameters
+    ----------
+    models
+        A set of models or of trajectories.
+    ax
+        The axes to draw on, or None for new ones.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> ax = ks.plot.distances(ks.sample([[0.9, 0.2], [-0.2, 0.9]], 40, seed=0))
+    """
     sampled, diagnostics = np.sort(_checked(models, "distances").distances), models.diagnostics
     ax, law = axes_or_new(ax), diagnostics.law_quantiles
     ax.plot(law, np.linspace(0, 1, len(law)), color=GREY, linewidth=4, label="law")
@@ -25,12 +41,28 @@ def distances(models: Any, ax: Axes | None = None) -> Axes:
     ax.step([sampled[0], *sampled], shares, where="post", color=BLUE, label="samples")
     ax.set(xlabel="distance from the nominal", ylabel="share within that distance")
     ax.set_xlim(0, 1.05 * max(sampled[-1], law[-2]))
-    ax.legend(loc="lower right", frameon=False)
+    legend(ax)
     return ax
 
 
 def eigenvalues(models: UncertaintySet, ax: Axes | None = None) -> Axes:
-    """The cloud of a set's eigenvalues, with the nominal's and the unit circle."""
+    """The cloud of a set's eigenvalues, with the nominal's and the unit circle.
+
+    Parameters
+    ----------
+    models
+        A set.
+    ax
+        The axes to draw on, or None for new ones.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> ax = ks.plot.eigenvalues(ks.sample([[0.9, 0.2], [-0.2, 0.9]], 40, seed=0))
+    """
     cloud = np.linalg.eigvals(_checked(models).operators).ravel()
     ax, own = axes_or_new(ax), np.linalg.eigvals(models.nominal)
     alpha = float(np.clip(1500 / len(cloud), 0.1, 0.7))
@@ -40,7 +72,7 @@ def eigenvalues(models: UncertaintySet, ax: Axes | None = None) -> Axes:
     ax.plot(circle.real, circle.imag, color=INK, linewidth=0.7, label="unit circle")
     ax.set(xlim=_span(cloud.real, own.real, 0.002), ylim=_span(cloud.imag, own.imag, 0.002))
     ax.set(xlabel="real part", ylabel="imaginary part")
-    ax.legend(loc="center left", frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -80,6 +112,21 @@ def trace_determinant(models: UncertaintySet, ax: Axes | None = None) -> Axes:
     """The trace and determinant of log K for 2×2 models, over the regions of the plane.
 
     Models with no real logarithm are counted in the legend and left out.
+
+    Parameters
+    ----------
+    models
+        A set of 2×2 models.
+    ax
+        The axes to draw on, or None for new ones.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> ax = ks.plot.trace_determinant(ks.sample([[0.9, 0.2], [-0.2, 0.9]], 40, seed=0))
     """
     if _checked(models).nominal.shape != (2, 2):
         raise ValueError(f"this plot needs 2x2 operators, not shape {models.nominal.shape}")
@@ -94,5 +141,5 @@ def trace_determinant(models: UncertaintySet, ax: Axes | None = None) -> Axes:
     ax.scatter(trace, determinant, 5, BLUE, alpha=0.5, linewidths=0, label=label)
     ax.plot(*own, "+", color=RED, markersize=9, markeredgewidth=0.9, label="nominal")
     ax.set(xlim=(left, right), ylim=(bottom, top), xlabel="tr log K", ylabel="det log K")
-    ax.legend(loc="lower left", fontsize=7, frameon=False)
+    legend(ax)
     return ax

@@ -3,8 +3,11 @@
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.legend import Legend
+from matplotlib.transforms import offset_copy
 
 BLUE, RED, GREY, INK = "#2563a8", "#c8452f", "#9aa0a6", "#202124"
+COLOURS = (BLUE, "#d98a1f", "#2e8b57", "#8456b0", RED, "#1c9aa8")
 
 
 def axes_or_new(ax: Any) -> Axes:
@@ -20,3 +23,27 @@ def axes_or_new(ax: Any) -> Axes:
 def literal(name: str) -> str:
     """A column's name, safe from matplotlib's reading of $...$ as mathematics."""
     return name.replace("$", r"\$")
+
+
+def legend(ax: Axes, **options: Any) -> Legend:
+    """Under the axis label, where it covers neither the data nor a title."""
+    under = offset_copy(ax.transAxes, ax.get_figure().figure, y=-32, units="points")  # type: ignore
+    options = {
+        "ncols": 4,
+        "fontsize": "small",
+        "columnspacing": 1.2,
+        "handlelength": 1.4,
+        **options,
+    }
+    return ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=under,
+        borderaxespad=0,
+        frameon=False,
+        **options,
+    )
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    return literal(f"{name} ({unit})" if unit else name)
