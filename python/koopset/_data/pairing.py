@@ -41,7 +41,7 @@ def _on_one_scale(first: Any, second: Any) -> tuple[np.ndarray, np.ndarray] | No
                 np.asarray(i, np.int64 if i.dtype.kind in "iu" else float) for i in (first, second)
             )
             return (a - a[0]).astype(float), (b - a[0]).astype(float)
-        a, b = (pd.to_timedelta(i - first[0]).total_seconds() for i in (first, second))
+        a, b = (pd.TimedeltaIndex(i - first[0]).total_seconds() for i in (first, second))
         return np.asarray(a, dtype=float), np.asarray(b, dtype=float)
     except (TypeError, ValueError):  # such as dates against numbers
         return None
@@ -61,7 +61,9 @@ def _aligned(states: Stretch, inputs: Stretch, fits: bool) -> tuple[np.ndarray, 
     x, u = states.values, inputs.values
     timed = states.time is not None and inputs.time is not None
     first, second = (states.time, inputs.time) if timed else (states.counter, inputs.counter)
-    if len(x) < 2 or (scaled := _on_one_scale(first, second)) is None:
+    if len(x) < 2 or first is None or (fits and first[: len(u)].equals(second)):
+        return None
+    if (scaled := _on_one_scale(first, second)) is None:
         return None
     t, s = scaled
     near = 0.45 * np.median(np.diff(t))
