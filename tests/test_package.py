@@ -1,4 +1,6 @@
 import os
+import platform
+import shutil
 import subprocess
 import sys
 from importlib.metadata import version
@@ -35,6 +37,28 @@ def test_the_environment_chooses_the_variant(variant):
 
 def test_an_unknown_variant_is_an_error():
     assert "KOOPSET_VARIANT is 'neon'" in python("import koopset", KOOPSET_VARIANT="neon").stderr
+
+
+@pytest.mark.skipif(
+    platform.machine() != "x86_64" or not shutil.which("qemu-x86_64"), reason="needs qemu-user"
+)
+@pytest.mark.parametrize("portable", [False, True])
+def test_an_installation_on_a_cpu_without_avx(portable, tmp_path):
+    if portable and "baseline" not in ks.build_info()["available"]:
+        pytest.skip("the baseline variant was not built")
+    left_out = shutil.ignore_patterns("__pycache__", *[] if portable else ["_baseline*.so"])
+    shutil.copytree(Path(ks.__file__).parent, tmp_path / "koopset", ignore=left_out)
+    program = "import koopset as ks; print(ks.KoopmanKernel(1, 2)([[0.5]], [[0.5]]))"
+    done = subprocess.run(
+        ["qemu-x86_64", "-cpu", "Nehalem", sys.executable, "-c", program],
+        env={"PYTHONPATH": str(tmp_path), "OPENBLAS_NUM_THREADS": "1"},
+        capture_output=True,
+        text=True,
+    )
+    if portable:
+        assert float(done.stdout) == pytest.approx(1.25)
+    else:
+        assert done.returncode == 1 and "rebuild it here" in done.stderr
 
 
 def test_the_package_is_typed_and_versioned():

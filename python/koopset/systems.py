@@ -20,14 +20,42 @@ _LONGEST_SUBSTEP = 0.025
 
 
 def grid(points: int = 12, limit: float = 2.0) -> np.ndarray:
-    """Starts on an even grid over [−limit, limit]², of shape (points², 2)."""
+    """Starts on an even grid over [−limit, limit]², of shape (points², 2).
+
+    Parameters
+    ----------
+    points
+        Along each axis.
+    limit
+        Half the grid's width.
+
+    Returns
+    -------
+    numpy.ndarray
+
+    Examples
+    --------
+    >>> ks.systems.grid(2, 1).tolist()
+    [[-1.0, -1.0], [-1.0, 1.0], [1.0, -1.0], [1.0, 1.0]]
+    """
     limit = check.number(limit, "limit", "(0, inf)")
     axis = np.linspace(-limit, limit, check.integer(points, "points"))
     return np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
 def linear_systems() -> dict[str, np.ndarray]:
-    """The operators exp(A) of the paper's six 2×2 systems ẋ = A x, by name."""
+    """The operators exp(A) of the paper's six 2×2 systems ẋ = A x.
+
+    Returns
+    -------
+    dict
+        Each operator by its name.
+
+    Examples
+    --------
+    >>> ks.systems.linear_systems()["saddle"].shape
+    (2, 2)
+    """
     from scipy.linalg import expm
 
     generators = {
@@ -56,9 +84,26 @@ class _System(ABC):
     def _rates(self, state: np.ndarray, u: Any) -> tuple[Any, ...]: ...
 
     def simulate(self, x0: ArrayLike, steps: int, inputs: ArrayLike | None = None) -> np.ndarray:
-        """States ``dt`` apart: (steps + 1, states), or (runs, steps + 1, states) for many starts.
+        """Integrate the system by the classical Runge–Kutta method.
 
-        ``inputs`` is (steps,), (steps, 1) or (runs, steps, 1), and is held over each step.
+        Parameters
+        ----------
+        x0
+            One start, or (runs, states).
+        steps
+            How many steps of ``dt``.
+        inputs
+            (steps,), (steps, 1) or (runs, steps, 1), held over each step.
+
+        Returns
+        -------
+        numpy.ndarray
+            (steps + 1, states), or (runs, steps + 1, states) for many starts.
+
+        Examples
+        --------
+        >>> ks.systems.Duffing().simulate(ks.systems.grid(3), 10).shape
+        (9, 11, 2)
         """
         start, steps = check.real_array(x0, "x0"), check.integer(steps, "steps", 0)
         if start.ndim not in (1, 2) or start.shape[-1] != self._states:
@@ -81,11 +126,26 @@ class _System(ABC):
         return np.ascontiguousarray(np.moveaxis(run, -1, 0)) if start.ndim == 2 else run
 
     def step(self, x: ArrayLike, u: ArrayLike = 0.0) -> np.ndarray:
-        """The state one step after ``x``, under the input ``u``."""
+        """Advance by one step, as a plant in `koopset.control.simulate` does.
+
+        Parameters
+        ----------
+        x, u
+            The present state and input.
+
+        Returns
+        -------
+        numpy.ndarray
+            The next state.
+
+        Examples
+        --------
+        >>> ks.systems.Duffing().step([1, 0]).tolist()
+        [1.0, 0.0]
+        """
         return self.simulate(x, 1, np.reshape(u, (1, -1)))[..., 1, :]
 
     def _advance(self, x: np.ndarray, u: Any) -> np.ndarray:
-        """Classical Runge–Kutta."""
         substeps = int(np.ceil(self.dt / _LONGEST_SUBSTEP))
         h = self.dt / substeps
         for _ in range(substeps):
@@ -99,7 +159,20 @@ class _System(ABC):
 
 @dataclass(frozen=True)
 class Duffing(_System):
-    """ẋ = y, ẏ = −damping · y + stiffness · x − cubic · x³ + gain · u: a mass in two wells."""
+    """ẋ = y, ẏ = −damping · y + stiffness · x − cubic · x³ + gain · u: a mass in two wells.
+
+    Parameters
+    ----------
+    damping, stiffness, cubic, gain
+        The equation's coefficients.
+    dt
+        The time between samples.
+
+    Examples
+    --------
+    >>> ks.systems.Duffing().simulate([1.2, 0], 800)[-1, 0].round(2).item()
+    1.0
+    """
 
     damping: float = 0.3
     stiffness: float = 1.0
@@ -112,15 +185,42 @@ class Duffing(_System):
 
     @staticmethod
     def observables() -> Monomials:
-        """The 14 monomials of degree 1 to 4, and x⁵."""
+        """The 14 monomials of degree 1 to 4, and x⁵, which the paper's experiment uses.
+
+        Returns
+        -------
+        Monomials
+
+        Examples
+        --------
+        >>> len(ks.systems.Duffing.observables().exponents)
+        15
+        """
         return Monomials([(d - k, k) for d in range(1, 5) for k in range(d + 1)] + [(5, 0)])
 
     @staticmethod
     def basins(models: Any, starts: ArrayLike | None = None, steps: int = 800) -> np.ndarray:
-        """Where each model's run from each start ends: (models, starts), or (starts,) for one.
+        """Where each model's run from each start ends.
 
-        −1 and 1 are the wells, 0.2 < |x| < 1.5 and |y| < 0.5. 0 is anywhere else, and NaN marks a
-        run that passed 1e3. ``starts`` defaults to `grid`.
+        Parameters
+        ----------
+        models
+            A set, or one model.
+        starts
+            (runs, 2), by default `grid`.
+        steps
+            The length of a run.
+
+        Returns
+        -------
+        numpy.ndarray
+            (models, starts), or (starts,) for one model. −1 and 1 are the wells, 0.2 < |x| < 1.5
+            and |y| < 0.5. 0 is anywhere else, and NaN marks a run that passed 1e3.
+
+        Examples
+        --------
+        >>> ks.systems.Duffing.basins(np.eye(2), [[-1, 0], [1, 0], [2, 2]]).tolist()
+        [-1.0, 1.0, 0.0]
         """
         steps = check.integer(steps, "steps")
         many = isinstance(models, UncertaintySet)
@@ -145,7 +245,20 @@ def duffing_wells(ends: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class VanDerPol(_System):
-    """ẋ = y, ẏ = mu (1 − x²) y − x + u: a limit cycle."""
+    """ẋ = y, ẏ = mu (1 − x²) y − x + u: a limit cycle.
+
+    Parameters
+    ----------
+    mu
+        The equation's coefficients.
+    dt
+        The time between samples.
+
+    Examples
+    --------
+    >>> ks.systems.VanDerPol().simulate([0.1, 0], 800)[:, 0].max().round(1).item()
+    2.0
+    """
 
     mu: float = 1.0
 
@@ -156,7 +269,20 @@ class VanDerPol(_System):
 
 @dataclass(frozen=True)
 class Lorenz(_System):
-    """ẋ = sigma (y − x) + u, ẏ = x (rho − z) − y, ż = x y − beta z: chaos."""
+    """ẋ = sigma (y − x) + u, ẏ = x (rho − z) − y, ż = x y − beta z: chaos.
+
+    Parameters
+    ----------
+    sigma, rho, beta
+        The equation's coefficients.
+    dt
+        The time between samples.
+
+    Examples
+    --------
+    >>> ks.systems.Lorenz().simulate([1, 1, 1], 100).shape
+    (101, 3)
+    """
 
     sigma: float = 10.0
     rho: float = 28.0

@@ -1,1 +1,1 @@
-variants: list[str]
+best: int

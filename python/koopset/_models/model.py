@@ -280,7 +280,10 @@ class KoopmanModel:
         return run
 
     def weighted_kernel(
-        self, order: int = 2, horizon: Any = 80, discount: float | Literal["auto"] = "auto"
+        self,
+        order: int = 2,
+        horizon: float | tuple[float, ...] = 80,
+        discount: float | Literal["auto"] = "auto",
     ) -> KoopmanKernel:
         """The Koopman kernel weighted by this model's data, which makes it free of units.
 

@@ -78,6 +78,18 @@ class Polynomial(BuiltIn):
 
     A channel whose range does not cover 0 enters the products as its offset from the middle of
     that range. This spans the same functions, and keeps data far from the origin well conditioned.
+
+    Parameters
+    ----------
+    degree
+        The highest degree.
+    constant
+        Whether to add the constant.
+
+    Examples
+    --------
+    >>> ks.edmd([1, -2, 3, 1, 0], ks.Polynomial(3)).lift([2.0]).tolist()
+    [2.0, 4.0, 8.0, 1.0]
     """
 
     degree: int
@@ -109,8 +121,16 @@ class Polynomial(BuiltIn):
 class Monomials(BuiltIn):
     """Exactly the monomials listed, in the data's own coordinates.
 
-    ``exponents`` has a row for each, so [(1, 0), (0, 1), (2, 1)] is x, y and x²y. The states
-    themselves must be among them.
+    Parameters
+    ----------
+    exponents
+        A row for each, so [(1, 0), (0, 1), (2, 1)] is x, y and x²y. The states themselves must be
+        among them.
+
+    Examples
+    --------
+    >>> ks.edmd([1, -2, 3, 1, 0], ks.Monomials([1, 3])).lift([2.0]).tolist()
+    [2.0, 8.0]
     """
 
     exponents: ArrayLike
@@ -189,8 +209,20 @@ class Delays(BuiltIn):
 class RadialBasis(BuiltIn):
     """The state, ``n`` Gaussian bumps spread over the data, and last a constant.
 
-    ``width`` is in standard deviations of each channel. By default it is twice the largest
-    distance from a sample to its nearest center.
+    A bump is exp(−|x − center|² / 2 width²).
+
+    Parameters
+    ----------
+    n
+        How many bumps.
+    width
+        In standard deviations of each channel. By default twice the largest distance from a
+        sample to its nearest center.
+
+    Examples
+    --------
+    >>> ks.edmd(ks.systems.Duffing().simulate([1.5, 0], 200), ks.RadialBasis(5)).operator.shape
+    (8, 8)
     """
 
     n: int
@@ -218,7 +250,25 @@ class RadialBasis(BuiltIn):
 class RandomFourier(BuiltIn):
     """The state, ``n`` random Fourier features of a Gaussian kernel, and last a constant.
 
-    ``bandwidth`` is in standard deviations of each channel, and defaults to √channels.
+    A feature is cos(ω · x + φ), with ω normal of size 1 / bandwidth and φ uniform.
+
+    Parameters
+    ----------
+    n
+        How many features.
+    bandwidth
+        In standard deviations of each channel. By default √channels.
+    seed
+        For ω and φ.
+
+    Examples
+    --------
+    >>> ks.edmd(ks.systems.Duffing().simulate([1.5, 0], 200), ks.RandomFourier(5)).operator.shape
+    (8, 8)
+
+    References
+    ----------
+    Rahimi and Recht (2007), "Random features for large-scale kernel machines", NIPS 20.
     """
 
     n: int

@@ -35,7 +35,7 @@ def write_mat(
             "export slices of the set, or save it as .npz"
         )
     b, c, offset = _linear_parts(model)
-    variables = {
+    variables: dict[str, Any] = {
         "operators": np.moveaxis(operators, 0, -1),
         "input_matrices": np.moveaxis(input_matrices, 0, -1),
         "distances": distances,
