@@ -1,6 +1,7 @@
 """Decide which columns are time, inputs and states."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -54,7 +55,11 @@ def find(sheet: Sheet, keys: Columns) -> list[int]:
     if keys is None:
         return []
     several = [keys] if isinstance(keys, str) or not isinstance(keys, Iterable) else keys
-    return [i for key in several for i in _find(sheet, key)]
+    counts = Counter(sheet.names)  # spares a field's thousands of names a search each
+    exact = {name: [i] for i, name in enumerate(sheet.names) if name and counts[name] == 1}
+    return [
+        i for key in several for i in (isinstance(key, str) and exact.get(key)) or _find(sheet, key)
+    ]
 
 
 def _is_temperature(sheet: Sheet, i: int) -> bool:

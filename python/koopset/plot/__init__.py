@@ -2,6 +2,18 @@
 
 from ._closed_loop import closed_loop
 from ._forecasts import fan, phase_portrait
+from ._logs import split
+from ._responses import frequency_response, step_response
 from ._sets import distances, eigenvalues, trace_determinant
 
-__all__ = ["closed_loop", "distances", "eigenvalues", "fan", "phase_portrait", "trace_determinant"]
+__all__ = [
+    "closed_loop",
+    "distances",
+    "eigenvalues",
+    "fan",
+    "frequency_response",
+    "phase_portrait",
+    "split",
+    "step_response",
+    "trace_determinant",
+]

@@ -6,6 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 from matplotlib.transforms import offset_copy
 
+from .. import _checks as check
+
 BLUE, RED, GREY, INK = "#2563a8", "#c8452f", "#9aa0a6", "#202124"
 COLOURS = (BLUE, "#d98a1f", "#2e8b57", "#8456b0", RED, "#1c9aa8")
 
@@ -47,3 +49,10 @@ def legend(ax: Axes, **options: Any) -> Legend:
 
 def with_unit(name: str, unit: str | None) -> str:
     return literal(f"{name} ({unit})" if unit else name)
+
+
+def channel(key: int | str, names: tuple[str, ...], what: str) -> int:
+    """The number of a channel that is given by name or number."""
+    if isinstance(key, str):
+        return names.index(check.choice(key, what, names))
+    return check.integer(key, what, 0, len(names) - 1)
