@@ -7,7 +7,8 @@ u = controller.plan(x, reference).input
 from ._analysis import Stability, sequence_costs, stability
 from ._cost import Cost
 from ._loop import ClosedLoop, simulate
-from ._mpc import MPC, Plan
+from ._mpc import MPC
+from ._plan import Plan
 from ._program import SolverError
 from ._scenarios import scenario_count
 

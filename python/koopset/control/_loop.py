@@ -10,10 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._data import by_name
 from .._models.model import KoopmanModel
-from .._models.rollout import as_window
-from ._cost import as_previous, as_reference
-from ._mpc import MPC
+from .._models.starts import as_window
+from ._bounds import Bounds, Box, Limits, LinearBounds, as_limits
+from ._cost import as_previous, as_reference, as_roots
+from ._mpc import BOUNDS, MPC
+from ._series import as_chosen, as_forecast
+from ._signals import applied_inputs, past_of
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,15 +33,23 @@ class ClosedLoop:
     used_slack
         (steps,): whether that step's plan passed a state bound in some scenario.
     seconds
-        (steps,): the wall time of each plan.
+        (steps,): the wall time that the controller took.
     cost
         The controller's `Cost`, over the whole run.
     violation
         (states,): the farthest that the plant went past each state's bounds after the start.
+        Each row of ``linear_bounds`` adds an entry.
     state_bounds, input_bounds
-        (lower, upper), infinite where there is no bound.
+        (lower, upper), infinite where there is no bound, and with a row a step if they vary.
     dt, state_names, input_names
         The model's.
+
+    Examples
+    --------
+    >>> model = ks.KoopmanModel([[0.5]], [1.0])
+    >>> controller = ks.control.MPC(model, 3, ks.control.Cost())
+    >>> ks.control.simulate(controller, model, [1.0], 8).inputs.shape
+    (8, 1)
     """
 
     states: np.ndarray
@@ -61,46 +73,92 @@ class ClosedLoop:
 
 
 def simulate(
-    controller: MPC,
+    controller: Any,
     plant: Any,
     x0: ArrayLike,
     steps: int,
     reference: ArrayLike | None = None,
     previous: ArrayLike | None = None,
+    *,
+    past_inputs: ArrayLike | None = None,
+    forecast: ArrayLike | None = None,
+    input_bounds: Bounds = None,
+    rate_bounds: Bounds = None,
+    state_bounds: Bounds = None,
+    linear_bounds: LinearBounds = None,
 ) -> ClosedLoop:
-    """Plan, apply the first input to ``plant``, and repeat.
+    """Reset the controller, then apply its input to ``plant`` step after step.
 
     Parameters
     ----------
+    controller
+        An `MPC`, or a result of `robust_lqr`.
     plant
         A function (x, u) → next x, an object with such a ``step`` as in `koopset.systems`, or a
-        `KoopmanModel`.
-    x0, reference
-        As in `MPC.plan`. The controller sees a series ``horizon`` steps ahead.
-    previous
-        The input before the start. By default 0, or the nearest input within the bounds.
-    """
-    if not isinstance(controller, MPC):
-        raise TypeError(f"controller must be an MPC, not {controller!r}")
-    model, condensed = controller._model, controller._planner.condensed  # noqa: SLF001
-    steps, horizon = check.integer(steps, "steps"), controller.horizon
-    check.fits_in_memory(3 * steps * (model.n_states + model.n_inputs), "this run", "shorten it")
-    advance = _as_step(plant, model)
-    targets = as_reference(reference, steps + horizon, model.n_states)
-    history = np.vstack([as_window(x0, model.lifting), np.empty((steps, model.n_states))])
-    inputs = np.empty((steps + 1, model.n_inputs))
-    level = condensed.actuator.level
-    inputs[0] = as_previous(
-        np.clip(0, *level) if previous is None else previous, model.n_inputs, True
-    )
-    used_slack, seconds = np.empty(steps, dtype=bool), np.empty(steps)
+        `KoopmanModel`. Its u holds every input of the model, measured disturbances too.
+    x0, reference, forecast
+        As in `MPC.plan`, for the whole run. An MPC sees each series ``horizon`` steps ahead.
+    steps
+        The length of the run.
+    previous, past_inputs
+        The inputs before the start, as in `MPC.plan`. By default 0, or the nearest within bounds.
+    input_bounds, rate_bounds, state_bounds, linear_bounds
+        Bounds that replace the controller's, whose series run with the clock. A gain's input is
+        clipped to the first two, and its states are only judged by the others.
 
+    Returns
+    -------
+    ClosedLoop
+
+    Examples
+    --------
+    >>> model = ks.KoopmanModel([[1.0]], [1.0])
+    >>> controller = ks.control.MPC(model, 5, ks.control.Cost(), input_bounds=(-0.4, 0.4))
+    >>> run = ks.control.simulate(controller, model, [0.0], 4, reference=[1.0])
+    >>> run.states.ravel().round(3).tolist()
+    [0.0, 0.4, 0.8, 1.0, 1.0]
+    """
+    plans = isinstance(controller, MPC)
+    if not plans and not all(hasattr(controller, name) for name in ("model", "cost", "input")):
+        raise TypeError(f"controller must be an MPC or come from robust_lqr, not {controller!r}")
+    model, steps = controller.model, check.integer(steps, "steps")
+    horizon = controller.horizon if plans else 0
+    check.fits_in_memory(3 * steps * (model.n_states + model.n_inputs), "this run", "shorten it")
+    chosen = as_chosen(controller.disturbances if plans else None, model.input_names)
+    advance = _as_step(plant, model)
+    targets = as_reference(reference, steps + horizon, model.n_states, model.state_names)
+    known = as_forecast(forecast, steps + horizon, chosen, model.input_names)
+    given = dict(zip(BOUNDS, (input_bounds, rate_bounds, state_bounds, linear_bounds), strict=True))
+    limits = _limits(controller, chosen, given)
+
+    rest = np.clip(known[0], limits.level.lower[0], limits.level.upper[0])
+    before = _before(model, previous, past_inputs, rest)
+    history = np.vstack([as_window(x0, model), np.empty((steps, model.n_states))])
+    inputs = np.vstack([before, np.empty((steps, model.n_inputs))])
+    used_slack, seconds = np.zeros(steps, dtype=bool), np.empty(steps)
+
+    controller.reset()
     for t in range(steps):
-        window, start = history[t : t + model.delays + 1], time.perf_counter()
-        plan = controller.plan(window, targets[t : t + horizon + 1], inputs[t])
-        seconds[t] = time.perf_counter() - start
-        inputs[t + 1], used_slack[t] = plan.input, plan.used_slack
-        x = check.real_array(advance(window.copy(), plan.input), f"plant's state at step {t + 1}")
+        window, applied = history[t : t + model.delays + 1], inputs[: t + len(before)]
+        past, began = past_of(model, applied), time.perf_counter()
+        if plans:
+            plan = controller.plan(
+                window,
+                targets[t : t + horizon + 1],
+                applied[-1],
+                past_inputs=past,
+                forecast=None if forecast is None else known[t : t + horizon, ~chosen],
+                **_bounds_from(limits, t, horizon + 1, given),
+            )
+            u, used_slack[t] = plan.input, plan.used_slack
+        else:
+            u = controller.input(window, targets[t], applied[-1], past_inputs=past)
+            u = limits.ahead(t, 1).clip(u[None], applied[-1])[0]
+        seconds[t], inputs[t + len(before)] = time.perf_counter() - began, u
+        x = advance(window.copy(), inputs[: t + len(before) + 1])
+        x = check.real_array(
+            by_name(x, model.state_names, "plant's state"), f"plant's state at step {t + 1}"
+        )
         if x.size != model.n_states:
             raise ValueError(
                 f"plant returned shape {x.shape}; it must return the next state, "
@@ -108,25 +166,61 @@ def simulate(
             )
         history[t + model.delays + 1] = x.ravel()
 
-    states, targets = history[model.delays :], targets[: steps + 1]
+    states, targets, inputs = history[model.delays :], targets[: steps + 1], inputs[len(before) :]
+    roots, bounded = as_roots(controller.cost, model, chosen), limits.bounded(states[1:].T).T
     return ClosedLoop(
         states=states,
         reference=targets,
-        inputs=inputs[1:],
+        inputs=inputs,
         used_slack=used_slack,
         seconds=seconds,
-        cost=float(condensed.roots.total((states - targets)[1:], inputs[1:], inputs[0])),
-        violation=condensed.box.excess(states[1:]).max(axis=0),
-        state_bounds=(condensed.box.lower.copy(), condensed.box.upper.copy()),
-        input_bounds=(level.lower.copy(), level.upper.copy()),
+        cost=float(roots.total((states - targets)[1:], inputs, before[-1])),
+        violation=limits.soft.window(1, steps).excess(bounded, bounded).max(axis=0),
+        state_bounds=_sides(limits.soft.columns(slice(model.n_states)), steps + 1),
+        input_bounds=_sides(limits.level, steps),
         dt=model.dt,
         state_names=model.state_names,
         input_names=model.input_names,
     )
 
 
+def _before(model: KoopmanModel, previous: Any, past_inputs: Any, rest: np.ndarray) -> np.ndarray:
+    """The inputs applied before the start, oldest first, and at least one."""
+    if past_inputs is None or not np.size(past_inputs):
+        last = rest if previous is None else previous
+        return as_previous(last, model.n_inputs, True, model.input_names)[None]
+    applied = applied_inputs(model, previous, past_inputs, True)
+    return applied if model.feedthrough else np.delete(applied, -2, axis=0)
+
+
+def _limits(controller: Any, chosen: np.ndarray, given: dict[str, Any]) -> Limits:
+    """The run's bounds. A series of the controller's own moves with it, so one row of it counts."""
+    model = controller.model
+    own = as_limits(model, chosen, **{name: getattr(controller, name, None) for name in BOUNDS})
+    bounds = _bounds_from(own.ahead(0, 1), 0, 1, dict.fromkeys(BOUNDS, True))
+    return as_limits(model, chosen, **bounds | {k: v for k, v in given.items() if v is not None})
+
+
+def _bounds_from(limits: Limits, first: int, rows: int, given: dict[str, Any]) -> dict[str, Any]:
+    """The bounds that were given, from step ``first`` on, as arguments of `MPC.plan`."""
+    states, bounds = limits.combinations.shape[1], {}
+    soft = (limits.soft.columns(slice(states)), limits.soft.columns(slice(states, None)))
+    for name, whole in zip(BOUNDS, (limits.level, limits.rate, *soft), strict=True):
+        if given[name] is not None and whole.lower.size:
+            box = whole.window(first, rows)
+            matrix = [limits.combinations] if name == "linear_bounds" else []
+            bounds[name] = (*matrix, box.lower, box.upper)
+    return bounds
+
+
+def _sides(box: Box, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    box = box.window(0, steps)
+    steady = (box.lower == box.lower[0]).all() and (box.upper == box.upper[0]).all()
+    return (box.lower[0], box.upper[0]) if steady else (box.lower, box.upper)
+
+
 def _as_step(plant: Any, model: KoopmanModel) -> Callable[[np.ndarray, np.ndarray], Any]:
-    """The plant as a function of the controller's window of states and of the input."""
+    """The plant as a function of the controller's window of states and of the inputs so far."""
     step = getattr(plant, "step", plant)
     if isinstance(plant, type) or not (callable(step) or isinstance(plant, KoopmanModel)):
         raise TypeError(
@@ -146,5 +240,10 @@ def _as_step(plant: Any, model: KoopmanModel) -> Callable[[np.ndarray, np.ndarra
                 f"plant is {plant!r}, but the controller's model is {model!r}; "
                 "it needs the same states and inputs, and no more delays"
             )
-        return lambda window, u: plant.simulate(window[-1 - plant.delays :], 1, u[None])[1]
-    return lambda window, u: step(window[-1], u)
+        return lambda window, inputs: _model_step(plant, window, inputs)
+    return lambda window, inputs: step(window[-1], inputs[-1].copy())
+
+
+def _model_step(plant: KoopmanModel, window: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    present, past = inputs[-1 - plant.feedthrough :], past_of(plant, inputs[:-1])
+    return plant.simulate(window[-1 - plant.delays :], 1, present, past_inputs=past)[1]

@@ -1,15 +1,17 @@
-"""Solves a step over all of its scenarios at once, or by adding the worst violators."""
+"""Solves a step in the core, or by Clarabel in the rare case that the core does not converge."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ._condensed import Condensed, Instance
-from ._program import Program, Solution
+from .._core import native
+from ._condensed import Condensed, Rows
+from ._program import Instance, Program, Solution
 
 TOLERANCE = 1e-6  # in the condensed problem's units
-_PRICE, _TOP_PRICE = 1e3, 1e6  # of slack, against a cost of about 1
+_FEW = 20  # scenarios, which Clarabel takes at once
 _KEPT_PROGRAMS = 32
 
 
@@ -17,46 +19,86 @@ class Planner:
     """``tail`` is how many of the worst costs the objective averages, or None for all."""
 
     def __init__(
-        self, condensed: Condensed, tail: float | None, lazy: bool, slack_weight: np.ndarray | None
+        self, condensed: Condensed, rows: Rows, tail: float | None, slack_weight: np.ndarray | None
     ) -> None:
-        self.condensed, self.tail, self.slack_weight = condensed, tail, slack_weight
-        self.first = math.floor(tail or 0) + 1 if lazy else len(condensed.factors)
+        self.condensed, self.rows, self.tail, self.weights = condensed, rows, tail, np.empty(0)
+        if slack_weight is not None:
+            weights = np.broadcast_to(slack_weight, len(rows.reach))[rows.channels]
+            self.weights = np.resize(weights * rows.soft_units, len(rows.soft))
+        count = len(condensed.slopes)
+        self.first = count if count <= _FEW else math.floor(tail or 0) + 1
         self.programs: dict[int, Program] = {}
-        self._program(np.arange(self.first))
+        self._program(self.first)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "programs": {}}  # a solver cannot be pickled
+        """Without the solvers, which cannot be pickled."""
+        return {name: part for name, part in vars(self).items() if name != "_stepper"} | {
+            "programs": {}
+        }
 
-    def _program(self, chosen: np.ndarray) -> Program:
-        if len(chosen) not in self.programs:
+    @cached_property
+    def _stepper(self) -> Any:
+        condensed, rows, moves = self.condensed, self.rows, self.condensed.basis.shape[1]
+        return native.MpcStepper(
+            pulses=condensed.prediction.pulses,
+            convolution=condensed.prediction.convolution,
+            basis=condensed.basis,
+            to_terms=condensed.tracking.of_paths,
+            to_hard=rows.to_hard,
+            to_soft=rows.to_soft,
+            slopes=condensed.slopes.reshape(-1, moves),
+            curvatures=condensed.curvatures.reshape(-1, moves),
+            hard=rows.hard,
+            soft=rows.soft.reshape(-1, moves),
+            slack_weights=self.weights,
+            tail=self.tail or 0,
+        )
+
+    def _program(self, count: int) -> Program:
+        if count not in self.programs:
             if len(self.programs) == _KEPT_PROGRAMS:
                 self.programs.popitem()
-            self.programs[len(chosen)] = Program(self.condensed, chosen, self.tail)
-        return self.programs[len(chosen)]
+            self.programs[count] = Program(self.condensed, self.rows, count, self.tail)
+        return self.programs[count]
 
-    def _price(self, instance: Instance) -> np.ndarray:
-        units = self.condensed.soft_units
-        if self.slack_weight is None:
-            return np.full(len(units), _PRICE)
-        price = self.condensed.per_bound(self.slack_weight) * units / instance.size
-        return np.minimum(price, _TOP_PRICE)
+    def solve(
+        self,
+        paths: np.ndarray,
+        known: np.ndarray,
+        aims: np.ndarray,
+        limits: tuple[np.ndarray, np.ndarray],
+    ) -> tuple[np.ndarray, float, list[int]]:
+        """Takes the paths with no drive to the best plan's, in place.
 
-    def solve(self, instance: Instance) -> tuple[np.ndarray, np.ndarray]:
-        """The best v, and the scenarios that the solver saw."""
-        price = self._price(instance)
-        costs = self.condensed.costs(instance, np.zeros(instance.center.size))
+        Returns each scenario's cost, the unit of the moves, and the scenarios that the solver saw.
+        """
+        most = self._program(self.first).max_iterations  # one limit for both solvers
+        costs, size, seen = self._stepper.plan(paths, known, aims, *limits, most, self._rescue)
+        if math.isinf(size):
+            raise ValueError(
+                "the cost overflows from this x0 and reference; check them and the weights, "
+                "or use a shorter horizon"
+            )
+        return costs, size, seen
+
+    def _costs(self, instance: Instance, v: np.ndarray) -> np.ndarray:
+        return np.square(self.condensed.slopes @ v + instance.terms.T).sum(axis=1)
+
+    def _rescue(self, *parts: np.ndarray) -> tuple[np.ndarray, list[int]]:
+        instance = Instance(*parts)
+        costs = self._costs(instance, np.zeros_like(instance.slope))
         chosen = np.sort(np.argsort(-costs)[: self.first])
         while True:  # ends, since each round adds a scenario
-            solution = self._program(chosen).solve(instance, price, chosen)
+            solution = self._program(len(chosen)).solve(instance, chosen)
             violators = self._violators(instance, solution, chosen)
             if not violators:
-                return solution.v, chosen
+                return solution.v, chosen.tolist()
             chosen = np.union1d(chosen, violators)
 
     def _violators(self, instance: Instance, solution: Solution, chosen: np.ndarray) -> list[int]:
         """The worst of the scenarios left out: for the cost, and for each bound at each step."""
-        costs = self.condensed.costs(instance, solution.v) - solution.level
-        beyond = self.condensed.soft @ solution.v - instance.soft_gaps - solution.slack
+        costs = self._costs(instance, solution.v) - solution.level
+        beyond = (self.rows.soft @ solution.v - instance.soft_gaps).T - solution.slack
         costs[chosen] = beyond[chosen] = -np.inf
         dearest = np.argsort(-costs)[: self.first]
         farthest = beyond.argmax(axis=0)[beyond.max(axis=0) > TOLERANCE / 10]

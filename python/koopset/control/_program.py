@@ -1,6 +1,6 @@
-"""The conic program over a fixed number of scenarios: built once, then updated and solved.
+"""A step as a conic program over a fixed number of scenarios, for Clarabel.
 
-    minimise    |v|² + price · slack                        the mean, or
+    minimise    |v|² + 2 slope · v + price · slack          the mean, or
                 level + Σ over_s / tail + price · slack     the mean of the ``tail`` worst costs
     subject to  cost_s(v) ≤ level + over_s                  a cone of moves + 2 rows a scenario
                 hard v ≤ hard_gaps
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from ._condensed import Condensed, Instance
+from ._condensed import Condensed, Rows
 
 _FAR = 1e4  # a bound farther than this cannot bind, and would only cost the solver digits
 # Too much stalls the last iterations when slack is dear, and too little derails them when scenarios
@@ -25,7 +25,18 @@ _REGULARISATIONS = (1e-10, 1e-12, 1e-8)
 
 
 class SolverError(RuntimeError):
-    """A step that the solver did not finish. ``status`` holds Clarabel's own word for why."""
+    """A step that the solver did not finish.
+
+    Parameters
+    ----------
+    status
+        Clarabel's own word for why, kept as an attribute.
+
+    Examples
+    --------
+    >>> ks.control.SolverError("MaxIterations").status
+    'MaxIterations'
+    """
 
     def __init__(self, status: str) -> None:
         super().__init__(status)
@@ -39,6 +50,17 @@ class SolverError(RuntimeError):
 
 
 @dataclass(frozen=True, eq=False)
+class Instance:
+    """A step as the core has scaled it (cpp/mpc/step.hpp), with a scenario in each column."""
+
+    terms: np.ndarray
+    soft_gaps: np.ndarray
+    hard_gaps: np.ndarray
+    slope: np.ndarray
+    price: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Solution:
     v: np.ndarray
     slack: np.ndarray
@@ -48,12 +70,12 @@ class Solution:
 class Program:
     """``tail`` is None for the mean."""
 
-    def __init__(self, condensed: Condensed, chosen: np.ndarray, tail: float | None) -> None:
+    def __init__(self, condensed: Condensed, rows: Rows, count: int, tail: float | None) -> None:
         from scipy import sparse
 
         clarabel = check.optional("clarabel", "control")
-        self.condensed, self.chosen, self.tail = condensed, chosen, tail
-        count, (_, slacks, moves) = len(chosen), condensed.soft.shape
+        self.slopes, self.rows, self.tail = condensed.slopes, rows, tail
+        slacks, _, moves = rows.soft.shape
         self.risk = np.empty(0)
         if tail is not None:
             self.risk = np.append(1.0, np.full(count if tail > 1 else 0, 1 / tail))
@@ -61,14 +83,14 @@ class Program:
 
         # The pattern covers every scenario, so that any can take another's place.
         self.pattern = self._dense(
-            (condensed.soft != 0).any(axis=0)[None].repeat(count, axis=0),
+            (rows.soft != 0).any(axis=1)[None].repeat(count, axis=0),
             np.triu(np.ones((count, moves, moves))),
         ).T.astype(bool)
         blocks = [
-            sparse.csr_matrix((len(condensed.hard), extras)),
+            sparse.csr_matrix((len(rows.hard), extras)),
             sparse.vstack([-sparse.eye(slacks, extras)] * count),
         ]
-        cones = [clarabel.NonnegativeConeT(len(condensed.hard) + count * slacks + extras)]
+        cones = [clarabel.NonnegativeConeT(len(rows.hard) + count * slacks + extras)]
         blocks.append(-sparse.eye(extras))
         if tail is not None:
             # |y|² ≤ c is the cone |(y, (c − 1) / 2)| ≤ (c + 1) / 2.
@@ -81,7 +103,7 @@ class Program:
         )
         matrix.sort_indices()
         self.entries = matrix.data
-        self._load(chosen)
+        self._load(np.arange(count))
 
         curvature = sparse.diags(2.0 * (np.arange(moves + extras) < moves) * (tail is None))
         self.solver = clarabel.DefaultSolver(
@@ -93,35 +115,42 @@ class Program:
             _settings(clarabel),
         )
 
+    @property
+    def max_iterations(self) -> int:
+        return int(self.solver.get_settings().max_iter)
+
     def _dense(self, soft: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """The columns of the constraint matrix that multiply v."""
         _, slacks, moves = soft.shape
         signs = np.zeros((slacks + len(self.risk), moves))
-        rows = [self.condensed.hard, soft.reshape(-1, moves), signs]
+        rows = [self.rows.hard, soft.reshape(-1, moves), signs]
         if self.tail is not None:
             rows.append(np.pad(-factors, ((0, 0), (2, 0), (0, 0))).reshape(-1, moves))
         return np.vstack(rows)
 
     def _load(self, chosen: np.ndarray) -> None:
-        dense = self._dense(self.condensed.soft[chosen], self.condensed.factors[chosen])
+        self.frames, factors = np.linalg.qr(self.slopes[chosen])
+        dense = self._dense(self.rows.soft[:, chosen].swapaxes(0, 1), factors)
         entries = dense.T[self.pattern]
         self.entries[: len(entries)], self.chosen = entries, chosen
 
-    def solve(self, instance: Instance, price: np.ndarray, chosen: np.ndarray) -> Solution:
+    def solve(self, instance: Instance, chosen: np.ndarray) -> Solution:
         if not np.array_equal(chosen, self.chosen):
             self._load(chosen)
             self.solver.update(A=self.entries.tolist())
-        moves = len(self.pattern)
+        moves, price = len(self.pattern), instance.price
         limits = [
             np.minimum(instance.hard_gaps, _FAR),
-            np.minimum(instance.soft_gaps[chosen], _FAR).ravel(),
+            np.minimum(instance.soft_gaps.T[chosen], _FAR).ravel(),
             np.zeros(len(price) + len(self.risk)),
         ]
         if self.tail is not None:
-            floors, shifts = instance.floors[chosen], instance.shifts[chosen]
+            terms = instance.terms.T[chosen]
+            shifts = (terms[:, None] @ self.frames)[:, 0]
+            floors = np.square(terms).sum(axis=1) - np.square(shifts).sum(axis=1)
             limits.append(np.column_stack([(1 - floors) / 2, (-1 - floors) / 2, shifts]).ravel())
         self.solver.update(
-            q=np.concatenate([np.zeros(moves), price, self.risk]).tolist(),
+            q=np.concatenate([2 * instance.slope * (self.tail is None), price, self.risk]).tolist(),
             b=np.concatenate(limits).tolist(),
         )
         v, slack, risk = np.split(self._minimiser(), [moves, moves + len(price)])

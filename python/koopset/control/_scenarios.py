@@ -19,12 +19,30 @@ class Scenarios:
     operators: np.ndarray
     input_matrices: np.ndarray
 
+    @classmethod
+    def of(cls, *models: KoopmanModel) -> "Scenarios":
+        """These models, of which the first is the nominal."""
+        operators = np.array([model.operator for model in models])
+        return cls(models[0], operators, np.array([model.input_matrix for model in models]))
+
     def __len__(self) -> int:
         return len(self.operators)
 
 
 def as_scenarios(models: Any) -> Scenarios:
-    """A set, or one model as a set of one."""
+    """A set, a list of models whose first is the nominal, or one model as a set of one."""
+    if isinstance(models, list | tuple) and models:
+        members = [as_scenarios(_one(member)).model for member in models]
+        forms = [
+            (one.operator.shape, one.state_names, one.input_names, one.delays, one.dt)
+            for one in members
+        ]
+        if len(set(forms)) > 1:
+            raise ValueError(
+                "models must share their observables, channels and dt; fit the others with "
+                "models[0].refit(...)"
+            )
+        return Scenarios.of(*members)
     if not isinstance(models, UncertaintySet | KoopmanModel):
         raise TypeError(
             f"models must be an UncertaintySet or a KoopmanModel, not {type(models).__name__}; "
@@ -39,7 +57,7 @@ def as_scenarios(models: Any) -> Scenarios:
             "fit a model whose inputs enter as B u, as edmd does"
         )
     if isinstance(models, KoopmanModel):
-        return Scenarios(model, model.operator[None], model.input_matrix[None])
+        return Scenarios.of(model)
     if not len(models):
         raise ValueError("models is an empty set; choose a larger radius or slice")
     return Scenarios(
@@ -47,6 +65,15 @@ def as_scenarios(models: Any) -> Scenarios:
         check.real_array(models.operators, "models.operators"),
         check.real_array(models.input_matrices, "models.input_matrices"),
     )
+
+
+def _one(member: Any) -> KoopmanModel:
+    if not isinstance(member, KoopmanModel):
+        raise TypeError(
+            f"models must be an UncertaintySet or hold KoopmanModels, not {type(member).__name__}; "
+            "wrap matrices as KoopmanModel(K, B)"
+        )
+    return member
 
 
 def leading(pool: Scenarios, count: Any, default: int) -> Scenarios:
@@ -68,7 +95,7 @@ def scenario_count(violation: float, confidence: float, variables: int) -> int:
     This is Campi and Garatti's bound: the least n with
     Σ_{i < variables} C(n, i) violation^i (1 − violation)^(n − i) ≤ 1 − confidence.
 
-    It assumes independent draws, which draws from one chain are not. It speaks of one plan and of
+    It assumes independent draws, as `Rays` gives and a chain does not. It speaks of one plan and of
     the law that the set was sampled from, not of the closed loop or of the real plant.
 
     Parameters
@@ -79,6 +106,20 @@ def scenario_count(violation: float, confidence: float, variables: int) -> int:
         The probability, over the draw of the scenarios, that this holds.
     variables
         The number of decision variables: horizon × inputs + 1 for a min-max plan without slack.
+
+    Returns
+    -------
+    int
+
+    References
+    ----------
+    Campi and Garatti, "The exact feasibility of randomized solutions of uncertain convex
+    programs", SIAM Journal on Optimization 19, 2008.
+
+    Examples
+    --------
+    >>> ks.control.scenario_count(violation=0.1, confidence=0.99, variables=1)
+    44
     """
     from scipy.special import betainc
 

@@ -14,16 +14,39 @@ _MOST_PANELS = 12
 def closed_loop(run: ClosedLoop, axes: Any = None, *, label: str | None = None, **line: Any) -> Any:
     """A panel for each state and then each input, with the reference and the bounds.
 
-    Dots on the inputs mark the steps whose plan used slack. Pass the returned array of axes back
-    in to overlay another run, and None in place of a panel to leave it out. ``line`` goes to
-    matplotlib's ``plot``.
+    Dots on the inputs mark the steps whose plan used slack.
+
+    Parameters
+    ----------
+    run
+        What `koopset.control.simulate` returned.
+    axes
+        One for each panel, or None in place of a panel to leave it out.
+    label
+        The run's name in the legend.
+    **line
+        Passed to matplotlib's ``plot``.
+
+    Returns
+    -------
+    numpy.ndarray
+        The axes. Pass them back in to overlay another run.
+
+    Examples
+    --------
+    >>> model = ks.KoopmanModel([[0.5]], [1.0])
+    >>> run = ks.control.simulate(ks.control.MPC(model, 3, ks.control.Cost()), model, [1.0], 8)
+    >>> [ax.get_ylabel() for ax in ks.plot.closed_loop(run)]
+    ['x0', 'u0']
     """
     if not isinstance(run, ClosedLoop):
         raise TypeError(f"run must come from koopset.control.simulate, not {type(run).__name__}")
     names, states = run.state_names + run.input_names, len(run.state_names)
     panels = _panels(axes, len(names))
     time = np.arange(len(run.states)) * (run.dt or 1)
-    bounds = np.hstack([run.state_bounds, run.input_bounds]).T
+    bounds = np.concatenate(
+        [_over_time(sides, len(time)) for sides in (run.state_bounds, run.input_bounds)]
+    )
     shown = [(k, ax) for k, ax in enumerate(panels) if ax is not None]
 
     for k, ax in shown:
@@ -35,13 +58,20 @@ def closed_loop(run: ClosedLoop, axes: Any = None, *, label: str | None = None, 
             style = {"label": label, "drawstyle": "steps-post", **line}
             (drawn,) = ax.plot(time, np.append(u, u[-1]), **style)
             ax.plot(time[:-1][soft], u[soft], ".", color=drawn.get_color(), alpha=drawn.get_alpha())
-        for bound in bounds[k][np.isfinite(bounds[k])]:
-            _guide(ax, time, np.full(len(time), bound), "bound", color=RED, linestyle="--")
+        drawstyle = "default" if k < states else "steps-post"
+        for bound in bounds[k][~np.isnan(bounds[k]).all(axis=1)]:
+            _guide(ax, time, bound, "bound", color=RED, linestyle="--", drawstyle=drawstyle)
         ax.set_ylabel(literal(names[k]))
         ax.margins(x=0)
     shown[-1][1].set_xlabel("time" if run.dt else "step")
     shown[0][1].legend(frameon=False, fontsize="small")
     return panels
+
+
+def _over_time(sides: tuple[np.ndarray, np.ndarray], count: int) -> np.ndarray:
+    """(channels, 2, count), and NaN where there is no bound."""
+    rows = np.array([np.atleast_2d(side) for side in sides]).take(range(count), 1, mode="clip")
+    return np.where(np.isfinite(rows), rows, np.nan).transpose(2, 0, 1)
 
 
 def _panels(axes: Any, count: int) -> np.ndarray:
@@ -71,6 +101,6 @@ def _guide(ax: Axes, time: np.ndarray, values: np.ndarray, name: str, **style: A
     """Draw a reference or a bound, unless an earlier run has. The legend names it once."""
     earlier = [line for line in ax.lines if line.get_gid() == name]
     points = np.column_stack([time, values])
-    if not any(np.array_equal(line.get_xydata(), points) for line in earlier):
+    if not any(np.array_equal(line.get_xydata(), points, equal_nan=True) for line in earlier):
         label = None if earlier else name
         ax.plot(time, values, gid=name, label=label, linewidth=1, zorder=3, **style)

@@ -1,0 +1,154 @@
+"""One plan from checked arguments: predict, condense, solve and report."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._data import by_name
+from ._bounds import Limits
+from ._condensed import Condensed, Rows
+from ._cost import Cost, Roots
+from ._offset import Origin, SteadyInput
+from ._plan import Plan
+from ._planner import TOLERANCE, Planner
+from ._prediction import Prediction
+from ._scenarios import Scenarios, as_scenarios
+from ._signals import Start
+from ._tracking import Tracking
+
+_KEPT_PLANNERS = 8
+
+
+class Problem:
+    """What does not change from step to step. Paths and goals are measured from an `Origin`."""
+
+    def __init__(
+        self,
+        pool: Scenarios,
+        horizon: int,
+        roots: Roots,
+        *,
+        chosen: np.ndarray,
+        gain: np.ndarray | None,
+        settles: bool,
+        offset_free: bool,
+        tail: float | None,
+        lazy: bool,
+        slack_weight: Any,
+    ) -> None:
+        self.model = model = pool.model
+        self.chosen, self.tail, self.lazy, self.slack_weight = chosen, tail, lazy, slack_weight
+        check.fits_in_memory(
+            2 * len(pool) * horizon * model.n_states, "a plan's states", "use fewer scenarios"
+        )
+        self.tracking = Tracking(model, horizon, roots, chosen, gain if settles else None)
+        if gain is None:
+            gain = np.zeros((model.n_inputs, len(model.operator)))
+        self.prediction = Prediction(pool, horizon, gain, self.tracking.last, offset_free)
+        self.condensed = Condensed(self.prediction, self.tracking, chosen)
+        self.zero, self.steady = Origin.zero(model), None
+        if offset_free:
+            self.steady = SteadyInput(model, self.tracking.state, roots.input, chosen)
+        self.planners: dict[tuple[bytes, ...], Planner] = {}
+
+    def planner(self, limits: Limits) -> Planner:
+        """The solver for bounds on these sides, whatever their values."""
+        if limits.pattern not in self.planners:
+            if len(self.planners) == _KEPT_PLANNERS:
+                self.planners.popitem()
+            weight = self._slack_weight(len(limits.combinations))
+            rows = Rows(self.condensed, limits)
+            self.planners[limits.pattern] = Planner(self.condensed, rows, self.tail, weight)
+        return self.planners[limits.pattern]
+
+    def _slack_weight(self, combinations: int) -> np.ndarray | None:
+        if self.slack_weight is None:
+            return None
+        given = by_name(self.slack_weight, self.model.state_names, "slack_weight")
+        weight, count = check.real_array(given, "slack_weight"), self.model.n_states + combinations
+        if weight.shape not in ((), (count,)) or not (weight > 0).all():
+            raise ValueError(
+                f"slack_weight must be a positive number, or {count} of them, "
+                f"not {self.slack_weight!r}"
+            )
+        return weight
+
+    def plan(
+        self, start: Start, origin: Origin, targets: np.ndarray, known: np.ndarray, limits: Limits
+    ) -> Plan:
+        """``known`` holds the measured disturbances, and 0 for the inputs that are chosen."""
+        prediction, tracking, planner = self.prediction, self.tracking, self.planner(limits)
+        horizon, n = prediction.horizon, prediction.count
+        z, errors = start.z - origin.z, targets - origin.state
+        drives, wanted = np.where(self.chosen, 0, known - origin.input), tracking.components(errors)
+        resting = drives  # which is 0 for every input that has a weight
+        if self.steady:
+            z = np.concatenate([z, origin.drift])
+            resting = self.steady(z, drives, wanted)
+        with np.errstate(over="ignore", invalid="ignore"):
+            paths = prediction.free(z)
+        costs, size, seen = planner.solve(
+            paths,
+            drives,
+            tracking.aims(wanted, resting, start.previous - origin.input, origin.drift, drives),
+            planner.rows.limits(limits, origin.state, origin.input, start.previous),
+        )
+
+        costs += tracking.unreachable(errors)
+        inputs = paths[prediction.inputs, -1].reshape(horizon, -1) + origin.input
+        moved = paths[prediction.states, :n].reshape(horizon, -1, n)
+        states = np.empty((horizon + 1, self.model.n_states, n))
+        states[0] = start.window[-1, :, None]
+        states[1:] = moved if tracking.basis is None else tracking.basis @ moved
+        states[1:] += origin.state[:, None]
+        return Plan(
+            limits.clip(np.where(self.chosen, inputs, known), start.previous),
+            np.ascontiguousarray(states.transpose(2, 0, 1)),
+            costs,
+            _tail_mean(costs, self.tail or n),
+            _slack(limits, states[1:], TOLERANCE * size * planner.rows.reach),
+            np.array(seen or [int(costs.argmax())]) if self.lazy else np.arange(n),
+            _model=self.model,
+        )
+
+
+def _slack(limits: Limits, states: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    values = limits.bounded(states)
+    lowest, highest = values.min(axis=-1), values.max(axis=-1)
+    slack = limits.soft.excess(lowest, highest)
+    slack[slack <= tolerance + 1e-12 * np.maximum(-lowest, highest).max(axis=0)] = 0
+    return slack
+
+
+def _tail_mean(costs: np.ndarray, tail: float) -> float:
+    if tail == 1:
+        return float(costs.max())
+    shares = np.clip(tail - np.arange(len(costs)), 0, 1)
+    return float(shares @ np.sort(costs)[::-1] / tail)
+
+
+def as_gain(feedback: Any, models: Any, cost: Cost, chosen: np.ndarray) -> np.ndarray | None:
+    """The gain of the prediction, (inputs, d)."""
+    if feedback is None or feedback is False:
+        return None
+    if feedback is True:
+        from ._lqr import partial_gain
+
+        return partial_gain(models, cost, chosen)
+    model = as_scenarios(models).model
+    given = check.real_array(getattr(feedback, "gain", feedback), "feedback")
+    gain, shape = np.atleast_2d(given), (model.n_inputs, len(model.operator))
+    if gain.shape != shape and gain.shape == (model.n_inputs, model.n_states):
+        gain = gain @ model.output_matrix
+    if gain.shape != shape:
+        raise ValueError(
+            f"feedback has a gain of shape {given.shape}; give {shape} to act on the observables, "
+            "or True to have one designed"
+        )
+    if gain[~chosen].any():
+        raise ValueError(
+            "feedback moves an input that disturbances lists; pass feedback=True to have a gain "
+            "designed for the others"
+        )
+    return gain
