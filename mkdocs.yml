@@ -1,0 +1,46 @@
+site_name: koopset
+site_description: From a log or a model to a set, honest bands and a controller that survives
+site_dir: build/site
+strict: true
+validation: { omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn }
+theme: { name: readthedocs, highlightjs: false }
+nav:
+  - index.md
+  - install.md
+  - Three jobs: [forecasting.md, control.md, fields.md]
+  - Topics:
+      - command-line.md
+      - data.md
+      - data-files.md
+      - models.md
+      - families.md
+      - mpc.md
+      - kernel-and-spread.md
+      - constraints.md
+      - trajectories.md
+      - other-libraries.md
+  - Reference: [method.md, performance.md, file-format.md, architecture.md, api.md]
+markdown_extensions:
+  - tables
+  - toc: { permalink: true }
+  - pymdownx.highlight: { noclasses: true }
+  - pymdownx.superfences
+  - pymdownx.arithmatex: { generic: true }
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [python]
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            filters: ["!^_"]
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
