@@ -74,7 +74,7 @@ def test_a_matrix_is_sorted_along_both_axes():
 def test_a_mismatch_names_the_columns():
     x = LOG[STATES]
     for bad in x.set_axis(["speed", "pos"], axis=1), x[["pos"]], x["pos"], {"pos": 1}:
-        with pytest.raises(ValueError, match=r"x0 has the columns .*'vel' is not there"):
+        with pytest.raises(ValueError, match=r"x0 has the columns .*lacks 'vel'"):
             by_name(bad, STATES, "x0")
     with pytest.raises(ValueError, match="'speed', 'pos'"):
         ks.edmd([x, x.set_axis(["speed", "pos"], axis=1)])

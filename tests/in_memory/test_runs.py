@@ -24,6 +24,9 @@ LONG = STACKED.reset_index()
         STACKED.swaplevel().sort_index(),
         pd.concat({1: STACKED, 2: STACKED[:24]}),
         RUNS,
+        RUNS.values(),
+        pd.concat(RUNS, axis=1, names=["trial", None]),
+        LONG.set_index("time").groupby("run")[STATES + INPUTS],
     ],
 )
 def test_an_index_marks_runs(frame):
@@ -47,6 +50,8 @@ def test_inputs_are_divided_like_the_states():
         (LONG.assign(run=np.arange(36) // 12).rename(columns={"run": "engine"}), 0.5),
         (LONG.drop(columns="time"), None),
         (LONG.drop(columns="run"), 0.5),
+        (LONG.set_index("run").assign(step=np.tile(range(12), 3)), 0.5),
+        (LONG.drop(columns="time").rename(columns={"run": "id"}).assign(k=[*range(12)] * 3), None),
         (pd.concat(run.reset_index(drop=True) for run in RUNS.values()), None),
         ([run for _, run in LONG.groupby("run")], 0.5),
     ],
@@ -54,6 +59,17 @@ def test_inputs_are_divided_like_the_states():
 def test_a_column_or_a_restart_marks_runs_with_a_notice(frame, dt):
     with pytest.warns(UserWarning, match="is taken|restarts 2 times"):
         assert_plant(ks.edmd(frame, inputs=INPUTS), dt)
+
+
+def test_runs_with_numbered_columns_or_in_a_cell():
+    first, second = released(2, 9)
+    assert_plant(ks.edmd([pd.DataFrame(first), pd.DataFrame(second)[[1, 0]]]))
+    assert_plant(ks.edmd(np.array([first, second[:5]], dtype=object)[None]))
+
+
+def test_a_column_that_may_mark_runs_is_pointed_out():
+    with pytest.warns(UserWarning, match="run='batch'"):
+        assert ks.edmd(driven().assign(batch=np.arange(40) // 10), inputs=INPUTS).n_states == 3
 
 
 def test_levels_that_do_not_mark_runs():

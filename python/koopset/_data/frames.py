@@ -88,7 +88,7 @@ def names_of(labels: Any) -> tuple[str, ...]:
 
 def numbers(frame: "pd.DataFrame", what: str) -> np.ndarray:
     """The values of a frame, with NaN for missing ones, and without a copy where it can be."""
-    kinds = set(frame.dtypes)
+    kinds = frame.dtypes.unique()
     if all(isinstance(kind, np.dtype) and kind.kind in "iufc" for kind in kinds):
         return check.real_array(frame.to_numpy(), what, finite=False)
     columns = []

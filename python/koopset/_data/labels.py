@@ -31,6 +31,8 @@ def listing(names: Sequence[str]) -> str:
 
 def find(given: Names, wanted: Names) -> list[int | None]:
     """Where each wanted name is, exactly or else regardless of case. None if not just once."""
+    if given == wanted or not wanted:
+        return list(range(len(wanted)))
     exact: dict[str, int | None] = {}
     loose: dict[str, int | None] = {}
     for k, name in enumerate(given):
@@ -59,7 +61,8 @@ def match(given: Names, wanted: Names, what: str) -> list[int] | None:
     missing = [name for name, k in zip(wanted, found, strict=True) if k is None]
     problem = (
         f"{what} has the columns {listing(given)}, but needs {listing(wanted)}, "
-        f"and {listing(missing)} is not there, or not just once"
+        f"and lacks {listing(missing)}"
+        + (" as a single column" if set(missing) & set(given) else "")
     )
     # Other words for the same channels are harmless, unless a shared name has moved.
     if len(kept) != len(wanted) or any(
@@ -110,6 +113,9 @@ def by_name(value: Any, names: Sequence[str], what: str, *, fill: Any = None) ->
         given = names_of(value.index)
         # A single channel's index may be its time stamps, as text.
         if given and (len(names) > 1 or len(given) == 1 or find(given, names) != [None]):
+            if fill is None and value.dtype.kind in "iuf":
+                row = value.to_numpy(float, na_value=np.nan)
+                return take(row, match(given, names, what))
             return _from_entries(given, value.tolist(), names, what, fill)
     if isinstance(value, Mapping):
         if not (given := names_of(value)) and value:
@@ -117,8 +123,8 @@ def by_name(value: Any, names: Sequence[str], what: str, *, fill: Any = None) ->
         return _from_entries(given, list(value.values()), names, what, fill)
     if is_xarray(value):
         values, given, *_ = arrange(value, single=len(names) > 1)
-        if not given:
-            return values.reshape(value.shape) if values.size == 1 else values
+        if fill is None or not given:
+            return take(values, match(given, names, what))
         return _from_entries(given, list(np.moveaxis(values, -1, 0)), names, what, fill)
     return _from_frame(value, names, what, fill)
 

@@ -1,12 +1,12 @@
 """How an argument divides into runs, and the layouts that have a second reading."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, ValuesView
 from typing import Any
 
 import numpy as np
 
 from .. import _checks as check
-from .._tables import Table
+from .._tables import Table, is_run_name
 from .dimensions import arrange
 from .frames import is_frame, is_instance, is_xarray, names_of
 from .roles import is_smooth
@@ -31,19 +31,33 @@ def _from_xarray(value: Any) -> list[Any]:
     import pandas as pd
 
     values, names, runs, time = arrange(value)
-    frames = [
-        pd.DataFrame(run, time, list(names) or None, copy=False)
-        for run in (values if values.ndim == 3 else [values])
-    ]
-    return frames if runs is None else [pd.concat(frames, keys=runs, names=["run"])]
+    if values.ndim == 3:
+        levels = [runs, time]
+        axes = [range(n) if i is None else i for i, n in zip(levels, values.shape, strict=False)]
+        time = pd.MultiIndex.from_product(axes, names=["run", getattr(time, "name", None)])
+        values = values.reshape(-1, values.shape[-1])
+    return [pd.DataFrame(values, time, list(names) or None, copy=False)]
+
+
+def _as_list(value: Any) -> Any:
+    """Any other collection of runs as a list of them, and anything else as it is."""
+    if is_instance(value, "pandas.api.typing", "DataFrameGroupBy", "SeriesGroupBy"):
+        return [group for _, group in value]
+    if is_instance(value, "pandas", "DataFrame") and value.columns.nlevels > 1:
+        for level in filter(is_run_name, value.columns.names):  # runs side by side
+            return [value.xs(key, axis=1, level=level) for key in value.columns.unique(level)]
+    if isinstance(value, Mapping) and value and all(map(_is_whole, value.values())):
+        return list(value.values())
+    if isinstance(value, np.ndarray) and value.dtype == object and value.size:  # such as a cell
+        return list(value.flat) if np.ndim(value.flat[0]) else value
+    return list(value) if isinstance(value, Iterator | ValuesView) else value
 
 
 def split(value: Any, what: str, count: int | None = None) -> list[Any]:
     """The items in an argument, of which there are ``count`` if that is known."""
     if is_xarray(value):
         return _from_xarray(value)
-    if isinstance(value, Mapping) and value and all(map(_is_whole, value.values())):
-        return list(value.values())
+    value = _as_list(value)
     if isinstance(value, Table) or is_frame(value):
         return [value]
     if isinstance(value, list | tuple) and value:
@@ -51,6 +65,8 @@ def split(value: Any, what: str, count: int | None = None) -> list[Any]:
             import pandas as pd
 
             return [pd.DataFrame([dict(row) for row in value])]
+        if all(is_instance(item, "pandas", "DataFrame") for item in value):
+            return [_like(frame, value[0].columns) for frame in value]
         if _is_run(value[0]):
             return [part for v in value for part in (_from_xarray(v) if is_xarray(v) else [v])]
         if np.ndim(value[0]):
@@ -63,6 +79,12 @@ def split(value: Any, what: str, count: int | None = None) -> list[Any]:
     array = check.real_array(value, what, finite=False)
     several = array.ndim == 3 or (array.ndim == 2 and len(array) == count != 1)
     return list(array) if several else [array]
+
+
+def _like(frame: Any, columns: Any) -> Any:
+    """A frame with these columns in their order, even if their labels are not text."""
+    same = columns.is_unique and len(columns) == frame.shape[1] and set(columns) == set(frame)
+    return frame[columns] if same and not frame.columns.equals(columns) else frame
 
 
 def _is_whole(item: Any) -> bool:
@@ -154,10 +176,12 @@ def note_clock(states: np.ndarray, names: tuple[str, ...], what: str) -> None:
     for k in range(width) if width <= _WIDEST else (0, width - 1):
         with np.errstate(all="ignore"):
             steps = np.diff(states[:_SAMPLE, k])
-            if not ((steps > 0) & (steps < 1e150)).all():
+            usual = np.median(steps)
+            if not (0 < usual < 1e150 and np.isfinite(steps).all()):
                 continue
-            even = np.mean(np.abs(steps / np.median(steps) - 1) < 0.01) > 0.9
-        if even or (k == 0 and len(steps) > 16 and not is_smooth(steps)):
+            even = np.mean(np.abs(steps / usual - 1) < 0.01) > 0.75  # it may restart
+            jittered = k == 0 and len(steps) > 16 and steps.min() > 0 and not is_smooth(steps)
+        if even or jittered:
             column = repr(names[k]) if names else k
             check.notify(
                 f"column {column} of {what} rises like a clock but is used as a state; if it is "

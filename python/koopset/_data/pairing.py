@@ -68,14 +68,13 @@ def _aligned(states: Stretch, inputs: Stretch, fits: bool) -> tuple[np.ndarray, 
     t, s = scaled
     near = 0.45 * np.median(np.diff(t))
     # An index that counts from 0 may be no more than pandas' default.
-    if (not timed and first[0] == second[0] == 0 and len(s) - 1 == s[-1] and t[1] == 1) or (
-        fits and (np.abs(t[: len(s)] - s) <= near).all()
-    ):
+    defaults = [not timed and np.array_equal(i, np.arange(len(i))) for i in (first, second)]
+    if all(defaults) or (fits and (np.abs(t[: len(s)] - s) <= near).all()):
         return None
     rows = _nearest(t, s)
     hit = np.abs(s[rows] - t) <= near
     covered = np.sum((t >= s.min() - near) & (t <= s.max() + near))
-    default = not timed and 0 in (first[0], second[0])
+    default = any(defaults) and (np.diff(s) > 0).all()
     late = len(u) == len(x) - 1 and hit[1:].all()  # stamped at the end of the step that it drove
     found = f"the states' index runs from {_span(first)}, and that of inputs from {_span(second)}"
     if hit.sum() > max(1, 0.75 * covered) and not (fits and (default or late)):

@@ -54,10 +54,13 @@ def _gaps(run: Run, name: str) -> np.ndarray:
                         f"{name} has an infinite value in row {row}; mend it, or mark it as NaN"
                     )
                 rows.append(start + np.flatnonzero(np.isnan(block).any(axis=1)))
-    return np.unique(np.concatenate(rows))
+    return np.unique(np.concatenate(rows)) if len(rows) > 1 else rows[0]
 
 
 def _between(run: Run, gaps: np.ndarray) -> Iterator[Run]:
+    if not len(gaps):
+        yield run
+        return
     for start, stop in zip([0, *(gaps + 1)], [*gaps, len(run.states)], strict=True):
         if stop > start:
             yield Run(run.states[start:stop], run.inputs[start:stop])
