@@ -156,14 +156,14 @@ def pipeline(pykoop, recipe):
         ("split_poly delay", True, False, 0, 10),
         ("poly", True, True, 1, 0),
         ("bilinear", True, True, 1, 0),
-        ("delay_both", True, True, 1, 2),
+        ("delay_both", True, False, 0, 4),
         ("delay_both poly", False, False, 0, 5),
         ("fourier", False, False, 1, 0),
         ("rbf", True, True, 2, 0),
         ("split_rbf", True, False, 1, 10),
         ("maxabs split_poly standard", True, False, 1, 1),
         ("delay standard", True, False, 1, 5),
-        ("standard delay_both", True, True, 2, 2),
+        ("standard delay_both", True, False, 1, 5),
         ("clip", True, True, 2, 0),
     ],
 )
@@ -180,7 +180,7 @@ def test_pykoop_pipeline(pykoop, recipe, forced, lifts_inputs, functions, fixed)
     assert (model._fit.fixed_rows.sum() if model._fit else 0) == fixed
 
     past, u = model.delays, u[:STEPS]
-    x0, inputs = x[: past + 1], u[0 if lifts_inputs else past :]
+    x0, inputs = x[: past + 1], u[0 if model.input_delays or lifts_inputs else past :]
     for relift in (True,) if lifts_inputs else (True, False):
         theirs = fitted.predict_trajectory(x0, u, relift_state=relift, episode_feature=False)
         assert_forecast(fitted, x0, theirs[past:], inputs, relift=relift)

@@ -33,6 +33,22 @@ def as_model(source: Any, *, dt: float | None = None) -> KoopmanModel:
     dt
         The time step. A continuous-time system needs one, and is discretised by zero-order hold.
         A discrete model that knows its own step takes no other.
+
+    Returns
+    -------
+    KoopmanModel
+
+    Raises
+    ------
+    ValueError, TypeError
+        For a model whose forecast cannot be reproduced, at states of either sign and any size.
+
+    Examples
+    --------
+    >>> from scipy import signal
+    >>> lag = ks.as_model(signal.StateSpace(-1, 1, 1, 0), dt=np.log(2))
+    >>> lag.simulate([4.0], 2, [0, 0]).round(6).ravel().tolist()
+    [4.0, 2.0, 1.0]
     """
     dt = None if dt is None else check.number(dt, "dt", "(0, inf)")
     if isinstance(source, KoopmanModel):
@@ -48,6 +64,13 @@ def as_model(source: Any, *, dt: float | None = None) -> KoopmanModel:
             f"dt is {dt:g}, but the model is discrete with a step of {model.dt:g}; leave dt out"
         )
     return replace(model, dt=dt)
+
+
+def as_saved(source: Any, saved: KoopmanModel) -> KoopmanModel:
+    """Another library's model in the form that it had in a file, which may lift delayed inputs."""
+    if saved.lifting.forcing and _converter(source) is from_pykoop.convert:
+        return from_pykoop.convert(source, None, lifts_inputs=True)
+    return as_model(source)
 
 
 def is_foreign(source: Any) -> bool:

@@ -8,10 +8,10 @@ import numpy as np
 from ... import _checks as check
 from ..lifting import Lifting
 from ..model import KoopmanModel
-from ..stages import Function, Products, Stage
+from ..stages import Function, Products, Stage, call_on_rows
 from .classes import class_names, exact_class, unfitted
 from .modal import Modal, real_model
-from .probing import as_stage, fixed_rows, unweighted
+from .probing import as_stage, attempt, fixed_rows, trial_blocks, tried, unweighted
 
 
 def is_model(names: list[str]) -> bool:
@@ -87,18 +87,30 @@ def _edmd(model: Any) -> KoopmanModel:
     return KoopmanModel(operator, _lifting=lifting, _fit=fit)
 
 
+def _state_columns(basis: Any, states: int, size: int) -> np.ndarray | None:
+    """Where the basis holds each of this many states, if it does for every trial state."""
+    blocks = trial_blocks(states)
+    # Each wrong width is dismissed on a few rows, since it may give a great many columns.
+    first = attempt(lambda rows: call_on_rows(basis, rows), blocks[0][:3])
+    if (first is not None and first.shape[1] != size) or (found := tried(basis, blocks)) is None:
+        return None
+    rows, values = found
+    same = np.array([(values == state[:, None]).all(axis=0) for state in rows.T])
+    return same.argmax(axis=1) if same.shape[1] == size and same.any(axis=1).all() else None
+
+
 def _any_basis(basis: Any, size: int) -> tuple[Function, np.ndarray]:
     """The basis and its decoder. deeptime does not record the number of states, so try each."""
+    columns = None
     for states in range(1, size + 1):
-        try:
-            with np.errstate(all="ignore"):
-                stage = as_stage(basis, states)
-        except Exception:  # a user's code may reject the wrong width in any way
-            continue
-        same = (stage.sample[:, :, None] == stage.probe[:, None, :]).all(axis=0)
-        if same.shape[1] == size and same.any(axis=1).all():
-            return stage, np.eye(size)[same.argmax(axis=1)]
-    raise ValueError(
-        "nominal has a basis without the state among its functions, so no state can be read from "
-        "its forecast; add each state to the basis as a column, and refit"
-    )
+        found = _state_columns(basis, states, size)
+        if found is None and columns is not None:  # too few states can pass, as with x[:, -1]
+            break
+        columns = found
+    if columns is None:
+        raise ValueError(
+            "nominal has a basis without the state among its functions, at states of either sign "
+            "and any size, so no state can be read from its forecast; add each state to the basis "
+            "as a column, and refit"
+        )
+    return as_stage(basis, len(columns)), np.eye(size)[columns]

@@ -29,8 +29,9 @@ def convert(source: Any, dt: float | None) -> KoopmanModel:
         dt = dt or _even_step(dmd.time if name == "BOPDMD" else dmd.original_time)
         eigenvalues = np.exp(dmd.eigs.astype(complex) * dt)  # constrained ones may be complex64
     else:
-        timed = source if _name(source) in _HANKEL else dmd
-        dt = None if timed.original_time["dt"] == 1 else timed.original_time["dt"]  # 1 is unset
+        # A wrapper passes on the time of the outermost model, which need not be the innermost's.
+        steps = [layer.original_time["dt"] for layer in (source, dmd)]
+        dt = next((step for step in steps if step != 1), None)  # 1 is unset
         eigenvalues = dmd.eigs
     snapshots = None if dmd.snapshots is None else _real(dmd.snapshots)
     modal = Modal(dmd.modes, np.diag(eigenvalues), snapshots=snapshots)

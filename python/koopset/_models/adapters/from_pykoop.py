@@ -1,7 +1,8 @@
 """pykoop pipelines and regressors, whose ``coef_.T`` is [A B]."""
 
 import copy
-from dataclasses import dataclass
+import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,18 @@ import numpy as np
 from ... import _checks as check
 from ..lifting import Lifting
 from ..model import KoopmanModel
-from ..stages import Products, Shift, Stage
+from ..stages import Products, Shift, Stage, StoredInputs
 from .classes import class_names, exact_class, unfitted
-from .probing import affine_form, as_stage, fixed_rows, unweighted
+from .probing import affine_form, as_stage, attempt, fixed_rows, trial_blocks, unweighted
+from .pykoop_pipeline import Pipeline
 
 
 def is_model(names: list[str]) -> bool:
     return not {"KoopmanPipeline", "KoopmanRegressor", "LmiHinfZpkMeta"}.isdisjoint(names)
 
 
-def convert(source: Any, dt: float | None) -> KoopmanModel:
+def convert(source: Any, dt: float | None, *, lifts_inputs: bool = False) -> KoopmanModel:
+    """With ``lifts_inputs``, B acts on the pipeline's lifted inputs even where it need not."""
     piped = "KoopmanPipeline" in class_names(source, "pykoop")
     regressor = getattr(source, "regressor_", None) if piped else source
     if regressor is None or not hasattr(regressor, "coef_"):
@@ -34,101 +37,109 @@ def convert(source: Any, dt: float | None) -> KoopmanModel:
     columns = source.feature_names_in_
     names = () if columns is None else tuple(columns[int(source.episode_feature_) :])
     a, b = both[:, :size], both[:, size:]
-    lifting = Lifting.identity(size)
-    if piped:
-        functions = tuple(copy.deepcopy(f) for _, f in source.lifting_functions_)
-        episodes, delays = bool(source.episode_feature_), source.min_samples_ - 1
-        a, b, lifting = _lifted(_Pipeline(functions, episodes, states, inputs, delays, size), a, b)
-    return KoopmanModel(
-        a,
-        b,
-        state_names=names[:states],
-        input_names=names[states:],
-        _lifting=lifting,
-        _fit=unweighted(fixed_rows(lifting), states, b.shape[1]),
+    labels: dict[str, Any] = {"state_names": names[:states], "input_names": names[states:]}
+    if not piped:
+        return KoopmanModel(a, b, **labels)
+    functions = tuple(copy.deepcopy(f) for _, f in source.lifting_functions_)
+    episodes, delays = bool(source.episode_feature_), source.min_samples_ - 1
+    pipeline = Pipeline(functions, episodes, states, inputs, delays, size)
+    decoder, offset = _readout(pipeline)
+    lifting = Lifting(states, _state_stages(pipeline), False, decoder, offset)
+    fixed = fixed_rows(lifting)
+    if form := None if lifts_inputs else _input_form(pipeline, b.shape[1]):
+        a, b, lifting = _on_plain_inputs(a, b, lifting, *form)
+    else:
+        window = (states + inputs) * (delays + 1)
+        forcing = as_stage(pipeline.lift_input, window, pipeline.landmarks)
+        lifting = replace(lifting, forcing=forcing, inputs=inputs)
+    _verify(source, pipeline, np.hstack([a, b]), lifting)
+    fixed = np.pad(fixed, (0, len(a) - size), constant_values=True)
+    fit = unweighted(fixed, states, b.shape[1])
+    return KoopmanModel(a, b, **labels, _lifting=lifting, _fit=fit)
+
+
+def _readout(pipeline: Pipeline) -> tuple[np.ndarray, np.ndarray]:
+    if readout := affine_form(pipeline.retract, pipeline.size):
+        return readout
+    found = ", ".join(type(function).__name__ for function in pipeline.functions)
+    raise ValueError(
+        f"nominal has lifting functions ({found}) from which the state is not recovered "
+        "linearly; apply AnglePreprocessor or a nonlinear scaler to the data beforehand"
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _Pipeline:
-    """A pipeline's lifting functions, applied to many windows at once."""
-
-    functions: tuple[Any, ...]
-    episodes: bool  # whether they expect a first column of episode numbers
-    states: int
-    inputs: int
-    delays: int
-    size: int
-
-    def lift_state(self, windows: np.ndarray) -> np.ndarray:
-        unforced = np.pad(windows, ((0, 0), (0, self.inputs * (self.delays + 1))))
-        return self._lift(unforced)[:, : self.size]
-
-    def lift_input(self, windows: np.ndarray) -> np.ndarray:
-        return self._lift(windows)[:, self.size :]
-
-    def _lift(self, windows: np.ndarray) -> np.ndarray:
-        # Windows go end to end as one episode, as pykoop would loop over separate ones.
-        count, length = len(windows), self.delays + 1
-        parts = np.split(windows, [self.states * length], axis=1)
-        series = np.dstack([x.reshape(count, length, x.shape[1] // length) for x in parts])
-        rows = series[:, ::-1].reshape(count * length, -1)
-        rows = np.pad(rows, ((0, 0), (int(self.episodes), 0)))
-        for function in self.functions:
-            rows = function.transform(rows)
-        return rows[::length, int(self.episodes) :]
-
-    def retract(self, lifted: np.ndarray) -> np.ndarray:
-        first = int(self.episodes)
-        drives = self.functions[-1].n_inputs_out_ if self.functions else self.inputs
-        states = []
-        for rows in np.pad(lifted, ((0, 0), (first, drives)))[:, None]:
-            for function in reversed(self.functions):
-                rows = function.inverse_transform(rows)
-            states.append(rows[-1, first : first + self.states])
-        return np.array(states)
-
-
-def _lifted(
-    pipeline: _Pipeline, a: np.ndarray, b: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, Lifting]:
-    readout = affine_form(pipeline.retract, pipeline.size)
-    if readout is None:
-        found = ", ".join(type(function).__name__ for function in pipeline.functions)
-        raise ValueError(
-            f"nominal has lifting functions ({found}) from which the state is not recovered "
-            "linearly; apply AnglePreprocessor or a nonlinear scaler to the data beforehand"
-        )
-    decoder, offset = readout
-    states, inputs, length = pipeline.states, pipeline.inputs, pipeline.delays + 1
-    stages = _state_stages(pipeline)
-    scaling = _input_scaling(pipeline) if b.shape[1] == inputs else None
-    if scaling is None:
-        forcing = as_stage(pipeline.lift_input, (states + inputs) * length)
-        return a, b, Lifting(states, stages, False, decoder, offset, forcing, inputs)
-    gain, bias = scaling
-    if bias.any():  # centred inputs leave a constant drive
-        a = np.block([[a, (b @ bias)[:, None]], [np.zeros(len(a)), 1]])
-        b, decoder = np.pad(b, ((0, 1), (0, 0))), np.pad(decoder, ((0, 0), (0, 1)))
-    return a, b @ gain, Lifting(states, stages, bool(bias.any()), decoder, offset)
-
-
-def _input_scaling(pipeline: _Pipeline) -> tuple[np.ndarray, np.ndarray] | None:
-    """G and c, if B multiplies no more than G u + c of the present input."""
-    if not pipeline.inputs:
-        return np.empty((0, 0)), np.empty(0)
+def _input_form(pipeline: Pipeline, drives: int) -> tuple[list[np.ndarray], np.ndarray] | None:
+    """Each G_k and c, if B multiplies no more than Σ G_k u_{t−k} + c."""
     length = pipeline.delays + 1
-    form = affine_form(pipeline.lift_input, (pipeline.states + pipeline.inputs) * length)
-    present = pipeline.states * length + np.arange(pipeline.inputs)
-    if form is None or np.delete(form[0], present, axis=1).any():
+    if not drives:
+        return [np.empty((0, 0))], np.empty(0)
+    window = (pipeline.states + pipeline.inputs) * length
+    if not (form := affine_form(pipeline.lift_input, window, pipeline.landmarks)):
         return None
-    return form[0][:, present], form[1]
+    of_states, of_inputs = np.hsplit(form[0], [pipeline.states * length])
+    # A function that is flat on every trial may still have a bump elsewhere.
+    if of_states.any() or not of_inputs.any(axis=1).all():
+        return None
+    gains = np.hsplit(of_inputs, length)
+    return gains[: max(k for k, gain in enumerate(gains) if gain.any()) + 1], form[1]
 
 
-def _state_stages(pipeline: _Pipeline) -> tuple[Stage, ...]:
+def _on_plain_inputs(
+    a: np.ndarray, b: np.ndarray, lifting: Lifting, gains: list[np.ndarray], bias: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Lifting]:
+    """Past inputs become observables that shift, and centred inputs leave a constant."""
+    size, past, inputs, constant = len(a), len(gains) - 1, gains[0].shape[1], bool(bias.any())
+    stored = past * inputs
+    total = size + stored + constant
+    both = np.zeros((total, total + inputs))
+    drifts = [(b @ bias)[:, None]] if constant else []
+    both[:size] = np.hstack([a, *(b @ gain for gain in gains[1:]), *drifts, b @ gains[0]])
+    sources = np.r_[total : total + inputs, size : size + stored][:stored]
+    both[size + np.arange(stored), sources] = 1
+    if constant:
+        both[-1, total - 1] = 1
+    # pykoop's own forecasts take the start's history of inputs, and callers may pass it alike.
+    delayed = past or b.shape[1] != inputs
+    lifting = replace(
+        lifting,
+        stages=(*lifting.stages, StoredInputs(past, inputs)) if past else lifting.stages,
+        constant=constant,
+        decoder=np.pad(lifting.decoder, ((0, 0), (0, total - size))),
+        inputs=inputs if past else 0,
+        leading_inputs=lifting.delays if delayed else 0,
+    )
+    return both[:, :total], both[:, total:], lifting
+
+
+def _verify(source: Any, pipeline: Pipeline, both: np.ndarray, lifting: Lifting) -> None:
+    """Compare one step with pykoop's own, from windows of every size."""
+    length, inputs = pipeline.delays + 1, pipeline.inputs
+
+    def differ(window: np.ndarray) -> bool:
+        x, u = np.split(window, [pipeline.states * length])
+        with sys.modules["pykoop"].config_context(skip_validation=True):  # of the columns' names
+            drives = np.pad(u.reshape(length, inputs)[::-1], ((0, 1), (0, 0)))
+            history = x.reshape(length, -1)[::-1]
+            theirs = source.predict_trajectory(history, drives, episode_feature=False)[-1]
+        z = lifting.of_windows(np.r_[x, u[inputs : inputs * (lifting.stored + 1)]][None])[0]
+        terms = np.r_[z, lifting.forcing(window[:, None])[:, 0] if lifting.forcing else u[:inputs]]
+        ours = lifting.decoder @ both @ terms + lifting.offset
+        room = np.abs(lifting.decoder) @ np.abs(both) @ np.abs(terms) + np.abs(lifting.offset)
+        return bool((np.abs(ours - theirs) > 1e-6 * room).any())
+
+    blocks = [*trial_blocks((pipeline.states + inputs) * length), pipeline.landmarks]
+    if any(attempt(differ, block[-1]) for block in blocks if len(block)):
+        raise ValueError(
+            "nominal forecasts otherwise than its lifting functions and its coef_ imply, so its "
+            "conversion cannot be verified; fit its data with koopset.edmd instead"
+        )
+
+
+def _state_stages(pipeline: Pipeline) -> tuple[Stage, ...]:
     stages, states = _storable(pipeline.functions), pipeline.states
     if stages is None:
-        function = as_stage(pipeline.lift_state, states * (pipeline.delays + 1))
+        window = states * (pipeline.delays + 1)
+        function = as_stage(pipeline.lift_state, window, pipeline.landmarks[:, :window])
         return (Shift(pipeline.delays), function) if pipeline.delays else (function,)
     spare = pipeline.delays - sum(stage.count for stage in stages if isinstance(stage, Shift))
     if spare:  # the inputs reach further back than the states, and both windows have one length

@@ -8,10 +8,12 @@ from ... import _checks as check
 from ..lifting import Lifting
 from ..model import Fit, KoopmanModel
 from ..observables import channel_spread
+from ..reduction import Reduction
 from ..regression import Regression
 from ..stages import Projection, Shift, Stage
 from .probing import fixed_rows, unweighted
 
+_FIELD = 64  # channels, from which bands are better made in the components
 _IMAGINARY = 1e-5  # dropping this much changes the real part of a forecast by its square
 
 
@@ -57,9 +59,30 @@ def real_model(modal: Modal, dt: float | None, way_out: str) -> KoopmanModel:
         b = None if b is None else np.pad(b, ((0, 1), (0, 0)))
     lifting = Lifting(states, stages, modal.mean is not None, decoder, offset)
     fixed = np.arange(lifting.size) >= size if lifting.reduces else fixed_rows(lifting)
-    return KoopmanModel(
-        operator, b, dt=dt, _lifting=lifting, _fit=_fit(modal, lifting, operator, b, fixed)
-    )
+    fit = _fit(modal, lifting, operator, b, fixed)
+    model = KoopmanModel(operator, b, dt=dt, _lifting=lifting, _fit=fit)
+    return _with_reduction(model, basis) if states >= _FIELD and size < window else model
+
+
+def _with_reduction(model: KoopmanModel, basis: np.ndarray) -> KoopmanModel:
+    """The same model, lifting only the components of a field that its modes span at any delay."""
+    lifting, fit = model.lifting, model.statistics
+    lags = np.split(basis, lifting.delays + 1)
+    span = _span(np.hstack(lags), np.tile(basis, len(lags))) if lifting.delays else basis
+    rank = span.shape[1]
+    if rank > min(lifting.states // 2, check.MAX_SIZE):
+        return model
+    stages: tuple[Stage, ...] = ()
+    decoder, offset = np.eye(rank, lifting.size), np.zeros(rank)
+    if lifting.delays:
+        stages = Shift(lifting.delays), Projection(np.hstack([lag.T @ span for lag in lags]))
+        decoder, offset = span.T @ lifting.decoder, span.T @ lifting.offset
+    # The mean lies outside the span, so that the observables stay as they are.
+    reduction = Reduction(np.ascontiguousarray(span), lifting.offset - span @ offset)
+    if fit:
+        fit = replace(fit, scale=np.full(rank, fit.scale.max() * np.sqrt(lifting.states)))
+    lifting = Lifting(rank, stages, lifting.constant, decoder, offset)
+    return replace(model, _lifting=lifting, _fit=fit, _reduction=reduction)
 
 
 def _restricted(modal: Modal, basis: np.ndarray) -> np.ndarray:
