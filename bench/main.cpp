@@ -149,18 +149,22 @@ void time_chains(Index size, Index count) {
   constexpr Index kChains = 40;
   const auto kernel = std::make_shared<KoopmanKernel>(oscillator(size));
   const Indices all = Indices::LinSpaced(size, 0, size - 1);
-  const auto [left, right] = gramian_factors(*kernel, all, all, false);
+  const LinearSystem system{
+      Matrix::ConstMapType(kernel->nominal().data(), size, size), {}, {}, false, {80}};
+  const auto [left, right] = gramian_factors(system, all, all, false, {});
   const Problem problem{kernel, kronecker_mass(left, right), {}, 0};
-  const Eigen::ArrayXd above = Eigen::ArrayXd::LinSpaced(kChains, kChains - 0.5, 0.5) / kChains;
-  const Calibrated method{1 - above.pow(0.2), 0.03, 16, 0.85, 300, 1};  // Beta(1, 5)
+  const Eigen::ArrayXd above = Eigen::ArrayXd::LinSpaced(kChains, 0.5, kChains - 0.5) / kChains;
+  const Vector unknown = Vector::Constant(kChains, kNaN);
+  const Calibrated method{
+      1 - above.pow(0.2), unknown, unknown, 0.03, 16, 0.85, 300, 1};  // Beta(1, 5)
 
   Matrix points(count, size * size);
   Vector distances(count);
-  std::atomic<Index> finished = 0;
   Draws draws{Indices::LinSpaced(kChains, 0, kChains - 1),
+              Indices::LinSpaced(kChains + 1, 0, count),
+              Indices::LinSpaced(count, 0, count - 1),
               {points.data(), count, size * size},
-              {distances.data(), count},
-              finished};
+              {distances.data(), count}};
   std::vector<ChainReport> reports;
   const auto on = [&](int threads) -> Job {
     return [&, threads] { reports = run_chains(problem, method, draws, {threads, {}}); };

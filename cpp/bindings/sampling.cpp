@@ -1,6 +1,10 @@
 #include "bindings/common.hpp"
 #include "chains/chains.hpp"
+#include "chains/rays.hpp"
+#include "kernels/shifted.hpp"
+#include "targets/distance_band.hpp"
 #include "targets/preconditioner.hpp"
+#include "targets/spectral_band.hpp"
 
 namespace koopset::bindings {
 namespace {
@@ -31,47 +35,51 @@ class PythonConstraint final : public Constraint {
   py::handle value_, gradient_;
 };
 
-py::tuple sample(const Problem& problem, const Method& method, const Indices& numbers, Index count,
-                 int threads, const py::function& progress) {
-  const Index size = problem.kernel->nominal().size();
-  Array points({count, size});
-  Array distances(count);
-  std::atomic<Index> finished = 0;
-  Draws draws{
-      numbers, {points.mutable_data(), count, size}, {distances.mutable_data(), count}, finished};
-  std::vector<ChainReport> reports;
-  {
-    const py::gil_scoped_release no_gil;
-    reports =
-        run_chains(problem, method, draws, watched(threads, [&] { progress(finished.load()); }));
-  }
-  py::list table;
-  for (const ChainReport& r : reports) {
-    table.append(py::dict("acceptance"_a = r.acceptance, "proposals"_a = r.proposals,
-                          "divergences"_a = r.divergences, "reflections"_a = r.reflections,
-                          "rejected_reflections"_a = r.rejected_reflections,
-                          "gradients"_a = r.gradients, "step_size"_a = r.step_size,
-                          "scale"_a = r.scale, "distance"_a = r.distance));
-  }
-  return py::make_tuple(points, distances, table);
+// Binds a constructor as a function that returns the base class.
+template <class Base, class Derived, class... Arguments>
+std::shared_ptr<Base> make(Arguments... arguments) {
+  return std::make_shared<Derived>(std::move(arguments)...);
+}
+
+void bind_constraints(py::module_& module) {
+  py::class_<Constraint, std::shared_ptr<Constraint>>(module, "Constraint", py::module_local())
+      .def("admits", [](Constraint& constraint, const Array& points) {
+        py::array_t<bool> inside(points.shape(0));
+        for (Index k = 0; k < inside.size(); ++k) {
+          if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+          inside.mutable_at(k) = constraint.margin(rows_of(points).row(k)) >= 0;
+        }
+        return inside;
+      });
+  module.def("spectral_band",
+             make<Constraint, SpectralBand, double, double, Index, Indices, Vector>, "lower"_a,
+             "upper"_a, "size"_a, "block"_a, "balance"_a);
+  module.def("distance_band",
+             make<Constraint, DistanceBand, double, double, std::shared_ptr<Kernel>>, "lower"_a,
+             "upper"_a, "kernel"_a);
+  module.def("python_constraint",
+             make<Constraint, PythonConstraint, double, double, py::handle, py::handle>, "lower"_a,
+             "upper"_a, "value"_a, "gradient"_a, py::keep_alive<0, 3>(), py::keep_alive<0, 4>());
 }
 
 void bind_mass_matrices(py::module_& module) {
-  const py::class_<MassMatrix, std::shared_ptr<MassMatrix>> mass(module, "MassMatrix",
+  const py::class_<MassMatrix, std::shared_ptr<MassMatrix>> base(module, "MassMatrix",
                                                                  py::module_local());
-  module.def("sparse_mass", sparse_mass, "factor"_a);
+  module.def("sparse_mass", sparse_mass, "values"_a, "entries"_a, "starts"_a);
   module.def("kronecker_mass", kronecker_mass, "left"_a, "right"_a);
   module.def("triangular_mass", triangular_mass, "factor"_a, "entries"_a);
-  module.def("gramian_factors",
-             [](const Kernel& kernel, const Indices& rows, const Indices& columns, bool diagonal) {
-               const py::gil_scoped_release no_gil;
-               std::pair<Matrix, Matrix> factors;
-               watched(1).run_once([&] {
-                 factors = gramian_factors(dynamic_cast<const KoopmanKernel&>(kernel), rows,
-                                           columns, diagonal);
-               });
-               return factors;
-             });
+  module.def(
+      "gramian_factors",
+      [](const Matrix& transition, const Matrix& initial, const Matrix& readout, bool whitens,
+         const std::vector<std::int64_t>& horizons, const Indices& rows, const Indices& columns,
+         bool diagonal, int threads) {
+        const py::gil_scoped_release no_gil;
+        auto [left, right] = gramian_factors({transition, initial, readout, whitens, horizons},
+                                             rows, columns, diagonal, watched(threads));
+        return std::pair(std::move(left), std::move(right));
+      },
+      "transition"_a, "initial"_a, "readout"_a, "whitens"_a, "horizons"_a, "rows"_a, "columns"_a,
+      "diagonal"_a, "threads"_a);
   module.def("metric_factor",
              [](const Kernel& kernel, const MassMatrix& base, const Indices& entries, int threads) {
                const py::gil_scoped_release no_gil;
@@ -79,31 +87,55 @@ void bind_mass_matrices(py::module_& module) {
              });
 }
 
-void bind_constraints(py::module_& module) {
-  const py::class_<Constraint, std::shared_ptr<Constraint>> constraint(module, "Constraint",
-                                                                       py::module_local());
-  module.def("spectral_band", spectral_band, "lower"_a, "upper"_a, "size"_a, "block"_a,
-             "balance"_a);
-  module.def(
-      "distance_band",
-      [](double lower, double upper, const std::shared_ptr<Kernel>& kernel) {
-        return distance_band(lower, upper, kernel);
-      },
-      "lower"_a, "upper"_a, "kernel"_a);
-  module.def(
-      "python_constraint",
-      [](double lower, double upper, py::handle value,
-         py::handle gradient) -> std::shared_ptr<Constraint> {
-        return std::make_shared<PythonConstraint>(lower, upper, value, gradient);
-      },
-      "lower"_a, "upper"_a, "value"_a, "gradient"_a, py::keep_alive<0, 3>(),
-      py::keep_alive<0, 4>());
+template <class Report, class Value>
+py::array_t<Value> column(const std::vector<Report>& reports, Value Report::* field) {
+  py::array_t<Value> values(std::ssize(reports));
+  Value* next = values.mutable_data();
+  for (const Report& report : reports) *next++ = report.*field;
+  return values;
 }
 
-const Binding sampling_names([](py::module_& module) {
-  bind_mass_matrices(module);
-  bind_constraints(module);
+py::dict as_table(const std::vector<ChainReport>& r) {
+  using R = ChainReport;
+  py::dict table;
+  table["acceptance"] = column(r, &R::acceptance);
+  table["proposals"] = column(r, &R::proposals);
+  table["divergences"] = column(r, &R::divergences);
+  table["reflections"] = column(r, &R::reflections);
+  table["rejected_reflections"] = column(r, &R::rejected_reflections);
+  table["gradients"] = column(r, &R::gradients);
+  table["step_size"] = column(r, &R::step_size);
+  table["scale"] = column(r, &R::scale);
+  table["distance"] = column(r, &R::distance);
+  return table;
+}
 
+py::dict as_table(const std::vector<RayReport>& r) {
+  py::dict table;
+  table["proposals"] = column(r, &RayReport::proposals);
+  table["evaluations"] = column(r, &RayReport::evaluations);
+  return table;
+}
+
+// Runs a batch into the caller's arrays, and returns its reports by column.
+py::dict run_into(const py::dict& batch, const auto& run) {
+  auto points = batch["points"].cast<Array>();
+  auto distances = batch["distances"].cast<Array>();
+  Draws draws{batch["numbers"].cast<Indices>(),
+              batch["starts"].cast<Indices>(),
+              batch["rows"].cast<Indices>(),
+              {points.mutable_data(), points.shape(0), points.shape(1)},
+              {distances.mutable_data(), distances.size()}};
+  const py::object progress = batch["progress"];
+  const ThreadPool pool =
+      watched(batch["threads"].cast<int>(), [&] { progress(draws.finished.load()); });
+  return as_table([&] {
+    const py::gil_scoped_release no_gil;
+    return run(draws, pool);
+  }());
+}
+
+void bind_samplers(py::module_& module) {
   py::class_<Problem>(module, "Problem", py::module_local())
       .def(py::init(
                [](const std::shared_ptr<Kernel>& kernel, const std::shared_ptr<MassMatrix>& mass,
@@ -119,21 +151,42 @@ const Binding sampling_names([](py::module_& module) {
              return starts;
            })
       .def("calibrated",
-           [](const Problem& problem, const Vector& distances, double width, int warmup,
-              double target_acceptance, int max_leapfrog, int thinning, const Indices& numbers,
-              Index count, int threads, const py::function& progress) {
-             return sample(
-                 problem,
-                 Calibrated{distances, width, warmup, target_acceptance, max_leapfrog, thinning},
-                 numbers, count, threads, progress);
+           [](const Problem& problem, const py::dict& batch, const py::kwargs& given) {
+             const Calibrated method{
+                 given["targets"].cast<Vector>(),    given["scales"].cast<Vector>(),
+                 given["step_sizes"].cast<Vector>(), given["width"].cast<double>(),
+                 given["warmup"].cast<int>(),        given["target_acceptance"].cast<double>(),
+                 given["max_leapfrog"].cast<int>(),  given["thinning"].cast<int>()};
+             return run_into(batch, [&](Draws& draws, const ThreadPool& pool) {
+               return run_chains(problem, method, draws, pool);
+             });
            })
       .def("plain",
-           [](const Problem& problem, const Matrix& starts, double range, const Vector& values,
-              const Vector& slopes, double step_size, int n_leapfrog, const Indices& numbers,
-              Index count, int threads, const py::function& progress) {
-             return sample(problem, Plain{{range, values, slopes}, starts, step_size, n_leapfrog},
-                           numbers, count, threads, progress);
-           });
+           [](const Problem& problem, const py::dict& batch, const py::kwargs& given) {
+             const Plain method{{given["extent"].cast<double>(), given["values"].cast<Vector>(),
+                                 given["slopes"].cast<Vector>()},
+                                given["positions"].cast<Matrix>(),
+                                given["step_size"].cast<double>(),
+                                given["n_leapfrog"].cast<int>()};
+             return run_into(batch, [&](Draws& draws, const ThreadPool& pool) {
+               return run_chains(problem, method, draws, pool);
+             });
+           })
+      .def("rays", [](const Problem& problem, const py::dict& batch, const py::kwargs& given) {
+        const Rays method{given["targets"].cast<Vector>(), given["tolerance"].cast<double>(),
+                          given["radius"].cast<double>()};
+        return run_into(batch, [&](Draws& draws, const ThreadPool& pool) {
+          return run_rays(problem, method, draws, pool);
+        });
+      });
+}
+
+const Binding sampling_names([](py::module_& module) {
+  module.def("shifted_kernel", make<Kernel, ShiftedKernel, Vector, std::shared_ptr<Kernel>>,
+             "nominal"_a, "kernel"_a);
+  bind_constraints(module);
+  bind_mass_matrices(module);
+  bind_samplers(module);
 });
 
 }  // namespace

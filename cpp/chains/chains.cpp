@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <numeric>
 
 #include "chains/start.hpp"
 #include "hmc/adaptation.hpp"
@@ -17,133 +16,123 @@ constexpr int kPrerunLeapfrog = 100;
 // a little farther makes up for the rejected proposals.
 constexpr double kPathLength = 1.8;
 
-// One thread's workspace, which runs one chain after another.
-class Runner {
- public:
-  Runner(const Problem& problem, Draws& draws)
-      : seed_(problem.seed),
-        draws_(draws),
-        transform_(*problem.kernel, *problem.mass),
-        region_(transform_, problem.constraints) {}
-
-  ChainReport run(const Calibrated& method, Index slot) {
-    Random random(seed_, draws_.numbers[slot]);
+// One chain of a batch.
+struct Chain {
+  void run(const Calibrated& method) {
     const Start start =
-        start_at_distance(transform_, region_, random, method.distances[draws_.numbers[slot]]);
+        start_at_distance(transform, region, random, method.distances[slot], method.scales[slot]);
     const Shell shell{start.logit_distance, method.width};
-    DistancePotential potential(transform_, shell);
-    Hmc hmc(potential, region_, random, start.position);
+    DistancePotential potential(transform, shell);
+    Hmc hmc(potential, region, random, start.position);
 
-    ChainReport report;
-    StepAdaptation adaptation(first_step(start.position, method.width), method.target_acceptance,
-                              method.warmup);
+    // A chain that agrees with its neighbours' scale takes over their step too.
+    const bool shares = start.scale == method.scales[slot];
+    const int warmup = shares ? (method.warmup + 3) / 4 : method.warmup;
+    StepAdaptation adaptation(
+        shares ? method.step_sizes[slot] : first_step(start.position, method.width),
+        method.target_acceptance, warmup, shares ? method.warmup : 0);
     const auto advance = [&] {
       // Jitter in the step frees a chain from a spot that is stiffer than its warm-up saw.
       const double step = adaptation.step() * random.uniform(0.7, 1.15);
       const double length = kPathLength * random.uniform(0.75, 1.25);
-      const double steps = std::clamp<double>(std::round(length / step), 1, method.max_leapfrog);
-      const Transition transition = hmc.advance(step, static_cast<int>(steps));
+      const double steps = std::ceil(length / step);
+      const Transition transition = steps <= method.max_leapfrog
+                                        ? hmc.advance(length / steps, static_cast<int>(steps))
+                                        : hmc.advance(step, method.max_leapfrog);
       report.gradients += transition.path.steps;
       return transition;
     };
-    for (int k = 0; k < method.warmup; ++k) adaptation.update(advance().probability);
-    record(slot, hmc.state(), advance, method.thinning, report);
+    for (int k = 0; k < warmup; ++k) adaptation.update(advance().probability);
+    record(hmc.state(), advance, method.thinning);
     report.step_size = adaptation.step();
     report.scale = start.scale;
     report.distance = 1 / (1 + std::exp(-start.logit_distance));
-    return report;
   }
 
-  ChainReport run(const Plain& method, Index slot) {
-    Random random(seed_, draws_.numbers[slot]);
+  void run(const Plain& method) {
     Vector start = method.starts.row(slot);
-    move_inside(transform_, region_, start);
-    DistancePotential potential(transform_, method.law);
-    Hmc hmc(potential, region_, random, start);
-
-    ChainReport report;
+    move_inside(transform, region, start);
+    DistancePotential potential(transform, method.law);
+    Hmc hmc(potential, region, random, start);
     const auto advance = [&] {
       const Transition transition = hmc.advance(method.step_size, method.n_leapfrog);
       report.gradients += transition.path.steps;
       return transition;
     };
-    record(slot, hmc.state(), advance, 1, report);
+    record(hmc.state(), advance, 1);
     report.step_size = method.step_size;
-    return report;
   }
 
- private:
-  // Leapfrog must resolve the oscillation across the shell, and the energy error of the Gaussian
-  // term grows with the fourth power of the step in each of n dimensions.
+  // Leapfrog must resolve the oscillation across the shell.
   double first_step(const Vector& position, double width) {
     Vector gradient(position.size());
-    const DistanceEstimate estimate =
-        transform_.distance(position, &gradient, Evaluator::kSteering);
+    const DistanceEstimate estimate = transform.distance(position, &gradient, Evaluator::kSteering);
     const double frequency = std::hypot(1, gradient.norm() * estimate.logit_slope() / width);
-    return std::min(1.6 * std::pow(position.size(), -0.25), 1 / frequency);
+    return std::isfinite(frequency) ? 1 / frequency : 1;
   }
 
-  static void tally(const Transition& transition, ChainReport& report) {
-    report.acceptance += (transition.probability - report.acceptance) / ++report.proposals;
+  void tally(const Transition& transition) {
+    const auto proposals = static_cast<double>(++report.proposals);
+    report.acceptance += (transition.probability - report.acceptance) / proposals;
     report.divergences += transition.path.ending == Ending::kDiverged ? 1 : 0;
     report.rejected_reflections += transition.path.ending == Ending::kBadReflection ? 1 : 0;
     report.reflections += transition.path.reflections;
   }
 
-  void record(Index slot, const State& state, const auto& advance, int thinning,
-              ChainReport& report) {
-    for (Index row = slot; row < draws_.points.rows(); row += draws_.numbers.size()) {
-      for (int k = 0; k < thinning; ++k) tally(advance(), report);
-      draws_.points.row(row) = transform_.point_at(state.position);
-      DistanceEstimate estimate =
-          transform_.distance(state.position, nullptr, Evaluator::kReported);
-      if (std::isnan(estimate.squared)) {  // the chain got here, so this tolerance can be met
-        estimate = transform_.distance(state.position, nullptr, Evaluator::kSteering);
-      }
-      draws_.distances[row] = estimate.distance();
-      ++draws_.finished;
+  void record(const State& state, const auto& advance, int thinning) {
+    for (Index draw = draws.starts[slot]; draw < draws.starts[slot + 1]; ++draw) {
+      for (int k = 0; k < thinning; ++k) tally(advance());
+      draws.write(draw, transform, state.position);
     }
   }
 
-  std::uint64_t seed_;
-  Draws& draws_;
-  Transform transform_;
-  Region region_;
+  Transform& transform;
+  Region& region;
+  Draws& draws;
+  Index slot;
+  Random random;
+  ChainReport report;
 };
 
-}  // namespace
-
-std::vector<ChainReport> run_chains(const Problem& problem, const Method& method, Draws& draws,
-                                    const ThreadPool& pool) {
-  // Far chains take the most steps. Starting them first lets the threads finish together.
-  std::vector<Index> slots(draws.numbers.size());
-  std::iota(slots.begin(), slots.end(), 0);
-  std::ranges::sort(slots, {}, [&](Index slot) { return -draws.numbers[slot]; });
-
-  std::vector<ChainReport> reports(slots.size());
+std::vector<ChainReport> run_batch(const Problem& problem, const auto& method, Flow flow,
+                                   Draws& draws, const ThreadPool& pool) {
+  std::vector<ChainReport> reports(draws.numbers.size());
   pool.run(draws.numbers.size(), [&]() -> Task {
-    return [&, runner = std::make_shared<Runner>(problem, draws)](Index k) {
-      reports[slots[k]] =
-          std::visit([&](const auto& chosen) { return runner->run(chosen, slots[k]); }, method);
+    return [&, own = std::make_shared<SamplerWorkspace>(problem, flow)](Index slot) {
+      const Random random(problem.seed, draws.numbers[slot]);
+      Chain chain{own->transform, own->region, draws, slot, random, {}};
+      chain.run(method);
+      reports[slot] = chain.report;
     };
   });
   return reports;
 }
 
+}  // namespace
+
+std::vector<ChainReport> run_chains(const Problem& problem, const Calibrated& method, Draws& draws,
+                                    const ThreadPool& pool) {
+  return run_batch(problem, method, Shell::kFlow, draws, pool);
+}
+
+std::vector<ChainReport> run_chains(const Problem& problem, const Plain& method, Draws& draws,
+                                    const ThreadPool& pool) {
+  return run_batch(problem, method, TabulatedLaw::kFlow, draws, pool);
+}
+
 Matrix prerun(const Problem& problem, Index count, double step_size) {
-  Transform transform(*problem.kernel, *problem.mass);
-  Region region(transform, problem.constraints);
+  SamplerWorkspace own(problem, Flow::kStraight);
   Random random(problem.seed, kPrerunStream);
   // A hair off the nominal, which may lie on a boundary or in a corner, where reflection is
   // undefined.
-  Vector start(transform.dimension());
+  Vector start(own.transform.dimension());
   random.fill_normal(start);
   start *= step_size;
-  move_inside(transform, region, start);
+  move_inside(own.transform, own.region, start);
 
   ZeroPotential potential;
-  Hmc hmc(potential, region, random, start);
-  Matrix starts(count, transform.dimension());
+  Hmc hmc(potential, own.region, random, start);
+  Matrix starts(count, start.size());
   for (Index k = 0; k < count; ++k) {
     hmc.advance(step_size, kPrerunLeapfrog);
     starts.row(k) = hmc.state().position;

@@ -1,28 +1,20 @@
 // Runs a batch of independent chains in parallel.
 #pragma once
 
-#include <atomic>
 #include <cstdint>
-#include <memory>
-#include <variant>
 #include <vector>
 
+#include "chains/problem.hpp"
 #include "runtime/parallel.hpp"
 #include "targets/potential.hpp"
-#include "targets/region.hpp"
 
 namespace koopset {
 
-struct Problem {
-  std::shared_ptr<const Kernel> kernel;
-  std::shared_ptr<const MassMatrix> mass;
-  Constraints constraints;
-  std::uint64_t seed;
-};
-
-// Each chain holds a distance of its own, and tunes its own step.
+// Each chain holds a distance of its own. The vectors have an entry for each chain of the batch.
 struct Calibrated {
-  Vector distances;  // by chain number
+  Vector distances;
+  Vector scales;  // what chains at neighbouring distances found, or NaN to start from nothing
+  Vector step_sizes;
   double width;
   int warmup;
   double target_acceptance;
@@ -38,30 +30,23 @@ struct Plain {
   int n_leapfrog;
 };
 
-using Method = std::variant<Calibrated, Plain>;
-
 // Counts leave out the warm-up, except `gradients`.
 struct ChainReport {
-  int proposals = 0;
+  std::int64_t proposals = 0;
   double acceptance = 0;  // the mean Metropolis probability
-  int divergences = 0;
-  int reflections = 0;
-  int rejected_reflections = 0;
+  std::int64_t divergences = 0;
+  std::int64_t reflections = 0;
+  std::int64_t rejected_reflections = 0;
   std::int64_t gradients = 0;
   double step_size = 0;
   double scale = 1;
   double distance = kNaN;  // the one that a calibrated chain held
 };
 
-// Chain `numbers[j]` fills rows j, j + B, j + 2B, ... where B is the size of the batch.
-struct Draws {
-  Indices numbers;
-  Matrix::MapType points;
-  Vector::MapType distances;
-  std::atomic<Index>& finished;
-};
-
-std::vector<ChainReport> run_chains(const Problem& problem, const Method& method, Draws& draws,
+// Chains start in the batch's order, so the slowest should come first.
+std::vector<ChainReport> run_chains(const Problem& problem, const Calibrated& method, Draws& draws,
+                                    const ThreadPool& pool);
+std::vector<ChainReport> run_chains(const Problem& problem, const Plain& method, Draws& draws,
                                     const ThreadPool& pool);
 
 // Successive draws of one chain in zero potential, from the nominal: the paper's starting points.

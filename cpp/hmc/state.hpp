@@ -19,12 +19,12 @@ struct State {
   double potential = kInfinity;
 };
 
-// Sets the potential and its gradient at the state's position; the potential is infinite where it
-// is undefined.
+// Sets the potential at the state's position, infinite where it is undefined, and the gradient of
+// the part of it that the space's drift leaves out.
 template <class T>
 concept Potential = requires(T potential, State& state) { potential.evaluate(state); };
 
-// Moves a state freely for a time, in a way that is reversible and preserves volume, or refuses.
+// Moves a state for a time, in a way that is reversible and preserves volume, or refuses.
 template <class T>
 concept Space = requires(T space, State& state, double time, int& reflections) {
   { space.drift(state, time, reflections) } -> std::same_as<bool>;

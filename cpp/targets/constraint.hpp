@@ -5,7 +5,7 @@
 #include <cmath>
 #include <memory>
 
-#include "kernels/kernel.hpp"
+#include "linalg/types.hpp"
 
 namespace koopset {
 
@@ -30,14 +30,5 @@ class Constraint {
   double lower;
   double upper;
 };
-
-// The spectral radius of the block of a square x on the given rows and columns. `balance` is a
-// diagonal similarity that evens out the units of the block's entries.
-std::shared_ptr<Constraint> spectral_band(double lower, double upper, Index size,
-                                          const Indices& block, const Vector& balance);
-
-// The kernel's own distance: `radius`, and the ends of a law's support.
-std::shared_ptr<Constraint> distance_band(double lower, double upper,
-                                          const std::shared_ptr<const Kernel>& kernel);
 
 }  // namespace koopset

@@ -1,79 +1,116 @@
 #include "targets/mass_matrix.hpp"
 
+#include <algorithm>
 #include <utility>
+#include <vector>
 
-#include "linalg/algebra.hpp"
+#include "linalg/product.hpp"
+#include "targets/factorizations.hpp"
 
 namespace koopset {
 namespace {
 
 class SparseMass final : public MassMatrix {
  public:
-  using Sparse = Eigen::SparseMatrix<double>;
-  explicit SparseMass(const Sparse& map) : map_(std::make_shared<Sparse>(map)) {}
+  struct Columns {
+    Vector values;
+    Indices entries;
+    Indices starts;
+  };
+
+  explicit SparseMass(const Columns& columns) : columns_(std::make_shared<Columns>(columns)) {}
 
   std::unique_ptr<MassMatrix> clone() const override { return std::make_unique<SparseMass>(*this); }
-  Index dimension() const override { return map_->cols(); }
+  Index dimension() const override { return columns_->starts.size() - 1; }
+
   void pushforward(const Vector& coordinates, Vector& perturbation) override {
-    perturbation.noalias() = *map_ * coordinates;
+    const auto& [values, entries, starts] = *columns_;
+    perturbation.setZero();
+    for (Index j = 0; j < dimension(); ++j) {
+      for (Index k = starts[j]; k < starts[j + 1]; ++k) {
+        perturbation[entries[k]] += values[k] * coordinates[j];
+      }
+    }
   }
+
   void pullback(const Vector& gradient, Vector& by_coordinates) override {
-    by_coordinates.noalias() = map_->transpose() * gradient;
+    const auto& [values, entries, starts] = *columns_;
+    for (Index j = 0; j < dimension(); ++j) {
+      double sum = 0;
+      for (Index k = starts[j]; k < starts[j + 1]; ++k) sum += values[k] * gradient[entries[k]];
+      by_coordinates[j] = sum;
+    }
   }
 
  private:
-  std::shared_ptr<const Sparse> map_;
+  std::shared_ptr<const Columns> columns_;
+};
+
+// y = left x right, where the caller fills the rows of x and reads those of y.
+class TwoSidedProduct {
+ public:
+  TwoSidedProduct(const Matrix& left, const Matrix& right)
+      : x(padded_matrix(left.cols(), right.rows())),
+        y(padded_matrix(left.rows(), right.cols())),
+        half_(padded_matrix(left.cols(), right.cols())),
+        left_(std::make_shared<Matrix>(padded_copy(left))),
+        right_(std::make_shared<Matrix>(padded_copy(right))),
+        by_right_(left.cols(), right.cols(), right.rows()),
+        by_left_(left.rows(), right.cols(), left.cols()) {}
+
+  void multiply() {
+    by_right_.set(half_, x, *right_);
+    by_left_.set(y, *left_, half_);
+  }
+
+  Matrix x, y;
+
+ private:
+  Matrix half_;
+  std::shared_ptr<const Matrix> left_, right_;
+  Product by_right_, by_left_;
 };
 
 class KroneckerMass final : public MassMatrix {
  public:
-  KroneckerMass(const Matrix& left, const Matrix& right)
-      : algebra_(left.rows()),
-        size_(left.rows()),
-        rows_(left.cols()),
-        columns_(right.rows()),
-        left_(embed(left)),
-        right_(embed(right)),
-        left_transposed_(embed(left.transpose())),
-        right_transposed_(embed(right.transpose())),
-        middle_(algebra_.zero()),
-        half_(middle_) {}
+  // `left` holds only the given rows of U.
+  KroneckerMass(std::vector<Index> rows, const Matrix& left, const Matrix& right)
+      : rows_(std::move(rows)),
+        size_(right.cols()),
+        width_(right.rows()),
+        forward_(left, right),
+        backward_(left.transpose(), right.transpose()) {}
 
   std::unique_ptr<MassMatrix> clone() const override {
     return std::make_unique<KroneckerMass>(*this);
   }
-  Index dimension() const override { return rows_ * columns_; }
+  Index dimension() const override { return forward_.x.rows() * width_; }
 
   void pushforward(const Vector& coordinates, Vector& perturbation) override {
-    middle_.setZero();
-    middle_.topLeftCorner(rows_, columns_) =
-        Matrix::ConstMapType(coordinates.data(), rows_, columns_);
-    surround(left_, right_);
-    Matrix::MapType(perturbation.data(), size_, size_) = algebra_.view(middle_);
+    for (Index i = 0; i < forward_.x.rows(); ++i) {
+      std::copy_n(coordinates.data() + i * width_, width_, &forward_.x(i, 0));
+    }
+    forward_.multiply();
+    perturbation.setZero();
+    for (Index i = 0; i < forward_.y.rows(); ++i) {
+      std::copy_n(&forward_.y(i, 0), size_, perturbation.data() + rows_[i] * size_);
+    }
   }
 
   void pullback(const Vector& gradient, Vector& by_coordinates) override {
-    algebra_.view(middle_) = Matrix::ConstMapType(gradient.data(), size_, size_);
-    surround(left_transposed_, right_transposed_);
-    Matrix::MapType(by_coordinates.data(), rows_, columns_) =
-        middle_.topLeftCorner(rows_, columns_);
+    for (Index i = 0; i < backward_.x.rows(); ++i) {
+      std::copy_n(gradient.data() + rows_[i] * size_, size_, &backward_.x(i, 0));
+    }
+    backward_.multiply();
+    for (Index i = 0; i < backward_.y.rows(); ++i) {
+      std::copy_n(&backward_.y(i, 0), width_, by_coordinates.data() + i * width_);
+    }
   }
 
  private:
-  Matrix embed(const Matrix& factor) const {
-    Matrix square = algebra_.zero();
-    square.topLeftCorner(factor.rows(), factor.cols()) = factor;
-    return square;
-  }
-
-  void surround(const Matrix& left, const Matrix& right) {
-    algebra_.multiply(half_, left, middle_);
-    algebra_.multiply(middle_, half_, right);
-  }
-
-  TiledAlgebra algebra_;
-  Index size_, rows_, columns_;
-  Matrix left_, right_, left_transposed_, right_transposed_, middle_, half_;
+  std::vector<Index> rows_;
+  Index size_, width_;
+  TwoSidedProduct forward_, backward_;
 };
 
 class TriangularMass final : public MassMatrix {
@@ -104,10 +141,11 @@ class TriangularMass final : public MassMatrix {
   Index dimension() const override { return dimension_; }
 
   void pushforward(const Vector& coordinates, Vector& perturbation) override {
+    wide_.setZero();  // the pullback of a NaN leaves NaN in the padding
     wide_.head(dimension_) = coordinates;
     const double* next = blocks_->data();
     for (Index i = 0; i < free_.size(); i += kPanel) {
-      Lanes sums = Lanes::Zero();
+      Sums sums = Sums::Zero();
       for (Index j = 0; j <= i; j += kPanel, next += kPanel * kPanel) {
         for (Index k = 0; k < kPanel; ++k) {
           sums.col(k % 4) += Column::ConstMapType(next + k * kPanel) * wide_[j + k];
@@ -120,16 +158,17 @@ class TriangularMass final : public MassMatrix {
   }
 
   void pullback(const Vector& gradient, Vector& by_coordinates) override {
+    free_.setZero();
     for (Index k = 0; k < entries_.size(); ++k) free_[k] = gradient[entries_[k]];
     for (Index j = 0; j < free_.size(); j += kPanel) {
       Eigen::Matrix<double, kLanes, kPanel> sums = decltype(sums)::Zero();
       for (Index i = j; i < free_.size(); i += kLanes) {
         const Index top = i / kPanel * kPanel;
         const double* rows = blocks_->data() + top * (top + kPanel) / 2 + j * kPanel + (i - top);
-        const Part part = free_.segment<kLanes>(i);
+        const Segment segment = free_.segment<kLanes>(i);
 #pragma GCC unroll 8
         for (Index k = 0; k < kPanel; ++k) {
-          sums.col(k) += Part::ConstMapType(rows + k * kPanel).cwiseProduct(part);
+          sums.col(k) += Segment::ConstMapType(rows + k * kPanel).cwiseProduct(segment);
         }
       }
       wide_.segment<kPanel>(j) = sums.colwise().sum().transpose();
@@ -140,8 +179,8 @@ class TriangularMass final : public MassMatrix {
  private:
   using Block = Eigen::Matrix<double, kPanel, kPanel>;
   using Column = Eigen::Matrix<double, kPanel, 1>;
-  using Part = Eigen::Matrix<double, kLanes, 1>;
-  using Lanes = Eigen::Matrix<double, kPanel, 4>;  // independent sums hide the FMA latency
+  using Segment = Eigen::Matrix<double, kLanes, 1>;
+  using Sums = Eigen::Matrix<double, kPanel, 4>;  // independent sums hide the FMA latency
 
   std::shared_ptr<const Vector> blocks_;  // the blocks on and below the diagonal, row by row
   Indices entries_;
@@ -151,12 +190,19 @@ class TriangularMass final : public MassMatrix {
 
 }  // namespace
 
-std::shared_ptr<MassMatrix> sparse_mass(const Eigen::SparseMatrix<double>& map) {
-  return std::make_shared<SparseMass>(map);
+std::shared_ptr<MassMatrix> sparse_mass(const Vector& values, const Indices& entries,
+                                        const Indices& starts) {
+  return std::make_shared<SparseMass>(SparseMass::Columns{values, entries, starts});
 }
 
 std::shared_ptr<MassMatrix> kronecker_mass(const Matrix& left, const Matrix& right) {
-  return std::make_shared<KroneckerMass>(left, right);
+  std::vector<Index> rows;
+  Matrix packed(left.rows(), left.cols());
+  for (Index i = 0; i < left.rows(); ++i) {
+    packed.row(std::ssize(rows)) = left.row(i);
+    if (left.row(i).any() || (rows.empty() && i + 1 == left.rows())) rows.push_back(i);
+  }
+  return std::make_shared<KroneckerMass>(rows, packed.topRows(std::ssize(rows)), right);
 }
 
 std::shared_ptr<MassMatrix> triangular_mass(const Matrix& factor, const Indices& entries) {

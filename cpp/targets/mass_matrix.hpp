@@ -2,7 +2,6 @@
 // and W ξ is their perturbation of the nominal.
 #pragma once
 
-#include <Eigen/SparseCore>
 #include <memory>
 
 #include "linalg/types.hpp"
@@ -18,10 +17,11 @@ class MassMatrix {
   virtual void pullback(const Vector& gradient, Vector& by_coordinates) = 0;      // Wᵀ g
 };
 
-// Entry-wise scales, masks, and smoothing in time.
-std::shared_ptr<MassMatrix> sparse_mass(const Eigen::SparseMatrix<double>& map);
+// W in compressed sparse columns: entry-wise scales, masks, and smoothing in time.
+std::shared_ptr<MassMatrix> sparse_mass(const Vector& values, const Indices& entries,
+                                        const Indices& starts);
 
-// W ξ = U Ξ V, with U of size d×r and V of size c×d.
+// W ξ = U Ξ V, with U of size d×r and V of size c×d. The zero rows of U cost nothing.
 std::shared_ptr<MassMatrix> kronecker_mass(const Matrix& left, const Matrix& right);
 
 // A dense W on the free entries. Only W Wᵀ matters to the law, so W is taken lower triangular,

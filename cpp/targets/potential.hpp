@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "hmc/flow.hpp"
 #include "hmc/state.hpp"
 #include "targets/transform.hpp"
 
@@ -16,7 +17,7 @@ struct Tangent {
 
 // U = ½|ξ|² + (u − center)² / 2w²
 struct Shell {
-  static constexpr bool kGaussian = true;
+  static constexpr Flow kFlow = Flow::kHarmonic;
   double center;
   double width;
 
@@ -29,7 +30,7 @@ struct Shell {
 // U = −log p_D(d) for any law: a cubic Hermite table on an even grid over [−range, range].
 // It continues in straight lines, which is exact for the power-law tails of a Beta law.
 struct TabulatedLaw {
-  static constexpr bool kGaussian = false;
+  static constexpr Flow kFlow = Flow::kStraight;
   double range;
   Vector values;
   Vector slopes;
@@ -50,11 +51,10 @@ struct TabulatedLaw {
   }
 };
 
-template <class Profile>
+template <class Term>
 class DistancePotential {
  public:
-  DistancePotential(Transform& transform, const Profile& profile)
-      : transform_(transform), profile_(profile) {}
+  DistancePotential(Transform& transform, const Term& term) : transform_(transform), term_(term) {}
 
   void evaluate(State& state) {
     DistanceEstimate estimate =
@@ -63,12 +63,11 @@ class DistancePotential {
     const double u = estimate.logit();
     state.potential = kInfinity;
     if (!std::isfinite(u)) return;
-    const Tangent tangent = profile_(u);
+    const Tangent tangent = term_(u);
     state.potential = tangent.value;
     state.gradient *= tangent.slope * estimate.logit_slope();
-    if constexpr (Profile::kGaussian) {
+    if constexpr (Term::kFlow == Flow::kHarmonic) {  // the flow supplies this term's force
       state.potential += state.position.squaredNorm() / 2;
-      state.gradient += state.position;
     }
   }
 
@@ -76,7 +75,7 @@ class DistancePotential {
   static constexpr double kCusp = 1e-26;  // d has no gradient at 0, so U is level below this d²
 
   Transform& transform_;
-  const Profile& profile_;
+  const Term& term_;
 };
 
 // The paper's pre-run.

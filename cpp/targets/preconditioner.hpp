@@ -1,20 +1,33 @@
-// Finds shapes that stretch the directions which the kernel hardly sees.
-// This is done here and not in LAPACK, whose last bits depend on its thread count.
+// Finds mass matrices that stretch the directions which the kernel hardly sees.
 #pragma once
 
-#include <utility>
+#include <cstdint>
+#include <vector>
 
-#include "kernels/koopman.hpp"
+#include "kernels/kernel.hpp"
 #include "runtime/parallel.hpp"
 #include "targets/mass_matrix.hpp"
 
 namespace koopset {
 
-// U and V such that U Ξ V is white under the nominal's discounted observability Gramian on the
-// given rows and its controllability Gramian on the given columns. With `diagonal`, both are
-// diagonal.
-std::pair<Matrix, Matrix> gramian_factors(const KoopmanKernel& kernel, const Indices& rows,
-                                          const Indices& columns, bool diagonal);
+// The outputs L Aᵗ I, which a Koopman kernel sums up to each of its horizons.
+struct LinearSystem {
+  Matrix transition;  // A, with the discount folded in
+  Matrix initial;     // I and L: square, or empty for the identity
+  Matrix readout;
+  bool whitens = false;  // L = I⁻¹
+  std::vector<std::int64_t> horizons;
+};
+
+struct KroneckerFactors {
+  Matrix left;
+  Matrix right;
+};
+
+// U and V such that U Ξ V is white under the observability Gramian on the given rows and the
+// controllability Gramian on the given columns. With `diagonal`, both are diagonal.
+KroneckerFactors gramian_factors(const LinearSystem& system, const Indices& rows,
+                                 const Indices& columns, bool diagonal, const ThreadPool& pool);
 
 // The lower-triangular W on `entries` with W Wᵀ = G⁺, where d² ≈ δᵀGδ at the nominal. G is taken
 // by differencing the kernel's gradient along `base`, in which it should be well conditioned.

@@ -9,15 +9,16 @@
 namespace koopset {
 namespace {
 
-constexpr int kMaxBounces = 12;           // in one leapfrog step
+constexpr int kMaxReflections = 12;       // in one leapfrog step
 constexpr double kOnTheBoundary = 1e-11;  // as a share of the change in f over a step
 constexpr double kRetraced = 1e-6;        // as a share of the step's length
 constexpr int kMaxPushes = 300;
 
 }  // namespace
 
-Region::Region(Transform& transform, const Constraints& constraints)
+Region::Region(Transform& transform, const Constraints& constraints, Flow flow)
     : transform_(transform),
+      flow_(flow),
       origin_(transform.size()),
       velocity_(transform.size()),
       probe_(transform.size()),
@@ -32,35 +33,37 @@ Region::Region(Transform& transform, const Constraints& constraints)
 
 bool Region::drift(State& state, double time, int& reflections) {
   if (constraints_.empty()) {
-    state.position += time * state.momentum;
+    FlowMap(flow_, time).apply(state.position, state.momentum);
     return true;
   }
   start_ = state.position;
-  const auto bounces = bounce_along(state.position, state.momentum, time);
-  if (!bounces) return false;
-  if (*bounces == 0) return true;
-  reflections += *bounces;
+  const auto count = reflect_along(state.position, state.momentum, time);
+  if (!count) return false;
+  if (*count == 0) return true;
+  reflections += *count;
   // In a region that is not convex, the way back may meet another crossing, or miss this one.
   back_ = state.position;
   back_momentum_ = -state.momentum;
-  return bounce_along(back_, back_momentum_, time) == bounces &&
+  return reflect_along(back_, back_momentum_, time) == count &&
          (back_ - start_).norm() <= kRetraced * time * state.momentum.norm();
 }
 
-std::optional<int> Region::bounce_along(Vector& position, Vector& momentum, double time) {
+std::optional<int> Region::reflect_along(Vector& position, Vector& momentum, double time) {
   const Constraint* left = nullptr;
-  for (int bounces = 0; bounces <= kMaxBounces; ++bounces) {
-    end_ = position + time * momentum;
+  for (int count = 0; count <= kMaxReflections; ++count) {
+    const FlowMap whole(flow_, time);
+    end_ = whole.cosine * position + whole.sine * momentum;
     Constraint* boundary = violated(transform_.point_at(end_));
     if (boundary == nullptr) {
+      momentum = whole.cosine * momentum - whole.pull * position;
       position = end_;
-      return bounces;
+      return count;
     }
     origin_ = transform_.point_at(position);
     transform_.pushforward(momentum, velocity_);
     const auto crossing = first_crossing(boundary, time, left);
     if (!crossing || !find_normal(*crossing->boundary, probe_)) break;
-    position += crossing->time * momentum;
+    FlowMap(flow_, crossing->time).apply(position, momentum);
     momentum -= (2 * momentum.dot(normal_) / normal_.squaredNorm()) * normal_;
     time -= crossing->time;
     left = crossing->boundary;
@@ -68,14 +71,18 @@ std::optional<int> Region::bounce_along(Vector& position, Vector& momentum, doub
   return std::nullopt;
 }
 
-// `boundary` is violated at origin + time velocity, and the origin lies on the boundary `left`, if
-// any. Leaves the crossing point in probe_.
+// `boundary` is violated at `time` after the origin, which lies on the boundary `left`, if any.
+// Leaves the crossing point in probe_.
 std::optional<Region::Crossing> Region::first_crossing(Constraint* boundary, double time,
                                                        const Constraint* left) {
+  const auto move_to = [&](double t) {
+    const FlowMap map(flow_, t);
+    probe_ = origin_ + (map.cosine - 1) * (origin_ - transform_.nominal()) + map.sine * velocity_;
+  };
   for (std::size_t round = 0; round < 2 * constraints_.size(); ++round) {
     const auto margin = [&](double t) {
       checkpoint();
-      probe_ = origin_ + t * velocity_;
+      move_to(t);
       return boundary->margin(probe_);
     };
     Probe outside{time, margin(time)};
@@ -88,7 +95,7 @@ std::optional<Region::Crossing> Region::first_crossing(Constraint* boundary, dou
     }
     const double change = std::isnan(outside.value) ? 0 : inside.value - outside.value;
     time = find_root(margin, inside, outside, kOnTheBoundary * change).at;
-    probe_ = origin_ + time * velocity_;
+    move_to(time);
     Constraint* earlier = violated(probe_, boundary);
     if (earlier == nullptr) return Crossing{time, boundary};
     boundary = earlier;
@@ -113,6 +120,10 @@ bool Region::admits(const Vector& position) {
   return std::ranges::all_of(constraints_, [&](const auto& boundary) {
     return boundary->margin(transform_.point_at(position)) >= 0;
   });
+}
+
+bool Region::contains(const Vector& position) {
+  return violated(transform_.point_at(position)) == nullptr && admits(position);
 }
 
 bool Region::enter(Vector& position) {

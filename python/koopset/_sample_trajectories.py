@@ -16,7 +16,7 @@ from ._sampling.chains import Sampler
 from ._sampling.constraints import Constraint, as_constraints
 from ._sampling.diagnostics import Diagnostics
 from ._sampling.laws import DEFAULT_LAW
-from ._sampling.methods import CalibratedHMC, PlainHMC
+from ._sampling.methods import CalibratedHMC, PlainHMC, Rays
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +29,11 @@ class TrajectorySet:
         (n, *x0.shape).
     distances, chain, nominal, kernel, diagnostics, seed
         As in `UncertaintySet`.
+
+    Examples
+    --------
+    >>> ks.sample_trajectories(np.sin(np.arange(60) / 5), 10, seed=0)
+    TrajectorySet(10 trajectories of shape (60,))
     """
 
     trajectories: np.ndarray
@@ -55,17 +60,44 @@ def sample_trajectories(
     radius: float | None = None,
     constraints: Iterable[Constraint] | Constraint = (),
     free: ArrayLike | None = None,
-    method: CalibratedHMC | PlainHMC | None = None,
+    method: CalibratedHMC | Rays | PlainHMC | None = None,
     chains: int | None = None,
     seed: int | None = None,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | Callable[[int, int], object] | None = None,
 ) -> TrajectorySet:
-    """Draw ``n`` trajectories near ``x0``, which is (T, states) or a bundle (N, T, states).
+    """Draw ``n`` trajectories near a given one.
 
-    The arguments are those of `sample`, with ``free`` shaped like ``x0``. Perturbations are smooth
-    over a sixteenth of the run, and in proportion to each state's spread.
+    Perturbations are smooth over a sixteenth of the run, and in proportion to each state's spread.
+
+    Parameters
+    ----------
+    x0
+        One run, (T, states), or a bundle of them, (N, T, states).
+    kernel
+        By default ``TrajectoryKernel()``.
+    constraints
+        `Constraint` objects, whose functions get a whole trajectory.
+    free
+        A boolean mask of the entries that may move, shaped like ``x0``.
+    n, distance, radius, method, chains, seed, threads, executor, progress
+        As in `sample`.
+
+    Returns
+    -------
+    TrajectorySet
+
+    References
+    ----------
+    Ishikawa, Fujii, Ikeda, Hashimoto and Kawahara (2018), "Metric on Nonlinear Dynamical Systems
+    with Perron-Frobenius Operators".
+
+    Examples
+    --------
+    >>> run = ks.systems.Duffing().simulate([1.5, 0.5], 50)
+    >>> ks.sample_trajectories(run, 20, method=ks.Rays(), seed=0).trajectories.shape
+    (20, 51, 2)
     """
     if kernel is not None and not isinstance(kernel, TrajectoryKernel):
         raise TypeError(f"kernel must be TrajectoryKernel(...), not {kernel!r}")

@@ -1,6 +1,7 @@
 #include "hmc/transition.hpp"
 #include "targets/potential.hpp"
 #include "targets/region.hpp"
+#include "targets/spectral_band.hpp"
 #include "testing.hpp"
 
 namespace koopset::testing {
@@ -11,7 +12,7 @@ struct Target {
   Target(Index size, bool constrained, int order = 2)
       : kernel(koopman(size, order)),
         transform(*kernel, *unit_mass(size)),
-        region(transform, constrained ? band(size) : Constraints{}),
+        region(transform, constrained ? band(size) : Constraints{}, Shell::kFlow),
         potential(transform, shell),
         start(normal(size * size, 4)) {
     transform.set_scale(0.02);
@@ -23,8 +24,8 @@ struct Target {
 
   Constraints band(Index size) const {
     const double rho = SpectralSolver(size).radius(kernel->settings().nominal);
-    return {spectral_band(rho - 0.004, rho + 0.004, size, Indices::LinSpaced(size, 0, size - 1),
-                          Vector::Ones(size))};
+    return {std::make_shared<SpectralBand>(
+        rho - 0.004, rho + 0.004, size, Indices::LinSpaced(size, 0, size - 1), Vector::Ones(size))};
   }
 
   State flow(State state, double step, int steps) {

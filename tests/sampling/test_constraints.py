@@ -3,6 +3,7 @@ import warnings
 import numpy as np
 import pytest
 from oracles import random_operator, rotation, spectral_radii
+from scipy.signal import lfilter
 
 import koopset as ks
 
@@ -110,3 +111,40 @@ def test_nan_counts_as_outside():
 def test_bad_constraints_name_their_cause(make, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         ks.sample(NOMINAL, constraints=make())
+
+
+@pytest.mark.parametrize(
+    ("bounds", "least", "most"),
+    [
+        ({"upper": 0.02}, -np.inf, 0.02),
+        ({"upper": 0}, -np.inf, 0),
+        ({"lower": -0.01}, -0.01, np.inf),
+        ({"lower": 0.0, "upper": 0.02}, 0, 0.02),
+    ],
+)
+def test_a_relative_bound_that_is_left_out_does_not_bind(bounds, least, most):
+    band = ks.SpectralRadius(**bounds, relative=True)
+    excess = spectral_radii(ks.sample(NOMINAL, 200, constraints=band, seed=0).operators) - 0.9
+    assert least - 1e-9 <= excess.min() and excess.max() <= most + 1e-9
+    assert (excess.min() < -0.03) == np.isinf(least) and (excess.max() > 0.03) == np.isinf(most)
+
+
+@quiet
+@pytest.mark.parametrize("method", [None, ks.Rays()])
+@pytest.mark.parametrize("observables", [ks.Polynomial(1), ks.Delays(1), ks.Polynomial(2)])
+def test_a_relative_band_leaves_the_constant_out(observables, method):
+    noise = np.random.default_rng(0).normal(size=(400, 2))
+    model = ks.edmd(3 + lfilter([1], [1, -0.8], noise, axis=0), observables)
+    band = ks.SpectralRadius.around(0.02)
+    models = ks.sample(model, 64, constraints=band, method=method, seed=0)
+    excess = spectral_radii(models.operators[:, :-1, :-1]) - spectral_radii(
+        model.operator[:-1, :-1]
+    )
+    assert 0.015 < np.abs(excess).max() <= 0.02 + 1e-9
+
+
+def test_constraints_from_a_generator():
+    bounds = (ks.SpectralRadius(upper=upper) for upper in (0.95, 0.905))
+    models = ks.sample(NOMINAL, 64, constraints=bounds, seed=0)
+    assert spectral_radii(models.operators).max() <= 0.905
+    assert len(models.settings["constraints"]) == 2

@@ -4,7 +4,8 @@ from oracles import random_operator
 from scipy.signal import lfilter
 
 import koopset as ks
-from koopset._sampling.mixing import lag_one_autocorrelation, r_hat_and_ess
+from koopset._sampling.diagnostics import measure_mixing
+from koopset._sampling.mixing import folded_r_hat, lag_one_autocorrelation, r_hat_and_ess
 
 NOMINAL = random_operator(4, 0.9)
 
@@ -67,3 +68,16 @@ def test_a_bad_run_says_what_to_change(options, advice):
     assert any(advice in str(warning.message) for warning in caught)
     assert advice in str(models.diagnostics)
     assert caught[0].filename == __file__
+
+
+def test_folded_r_hat_sees_a_chain_that_differs_only_in_spread():
+    draws = autoregression(0.3)
+    draws[:, 0] *= 4
+    bulk, folded = r_hat_and_ess(draws)[0], folded_r_hat(draws)
+    assert bulk.max() < 1.01 and folded.min() > 1.05
+    points, chain = draws.reshape(3, -1).T, np.arange(8).repeat(2000)
+    assert measure_mixing(points, np.zeros(3), chain, False).r_hat == pytest.approx(
+        folded.max(), 1e-4
+    )
+    arviz = pytest.importorskip("arviz")
+    np.testing.assert_allclose(np.maximum(bulk, folded), [arviz.rhat(x) for x in draws], rtol=1e-6)

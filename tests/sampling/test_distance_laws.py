@@ -90,3 +90,29 @@ def test_nominals_of_any_scale(scale):
     models = ks.sample(scale * NOMINAL, 200, seed=0)
     distances = ks.KoopmanKernel().distance(models.operators, scale * NOMINAL)
     assert stats.kstest(distances, stats.beta(1, 5).cdf).statistic < 0.05
+
+
+@pytest.mark.parametrize("method", [None, ks.Rays()])
+@pytest.mark.parametrize(
+    ("n", "strides"), [(1000, (40, 20, 13, 2)), (64, (8, 5)), (2000, (80, 34, 89))]
+)
+def test_a_strided_slice_is_fair(n, strides, method):
+    distances = ks.sample(NOMINAL, n, method=method, seed=0).distances
+    for stride in strides:
+        for part in (distances[::stride], distances[3::stride]):
+            assert stats.kstest(part, stats.beta(1, 5).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("method", [None, ks.Rays()])
+@pytest.mark.parametrize(
+    "nominal", [[[0.9, 0.2], [-0.1, 0.7]], np.diag([0.9, 0.5]), [[0.99]], random_operator(5, 0.98)]
+)
+@pytest.mark.filterwarnings("ignore::koopset.SamplingWarning")
+def test_an_endless_horizon_on_a_damped_operator(nominal, method):
+    """Paths stray where the sum diverges, and that must leave no trace on later chains."""
+    kernel = ks.KoopmanKernel(min(2, len(nominal)), np.inf)
+    one, three = (
+        ks.sample(nominal, 200, kernel=kernel, method=method, seed=0, threads=k) for k in (1, 3)
+    )
+    assert stats.kstest(kernel.distance(one.operators, nominal), stats.beta(1, 5).cdf)[0] < 0.05
+    np.testing.assert_array_equal(one.operators, three.operators)

@@ -81,3 +81,51 @@ def test_one_calibrated_chain(band):
     weights = np.exp(-(offsets**2) / (2 * 0.15**2))
     assert (models.diagnostics.reflections > 1000) == (band[0] > 0)
     assert_same_means(models.operators, proposals, weights * inside(proposals, band))
+
+
+def metric_root():
+    """W with W Wᵀ = G⁻¹, where d² ≈ δᵀ G δ by second differences of the definition."""
+    steps = 1e-4 * np.eye(4)
+    plus, minus = (
+        distances_2x2(NOMINAL + change.reshape(16, 2, 2) + 1e-12, NOMINAL, HORIZON) ** 2
+        for change in (steps[:, None] + steps, steps[:, None] - steps)
+    )
+    metric = np.nan_to_num(plus).reshape(4, 4) - np.nan_to_num(minus).reshape(4, 4)
+    return np.linalg.cholesky(np.linalg.inv(metric / 4e-8))
+
+
+@pytest.mark.parametrize("band", BANDS)
+def test_one_calibrated_chain_under_the_default_mass_matrix(band):
+    models = ks.sample(
+        NOMINAL,
+        10_000,
+        kernel=KERNEL,
+        distance=stats.uniform(0.19, 0.02),
+        constraints=ks.SpectralRadius(*band),
+        method=ks.CalibratedHMC(width=0.15),
+        chains=1,
+        seed=0,
+    )
+    change = np.random.default_rng(0).normal(size=(PROPOSALS, 4)) @ metric_root().T
+    proposals = NOMINAL + models.diagnostics.chains["scale"][0] * change.reshape(-1, 2, 2)
+    offsets = logit(distances_2x2(proposals, NOMINAL, HORIZON)) - logit(0.2)
+    weights = np.exp(-(offsets**2) / (2 * 0.15**2))
+    assert_same_means(models.operators, proposals, weights * inside(proposals, band))
+
+
+@pytest.mark.parametrize("band", BANDS)
+def test_rays_against_bisection(band):
+    law, random = stats.uniform(0.1, 0.1), np.random.default_rng(0)
+    options = {"kernel": KERNEL, "distance": law, "constraints": ks.SpectralRadius(*band)}
+    models = ks.sample(NOMINAL, 4000, method=ks.Rays(), seed=0, **options)
+
+    rays = (random.normal(size=(12_000, 4)) @ metric_root().T).reshape(-1, 2, 2)
+    targets, low, high = law.rvs(len(rays), random), np.full(len(rays), -6.0), np.zeros(len(rays))
+    for _ in range(18):
+        middle = (low + high) / 2
+        proposals = NOMINAL + np.exp(middle)[:, None, None] * rays
+        short = distances_2x2(proposals, NOMINAL, HORIZON) < targets
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    # Each distance keeps its share of the law, however many of its rays are rejected.
+    kept, tenth = inside(proposals, band), (10 * law.cdf(targets)).astype(int)
+    assert_same_means(models.operators, proposals, kept / np.bincount(tenth, kept)[tenth])

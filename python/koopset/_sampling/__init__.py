@@ -3,7 +3,7 @@
 from .constraints import Constraint, SpectralRadius
 from .diagnostics import Diagnostics, SamplingWarning
 from .laws import Beta, Exponential
-from .methods import CalibratedHMC, PlainHMC
+from .methods import CalibratedHMC, PlainHMC, Rays
 
 __all__ = [
     "Beta",
@@ -12,6 +12,7 @@ __all__ = [
     "Diagnostics",
     "Exponential",
     "PlainHMC",
+    "Rays",
     "SamplingWarning",
     "SpectralRadius",
 ]

@@ -19,9 +19,9 @@ def as_mask(free: ArrayLike, allowed: list[tuple[int, ...]]) -> np.ndarray:
     return mask.astype(bool)
 
 
-def measurable(kernel: Kernel, nominal: np.ndarray) -> Spec:
+def measurable(kernel: Kernel, nominal: np.ndarray, free_rows: ArrayLike | None = None) -> Spec:
     """The compiled kernel, once it is clear that the nominal has a direction to compare with."""
-    spec = kernel.core(nominal)
+    spec = kernel.core(nominal, free_rows)
     if np.isnan(spec.build().distances(nominal.reshape(1, -1), 1)[0]):
         raise ValueError(f"the kernel cannot be evaluated at the nominal: {kernel.failure_hint()}")
     return spec

@@ -1,10 +1,6 @@
-"""Runs a sampler's chains, on threads or through an executor, with the same result."""
+"""Plans a run of a sampler: which chain holds which distance, and in what order they draw."""
 
 import math
-import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, wait
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,15 +8,15 @@ import numpy as np
 
 from .. import _checks as check
 from .._core import Spec
-from .diagnostics import Diagnostics, diagnose
+from .batches import Batch, Runner, Table, as_executor, as_progress, joined, progress_bar
+from .diagnostics import Diagnostics, diagnose_chains, diagnose_rays
 from .laws import Truncated
-from .methods import CalibratedHMC, Method, PlainHMC
-
-Report = Callable[[int], object]
-Batch = tuple[np.ndarray, np.ndarray, list[dict[str, float]]]
+from .methods import CalibratedHMC, Method, PlainHMC, Rays
 
 _DRAWS_A_CHAIN = 25
 _NEAREST, _FARTHEST = 1e-10, 1 - 1e-9  # what a distance can resolve
+_SHARERS = 6  # chains to one full warm-up
+_WORKSPACE = 60  # points that a thread holds, about
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,21 +46,21 @@ class Sampler:
         self.law = Truncated(distance, radius)
         self.method: Method = CalibratedHMC() if method is None else method
         if not isinstance(self.method, Method):
-            raise TypeError(f"method must be CalibratedHMC(...) or PlainHMC(...), not {method!r}")
+            raise TypeError(
+                f"method must be CalibratedHMC(...), Rays(...) or PlainHMC(...), not {method!r}"
+            )
         if chains is None:
             chains = self.n if self.n <= 64 else min(max(self.n // _DRAWS_A_CHAIN, 32), 256)
         self.chains = min(check.integer(chains, "chains"), self.n)
         self.seed = check.seed(seed)
         self.threads = check.thread_count(threads)
-        if executor is not None and not isinstance(executor, Executor):
-            raise TypeError(
-                f"executor must be a concurrent.futures.Executor, not {executor!r}; "
-                "for a Dask client, pass client.get_executor()"
-            )
-        self.executor: Executor | None = executor
-        if not (progress is None or isinstance(progress, bool | np.bool_) or callable(progress)):
-            raise TypeError(f"progress must be None, True, False or a function, not {progress!r}")
-        self.progress = progress
+        self.executor = as_executor(executor)
+        self.progress = as_progress(progress)
+
+    @property
+    def _streams(self) -> int:
+        """How many chains there are, with a ray as a chain of one draw."""
+        return self.n if isinstance(self.method, Rays) else self.chains
 
     def settings(self, constraints: list[Any]) -> dict[str, Any]:
         return {
@@ -72,116 +68,130 @@ class Sampler:
             "radius": self.law.radius,
             "constraints": [repr(constraint) for constraint in constraints],
             "method": repr(self.method),
-            "chains": self.chains,
+            "chains": self._streams,
         }
 
     def reserve(self, entries: int) -> None:
-        check.fits_in_memory(self.n * (entries + 2), f"{self.n:,} samples", "lower n")
+        what, result = f"{self.n:,} samples", self.n * (entries + 2)
+        check.fits_in_memory(result, what, "lower n")
+        bookkeeping = self.n * (8 + 6 * min(entries, 32) * (self._streams < self.n))
+        threads = 1 if self.executor else min(self.threads, self._streams)
+        total = result + bookkeeping + threads * _WORKSPACE * entries
+        check.fits_in_memory(total, f"{what} and the work on them", "lower n or threads")
 
     def run(self, kernel: Spec, mass: Spec, constraints: list[Spec], freedom: int) -> Draws:
         """``freedom`` is the number of free entries."""
+        method, random = self.method, np.random.default_rng(self.seed)
+        constraints = [*constraints, *self._distance_band(kernel)]
+        problem = Spec("Problem", kernel=kernel, mass=mass, constraints=constraints, seed=self.seed)
+        order = _fair_order(self._streams, self.n, random)
+        chain = np.arange(self.n) if isinstance(method, Rays) else order
+        with progress_bar(self.progress, self.n) as report:
+            runner = Runner(problem, chain, self.threads, self.executor, self.chains, report)
+            if isinstance(method, Rays):
+                table = self._rays(method, runner, order, random)
+            elif isinstance(method, PlainHMC):
+                table = self._plain(method, runner)
+            else:
+                table = self._calibrated(method, runner, freedom)
+        points, distances = runner.output
+        if isinstance(method, Rays):
+            diagnostics = diagnose_rays(distances, table, self.law, not method.stratified)
+        else:
+            nominal = kernel.arguments["nominal"].ravel()
+            diagnostics = diagnose_chains(points, nominal, distances, chain, table, self.law)
+        return Draws(points, distances, chain, diagnostics)
+
+    def _distance_band(self, kernel: Spec) -> list[Spec]:
         low, high = self.law.support()
         if isinstance(self.method, CalibratedHMC):
             low, high = 0, self.law.radius or 1
-        if low > 0 or high < 1:  # a hair inside, so that no other way of rounding puts a draw out
-            band = Spec(
-                "distance_band", lower=low or -math.inf, upper=high * (1 - 1e-7), kernel=kernel
-            )
-            constraints = [*constraints, band]
-        problem = Spec("Problem", kernel=kernel, mass=mass, constraints=constraints, seed=self.seed)
+        if isinstance(self.method, Rays) or (low == 0 and high == 1):
+            return []
+        # A hair inside, so that no other way of rounding puts a draw out.
+        upper = high * (1 - 1e-7)
+        return [Spec("distance_band", lower=low or -math.inf, upper=upper, kernel=kernel)]
 
-        # Draws come round-robin from chains in golden-ratio order, so any leading slice is fair.
-        golden = (0.5 + np.arange(self.chains) * (math.sqrt(5) - 1) / 2) % 1
-        numbers = golden.argsort().argsort()
-        targets = None
-        if isinstance(self.method, PlainHMC):
-            starts = problem.build().prerun(self.chains, self.method.prerun_step_size)
-            tuning = (*self.law.potential(), self.method.step_size, self.method.n_leapfrog)
-            job = _Job(problem, "plain", tuning, starts[numbers], numbers, self.n)
-        else:
-            quantiles = self.law.ppf((np.arange(self.chains) + 0.5) / self.chains)
-            targets = np.clip(quantiles, _NEAREST, min(_FARTHEST, high * (1 - 1e-6)))
-            job = _Job(problem, "calibrated", self._tuning(targets, freedom), None, numbers, self.n)
+    def _targets(self, quantiles: np.ndarray) -> np.ndarray:
+        farthest = min(_FARTHEST, (self.law.radius or 1) * (1 - 1e-6))
+        return np.clip(self.law.ppf(quantiles), _NEAREST, farthest)
 
-        with _progress(self.progress, self.n) as report:
-            if self.executor is None:
-                points, distances, reports = job.run(self.threads, report)
-            else:
-                points, distances, reports = _spread(job, self.executor, report)
-        chain = np.resize(numbers, self.n)
-        table = {key: np.array([r[key] for r in reports])[numbers.argsort()] for key in reports[0]}
-        nominal = kernel.arguments["nominal"].ravel()
-        diagnostics = diagnose(points, nominal, distances, chain, table, self.law, targets)
-        return Draws(points, distances, chain, diagnostics)
+    def _shell_width(self) -> float:
+        """In logit d. A shell must be thin beside the law itself."""
+        middle = np.clip(self.law.ppf([0.16, 0.84]), _NEAREST, _FARTHEST)
+        return float(np.clip(0.075 * np.ptp(_logit(middle)), 1e-3, 0.03))
 
-    def _tuning(self, targets: np.ndarray, freedom: int) -> tuple[Any, ...]:
-        method = self.method
-        assert isinstance(method, CalibratedHMC)
-        width = method.width
-        if width is None:  # a shell must be thin beside the law itself
-            middle = np.clip(self.law.ppf([0.16, 0.84]), _NEAREST, _FARTHEST)
-            width = float(np.clip(0.075 * np.ptp(np.log(middle / (1 - middle))), 1e-3, 0.03))
-        thinning = method.thinning or 1 + (freedom <= 12) + (freedom <= 6)
-        steps = method.warmup, method.target_acceptance, method.max_leapfrog
-        return targets, width, *steps, thinning
+    def _rays(
+        self, method: Rays, runner: Runner, order: np.ndarray, random: np.random.Generator
+    ) -> Table:
+        quantiles = random.random(self.n)
+        if method.stratified:  # the turn gives every draw the whole law, whatever its place
+            quantiles = ((order + random.integers(self.n)) % self.n + quantiles) / self.n
+        targets = self._targets(quantiles)
+        radius = (self.law.radius or math.inf) * (1 - 1e-7)
+        settings = {"tolerance": self._shell_width() / 30, "radius": radius}
+        table = runner.run(Batch("rays", settings, np.arange(self.n), {"targets": targets}))
+        return {**table, "target": targets}
 
+    def _plain(self, method: PlainHMC, runner: Runner) -> Table:
+        positions = runner.problem.build().prerun(self.chains, method.prerun_step_size)
+        settings = {"step_size": method.step_size, "n_leapfrog": method.n_leapfrog}
+        settings |= self.law.potential()
+        table = runner.run(
+            Batch("plain", settings, np.arange(self.chains), {"positions": positions})
+        )
+        del table["scale"], table["distance"]
+        return table
 
-@dataclass(frozen=True, eq=False)
-class _Job:
-    """Some chains, which together make ``count`` draws in turn."""
+    def _calibrated(self, method: CalibratedHMC, runner: Runner, freedom: int) -> Table:
+        """A few chains tune themselves first, and those between them start from what they found."""
+        targets = self._targets((np.arange(self.chains) + 0.5) / self.chains)
+        settings = {
+            "width": method.width or self._shell_width(),
+            "warmup": method.warmup,
+            "target_acceptance": method.target_acceptance,
+            "max_leapfrog": method.max_leapfrog,
+            "thinning": method.thinning or 1 + (freedom <= 12) + (freedom <= 6),
+        }
+        scales, steps = np.full((2, self.chains), np.nan)
 
-    problem: Spec
-    method: str
-    tuning: tuple[Any, ...]
-    starts: np.ndarray | None
-    numbers: np.ndarray
-    count: int
+        def run(numbers: np.ndarray) -> Table:
+            by_chain = {"targets": targets, "scales": scales, "step_sizes": steps}
+            by_chain = {name: values[numbers] for name, values in by_chain.items()}
+            return runner.run(Batch("calibrated", settings, numbers, by_chain))
 
-    def alone(self, slot: int) -> "_Job":
-        one = slice(slot, slot + 1)
-        starts = None if self.starts is None else self.starts[one]
-        count = len(range(slot, self.count, len(self.numbers)))
-        return _Job(self.problem, self.method, self.tuning, starts, self.numbers[one], count)
-
-    def run(self, threads: int = 1, report: Report = int) -> Batch:
-        tuning = self.tuning if self.starts is None else (self.starts, *self.tuning)
-        run = getattr(self.problem.build(), self.method)
-        return run(*tuning, self.numbers, self.count, threads, report)
-
-
-def _spread(job: _Job, executor: Executor, report: Report) -> Batch:
-    """One task a chain. A task that is run again gives the same draws."""
-    chains = len(job.numbers)
-    points = np.empty((job.count, job.problem.arguments["kernel"].arguments["nominal"].size))
-    distances, reports = np.empty(job.count), [{"": 0.0}] * chains
-    slots, finished = {}, 0
-    try:
-        for slot in map(int, np.argsort(-job.numbers)):  # the farthest take longest
-            slots[executor.submit(_Job.run, job.alone(slot))] = slot
-        while slots:
-            for future in wait(slots, timeout=0.1, return_when=FIRST_COMPLETED).done:
-                slot = slots.pop(future)
-                points[slot::chains], distances[slot::chains], (reports[slot],) = future.result()
-                finished += len(distances[slot::chains])
-            report(finished)
-    finally:
-        for future in slots:
-            future.cancel()
-    return points, distances, reports
+        # Far chains take the most steps, so they start first. The farthest two are unlike any
+        # other, and tune themselves.
+        numbers, tables = np.arange(self.chains)[::-1], []
+        first = numbers[2::_SHARERS] if self.chains > 2 * _SHARERS else numbers[:0]
+        rest = np.setdiff1d(numbers, first)[::-1]
+        if len(first):
+            tables.append(found := run(first))
+            near, known = slice(first[0]), _logit(targets[first[::-1]])
+            wanted = _logit(targets[near])
+            ratios = np.log(found["scale"] / targets[first])[::-1]
+            scales[near] = targets[near] * np.exp(np.interp(wanted, known, ratios))
+            steps[near] = np.exp(np.interp(wanted, known, np.log(found["step_size"][::-1])))
+        tables.append(run(rest))
+        back = np.r_[first, rest].argsort()
+        return {**{name: x[back] for name, x in joined(tables).items()}, "target": targets}
 
 
-@contextmanager
-def _progress(wanted: Any, total: int) -> Iterator[Report]:
-    """By default the bar shows after a second, in a terminal or a notebook."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if callable(wanted):
-        yield lambda done: wanted(done, total)
-        wanted(total, total)
-    elif wanted or (wanted is None and watched):
-        from tqdm import tqdm
+def _logit(p: np.ndarray) -> np.ndarray:
+    return np.log(p / (1 - p))
 
-        with tqdm(total=total, desc="sampling", unit=" draws", delay=0 if wanted else 1) as bar:
-            yield lambda done: bar.update(done - bar.n)
-            bar.update(total - bar.n)
-    else:
-        yield int
+
+def _fair_order(strata: int, n: int, random: np.random.Generator) -> np.ndarray:
+    """The stratum of the law that each of n draws comes from, so that any slice is a fair sample.
+
+    Taking turns in golden-ratio order spreads every leading slice evenly. Shuffling within tens,
+    then hundreds and so on keeps that, and leaves no period for a stride to fall into.
+    """
+    golden = (0.5 + np.arange(strata) * (math.sqrt(5) - 1) / 2) % 1
+    order = np.resize(golden.argsort().argsort(), n)
+    start = 10
+    while start < n:
+        stop = start + 10 ** (len(str(start)) - 1)
+        random.shuffle(order[start:stop])
+        start = stop
+    return order

@@ -26,6 +26,13 @@ class BaseConstraint(ABC):
         """
 
 
+class _LeftOut(float):
+    """No bound on a radius is 0, but no bound on its offset is not."""
+
+
+_LEFT_OUT = _LeftOut(0.0)
+
+
 def _bounds(lower: Any, upper: Any, least: float) -> dict[str, float]:
     lower = least if lower is None else check.number(lower, "lower", "[-inf, inf)")
     upper = math.inf if upper is None else check.number(upper, "upper", "(-inf, inf]")
@@ -45,34 +52,67 @@ def _check_nominal(what: str, value: float, lower: float, upper: float, hint: st
 
 @dataclass(frozen=True)
 class SpectralRadius(BaseConstraint):
-    """Keeps lower ≤ ρ(K) ≤ upper. With ``relative``, the bounds are offsets from ρ(K₀)."""
+    """Keeps lower ≤ ρ(K) ≤ upper.
 
-    lower: float = 0.0
+    Parameters
+    ----------
+    lower, upper
+        Either may be left out. They count a constant observable's eigenvalue, which is 1.
+    relative
+        The bounds are offsets from ρ(K₀), and both radii leave a constant's eigenvalue out.
+
+    Examples
+    --------
+    >>> stable = ks.SpectralRadius(upper=1)
+    >>> models = ks.sample([[0.95, 0.3], [-0.3, 0.95]], 50, constraints=stable, seed=0)
+    >>> bool(np.abs(np.linalg.eigvals(models.operators)).max() <= 1)
+    True
+    """
+
+    lower: float = _LEFT_OUT
     upper: float = math.inf
     _: KW_ONLY
     relative: bool = False
 
     def __post_init__(self) -> None:
-        check.settle(self, **_bounds(self.lower, self.upper, -math.inf if self.relative else 0.0))
+        lower = None if isinstance(self.lower, _LeftOut) else self.lower
+        check.settle(self, **_bounds(lower, self.upper, -math.inf if self.relative else 0.0))
 
     @classmethod
     def around(cls, margin: float = 0.01) -> "SpectralRadius":
-        """ρ(K₀) ± ``margin``."""
+        """ρ(K₀) ± ``margin``, with a constant observable's eigenvalue left out.
+
+        Parameters
+        ----------
+        margin
+            Above 0.
+
+        Returns
+        -------
+        SpectralRadius
+
+        Examples
+        --------
+        >>> ks.SpectralRadius.around(0.02)
+        SpectralRadius(lower=-0.02, upper=0.02, relative=True)
+        """
         margin = check.number(margin, "margin", "(0, inf)")
         return cls(-margin, margin, relative=True)
 
     def core(self, nominal: np.ndarray, free: np.ndarray) -> Spec | None:
         from scipy.linalg import matrix_balance
 
-        size, radius = len(nominal), spectral_radius(nominal)
-        lower, upper = (bound + radius * self.relative for bound in (self.lower, self.upper))
         # A row that stays zero off the diagonal holds an eigenvalue that no draw can change. It
-        # would tie with the moving ones at the bound, so it is put on the rest alone.
+        # would tie with the moving ones at the bound, so that is put on the rest alone.
+        size = len(nominal)
         links = (nominal != 0) & ~np.eye(size, dtype=bool) | free[:size, :size]
         moving = np.ones(size, dtype=bool)
         while (pinned := moving & ~links[:, moving].any(axis=1)).any():
             moving &= ~pinned
-        floor = np.abs(np.diag(nominal))[~moving].max(initial=0)
+        held = np.diag(nominal)[~moving]
+        floor = np.abs(held[held != 1] if self.relative else held).max(initial=0)
+        radius = max(floor, spectral_radius(nominal[np.ix_(moving, moving)]))
+        lower, upper = (bound + radius * self.relative for bound in (self.lower, self.upper))
         hint = " (a constant observable has the eigenvalue 1)" * bool(floor == 1 > upper)
         _check_nominal("spectral radius", radius, lower, upper, hint)
         if not moving.any():
@@ -87,9 +127,23 @@ class SpectralRadius(BaseConstraint):
 
 @dataclass(frozen=True)
 class Constraint(BaseConstraint):
-    """Keeps lower ≤ f(K) ≤ upper, where ``gradient(K)`` is ∂f/∂K, shaped like K.
+    """Keeps lower ≤ f(K) ≤ upper.
 
-    Under `sample_trajectories` both functions get a trajectory. A NaN counts as outside.
+    Parameters
+    ----------
+    f
+        A number from K, or from a trajectory under `sample_trajectories`. NaN counts as outside.
+    gradient
+        ∂f/∂K, shaped like K.
+    lower, upper
+        Either may be left out.
+
+    Examples
+    --------
+    >>> trace = ks.Constraint(np.trace, lambda k: np.eye(2), upper=1.8)
+    >>> models = ks.sample([[0.9, 0.3], [-0.3, 0.9]], 20, constraints=trace, seed=0)
+    >>> bool(np.trace(models.operators, axis1=1, axis2=2).max() <= 1.8)
+    True
     """
 
     f: Callable[[np.ndarray], float]

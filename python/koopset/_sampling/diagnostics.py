@@ -2,20 +2,29 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks as check
 from .._records import storable
 from .laws import Truncated
-from .mixing import lag_one_autocorrelation, r_hat_and_ess
+from .mixing import folded_r_hat, lag_one_autocorrelation, r_hat_and_ess
 
 _WATCHED = 32  # entries whose mixing is measured
 _GROUP = 4  # chains at neighbouring distances that are compared with each other
+_MISSED = 0.02  # the share of chains that may fall short of their distance without a warning
+_COUNTS = ("divergences", "reflections", "rejected_reflections", "gradients")
 
 
 class SamplingWarning(UserWarning):
-    """A run of the sampler went wrong. The message says what to change."""
+    """A run of the sampler went wrong. The message says what to change.
+
+    Examples
+    --------
+    >>> issubclass(ks.SamplingWarning, UserWarning)
+    True
+    """
 
 
 @storable("diagnostics")
@@ -26,12 +35,13 @@ class Diagnostics:
     Mixing is measured on up to 32 entries of the perturbation. Calibrated chains hold different
     distances, so each chain's draws are scaled to unit size, and a chain is compared only with
     those at neighbouring distances. With under four draws a chain, ``r_hat`` and
-    ``autocorrelation`` are None and ``ess`` is the number of chains.
+    ``autocorrelation`` are None and ``ess`` is the number of chains. Under `Rays` every draw
+    counts as a chain.
 
     Attributes
     ----------
     acceptance
-        The mean Metropolis probability.
+        The mean Metropolis probability, or the share of rays that were kept.
     divergences
         Proposals rejected because their energy blew up or the kernel failed on the way.
     reflections, rejected_reflections
@@ -39,8 +49,8 @@ class Diagnostics:
     gradients
         Leapfrog steps, warm-up included.
     ess, r_hat, autocorrelation
-        The median bulk effective sample size, the largest rank-normalised split R-hat, and the
-        median lag-1 autocorrelation.
+        The median bulk effective sample size, the largest rank-normalised split R-hat, bulk or
+        folded, and the median lag-1 autocorrelation.
     ks
         The Kolmogorov–Smirnov distance between the sampled distances and their law.
     law_quantiles, distance_quantiles
@@ -48,8 +58,23 @@ class Diagnostics:
     chains
         By chain: draws, proposals, acceptance, divergences, reflections, rejected_reflections,
         gradients and step_size, and for calibrated chains scale, target and the distance held.
+        By ray: proposals, evaluations of the distance, and target.
     warnings
         What went wrong, if anything.
+    independent
+        Whether the draws are independent and identically distributed, distances included. Only
+        those of ``Rays(stratified=False)`` are.
+
+    References
+    ----------
+    Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), "Rank-normalization, folding, and
+    localization: an improved R-hat for assessing convergence of MCMC".
+
+    Examples
+    --------
+    >>> run = ks.sample(np.diag([0.9, 0.7, 0.5]), 200, seed=0).diagnostics
+    >>> run.ks < 0.05, run.warnings
+    (True, ())
     """
 
     acceptance: float
@@ -65,27 +90,45 @@ class Diagnostics:
     distance_quantiles: np.ndarray
     chains: dict[str, np.ndarray]
     warnings: tuple[str, ...] = ()
+    independent: bool = False
+
+    @property
+    def has_chains(self) -> bool:
+        """False for a set from `Rays`."""
+        return "evaluations" not in self.chains
 
     def __repr__(self) -> str:
         def quantiles(table: np.ndarray) -> str:
             return ", ".join(f"{d:.3g}" for d in table[[10, 100, 190]])
 
-        mixing = f"ESS {self.ess:.0f}"
-        if self.r_hat is None:
-            mixing += " (too few draws a chain for R-hat)"
-        else:
-            mixing += f", R-hat {self.r_hat:.3f}, lag-1 autocorrelation {self.autocorrelation:.2f}"
         rows = [
-            ("draws", f"{self.chains['draws'].sum()} from {len(self.chains['draws'])} chains"),
-            ("acceptance", f"{self.acceptance:.2f}"),
-            ("divergences", self.divergences),
-            ("reflections", f"{self.reflections}, rejected {self.rejected_reflections}"),
-            ("mixing", mixing),
+            *(self._chain_rows() if self.has_chains else self._ray_rows()),
             ("distances", f"{quantiles(self.distance_quantiles)} at 5%, 50% and 95%"),
             ("their law", f"{quantiles(self.law_quantiles)}; KS distance {self.ks:.3f}"),
             *(("warning", warning) for warning in self.warnings),
         ]
         return "\n".join(f"{label:<12} {value}" for label, value in rows)
+
+    def _chain_rows(self) -> list[tuple[str, object]]:
+        mixing = f"ESS {self.ess:.0f}"
+        if self.r_hat is None:
+            mixing += " (too few draws a chain for R-hat)"
+        else:
+            mixing += f", R-hat {self.r_hat:.3f}, lag-1 autocorrelation {self.autocorrelation:.2f}"
+        return [
+            ("draws", f"{self.chains['draws'].sum()} from {len(self.chains['draws'])} chains"),
+            ("acceptance", f"{self.acceptance:.2f}"),
+            ("divergences", self.divergences),
+            ("reflections", f"{self.reflections}, rejected {self.rejected_reflections}"),
+            ("mixing", mixing),
+        ]
+
+    def _ray_rows(self) -> list[tuple[str, object]]:
+        kind = "independent" if self.independent else "stratified"
+        return [
+            ("draws", f"{self.ess:.0f} along independent rays, at {kind} distances"),
+            ("acceptance", f"{self.acceptance:.2f}"),
+        ]
 
 
 def by_chain(values: np.ndarray, chain: np.ndarray) -> np.ndarray:
@@ -95,59 +138,91 @@ def by_chain(values: np.ndarray, chain: np.ndarray) -> np.ndarray:
     return values[np.argsort(chain, kind="stable")[np.add.outer(firsts, np.arange(counts.min()))]]
 
 
+class Mixing(NamedTuple):
+    ess: float
+    r_hat: float | None = None
+    autocorrelation: float | None = None
+
+
 def measure_mixing(
     points: np.ndarray, nominal: np.ndarray, chain: np.ndarray, calibrated: bool
-) -> tuple[float, float | None, float | None]:
+) -> Mixing:
     moving = np.flatnonzero((points[0] != nominal) | (points[-1] != nominal))
     chains = int(chain.max()) + 1
     if len(points) < 4 * chains or not len(moving):
-        return chains, None, None
+        return Mixing(chains)
     watched = moving[np.linspace(0, len(moving) - 1, min(_WATCHED, len(moving))).astype(int)]
     draws = by_chain(points[:, watched] - nominal[watched], chain).transpose(2, 0, 1)
     draws = draws / np.abs(draws).max(axis=(1, 2), keepdims=True).clip(1e-300)
     if calibrated:
         draws /= np.sqrt((draws**2).mean(axis=(0, 2), keepdims=True)).clip(1e-300)
-    r_hat, ess = r_hat_and_ess(draws, max(1, chains // _GROUP) if calibrated else 1)
-    return (
+    groups = max(1, chains // _GROUP) if calibrated else 1
+    r_hat, ess = r_hat_and_ess(draws, groups)
+    return Mixing(
         float(np.median(ess)),
-        float(r_hat.max()),
+        float(max(r_hat.max(), folded_r_hat(draws, groups).max())),
         float(np.median(lag_one_autocorrelation(draws))),
     )
 
 
-def diagnose(
+def diagnose_chains(
     points: np.ndarray,
     nominal: np.ndarray,
     distances: np.ndarray,
     chain: np.ndarray,
     table: dict[str, np.ndarray],
     law: Truncated,
-    targets: np.ndarray | None,
 ) -> Diagnostics:
-    """Judge a run, and warn of what went wrong. Only calibrated chains have ``targets``."""
-    n, probabilities = len(distances), np.linspace(0, 1, 201)
-    table = {"draws": np.bincount(chain), **table}
-    if targets is None:
-        del table["scale"], table["distance"]
-    else:
-        table["target"] = targets
-    gaps = law.cdf(np.sort(distances)) - np.arange(n) / n
-    diagnostics = Diagnostics(
-        float(np.average(table["acceptance"], weights=table["draws"])),
-        int(table["divergences"].sum()),
-        int(table["reflections"].sum()),
-        int(table["rejected_reflections"].sum()),
-        int(table["gradients"].sum()),
-        *measure_mixing(points, nominal, chain, targets is not None),
-        float(max(gaps.max(), 1 / n - gaps.min())),
-        law.ppf(probabilities),
-        np.quantile(distances, probabilities),
-        table,
+    """Judge a run, and warn of what went wrong."""
+    table, calibrated = {"draws": np.bincount(chain), **table}, "target" in table
+    run = Diagnostics(
+        acceptance=float(np.average(table["acceptance"], weights=table["draws"])),
+        **_totals(table),
+        **measure_mixing(points, nominal, chain, calibrated)._asdict(),
+        **_against_law(distances, law),
+        chains=table,
     )
-    problems = _plain_problems(diagnostics, law) if targets is None else _problems(diagnostics, law)
+    return _warned(run, _problems(run, law) if calibrated else _plain_problems(run, law))
+
+
+def diagnose_rays(
+    distances: np.ndarray, table: dict[str, np.ndarray], law: Truncated, independent: bool
+) -> Diagnostics:
+    n = len(distances)
+    run = Diagnostics(
+        acceptance=n / int(table["proposals"].sum()),
+        **_totals(table),
+        **Mixing(n)._asdict(),
+        **_against_law(distances, law),
+        chains={"draws": np.ones(n, dtype=int), **table},
+        independent=independent,
+    )
+    missed = np.count_nonzero(distances < 0.9 * table["target"])
+    problem = (
+        f"{missed} of {n} draws found no ray that reaches their distance, so {_gap(run, law)}; ask "
+        "for a tighter law or a radius, loosen the constraints, or use CalibratedHMC"
+    )
+    return _warned(run, [problem] * bool(missed > _MISSED * n))
+
+
+def _totals(table: dict[str, np.ndarray]) -> dict[str, Any]:
+    return {name: int(np.sum(table.get(name, 0))) for name in _COUNTS}
+
+
+def _against_law(distances: np.ndarray, law: Truncated) -> dict[str, Any]:
+    n, probabilities = len(distances), np.linspace(0, 1, 201)
+    gaps = law.cdf(np.sort(distances)) - np.arange(n) / n
+    return {
+        "ks": float(max(gaps.max(), 1 / n - gaps.min())),
+        "law_quantiles": law.ppf(probabilities),
+        "distance_quantiles": np.quantile(distances, probabilities),
+    }
+
+
+def _warned(run: Diagnostics, problems: list[str]) -> Diagnostics:
     for problem in problems:
         check.notify(problem, SamplingWarning)
-    return replace(diagnostics, warnings=tuple(problems))
+    return replace(run, warnings=tuple(problems))
 
 
 def _gap(run: Diagnostics, law: Truncated) -> str:
@@ -190,7 +265,7 @@ def _problems(run: Diagnostics, law: Truncated) -> list[str]:
     count = len(chains["draws"])
     problems = _rejections(run, "raise CalibratedHMC's target_acceptance")
     missed = np.abs(chains["distance"] / chains["target"] - 1) > 0.1
-    if missed.sum() > 0.03 * count:
+    if missed.sum() > _MISSED * count:
         problems.append(
             f"{missed.sum()} of {count} chains could not reach their distance, so {_gap(run, law)};"
             " ask for a tighter law or a radius, loosen the constraints, or free more entries"

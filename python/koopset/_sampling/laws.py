@@ -18,24 +18,99 @@ class Law(ABC):
 
     @abstractmethod
     def cdf(self, d: ArrayLike) -> np.ndarray:
-        """The share of distances up to ``d``."""
+        """The distribution function.
+
+        Parameters
+        ----------
+        d
+            Distances.
+
+        Returns
+        -------
+        ndarray
+            The share of the law up to each.
+
+        Examples
+        --------
+        >>> ks.Beta(1, 2).cdf([0.5, 1]).round(6).tolist()
+        [0.75, 1.0]
+        """
 
     @abstractmethod
     def ppf(self, q: ArrayLike) -> np.ndarray:
-        """The quantile function."""
+        """The quantile function.
+
+        Parameters
+        ----------
+        q
+            Probabilities.
+
+        Returns
+        -------
+        ndarray
+            The distance below which each share lies.
+
+        Examples
+        --------
+        >>> ks.Beta(1, 2).ppf([0.75]).round(6).tolist()
+        [0.5]
+        """
 
     @abstractmethod
     def logpdf(self, d: ArrayLike) -> np.ndarray:
-        """The logarithm of the density."""
+        """The logarithm of the density.
+
+        Parameters
+        ----------
+        d
+            Distances.
+
+        Returns
+        -------
+        ndarray
+            −inf outside [0, 1].
+
+        Examples
+        --------
+        >>> ks.Beta(1, 2).logpdf([0, 2]).round(3).tolist()
+        [0.693, -inf]
+        """
 
     def pdf(self, d: ArrayLike) -> np.ndarray:
-        """The density."""
+        """The density.
+
+        Parameters
+        ----------
+        d
+            Distances.
+
+        Returns
+        -------
+        ndarray
+            0 outside [0, 1].
+
+        Examples
+        --------
+        >>> ks.Beta(1, 2).pdf([0.25, 2]).round(6).tolist()
+        [1.5, 0.0]
+        """
         return np.exp(self.logpdf(d))
 
 
 @dataclass(frozen=True)
 class Beta(Law):
-    """Density ∝ d^(a−1) (1 − d)^(b−1), with mean a / (a + b). A larger ``b`` is a tighter set."""
+    """Density ∝ d^(a−1) (1 − d)^(b−1), with mean a / (a + b).
+
+    Parameters
+    ----------
+    a, b
+        Above 0. A larger ``b`` is a tighter set.
+
+    Examples
+    --------
+    >>> round(float(ks.Beta(1, 5).ppf(0.5)), 3)
+    0.129
+    """
 
     a: float
     b: float
@@ -64,7 +139,18 @@ class Beta(Law):
 
 @dataclass(frozen=True)
 class Exponential(Law):
-    """Density ∝ exp(−rate · d), cut off at d = 1."""
+    """Density ∝ exp(−rate · d), cut off at d = 1.
+
+    Parameters
+    ----------
+    rate
+        Above 0. A larger one is a tighter set.
+
+    Examples
+    --------
+    >>> round(float(ks.Exponential(20).ppf(0.5)), 3)
+    0.035
+    """
 
     rate: float
 
@@ -125,8 +211,8 @@ class Truncated:
         low, high = self.law.support() if hasattr(self.law, "support") else (0, 1)
         return max(float(low), 0.0), min(float(high), self.radius or 1.0)
 
-    def potential(self) -> tuple[float, np.ndarray, np.ndarray]:
-        """−log p and its slope, on an even grid of logit d over [−range, range]."""
+    def potential(self) -> dict[str, Any]:
+        """−log p and its slope, on an even grid of logit d over [−extent, extent]."""
         grid = np.linspace(-_TABLE_RANGE, _TABLE_RANGE, _TABLE_CELLS + 1)
         with np.errstate(all="ignore"):
             values = -np.asarray(self.law.logpdf(1 / (1 + np.exp(-grid))))
@@ -134,7 +220,8 @@ class Truncated:
         if known.sum() < 3:
             raise ValueError(f"distance = {self} is too narrow for PlainHMC; use CalibratedHMC")
         values = np.interp(grid, grid[known], values[known])  # walls guard the rest
-        return _TABLE_RANGE, values, np.gradient(values, grid, edge_order=2)
+        slopes = np.gradient(values, grid, edge_order=2)
+        return {"extent": _TABLE_RANGE, "values": values, "slopes": slopes}
 
 
 DEFAULT_LAW = Beta(1, 5)

@@ -1,5 +1,8 @@
 """Mass matrices, each as a factor W of its inverse: W ξ is a perturbation of the nominal."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from .._core import Spec, native
@@ -12,41 +15,47 @@ _BUMPS = 16  # lengths over which a perturbed trajectory may change course
 
 def entrywise(free: np.ndarray, scales: np.ndarray | float = 1.0) -> Spec:
     """One coordinate for each free entry."""
-    from scipy.sparse import csc_matrix
-
     entries = np.flatnonzero(free)
     values = np.broadcast_to(scales, free.shape)[free]
-    matrix = csc_matrix((values, entries, np.arange(len(entries) + 1)), (free.size, len(entries)))
-    return Spec("sparse_mass", factor=matrix)
+    return Spec("sparse_mass", values=values, entries=entries, starts=np.arange(len(entries) + 1))
 
 
 def stretched(kernel: Spec, free: np.ndarray, choice: str, threads: int) -> Spec:
     """The metric or the Gramian mass matrix on the free entries of an operator."""
-    core, entries = kernel.build(), np.flatnonzero(free)
+    entries = np.flatnonzero(free)
     if choice == "metric" and len(entries) > _METRIC_LIMIT:
         raise ValueError(
             f"shape='metric' serves up to {_METRIC_LIMIT} free entries, not {len(entries)}; "
             "use shape='gramian'"
         )
     base, sees_all = entrywise(free), True
-    if kernel.factory == "koopman_kernel":
-        rows, columns = free.any(axis=1), free.any(axis=0)
-        rectangle = np.array_equal(free, np.outer(rows, columns))
-        left, right = native.gramian_factors(
-            core, np.flatnonzero(rows), np.flatnonzero(columns), not rectangle
-        )
-        if rectangle:
-            base = Spec("kronecker_mass", left=left, right=right)
-        else:
-            base = entrywise(free, np.outer(left.sum(axis=1), right.sum(axis=0)))
+    inner = kernel.arguments.get("kernel", kernel)
+    if inner.factory == "koopman_kernel":
+        base = _gramian(inner.arguments, free, threads)
         # The metric would stretch what a partial read-out barely sees almost without bound.
-        initial, readout = kernel.arguments["initial"], kernel.arguments["readout"]
+        initial, readout = inner.arguments["initial"], inner.arguments["readout"]
         sees_all = initial.any(axis=0).all() and readout.any(axis=1).all()
     small = len(entries) <= _METRIC_ENTRIES and len(free) <= _METRIC_SIZE
     if choice == "gramian" or (choice == "auto" and not (small and sees_all)):
         return base
-    factor = native.metric_factor(core, base.build(), entries, threads)
+    factor = native.metric_factor(kernel.build(), base.build(), entries, threads)
     return Spec("triangular_mass", factor=factor, entries=entries)
+
+
+def _gramian(kernel: dict[str, Any], free: np.ndarray, threads: int) -> Spec:
+    rows, columns = free.any(axis=1), free.any(axis=0)
+    rectangle = np.array_equal(free, np.outer(rows, columns))
+    left, right = native.gramian_factors(
+        transition=kernel["nominal"] * math.exp(-kernel["discount"] / 2),
+        **{name: kernel[name] for name in ("initial", "readout", "whitens", "horizons")},
+        rows=np.flatnonzero(rows),
+        columns=np.flatnonzero(columns),
+        diagonal=not rectangle,
+        threads=threads,
+    )
+    if rectangle:
+        return Spec("kronecker_mass", left=left, right=right)
+    return entrywise(free, np.outer(left.sum(axis=1), right.sum(axis=0)))
 
 
 def smooth(free: np.ndarray, scales: np.ndarray) -> Spec:
@@ -68,4 +77,5 @@ def smooth(free: np.ndarray, scales: np.ndarray) -> Spec:
         blocks.append(csc_matrix(bumps * fade[:, None] * scales[j]))
     order = np.arange(free.size).reshape(series, states, length).transpose(0, 2, 1).ravel()
     matrix = block_diag(blocks, "csr")[order].tocsc()
-    return Spec("sparse_mass", factor=matrix[:, np.diff(matrix.indptr) > 0])
+    starts = np.unique(matrix.indptr)  # leaves out the empty columns
+    return Spec("sparse_mass", values=matrix.data, entries=matrix.indices, starts=starts)

@@ -18,24 +18,41 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return scores.reshape(draws.shape)
 
 
-def r_hat_and_ess(draws: np.ndarray, groups: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """For each quantity in ``draws``, which is (quantities, chains, at least 4 draws).
-
-    A chain's mean is compared only with those in its own group of consecutive chains.
-    """
+def _split(draws: np.ndarray) -> np.ndarray:
     half = draws.shape[2] // 2
-    halves = np.stack([draws[..., :half], draws[..., -half:]], axis=2)
-    z = _normal_scores(halves)
-    means = z.mean(axis=-1)
+    return np.stack([draws[..., :half], draws[..., -half:]], axis=2)
+
+
+def _variances(z: np.ndarray, groups: int) -> tuple[np.ndarray, np.ndarray]:
+    """Within half-chains, and in all. A mean is compared only with those in its own group."""
+    means, half = z.mean(axis=-1), z.shape[-1]
     spread = sum(
         ((part - part.mean(axis=(1, 2), keepdims=True)) ** 2).sum(axis=(1, 2))
         for part in np.array_split(means, groups, axis=1)
     )
+    biased = z.var(axis=-1).mean(axis=(1, 2))
     between = spread / (means[0].size - groups)
-    spectrum = np.abs(np.fft.rfft(z - means[..., None], 2 * half)) ** 2
+    return np.maximum(biased * half / (half - 1), 1e-12), np.maximum(biased + between, 1e-12)
+
+
+def folded_r_hat(draws: np.ndarray, groups: int = 1) -> np.ndarray:
+    """R-hat of the deviations from the median, which sees chains that differ only in spread."""
+    halves = _split(draws)
+    folded = np.abs(halves - np.median(halves, axis=(1, 2, 3), keepdims=True))
+    within, total = _variances(_normal_scores(folded), groups)
+    return np.sqrt(total / within)
+
+
+def r_hat_and_ess(draws: np.ndarray, groups: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """The bulk values for each quantity in ``draws``, (quantities, chains, at least 4 draws).
+
+    Consecutive chains form ``groups`` groups.
+    """
+    z = _normal_scores(_split(draws))
+    half = z.shape[-1]
+    within, total = _variances(z, groups)
+    spectrum = np.abs(np.fft.rfft(z - z.mean(axis=-1, keepdims=True), 2 * half)) ** 2
     covariance = np.fft.irfft(spectrum.mean(axis=(1, 2)))[:, :half] / half
-    within = np.maximum(covariance[:, 0] * half / (half - 1), 1e-12)
-    total = np.maximum(covariance[:, 0] + between, 1e-12)
 
     correlation = 1 - (within[:, None] - covariance) / total[:, None]
     correlation[:, 0] = 1

@@ -1,15 +1,17 @@
-#include "targets/constraint.hpp"
+// Bounds on the spectral radius of a block of a square point.
+#pragma once
 
+#include <memory>
 #include <utility>
 
-#include "kernels/evaluator.hpp"
 #include "linalg/spectral_radius.hpp"
+#include "targets/constraint.hpp"
 
 namespace koopset {
-namespace {
 
 class SpectralBand final : public Constraint {
  public:
+  // `block` lists its rows and columns, and the diagonal similarity `balance` evens out its units.
   SpectralBand(double lower, double upper, Index size, Indices block, const Vector& balance)
       : Constraint(lower, upper),
         size_(size),
@@ -54,46 +56,5 @@ class SpectralBand final : public Constraint {
   Matrix weights_, matrix_, by_matrix_;
   SpectralSolver solver_;
 };
-
-class DistanceBand final : public Constraint {
- public:
-  DistanceBand(double lower, double upper, std::shared_ptr<const Kernel> kernel)
-      : Constraint(lower, upper), kernel_(std::move(kernel)), evaluator_(*kernel_) {}
-
-  std::unique_ptr<Constraint> clone() const override {
-    return std::make_unique<DistanceBand>(lower, upper, kernel_);
-  }
-
-  double value(const Vector& x) override {
-    return evaluator_.distance(x.data(), nullptr, Evaluator::kReported).distance();
-  }
-
-  bool contains(const Vector& x) override {
-    const double d = evaluator_.distance(x.data(), nullptr, Evaluator::kSteering).distance();
-    return lower <= d && d <= upper;
-  }
-
-  bool gradient(const Vector& x, Vector& out) override {
-    const double d = evaluator_.distance(x.data(), out.data(), Evaluator::kGradient).distance();
-    out /= 2 * d;
-    return d > 0;
-  }
-
- private:
-  std::shared_ptr<const Kernel> kernel_;
-  Evaluator evaluator_;
-};
-
-}  // namespace
-
-std::shared_ptr<Constraint> spectral_band(double lower, double upper, Index size,
-                                          const Indices& block, const Vector& balance) {
-  return std::make_shared<SpectralBand>(lower, upper, size, block, balance);
-}
-
-std::shared_ptr<Constraint> distance_band(double lower, double upper,
-                                          const std::shared_ptr<const Kernel>& kernel) {
-  return std::make_shared<DistanceBand>(lower, upper, kernel);
-}
 
 }  // namespace koopset

@@ -1,0 +1,45 @@
+// What every sampler is given.
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <memory>
+
+#include "targets/region.hpp"
+
+namespace koopset {
+
+struct Problem {
+  std::shared_ptr<const Kernel> kernel;
+  std::shared_ptr<const MassMatrix> mass;
+  Constraints constraints;
+  std::uint64_t seed;
+};
+
+// One thread's view of a problem, which serves one chain or ray after another.
+struct SamplerWorkspace {
+  SamplerWorkspace(const Problem& problem, Flow flow)
+      : transform(*problem.kernel, *problem.mass), region(transform, problem.constraints, flow) {}
+
+  Transform transform;
+  Region region;
+};
+
+// Where a batch of chains or rays writes. Its member j has the random stream `numbers[j]`, and
+// fills the rows `rows[starts[j]]` up to but not including `rows[starts[j + 1]]`.
+struct Draws {
+  void write(Index k, Transform& transform, const Vector& position) {
+    points.row(rows[k]) = transform.point_at(position);
+    distances[rows[k]] = transform.reported_distance(position);
+    ++finished;
+  }
+
+  Indices numbers;
+  Indices starts;
+  Indices rows;
+  Matrix::MapType points;
+  Vector::MapType distances;
+  std::atomic<Index> finished = 0;
+};
+
+}  // namespace koopset

@@ -1,0 +1,47 @@
+// A kernel that sees x as surrogate + (x − nominal), where the surrogate is another kernel's
+// nominal.
+#pragma once
+
+#include <memory>
+#include <utility>
+
+#include "kernels/kernel.hpp"
+
+namespace koopset {
+
+class ShiftedKernel final : public Kernel {
+ public:
+  ShiftedKernel(Vector nominal, std::shared_ptr<const Kernel> inner)
+      : Kernel(std::move(nominal)), inner_(std::move(inner)) {}
+
+  std::unique_ptr<KernelWorkspace> workspace(Precision precision) const override {
+    return std::make_unique<Workspace>(*this, precision);
+  }
+
+ private:
+  class Workspace final : public KernelWorkspace {
+   public:
+    Workspace(const ShiftedKernel& kernel, Precision precision)
+        : kernel_(kernel), inner_(kernel.inner_->workspace(precision)), point_(kernel.nominal()) {}
+
+    DistanceEstimate distance(const double* x, double* gradient) override {
+      return inner_->distance(shifted(x), gradient);
+    }
+    Similarity similarity(const double* x) override { return inner_->similarity(shifted(x)); }
+
+   private:
+    const double* shifted(const double* x) {
+      point_ =
+          kernel_.inner_->nominal() + (Vector::ConstMapType(x, point_.size()) - kernel_.nominal());
+      return point_.data();
+    }
+
+    const ShiftedKernel& kernel_;
+    std::unique_ptr<KernelWorkspace> inner_;
+    Vector point_;
+  };
+
+  std::shared_ptr<const Kernel> inner_;
+};
+
+}  // namespace koopset
