@@ -51,6 +51,12 @@ def test_a_column_of_times_is_no_state(name):
         ks.edmd(driven().assign(**{name: JITTERED}))
 
 
+def test_the_finest_of_several_clocks_is_the_time():
+    log = driven().assign(day=DATES.normalize(), time=np.arange(40) / 2, step=range(40))
+    with pytest.warns(UserWarning, match="is taken as the time"):
+        assert_plant(ks.edmd(log, inputs=INPUTS), 0.5)
+
+
 def test_the_way_out_of_a_gap():
     broken = driven(index=DATES).drop(DATES[20:23])
     with pytest.raises(ValueError, match=r"row 20.*read_table.*split"):

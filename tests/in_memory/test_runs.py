@@ -3,10 +3,10 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from known_plant import INPUTS, STATES, A, assert_plant, driven, released
+from known_plant import INPUTS, STATES, A, B, assert_plant, driven, released
 
 import koopset as ks
-from koopset._data import as_data
+from koopset._data import as_data, as_pairs
 
 pytestmark = pytest.mark.filterwarnings("error")
 RUNS = {
@@ -78,6 +78,20 @@ def test_levels_that_do_not_mark_runs():
         assert len(as_data(frame, INPUTS, "log").runs) == 1
 
 
+def test_levels_with_two_readings():
+    days = pd.date_range("2024-03-01", periods=3)
+
+    def runs(name):
+        index = pd.MultiIndex.from_product([days, range(8)], names=["date", name])
+        return len(as_data(driven(24, index=index), INPUTS, "log").runs)
+
+    assert (runs("step"), runs("unit")) == (3, 8)
+    with pytest.warns(UserWarning, match="each date is a run"):
+        assert runs("hour") == 1
+    with pytest.warns(UserWarning, match="level 0 of the index is taken as the time"):
+        assert runs("slot") == 8
+
+
 def test_a_table_of_several_runs():
     table = ks.read_table(LONG, time="time", run="run", inputs=INPUTS)
     assert_plant(ks.edmd(table), 0.5)
@@ -105,6 +119,19 @@ LOG = released(1, 30)[0]
 def test_a_second_reading_is_named(data, way_out):
     with pytest.warns(UserWarning, match=way_out):
         as_data(data, None, "trajectories")
+
+
+def test_pairs_may_be_shuffled_and_incomplete():
+    log, rows = driven(index=np.arange(40) / 2), np.random.default_rng(0).permutation(39)[:30]
+    before, after = log.iloc[rows], log.iloc[rows + 1, ::-1].copy()
+    after.loc[after.index[7], "pos"] = np.nan
+    with pytest.warns(UserWarning, match="skipped 1 pairs"):
+        data, following = as_pairs(before, after, INPUTS)
+    assert data.dt == 0.5 and [len(y) for y in following] == [7, 22]
+    for run, y in zip(data.runs, following, strict=True):
+        np.testing.assert_allclose(run.states @ A.T + run.inputs @ B.T, y)
+    with pytest.raises(ValueError, match=r"inputs has shape \(199, 2\).*a row for each pair"):
+        as_pairs(X, X, X[1:])
 
 
 def test_plain_layouts_pass_in_silence():

@@ -2,6 +2,16 @@
 
 from .labels import as_frame, by_name, is_labelled
 from .pairing import note_timing
+from .pairs import as_pairs
 from .runs import Data, Run, as_data
 
-__all__ = ["Data", "Run", "as_data", "as_frame", "by_name", "is_labelled", "note_timing"]
+__all__ = [
+    "Data",
+    "Run",
+    "as_data",
+    "as_frame",
+    "as_pairs",
+    "by_name",
+    "is_labelled",
+    "note_timing",
+]

@@ -9,7 +9,7 @@ from .. import _checks as check
 from .._tables import Table, is_run_name
 from .dimensions import arrange
 from .frames import is_frame, is_instance, is_xarray, names_of
-from .roles import is_smooth
+from .stamps import is_smooth
 
 _SAMPLE = 512  # rows that a reading is judged on
 _WIDEST = 64  # channels

@@ -25,7 +25,7 @@ def same_order(states: list[Stretch], inputs: list[Stretch], what: str) -> list[
     return inputs
 
 
-def _on_one_scale(first: Any, second: Any) -> tuple[np.ndarray, np.ndarray] | None:
+def on_one_scale(first: Any, second: Any) -> tuple[np.ndarray, np.ndarray] | None:
     """Two indexes as numbers from one origin, if they can be compared."""
     import pandas as pd
 
@@ -63,7 +63,7 @@ def _aligned(states: Stretch, inputs: Stretch, fits: bool) -> tuple[np.ndarray, 
     first, second = (states.time, inputs.time) if timed else (states.counter, inputs.counter)
     if len(x) < 2 or first is None or (fits and first[: len(u)].equals(second)):
         return None
-    if (scaled := _on_one_scale(first, second)) is None:
+    if (scaled := on_one_scale(first, second)) is None:
         return None
     t, s = scaled
     near = 0.45 * np.median(np.diff(t))
@@ -125,14 +125,14 @@ def _stamps(value: Any) -> Any:
 def note_timing(x0: Any, inputs: Any, dt: float | None) -> None:
     """Warn if the time index of a forecast's inputs disagrees with its start or its model."""
     start, times = _stamps(x0), _stamps(inputs)
-    if times is None or len(times) < 2 or (scaled := _on_one_scale(times, times)) is None:
+    if times is None or len(times) < 2 or (scaled := on_one_scale(times, times)) is None:
         return
     step = np.median(np.diff(scaled[0]))
     if dt and not 0.9 < step / dt < 1.1:  # which passes months of any length
         check.notify(
             f"inputs has a time step of {step:.6g}, but the model has {dt:.6g}; resample it"
         )
-    if (scaled := _on_one_scale(times, start)) and 0.5 * step < scaled[1][-1] <= scaled[0][-1]:
+    if (scaled := on_one_scale(times, start)) and 0.5 * step < scaled[1][-1] <= scaled[0][-1]:
         check.notify(
             f"x0 is at {start[-1]}, but the index of inputs begins at {times[0]}, and row 0 drives "
             "the first step; pass inputs.loc[start:]"

@@ -1,7 +1,6 @@
 """Which index levels and columns of a frame hold its time and mark its runs."""
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -9,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._tables import is_run_name, is_time_name
+from .stamps import as_stamps, holds_dates, is_smooth, rises
 
 Rows = slice | np.ndarray
 _MOST_COLUMNS = 512
-_DATES = ("datetime64", "timedelta64", "period", "date", "datetime", "timedelta", "time")
 _PLAIN_TIME = re.compile("time|date", re.I)
 _COUNTER = re.compile(r"(time_?)?steps?|frame|sample|iter(ation)?|index|k|Unnamed: 0", re.I)
 _CALENDAR = re.compile(r"(year|quarter|month|week|day|date|hour|minute|second|time)s?", re.I)
@@ -30,41 +29,6 @@ class Roles:
     notices: list[str] = field(default_factory=list)
 
 
-def _holds_dates(values: Any) -> bool:
-    import pandas as pd
-
-    if values.dtype.kind in "biufc":
-        return False
-    return values.dtype.kind in "mM" or pd.Index(values).inferred_type in _DATES
-
-
-def _as_stamps(values: Any) -> Any:
-    """An index of numbers or dates that can be ordered, or None."""
-    import pandas as pd
-
-    index = pd.Index(values)
-    if isinstance(index, pd.IntervalIndex):
-        index = index.left
-    if isinstance(index, pd.CategoricalIndex):
-        index = pd.Index(np.asarray(index))
-    if index.inferred_type == "time":
-        return pd.to_timedelta(index.astype(str))
-    if index.dtype.kind in "iuf" and not isinstance(index.dtype, np.dtype):  # masked, or Arrow's
-        return pd.Index(index.to_numpy(float, na_value=np.nan) if index.hasnans else index.tolist())
-    if index.dtype.kind in "iuf" or _holds_dates(index) or type(index).__name__ == "CFTimeIndex":
-        return index
-    if index.inferred_type == "string" and re.match(r"\d{4}-\d\d", str(index[0])):
-        with suppress(ValueError):
-            return pd.to_datetime(index, format="ISO8601", utc=True)
-    return None
-
-
-def _rises(time: Any) -> np.ndarray:
-    import pandas as pd
-
-    return pd.array(time[1:] > time[:-1], dtype="boolean").to_numpy(bool, na_value=False)
-
-
 def blocks(starts: np.ndarray, rows: int) -> list[Rows]:
     edges = [0, *starts.tolist(), rows]
     return [slice(*edge) for edge in pairwise(edges)]
@@ -74,17 +38,18 @@ def _grouped(labels: Any, time: Any) -> tuple[list[Rows], list[Any]]:
     """The rows of each label. Runs may be interleaved only if they share a time."""
     codes, keys = labels.factorize(use_na_sentinel=False)
     starts = np.flatnonzero(np.diff(codes)) + 1
-    if len(starts) + 1 == len(keys) or (time is not None and _rises(time).all()):
+    if len(starts) + 1 == len(keys) or (time is not None and rises(time).all()):
         return blocks(starts, len(codes)), [keys[k] for k in codes[[0, *starts]]]
     order = np.argsort(codes, kind="stable")
     return list(np.split(order, np.cumsum(np.bincount(codes))[:-1])), list(keys)
 
 
-def is_smooth(steps: np.ndarray) -> bool:
-    """Whether steps change gradually, as a state's do. A clock's are even, or jump at random."""
-    spread = np.median(np.abs(steps - np.median(steps)))
-    varies = spread > 1e-6 * np.abs(steps).max()
-    return bool(len(steps) > 2 and varies and np.median(np.abs(np.diff(steps))) < spread / 3)
+def _names_steps(name: Any) -> bool:
+    return is_time_name(name) or bool(_COUNTER.fullmatch(str(name)))
+
+
+def _is_ordered(level: Any) -> bool:
+    return as_stamps(level) is not None
 
 
 def _read_index(index: Any, roles: Roles) -> None:
@@ -92,21 +57,33 @@ def _read_index(index: Any, roles: Roles) -> None:
 
     levels = [index.get_level_values(k) for k in range(index.nlevels)]
     if len(levels) > 1 and all(_CALENDAR.fullmatch(str(level.name)) for level in levels):
+        if holds_dates(levels[0]):
+            roles.notices.append(
+                f"the rows are read as one run; if each {levels[0].name} is a run of its own, "
+                "pass data.groupby(level=0)"
+            )
         return  # such as (year, month), which is one run
     if len(levels) == 1 and is_run_name(index.name) and not index.is_unique:
         roles.runs, roles.keys = _grouped(index, None)
         return
     ranks = [
-        (_holds_dates(v), is_time_name(v.name), not is_run_name(v.name), k)
+        (holds_dates(v) or _names_steps(v.name), not is_run_name(v.name), _is_ordered(v), k)
         for k, v in enumerate(levels)
     ]
-    clock = levels.pop(max(ranks)[-1])
-    stamps = _as_stamps(clock)
-    roles.firm = clock.dtype.kind in "iuf" or _holds_dates(clock)
+    clock = levels.pop(position := max(ranks)[-1])
+    stamps = as_stamps(clock)
+    roles.firm = clock.dtype.kind in "iuf" or holds_dates(clock)
     if levels:
         labels = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
         if not labels.is_unique:
             roles.runs, roles.keys = _grouped(labels, stamps)
+        roles.firm &= len(roles.runs) > 1
+        inner = levels[position:] if len(roles.runs) > 1 else []
+        if any(_is_ordered(v) and not is_run_name(v.name) for v in inner):
+            roles.notices.append(
+                f"level {position} of the index is taken as the time, and the others to mark "
+                "runs; if the rows are one run, drop the index, or else put the time level last"
+            )
     if stamps is not None and stamps.dtype.kind in "iu" and not is_time_name(clock.name):
         roles.counter = stamps
     else:
@@ -116,13 +93,13 @@ def _read_index(index: Any, roles: Roles) -> None:
 def _is_clock(column: Any, roles: Roles) -> bool:
     """Whether a column holds dates, or is called time and mostly rises."""
     name = column.name
-    if _holds_dates(column):
+    if holds_dates(column):
         return True
-    if name == "T" or not is_time_name(name) or (stamps := _as_stamps(column)) is None:
+    if name == "T" or not is_time_name(name) or (stamps := as_stamps(column)) is None:
         return False
     distinct = stamps.dropna().unique()
     plain = _PLAIN_TIME.match(name)  # others, such as t or travel_time, may be measurements
-    if len(distinct) > 1 and _rises(distinct).mean() > 0.8:
+    if len(distinct) > 1 and rises(distinct).mean() > 0.8:
         if plain or stamps.dtype.kind != "f" or not is_smooth(np.diff(distinct)):
             return True
     elif not plain:
@@ -143,7 +120,7 @@ def _is_counter(column: Any) -> bool:
 
 def _take(frame: Any, k: int, roles: Roles, role: str) -> None:
     roles.taken.append(k)
-    if not _holds_dates(frame.iloc[:, k]):
+    if not holds_dates(frame.iloc[:, k]):
         roles.notices.append(
             f"column {frame.columns[k]!r} is taken as the {role}, not as data; to choose the "
             f"columns yourself, pass koopset.read_table(data, {role}=..., states=...)"
@@ -151,8 +128,9 @@ def _take(frame: Any, k: int, roles: Roles, role: str) -> None:
 
 
 def _read_clocks(frame: Any, free: list[int], roles: Roles, timed: bool) -> None:
-    """No clock is data. The time is the index, or else the first column of dates or of times."""
-    for k in sorted(free, key=lambda k: not _holds_dates(frame.iloc[:, k])):
+    """No clock is data. The time is the index, or else the column that tells most rows apart."""
+    indexed = roles.time is not None
+    for k in sorted(free, key=lambda k: not holds_dates(frame.iloc[:, k])):
         column = frame.iloc[:, k]
         if len(roles.taken) + 1 == frame.shape[1]:
             return
@@ -165,14 +143,14 @@ def _read_clocks(frame: Any, free: list[int], roles: Roles, timed: bool) -> None
             continue
         _take(frame, k, roles, "time")
         if not clock:
-            roles.counter = _as_stamps(column)
-        elif roles.time is None:
-            roles.time, roles.firm = _as_stamps(column), True
+            roles.counter = as_stamps(column)
+        elif roles.time is None or (not indexed and column.nunique() > roles.time.nunique()):
+            roles.time, roles.firm = as_stamps(column), True
 
 
 def _run_column(frame: Any, free: list[int], clock: Any, roles: Roles) -> int | None:
     """A column called run, or any that explains why the time restarts or repeats."""
-    broken = clock is not None and not _rises(clock).all()
+    broken = clock is not None and not rises(clock).all()
     for k in sorted(free, key=lambda k: not is_run_name(frame.columns[k], plainly=True)):
         labels = frame.iloc[:, k]
         named, plain = is_run_name(labels.name), is_run_name(labels.name, plainly=True)
@@ -185,8 +163,8 @@ def _run_column(frame: Any, free: list[int], clock: Any, roles: Roles) -> int | 
             continue
         if plain or (
             broken
-            and len(keys) in (np.sum(~_rises(clock)) + 1, clock.value_counts().max())
-            and all(_rises(clock[rows]).all() for rows in runs)
+            and len(keys) in (np.sum(~rises(clock)) + 1, clock.value_counts().max())
+            and all(rises(clock[rows]).all() for rows in runs)
         ):
             return k
         if named and len(runs) > 1:
@@ -199,7 +177,7 @@ def _run_column(frame: Any, free: list[int], clock: Any, roles: Roles) -> int | 
 
 def _restarts(clock: Any) -> np.ndarray:
     """The rows at which the time starts again from its first value."""
-    starts = np.flatnonzero(_rises(clock[::-1])[::-1]) + 1
+    starts = np.flatnonzero(rises(clock[::-1])[::-1]) + 1
     again = len(starts) and 2 * len(starts) < len(clock) and (clock[starts] == clock[0]).all()
     return starts if again else starts[:0]
 

@@ -40,10 +40,10 @@ class Data:
         return windows
 
 
-def _gaps(run: Run, name: str) -> np.ndarray:
-    """The rows whose state or input is missing."""
+def missing_rows(arrays: list[np.ndarray], name: str) -> np.ndarray:
+    """The rows in which any of the arrays holds a NaN."""
     rows = [np.arange(0)]
-    for array in (run.states, run.inputs):
+    for array in arrays:
         size = _SCAN_FLOATS // max(array.shape[1], 1) + 1
         for start in range(0, len(array), size):
             block = array[start : start + size]
@@ -82,7 +82,7 @@ def _gap_free(whole: list[Run], name: str) -> list[Run]:
                 f"the runs in {label} differ in their number of columns, {sorted(widths)}; time "
                 "runs along rows, so check that none is transposed"
             )
-    gaps = [_gaps(run, name) for run in whole]
+    gaps = [missing_rows([run.states, run.inputs], name) for run in whole]
     runs = [piece for run, rows in zip(whole, gaps, strict=True) for piece in _between(run, rows)]
     if not runs:
         raise ValueError(f"every row of {name} holds a NaN; drop the columns that are empty")
