@@ -206,6 +206,8 @@ class KoopmanModel:
         series = self._reduction.encode(series) if self._reduction else series
         if lifting.stored:
             rows = len(check.matrix(series, "x")) - (not self.feedthrough)
+            if inputs is None and lifting.leading_inputs:  # pykoop lifts states as if unforced
+                inputs = np.zeros((rows, self.n_inputs))
             u = as_inputs(by_name(inputs, self.input_names, "inputs"), rows, self.n_inputs)
             z = lifting.of_series(*Series.of(Run(series, u), self.feedthrough)).T
         else:
