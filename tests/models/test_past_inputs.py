@@ -109,10 +109,13 @@ GAP = np.r_[np.nan, U[1:]]
         (lambda: ks.Delays(1, inputs=1, dead_time=2), "inputs=2"),
         (lambda: ks.edmd(U, ks.Delays(1), next_states=U), "whole runs"),
         (lambda: ks.edmd(U, next_states=U[1:]), "a row for each"),
-        (lambda: ks.edmd(GAP, next_states=GAP[::-1]), "NaN"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:skipped")
 def test_refusals(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_pairs_that_hold_nan_are_dropped():
+    with pytest.warns(UserWarning, match="NaN"):
+        assert ks.edmd(GAP, next_states=0.5 * GAP).operator == pytest.approx(0.5)

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
+from .._data import as_pairs
 from .._data.runs import Data, Run, as_data
 from . import snapshots
 from .lifting import Lifting
 from .model import Fit, KoopmanModel
+from .multistep import FreeRows
 from .observables import Delays, channel_spread
 from .pipeline import as_steps, fit_lifting, has_constant, lags
+from .pitfalls import note_offset, note_wrapping
 from .reduction import Reduction, as_rank, principal_components
 from .regression import Regression
 
@@ -27,6 +30,8 @@ def edmd(
     dt: float | None = None,
     ridge: float = 0.0,
     feedthrough: bool = False,
+    steps: int = 1,
+    stable: bool = False,
     rank: int | str | None = None,
     next_states: Any = None,
 ) -> KoopmanModel:
@@ -52,6 +57,11 @@ def edmd(
     feedthrough
         Whether the input at t + 1 also acts on the state at t + 1, as it seems to where the input
         is not held between samples. z then holds the present input, and B multiplies the next.
+    steps
+        Above 1, the state's rows then minimise the error of forecasts this long, in standard
+        deviations of each state. That removes most of the bias which sensor noise gives one step.
+    stable
+        Whether to keep the spectral radius of K at most 1.
     rank
         Fit in this many leading principal components, for a field with many channels. "auto" keeps
         those above the noise, up to 100. They are centred if the observables have a constant.
@@ -72,25 +82,36 @@ def edmd(
     Williams, Kevrekidis and Rowley (2015), "A data-driven approximation of the Koopman operator:
     extending dynamic mode decomposition", Journal of Nonlinear Science 25.
     """
-    options = {"ridge": check.number(ridge, "ridge", "[0, inf)")}
-    steps = as_steps(observables)
+    options: dict[str, Any] = {
+        "ridge": check.number(ridge, "ridge", "[0, inf)"),
+        "steps": check.integer(steps, "steps"),
+        "stable": as_flag(stable, "stable"),
+    }
+    if next_states is not None and steps > 1:
+        raise ValueError(f"next_states gives single steps, so steps must be 1, not {steps}")
+    pipeline = as_steps(observables)
     rank = None if rank is None else as_rank(rank)
-    data = as_data(trajectories, inputs, "trajectories", wide=rank is not None)
-    delays = lags(steps)
+    if next_states is None:
+        data, following = as_data(trajectories, inputs, "trajectories", wide=bool(rank)), None
+    else:
+        data, following = as_pairs(trajectories, next_states, inputs, wide=bool(rank))
+    delays = lags(pipeline)
     _check_lags(delays, feedthrough, data, next_states is not None)
-    following = None if next_states is None else _following(next_states, trajectories, data)
     reduction = None
     if rank is not None:
         fields = [run.states for run in data.runs] + (following or [])
-        reduction = principal_components(fields, rank, has_constant(steps))
+        reduction = principal_components(fields, rank, has_constant(pipeline))
         data = reduced(data, reduction)
         following = following and [reduction.encode(after) for after in following]
 
     count = delays.inputs + bool(feedthrough)
     x, latest = _sample(data, delays.n, count, bool(feedthrough), following)
-    lifting = fit_lifting(steps, x[:, :-1], latest[1:], bool(feedthrough))
+    lifting = fit_lifting(pipeline, x[:, :-1], latest[1:], bool(feedthrough))
     terms = _live_terms(lifting, x[:, :-1], latest[1:], delays.dead_time)
     model = regress(lifting, data, options, terms=terms, reduction=reduction, following=following)
+    wrapped = reduction is None and following is None and note_wrapping(data)
+    if not (wrapped or lifting.constant):
+        note_offset(np.vstack([_lift_sample(lifting, x[:, :-1], latest[1:]), latest[0]]), x, latest)
     return model if dt is None else replace(model, dt=dt)
 
 
@@ -130,7 +151,7 @@ def regress(
     reduction: Reduction | None = None,
     following: list[np.ndarray] | None = None,
 ) -> KoopmanModel:
-    """The one-step fit on a fitted lifting. Under a ``reduction``, the data is its components."""
+    """The fit on a fitted lifting. Under a ``reduction``, the data is its components."""
     ridge, size = options.get("ridge", 0.0), lifting.size
     x, latest = _sample(data, lifting.delays, lifting.stored, lifting.feedthrough, following)
     drives = latest[0]
@@ -157,6 +178,12 @@ def regress(
     fitted, fixed = solution.coefficients, np.zeros(size, dtype=bool)
     for row, source in (regression.copies() | (lifting.copies if lifting.stored else {})).items():
         fitted[row], fixed[row] = np.arange(regression.terms) == source, True
+    if options.get("stable") or options.get("steps", 1) > 1:
+        free = FreeRows(lifting, regression.standardised(), ~fixed, used)
+        if options["stable"]:
+            fitted = free.stabilised(fitted)
+        if options["steps"] > 1:
+            fitted = free.refined(fitted, data, common=bool(reduction), **options)
     statistics = Fit(
         fixed,
         *regression.whitening(),
@@ -179,9 +206,14 @@ def regress(
     )
 
 
+def as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def _check_lags(delays: Delays, feedthrough: Any, data: Data, pairs: bool) -> None:
-    if not isinstance(feedthrough, bool | np.bool_):
-        raise TypeError(f"feedthrough must be True or False, not {feedthrough!r}")
+    as_flag(feedthrough, "feedthrough")
     asked = "feedthrough" if feedthrough else f"Delays(inputs={delays.inputs})"
     if (feedthrough or delays.inputs) and not data.runs[0].inputs.shape[1]:
         raise ValueError(f"{asked} needs inputs, and there are none; pass inputs=")
@@ -192,23 +224,6 @@ def _check_lags(delays: Delays, feedthrough: Any, data: Data, pairs: bool) -> No
             "next_states gives single steps, from which no delay or feedthrough can be fitted; "
             "pass whole runs as trajectories"
         )
-
-
-def _following(next_states: Any, trajectories: Any, data: Data) -> list[np.ndarray]:
-    after = as_data(next_states, None, "next_states", (data.state_names, ()), wide=True)
-    shapes = [[run.states.shape for run in side.runs] for side in (data, after)]
-    if shapes[0] != shapes[1]:
-        raise ValueError(
-            f"next_states has runs of shape {shapes[1][:3]}, and trajectories {shapes[0][:3]}; "
-            "give a row for each snapshot, and drop the pairs that hold NaN"
-        )
-    if len(getattr(trajectories, "shape", "...")) < 3 and len(trajectories) != shapes[0][0][0]:
-        raise ValueError("trajectories and next_states have gaps; drop the pairs that hold NaN")
-    if not data.runs[0].inputs.shape[1]:
-        data.runs[:] = [Run(run.states, np.empty((len(run.states), 0))) for run in data.runs]
-    if any(len(run.inputs) < len(run.states) for run in data.runs):
-        raise ValueError("inputs lacks its last row; with next_states it needs one for each pair")
-    return [run.states for run in after.runs]
 
 
 def _sample(

@@ -16,6 +16,15 @@ class Solution(NamedTuple):
     precision_root: np.ndarray
 
 
+class Basis(NamedTuple):
+    """The regressors at unit size, and centred if one is constant: [z; u] = out w."""
+
+    out: np.ndarray
+    back: np.ndarray  # the inverse of out
+    moment: np.ndarray  # the mean of w wᵀ
+    constant: int | None  # its place in z
+
+
 class Regression:
     """Takes regressors x = [z; u] and targets y = z⁺, a column for each snapshot.
 
@@ -66,6 +75,13 @@ class Regression:
             shear[:, self.constant] = self.shift
         lengths, identity = self.unit * scale, np.eye(self.terms)
         return (identity + shear) * lengths, (identity - shear) / lengths[:, None]
+
+    def standardised(self) -> Basis:
+        root = np.triu(self.triangle[: self.terms, : self.terms]) / np.sqrt(self.count)
+        scale = np.linalg.norm(root, axis=0)
+        scale[scale == 0] = 1
+        root = root / scale
+        return Basis(*self._basis(scale), np.einsum("ki,kj->ij", root, root), self.constant)
 
     def solve(self, ridge: float, used: np.ndarray) -> Solution:
         """On the ``used`` regressors, and of least norm in standardised observables."""
