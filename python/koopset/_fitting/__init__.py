@@ -1,3 +1,5 @@
 """From a log to a model, with nothing to choose."""
 
-__all__: list[str] = []
+from .fit import fit
+
+__all__ = ["fit"]

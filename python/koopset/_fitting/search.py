@@ -1,0 +1,149 @@
+"""Which candidates are tried, and in which order they finish."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .estimator import MOST_WORK, STOPS, Candidate, Problem
+from .structure import Structure
+from .validation import FOLDS, Score, Trial
+
+DELAYS = (0, 1, 2, 4, 7, 12, 20, 31)
+EXACT = 1e-6  # an error that no other candidate could usefully lower
+_ROWS_A_TERM = 5
+
+Runner = Callable[[list[Trial]], list[dict[Candidate, Score]]]
+
+
+class Search:
+    """``direct`` says whether the next input must have a coefficient, or must not."""
+
+    def __init__(
+        self, problem: Problem, run: Runner, depth: int, most_delays: int, direct: bool | None
+    ) -> None:
+        self.problem, self.run, self.depth = problem, run, depth
+        self.most_delays, self.direct = most_delays, direct
+        self.scores: dict[Candidate, Score] = {}
+        self.rows = problem.log.stretches(depth).steps
+        self.firsts = (-1 if direct else 0,) * problem.log.inputs  # the newest lag of each input
+        # A long log tells candidates apart on fewer folds.
+        self.folds = range(FOLDS) if self.rows < 2500 else (1, 3) if self.rows < 30000 else (3,)
+
+    def score(self, candidates: Iterable[Candidate], whole: bool = False) -> None:
+        fresh = [c for c in dict.fromkeys(candidates) if c not in self.scores and self.allows(c)]
+        fresh.sort(key=lambda c: -c.lags.size - c.terms)  # the slowest first
+        trials = [Trial(self.problem, c, self.depth, k, whole) for c in fresh for k in self.folds]
+        results = self.run(trials)
+        for k in range(0, len(results), len(self.folds)):
+            for candidate in results[k]:
+                errors, diverges = np.array(
+                    [r[candidate] for r in results[k:][: len(self.folds)]]
+                ).T
+                # A fold that holds the data's extremes must not outvote the rest.
+                error = np.exp(np.log(errors + 1e-300).mean())
+                self.scores[candidate] = Score(float(error), float(diverges.mean()))
+
+    def allows(self, candidate: Candidate) -> bool:
+        lags = candidate.lags
+        size = lags.size + candidate.terms
+        smallest = lags.depth == candidate.terms == 0
+        quick = lags.states**3 * size**2 <= MOST_WORK or lags.depth <= 12 // lags.states + 1
+        return (
+            (smallest or (quick and _ROWS_A_TERM * size <= self.rows and size <= 160))
+            and lags.depth <= self.depth
+            and lags.delays <= self.most_delays
+            and self.direct in (None, lags.direct)
+        )
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the plant seems to stay bounded in a free run, as its best linear model does."""
+        linear = (score for candidate, score in self.scores.items() if not candidate.terms)
+        return min(linear).diverges < 0.5
+
+    def ranking(self) -> list[Candidate]:
+        """Best first. Where errors are close, the smaller and the safer model is ahead."""
+        risk = 1.0 if self.bounded else 0.05
+
+        def merit(candidate: Candidate) -> float:
+            score, lags = self.scores[candidate], candidate.lags
+            size = lags.size + 2 * candidate.terms + lags.depth / 4
+            handicap = 0.02 * np.log(size) + 0.02 * lags.direct + 0.03 * bool(candidate.terms)
+            handicap += 0.02 * (not candidate.refined)  # it would keep the bias of one step
+            handicap += score.diverges * (risk if candidate.terms else 0.05)
+            return round(np.log(score.error + EXACT) + handicap, 3)
+
+        return sorted(self.scores, key=merit)
+
+    def rung(self, delays: int, firsts: Iterable[int] | None = None) -> Candidate:
+        """As many lags of each input, from its first, as of the state."""
+        spans = tuple(
+            range(first, min(max(first, 0) + delays, self.depth) + 1)
+            for first in (self.firsts if firsts is None else firsts)
+        )
+        lags = Structure(self.problem.log.states, min(delays, self.most_delays), spans)
+        return Candidate(lags, 0.1 / self.rows, refined=self.problem.steps > 1)
+
+    def linear(self, first_lags: tuple[int, ...]) -> None:
+        """The dead time, then a ladder of orders, and then small changes to the best."""
+        self.score(self.rung(n, firsts) for n in (0, 2, 7) for firsts in (self.firsts, first_lags))
+        if max(first_lags, default=0) > 0:
+            first_lags = tuple(span.start for span in self.ranking()[0].lags.spans)
+        self.firsts = first_lags
+        self.score(map(self.rung, DELAYS))
+        self._polish()
+
+    def nonlinear(self) -> None:
+        """Terms on top of a few linear models, since fewer lags may do once they are there."""
+        best = self.ranking()[0]
+        if self.scores[best].error < EXACT:
+            return
+        bases = [replace(best, refined=self.problem.steps > 1), self.rung(2), self.rung(6)]
+        if not best.lags.spans or best.lags.states > 1:  # the whole state may be measured
+            bases.append(self.rung(0))
+        self.score(map(self._longest, bases), whole=True)
+        if best.lags.states <= 3 and self.problem.steps > 1:
+            leader = next((c for c in self.ranking() if c.terms), bases[0])
+            self.score(self._longest(replace(c, looks_ahead=True)) for c in (leader, bases[2]))
+        if self.ranking()[0].terms:
+            self._polish()
+
+    def _longest(self, candidate: Candidate) -> Candidate:
+        paths = [replace(candidate, terms=stop) for stop in STOPS[::-1]]
+        return next(filter(self.allows, paths), paths[-1])
+
+    def _polish(self) -> None:
+        for _ in range(3):
+            best = self.ranking()[0]
+            self.score(self._neighbours(best))
+            gain = 1 - (self.scores[self.ranking()[0]].error + EXACT) / (
+                self.scores[best].error + EXACT
+            )
+            if gain < (0.15 if best.terms else 0.02):
+                break
+
+    def _neighbours(self, best: Candidate) -> Iterator[Candidate]:
+        lags = best.lags
+        if best.terms:
+            yield from (replace(best, shrinkage=best.shrinkage * k) for k in (0.02, 6))
+        else:
+            yield replace(best, refined=False)
+            yield from (replace(best, ridge=ridge / self.rows) for ridge in (1e-4, 3, 100))
+        best = replace(best, refined=self.problem.steps > 1)
+
+        def spanning(change: Callable[[range], tuple[int, int]]) -> Candidate:
+            ends = map(change, lags.spans)
+            spans = (range(max(a, -1), min(max(b, a + 1, 1), self.depth + 1)) for a, b in ends)
+            return replace(best, lags=replace(lags, spans=tuple(spans)))
+
+        for delays in lags.delays // 2, lags.delays * 3 // 2 + 1:
+            yield replace(best, lags=replace(lags, delays=delays))
+        yield spanning(lambda span: (span.start, span.start + len(span) // 2))
+        yield spanning(lambda span: (span.start, span.stop + len(span) + 1))
+        yield spanning(lambda span: (span.start - 1, span.stop))
+        if not best.terms:
+            yield replace(best, lags=replace(lags, delays=lags.delays * 3 // 4))
+            if all(span.start < self.depth for span in lags.spans):
+                yield spanning(lambda span: (span.start + 1, span.stop))
+            yield spanning(lambda span: (min(span.start, span.start // 2), span.stop))
