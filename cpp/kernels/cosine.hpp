@@ -6,6 +6,7 @@
 #include <limits>
 
 #include "kernels/kernel.hpp"
+#include "kernels/noise.hpp"
 #include "linalg/elementary.hpp"
 
 namespace koopset {
@@ -20,6 +21,20 @@ class CompoundCosine {
     nominal_ = own_.evaluate(gram);
   }
 
+  // From the matrices of a point that differs from the nominal in its rounding alone.
+  template <class M>
+  [[gnu::cold]] void set_noise(const M& own, const M& cross) {
+    const auto change = [&](const Minors<Scalar>& minors) {
+      Scalar ratio = minors.value / nominal_.value;
+      for (int k = 0; k < order_; ++k) ratio *= Scalar(nominal_.unit) / minors.unit;
+      return ratio;
+    };
+    const Scalar a = change(own_.evaluate(own));
+    const Scalar c = change(cross_.evaluate(cross));
+    floor_ = kNoiseMargin * std::abs(static_cast<double>(a - c * c));
+    drift_ = kNoiseMargin * std::abs(static_cast<double>(a - 1));
+  }
+
   template <class M>
   DistanceEstimate evaluate(const M& own, const M& cross) {
     const Minors<Scalar>& a = own_.evaluate(own);
@@ -28,7 +43,8 @@ class CompoundCosine {
     if (!std::isfinite(static_cast<double>(a.value + b.value + c.value))) return {};
     const double rounding_a = kRounding * a.condition;
     const double rounding_b = kRounding * b.condition;
-    if (!(a.value > 0 && b.value > 0 && std::abs(rounding_a) + std::abs(rounding_b) < 0.1)) {
+    if (!(a.value > 0 && b.value > 0 &&
+          std::abs(rounding_a) + std::abs(rounding_b) + floor_ + drift_ < 0.1)) {
       return {1, 0, kInfinity};
     }
     cross_weight_ = c.value / (a.value * b.value);
@@ -39,7 +55,8 @@ class CompoundCosine {
     const Scalar cosine_squared = cross_weight_ * c.value;
     own_weight_ = cosine_squared / a.value;
     const double near = std::clamp(static_cast<double>(cosine_squared), 0.0, 1.0);
-    const double error = near * (std::abs(rounding_a) + std::abs(rounding_b)) +
+    const double noise = floor_ * near + (drift_ > 0 ? drift_ * std::sqrt(near * (1 - near)) : 0);
+    const double error = noise + near * (std::abs(rounding_a) + std::abs(rounding_b)) +
                          2 * std::sqrt(near * std::abs(rounding_a * rounding_b));
     return {std::clamp(static_cast<double>(1 - cosine_squared), 0.0, 1.0), near, error};
   }
@@ -64,6 +81,7 @@ class CompoundCosine {
     cross_.derivative(cross, 1 / c.unit, scratch);
     error *= norm();
     auto value = static_cast<double>(c.value);
+    if (std::isfinite(drift_)) error += drift_ * std::abs(value);
     for (int k = 0; k < order_; ++k) {
       value /= c.unit;
       error /= c.unit;
@@ -78,6 +96,8 @@ class CompoundCosine {
   int order_;
   ElementarySymmetric<Scalar> own_, cross_;
   Minors<Scalar> nominal_;
+  double floor_ = 0;  // the error of d² at d = 0
+  double drift_ = 0;  // the relative error of each e_m
   Scalar own_weight_ = 0;
   Scalar cross_weight_ = 0;
 };

@@ -35,6 +35,12 @@ class DenseWorkspace final : public KernelWorkspace {
     for (std::size_t h = 0; h < estimates_.size(); ++h) {
       cosines_.emplace_back(settings.nominal.rows(), settings.order).set_nominal(sum_.at(h).own);
     }
+    if (!sum_.grows()) return;
+    assign_scaled(sum_.argument(), nudge<Scalar>(), center_);
+    sum_argument();
+    for (std::size_t h = 0; h < cosines_.size(); ++h) {
+      cosines_[h].set_noise(sum_.at(h).own, sum_.at(h).cross);
+    }
   }
 
   DistanceEstimate distance(const double* x, double* gradient) override {
@@ -101,6 +107,10 @@ class DenseWorkspace final : public KernelWorkspace {
         for (Index j = 0; j < size; ++j) a(i, j) = x[i * size + j] * decay_;
       }
     }
+    return sum_argument();
+  }
+
+  bool sum_argument() {
     const bool converges = sum_.forward();
     for (std::size_t h = 0; projects_ && h < estimates_.size(); ++h) {
       sandwich(initial_transposed_, sum_.at(h).own, initial_);

@@ -25,7 +25,8 @@ class Evaluator {
     if (quick.error <= tolerance * quick.squared) return quick;
     if (std::isnan(quick.error)) return {};  // extended precision has no wider range
     const Vector& nominal = kernel_.nominal();
-    if (std::isfinite(quick.error) && std::equal(x, x + nominal.size(), nominal.data())) {
+    if (std::equal(x, x + nominal.size(), nominal.data()) &&
+        (std::isfinite(quick.error) || std::isfinite(extended().distance(x, nullptr).error))) {
       if (gradient != nullptr) std::fill_n(gradient, nominal.size(), 0.0);
       return {0, 1, 0};
     }

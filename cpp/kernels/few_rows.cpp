@@ -2,7 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
-#include <optional>
+#include <utility>
 #include <vector>
 
 #include "kernels/iterated_sum.hpp"
@@ -23,7 +23,7 @@ class FewRowsWorkspace final : public KernelWorkspace {
         outer_(size_, size_, rank_, Product::Left::kTransposed),
         project_(length_, rank_, size_),
         nominal_(settings.nominal),
-        center_(load(algebra_, nominal_)),
+        center_(centered(settings, 1)),
         initial_(algebra_.zero()),
         initial_transposed_(initial_),
         operator_(initial_),
@@ -34,17 +34,19 @@ class FewRowsWorkspace final : public KernelWorkspace {
         h_(padded_matrix(length_, size_)),
         by_h_(h_),
         feedback_(padded_matrix(length_, rank_)) {
-    whiten(settings);
-    IteratedSum sum(algebra_, center_, std::nullopt, settings.horizons);
-    sum.forward();
+    set_factors(settings);
+    const std::vector<Matrix> sums = own_sums(center_, settings.horizons);
+    const bool grows =
+        grows_far(trace(sums.back()) / static_cast<double>(settings.horizons.back()), size_);
+    const std::vector<Matrix> nudged =
+        grows ? own_sums(centered(settings, nudge<double>()), settings.horizons) : sums;
     algebra_.transpose(transposed_, center_);
     std::copy_n(entry_transposed_.data(), entry_transposed_.size(), h_.data());
     iterate(transposed_);
-    const std::size_t count = settings.horizons.size();
-    for (std::size_t h = 0; h < count; ++h) {
-      const Index length = (settings.horizons[count - 1 - h] - 1) * rank_;
+    for (std::size_t h = 0; h < sums.size(); ++h) {
+      const Index length = (settings.horizons[h] - 1) * rank_;
       if (length == 0) continue;  // one term does not see the operator
-      horizons_.emplace_back(center_, sum.at(h).own, h_, length, rank_, settings.order);
+      horizons_.emplace_back(center_, sums[h], nudged[h], h_, length, rank_, settings.order);
     }
     estimates_.resize(horizons_.size());
   }
@@ -70,18 +72,46 @@ class FewRowsWorkspace final : public KernelWorkspace {
   Similarity similarity(const double* /*x*/) override { return {0, kInfinity}; }
 
  private:
-  // A = decay L K I, so E is decay times some columns of L, and Δ is the rows' change times I.
-  void whiten(const KoopmanSettings& settings) {
+  // A₀ = decay L K₀ I, for a multiple of the nominal.
+  Matrix centered(const KoopmanSettings& settings, double factor) const {
+    Matrix center = load(algebra_, settings.nominal);
+    assign_scaled(center, factor, center);
+    if (settings.whitens) {
+      Matrix half = algebra_.zero();
+      algebra_.multiply(half, load(algebra_, settings.readout), center);
+      algebra_.multiply(center, half, load(algebra_, settings.initial));
+    }
+    assign_scaled(center, std::exp(-settings.discount / 2), center);
+    return center;
+  }
+
+  // Term by term, which keeps more digits than doubling where the powers grow.
+  std::vector<Matrix> own_sums(const Matrix& a, const Horizons& horizons) const {
+    const Product gram(size_, size_, size_, Product::Left::kTransposed, Product::Part::kLower);
+    Matrix sum = algebra_.zero();
+    Matrix power = sum;
+    Matrix next = sum;
+    add_to_diagonal(power, 1);
+    std::vector<Matrix> sums;
+    for (std::int64_t terms = 0; const std::int64_t horizon : horizons) {
+      for (; terms < horizon; ++terms) {
+        checkpoint();
+        gram.add(sum, power, power);
+        algebra_.multiply(next, power, a);
+        std::swap(power, next);
+      }
+      algebra_.mirror(sum);
+      sums.push_back(sum);
+    }
+    return sums;
+  }
+
+  // E is the decay times some columns of L, and Δ is the rows' change times I.
+  void set_factors(const KoopmanSettings& settings) {
     const double decay = std::exp(-settings.discount / 2);
     add_to_diagonal(initial_, 1);
-    Matrix readout = initial_;
-    if (settings.whitens) {
-      initial_ = load(algebra_, settings.initial);
-      readout = load(algebra_, settings.readout);
-      algebra_.multiply(operator_, readout, center_);
-      algebra_.multiply(center_, operator_, initial_);
-    }
-    assign_scaled(center_, decay, center_);
+    const Matrix readout = settings.whitens ? load(algebra_, settings.readout) : initial_;
+    if (settings.whitens) initial_ = load(algebra_, settings.initial);
     algebra_.transpose(initial_transposed_, initial_);
     for (Index k = 0; k < rank_; ++k) {
       for (Index i = 0; i < size_; ++i) {

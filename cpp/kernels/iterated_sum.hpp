@@ -13,6 +13,7 @@
 #include <vector>
 
 #include "kernels/koopman.hpp"
+#include "kernels/noise.hpp"
 #include "linalg/algebra.hpp"
 
 namespace koopset {
@@ -61,6 +62,8 @@ class IteratedSum {
       stage.addend = plan_.addends[k];
       if (k > 0) raise(k);
       algebra_.transpose(stage.nominal, stage.power);
+      grows_ =
+          grows_ || grows_far(static_cast<double>(dot(stage.power, stage.power)), nominal.rows());
       stage.may_stop = k >= plan_.long_from && negligible(stage.power);
       if (stage.addend == 0) algebra_.multiply(stage.cross_factor, stage.nominal, weight_);
       for (std::size_t place = horizons_; place < sums_.size(); ++place) {
@@ -69,6 +72,7 @@ class IteratedSum {
     }
   }
 
+  bool grows() const { return grows_; }  // the nominal's powers
   Square& argument() { return stages_[0].power; }
   Sums& at(std::size_t horizon) { return sums_[horizon]; }  // the longest first
 
@@ -185,6 +189,7 @@ class IteratedSum {
   std::vector<Sums> sums_;
   std::vector<Stage> stages_;
   std::size_t used_ = 0;
+  bool grows_ = false;
 };
 
 }  // namespace koopset

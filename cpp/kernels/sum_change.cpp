@@ -5,10 +5,12 @@
 #include <limits>
 #include <utility>
 
+#include "kernels/noise.hpp"
+
 namespace koopset {
 
-SumChange::SumChange(const Matrix& center, const Matrix& nominal_sum, const Matrix& responses,
-                     Index length, Index rank, int order)
+SumChange::SumChange(const Matrix& center, const Matrix& nominal_sum, const Matrix& nudged_sum,
+                     const Matrix& responses, Index length, Index rank, int order)
     : order_(order),
       size_(center.rows()),
       length_(length),
@@ -31,6 +33,9 @@ SumChange::SumChange(const Matrix& center, const Matrix& nominal_sum, const Matr
   const double unit = 1 / trace(nominal_);
   for (Matrix* form : {&nominal_, &linear_, &quadratic_}) assign_scaled(*form, unit, *form);
   if (order_ == 2) nominal_value_ = mixed(nominal_, nominal_);
+  assign_scaled(by_own_, unit, nudged_sum);
+  const double nudged_value = order_ == 2 ? mixed(by_own_, by_own_) : trace(by_own_);
+  drift_ = kNoiseMargin * std::abs(nudged_value / nominal_value_ - 1);
 }
 
 // N_s = Σ_{s<t<T} (A₀^{t−1−s} E)ᵀ A₀ᵗ
@@ -101,7 +106,7 @@ DistanceEstimate SumChange::evaluate(const Matrix& h) {
   const double first_error = rounding * reach;
   const double second_error = rounding * reach * reach;
   if (std::isnan(reach)) return {};
-  const double relative = kRounding / b + (kRounding + 2 * first_error + second_error) / a;
+  const double relative = drift_ + kRounding / b + (kRounding + 2 * first_error + second_error) / a;
   if (!(a > 0 && b > 0 && relative < 0.1)) return {1, 0, kInfinity};
 
   cross_weight_ = c / (a * b);

@@ -10,9 +10,10 @@ namespace koopset {
 // All matrices are padded.
 class SumChange {
  public:
+  // `nudged_sum` is S again with other rounding.
   // `responses` stacks (A₀ˢ E)ᵀ for s < T − 1, in its first `length` rows and in blocks of `rank`.
-  [[gnu::cold]] SumChange(const Matrix& center, const Matrix& nominal_sum, const Matrix& responses,
-                          Index length, Index rank, int order);
+  [[gnu::cold]] SumChange(const Matrix& center, const Matrix& nominal_sum, const Matrix& nudged_sum,
+                          const Matrix& responses, Index length, Index rank, int order);
 
   DistanceEstimate evaluate(const Matrix& h);
 
@@ -34,6 +35,7 @@ class SumChange {
   Matrix change_, transposed_;           // C and Cᵀ
   Matrix own_change_, by_own_, by_change_;
   double nominal_value_ = 1;  // e_m(S)
+  double drift_ = 0;          // its relative error, as measured
   double own_weight_ = 0;
   double cross_weight_ = 0;
 };

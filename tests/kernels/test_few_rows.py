@@ -1,8 +1,13 @@
 """The path for points that differ from the nominal in a few rows, against doubling."""
 
+from decimal import Context, Decimal, localcontext
+
+import mpmath
 import numpy as np
 import pytest
 from oracles import kernel_and_distance, random_operator
+from scipy.linalg import companion
+from scipy.signal import butter
 
 import koopset as ks
 
@@ -65,6 +70,26 @@ def test_distances_from_tiny_to_nearly_one_match_the_definition(order):
     expected = [kernel_and_distance(a, nominal, [order], horizon=9)[0][1] for a in stack]
     np.testing.assert_allclose(distances, expected, rtol=1e-8)
     assert not gradients[0, 0].any()
+
+
+def decimal_sum(a, b, horizon):
+    """As the oracle's sum, but quick enough for a larger size."""
+    exact = np.vectorize(Decimal, otypes=[object])
+    a, b, total = exact(a), exact(b), 0
+    left = right = exact(np.eye(len(a)))
+    with localcontext(Context(prec=60)):
+        for _ in range(horizon):
+            total, left, right = total + left.T @ right, a @ left, b @ right
+    return np.vectorize(lambda x: mpmath.mpf(str(x)), otypes=[object])(total)
+
+
+@pytest.mark.parametrize(("poles", "cutoff"), [(4, 0.02), (5, 0.05), (6, 0.1)])
+def test_powers_that_grow_far_before_they_decay(poles, cutoff):
+    nominal = companion(np.r_[butter(poles, cutoff)[1], np.zeros(14 - poles)])
+    stack, kernel = moved(nominal, [0], [0, 10 * cutoff**poles]), ks.KoopmanKernel(1, 56)
+    expected = [0, kernel_and_distance(stack[1], nominal, [1], decimal_sum, horizon=56)[0][1]]
+    np.testing.assert_allclose(kernel.distance(stack, nominal), expected, rtol=1e-8)
+    np.testing.assert_allclose(on_rows(kernel, stack, nominal, [0])[0], expected, rtol=1e-8)
 
 
 def test_an_overflow_is_refused_and_leaves_no_trace():

@@ -125,7 +125,9 @@ class KoopmanKernel(OperatorKernel):
         whitens = False
         if initial.size and readout.size:  # L = I⁻¹, to rounding, is a mere change of basis
             rounding = 64 * len(nominal) * np.finfo(float).eps * np.abs(readout) @ np.abs(initial)
-            whitens = bool((np.abs(readout @ initial - np.eye(len(nominal))) <= rounding).all())
+            whitens = bool(
+                (np.abs(readout @ initial - np.eye(len(nominal))) <= rounding.max()).all()
+            )
         return Spec(
             "koopman_kernel",
             nominal=nominal,
