@@ -9,7 +9,7 @@
 
 namespace koopset {
 
-SumChange::SumChange(const Matrix& center, const Matrix& nominal_sum, const Matrix& nudged_sum,
+SumChange::SumChange(const Matrix& center, Matrix nominal_sum, const Matrix& nudged_sum,
                      const Matrix& responses, Index length, Index rank, int order)
     : order_(order),
       size_(center.rows()),
@@ -19,7 +19,7 @@ SumChange::SumChange(const Matrix& center, const Matrix& nominal_sum, const Matr
       contract_(size_, size_, length, Product::Left::kTransposed),
       contract_lower_(size_, size_, length, Product::Left::kTransposed, Product::Part::kLower),
       expand_(length, size_, size_),
-      nominal_(nominal_sum),
+      nominal_(std::move(nominal_sum)),
       linear_(padded_matrix(length, size_)),
       quadratic_(padded_matrix(length, length)),
       weighed_(linear_),

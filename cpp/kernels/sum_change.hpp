@@ -12,7 +12,7 @@ class SumChange {
  public:
   // `nudged_sum` is S again with other rounding.
   // `responses` stacks (A₀ˢ E)ᵀ for s < T − 1, in its first `length` rows and in blocks of `rank`.
-  [[gnu::cold]] SumChange(const Matrix& center, const Matrix& nominal_sum, const Matrix& nudged_sum,
+  [[gnu::cold]] SumChange(const Matrix& center, Matrix nominal_sum, const Matrix& nudged_sum,
                           const Matrix& responses, Index length, Index rank, int order);
 
   DistanceEstimate evaluate(const Matrix& h);

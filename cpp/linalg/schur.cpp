@@ -13,7 +13,7 @@ namespace {
 double magnitude(const auto& x) { return std::abs(static_cast<double>(x)); }
 
 template <class Scalar>
-constexpr double kEpsilon = static_cast<double>(std::numeric_limits<Scalar>::epsilon());
+constexpr double kEpsilon{std::numeric_limits<Scalar>::epsilon()};
 
 }  // namespace
 
