@@ -17,8 +17,8 @@ from ._sampling.arguments import as_mask, measurable
 from ._sampling.chains import Sampler
 from ._sampling.constraints import Constraint, SpectralRadius, as_constraints
 from ._sampling.laws import DEFAULT_LAW
-from ._sampling.linearized import linearized
 from ._sampling.methods import CalibratedHMC, PlainHMC, Rays
+from ._sampling.weighting import weighted_kernel
 from ._sets.uncertainty_set import UncertaintySet
 
 
@@ -144,7 +144,7 @@ def default_kernel(model: KoopmanModel, horizon: Any = 80) -> KoopmanKernel:
     point = augmented(model)
     if model.statistics is None:
         return KoopmanKernel(min(2, len(point)), horizon)
-    return linearized(model, point, model.weighted_kernel(min(2, len(point)), horizon))
+    return weighted_kernel(model, point, horizon)
 
 
 def _operator_kernel(kernel: Any, model: KoopmanModel, size: int) -> Kernel:

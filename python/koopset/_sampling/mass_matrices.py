@@ -32,13 +32,19 @@ def stretched(kernel: Spec, free: np.ndarray, choice: str, threads: int) -> Spec
     inner = kernel.arguments.get("kernel", kernel)
     if inner.factory == "koopman_kernel":
         base = _gramian(inner.arguments, free, threads)
-        # The metric would stretch what a partial read-out barely sees almost without bound.
+        # The metric would stretch what a partial read-out barely sees almost without bound, and
+        # what a linearisation barely sees too.
         initial, readout = inner.arguments["initial"], inner.arguments["readout"]
-        sees_all = initial.any(axis=0).all() and readout.any(axis=1).all()
+        sees_all = inner is kernel and initial.any(axis=0).all() and readout.any(axis=1).all()
     small = len(entries) <= _METRIC_ENTRIES and len(free) <= _METRIC_SIZE
     if choice == "gramian" or (choice == "auto" and not (small and sees_all)):
         return base
-    factor = native.metric_factor(kernel.build(), base.build(), entries, threads)
+    try:
+        factor = native.metric_factor(inner.build(), base.build(), entries, threads)
+    except ValueError:  # its differences are lost to rounding long before the distance itself is
+        if choice == "metric":
+            raise
+        return base
     return Spec("triangular_mass", factor=factor, entries=entries)
 
 

@@ -1,20 +1,19 @@
-"""The default kernel of a nonlinear model whose lifted operator misleads.
+"""The default kernel of a fitted model: its weighted kernel, mended where that would mislead."""
 
-A forecast lifts the state anew at each step, so it reads only the state's rows of K. The other rows
-are a regression of their own, which can be unstable or huge where the forecast is sound.
-"""
-
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import Spec
 from .._kernels import KoopmanKernel, spectral_radius
-from .._models.model import KoopmanModel
+from .._models.model import Fit, KoopmanModel
 from .._records import storable
 
 _STEPS, _SPURIOUS = 80, 10  # this growth of K beyond its linearisation's is not believed
+_GAIN = 50  # of whitened steps, as a root mean square over the directions
+_DEEPER = 1e4  # as far below the floor as a change in K survives its own rounding
 _FLOOR = 0.1  # on what the linear terms leave unexplained, as a share of a nonlinear term's spread
 
 
@@ -42,26 +41,60 @@ class LinearizedKernel(KoopmanKernel):
         return Spec("shifted_kernel", nominal=nominal.ravel(), kernel=inner)
 
 
-def linearized(model: KoopmanModel, point: np.ndarray, kernel: KoopmanKernel) -> KoopmanKernel:
-    """The model's weighted ``kernel``, unless the iterates of ``point`` grow as no forecast does.
+def weighted_kernel(model: KoopmanModel, point: np.ndarray, horizon: Any) -> KoopmanKernel:
+    """``point`` is [[K, B], [0, 1]]."""
+    assert model.statistics is not None
+    kernel = model.weighted_kernel(min(2, len(point)), horizon)
+    amplifies = _amplifies(model.statistics, point)
+    linear = _linear_observables(model, point)
+    if not linear.all():
+        return _linearized(kernel, point, linear, amplifies)
+    return _below_the_floor(kernel, model.statistics) if amplifies else kernel
+
+
+def _amplifies(fit: Fit, point: np.ndarray) -> bool:
+    """Whitened by its own data, a least-squares operator should hardly outgrow its eigenvalues."""
+    power, gains = fit.readout @ point @ fit.initial, {}
+    with np.errstate(all="ignore"):
+        for steps in (1, 2, 4, 8, 16):
+            gains[steps] = np.linalg.norm(power) / len(point) ** 0.5
+            power = power @ power
+    if all(gain < _GAIN for gain in gains.values()):
+        return False
+    growth = max(1.0, spectral_radius(point))
+    return not all((gain / _GAIN) ** (1 / steps) < growth for steps, gain in gains.items())
+
+
+def _below_the_floor(kernel: KoopmanKernel, fit: Fit) -> KoopmanKernel:
+    """The weights floor the data's covariance, but a fit to smooth data resolves far less variance
+    than that, and amplifies it. Whiten those directions further."""
+    if fit.precision_root is None:
+        return kernel
+    _, values, vectors = np.linalg.svd(fit.precision_root.T @ fit.initial)
+    stretch = np.ones(len(vectors))
+    stretch[: len(values)] = np.where(values > 1e-3, values.clip(1, _DEEPER), _DEEPER)
+    root = _lower_root(fit.initial @ (vectors.T / stretch))
+    return replace(kernel, initial=root, readout=_left_inverse(root))
+
+
+def _linearized(
+    kernel: KoopmanKernel, point: np.ndarray, linear: np.ndarray, amplifies: bool
+) -> KoopmanKernel:
+    """A forecast lifts the state anew at each step, so it reads only the state's rows of K. The
+    other rows are a regression of their own, which can be unstable or huge where it is sound.
 
     Regress the nonlinear observables on the linear ones, φ = P l + r. The surrogate steps l by the
     model's own rows with φ = P l, and holds r as the kernel holds an input.
     """
-    linear = _linear_observables(model, point)
-    if linear.all() or kernel.initial is None or kernel.readout is None:
-        return kernel
-    from scipy.linalg import solve_triangular
-
+    assert kernel.initial is not None
     k, order = linear.sum(), np.argsort(~linear, kind="stable")
     root = _lower_root(kernel.initial[order])
-    slopes = solve_triangular(root[:k, :k], root[k:, :k].T, trans="T", lower=True).T
+    slopes = root[k:, :k] @ _left_inverse(root[:k, :k])
     along = np.vstack([np.eye(k), slopes])
     step = point[np.ix_(order[:k], order)] @ along
 
     growth = spectral_radius(point) / max(1.0, spectral_radius(step))
-    gain = np.linalg.norm(kernel.readout @ point @ kernel.initial, 2)
-    if growth < _SPURIOUS ** (1 / _STEPS) and gain < _SPURIOUS**2:
+    if growth < _SPURIOUS ** (1 / _STEPS) and not amplifies:
         return kernel
 
     surrogate = np.eye(len(point))
@@ -74,7 +107,7 @@ def linearized(model: KoopmanModel, point: np.ndarray, kernel: KoopmanKernel) ->
         kernel.horizon,
         kernel.discount,
         initial=root[back],
-        readout=solve_triangular(root, np.eye(len(root)), trans="T", lower=True).T[:, back],
+        readout=_left_inverse(root)[:, back],
         origin=point,
         surrogate=surrogate[np.ix_(back, back)],
     )
@@ -105,6 +138,13 @@ def _lower_root(factor: np.ndarray) -> np.ndarray:
     """The triangular F with the same F Fᵀ, and a positive diagonal."""
     root = np.linalg.qr(factor.T)[1].T
     return root * np.copysign(1, np.diag(root))
+
+
+def _left_inverse(root: np.ndarray) -> np.ndarray:
+    """Its product with ``root`` is 1 to rounding, entry by entry, however ill conditioned."""
+    from scipy.linalg import solve_triangular
+
+    return solve_triangular(root, np.eye(len(root)), trans="T", lower=True).T
 
 
 def _floored(root: np.ndarray, spread: np.ndarray) -> np.ndarray:
