@@ -1,36 +1,40 @@
-"""Sizes a set on held-out runs, so that its bands hold what they claim."""
+"""Shapes and sizes a set on held-out runs, so that its bands hold what they claim."""
 
 import math
 import warnings
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from .. import _checks as check
-from .._data.runs import Data, Run, as_data
+from .._core import Spec
 from .._models.adapters import as_model
 from .._models.model import KoopmanModel
-from .._models.residuals import forecast_leverage, leverage, residuals
-from .._sample import sample
+from .._models.rollout import rollout
+from .._sample import augmented, draw_set, free_entries
+from .._sampling.chains import Sampler
+from .._sampling.constraints import as_constraints
 from .._sampling.diagnostics import SamplingWarning
 from .._sampling.laws import Beta
-from .._sets.bands import Ranked
-from .._sets.calibration import Calibration, trailing_mean
+from .._sampling.methods import Rays
+from .._sets.calibration import Calibration
+from .._sets.error_model import ErrorModel
+from .._sets.spread import Forecasts, Units, forecast_spread
 from .._sets.uncertainty_set import UncertaintySet
+from .conformal import conformal_scores, truncation_error
+from .inference import infer, typical
+from .shape import data_mass
+from .validation import Trials, as_log, start_counts
 
-_PILOTS = 200  # models that stand in for the set while its size is chosen
-_PILOT_SPREAD = 256.0  # b of their Beta(1, b)
-_SEARCH_WINDOWS = 96
-_CONFORMAL_WINDOWS = 400
-_RESIDUALS = 4096
-_SPREADS = tuple(2.0**k for k in range(2, 15))
-_GAINS = (1.0, 1.2, 0.85, 0.7, 0.5, 0.25, 0.0)
-_FLOORS = (1.0, 0.1)  # of the leverage, as a share of its mean
-_TIE = 0.002  # scores this close, relative to their size, are as good as each other
-_LEVELS = np.array([0.2, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99])
-_MOST_WIDENING = 1e6
+_SAMPLER = ("radius", "method", "chains", "threads", "executor", "progress")
+_SET = ("kernel", "constraints", "free")
+_PILOTS, _PILOT_CHAINS, _PILOT_TRIALS = 64, 16, 400  # which stand in while the size is chosen
+_PILOT_DISTANCE = 0.01
+_LINEAR = 0.1  # up to this mean distance, forecasts spread in proportion to it
+_NEAREST, _FARTHEST = 1e-5, 0.6  # mean distances at which the kernel still tells models apart
+_LAW_SHAPE = 8  # the distances of Beta(8, b) scatter about as much as a Gaussian's
+_TRIALS, _WORK, _FLOATS = (400, 2000), 1e9, 2**22  # fewest and most forecasts, and their budgets
 
 
 def calibrate(
@@ -42,14 +46,20 @@ def calibrate(
     level: float = 0.9,
     seed: int | None = None,
     n: int = 1000,
+    relift: bool = True,
     **options: Any,
 ) -> UncertaintySet:
-    """A set of ``n`` models whose `UncertaintySet.predict` covers ``level`` of held-out data.
+    """A set that stands for the model's error, and whose bands cover held-out data.
 
-    The spread of the set, and how much of the one-step residual noise its forecasts carry, are
-    chosen for the best interval score over ``steps`` steps. The noise grows where a forecast
-    leaves the fitted data. A conformal factor then widens each step and state that still falls
-    short. Coverage carries over to data like the validation data.
+    The set has the shape of the fit's own covariance, Σ ⊗ (XᵀX)⁻¹, so its forecasts spread with the
+    amplitude, the input and the distance from the fitted data. The validation errors say what share
+    w of their variance follows that spread, which gives the set its size. A band is the nominal's
+    forecast ± q σ, where
+
+        σ² = s² (1 − w + w m),
+
+    m is the squared spread over its mean, and the scale s and the conformal factor q belong to each
+    step and state. Where errors outgrow the spread, m is amplified with the amplitude.
 
     Parameters
     ----------
@@ -57,167 +67,158 @@ def calibrate(
         As for `sample`.
     validation, inputs
         Runs that the model was not fitted on, in any form that `edmd` takes.
+    steps
+        How far ahead bands must hold.
+    level
+        The data must hold level / (1 − level) forecasts that do not overlap, or a warning says that
+        it cannot vouch for this level. `UncertaintySet.predict` takes any level.
+    seed, n
+        As for `sample`.
+    relift
+        Which kind of forecast to calibrate, as in `KoopmanModel.simulate`.
     options
-        Passed to `sample`: anything but ``distance``.
+        Those of `sample`, but for ``distance``. The default ``method`` is `Rays`, or
+        `CalibratedHMC` if ``constraints`` or ``chains`` are given.
+
+    Returns
+    -------
+    UncertaintySet
+        ``settings["calibration"]["model_share"]`` is w, averaged over the states.
+
+    References
+    ----------
+    Lei, G'Sell, Rinaldo, Tibshirani and Wasserman (2018), "Distribution-Free Predictive Inference
+    for Regression", JASA 113. The locally weighted split conformal band.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(size=2000)
+    >>> x = np.convolve(noise, 0.8 ** np.arange(50), "valid")
+    >>> models = ks.calibrate(ks.edmd(x[:1000]), x[1000:], steps=5, n=100, seed=0)
+    >>> models.predict(x[-1], 5).calibrated
+    True
     """
     model = as_model(model)
     steps, level = check.integer(steps, "steps"), check.number(level, "level", "(0, 1)")
-    n, seed = check.integer(n, "n", 20), check.seed(seed)
+    n, seed, relift = check.integer(n, "n", 20), check.seed(seed), bool(relift)
     if "distance" in options:
         raise TypeError("calibrate chooses the distance law itself; to choose it, call sample")
-    data = _validation_data(model, validation, inputs)
-    length = model.delays + steps + 1
-    starts = sum(max(0, len(run.states) - length + 1) for run in data.runs)
-    if starts < (needed := math.ceil(level / (1 - level) - 1e-9)):
+    if unknown := sorted(options.keys() - {*_SAMPLER, *_SET}):
+        raise TypeError(f"calibrate has no option {unknown[0]!r}; it takes those of sample")
+    options["constraints"] = as_constraints(options.get("constraints", ()))  # a generator is spent
+    if options.get("method") is None and not (options["constraints"] or options.get("chains")):
+        options["method"] = Rays()  # chains are needed only to reflect off constraints
+    data = as_log(model, validation, inputs, "validation")
+    counts, needed = start_counts(model, data, steps), math.ceil(level / (1 - level) - 1e-9)
+    if counts.sum() < needed:
         raise ValueError(
-            f"validation holds {starts} stretches of {length} rows, and level {level} needs at "
-            f"least {needed}; give more data, or lower steps or level"
+            f"validation holds {counts.sum()} stretches of {model.lifting.history + steps + 1} "
+            f"rows, and level {level} needs at least {needed}; give more data, or lower steps or "
+            "level"
         )
-    noise = _Residuals(model, data, steps)
-    few, many = (
-        [_Window.of(model, run) for run in data.windows(length, count)]
-        for count in (_SEARCH_WINDOWS, max(_CONFORMAL_WINDOWS, needed))
-    )
+    trials = Trials.of(model, data, steps, max(_trial_count(model, n, steps), needed + 1))
+    study = _Study.of(model, trials, counts.sum(), relift, options)
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SamplingWarning)  # the final set speaks for itself
-        quiet = {**options, "progress": False}
-        pilots = sample(model, _PILOTS, distance=Beta(1, _PILOT_SPREAD), seed=seed, **quiet)
-    spread, gain, floor = _choose(pilots, noise, few, level)
-    models = sample(model, n, distance=Beta(1, spread), seed=seed, **options)
-    models = noise.added_to(models, gain, floor)
+    mass = None
+    if getattr(options.get("method"), "shape", "auto") == "auto":
+        free = free_entries(options.get("free"), model, len(augmented(model)))
+        mass = data_mass(model, study.trials.starts, study.measured[:, 0], free)
+    distance = _mean_distance(study, mass, seed, options)
+    models = _draw(model, n, distance, mass, seed, options)
 
-    levels = np.union1d(_LEVELS, [level])
-    widening = _widening(models, many, starts, levels)
-    chosen = {"level": level, "steps": steps, "noise_gain": gain}
-    assert models.calibration is not None
+    forecasts, errors = study.explain(models)
+    truncation = truncation_error(model, data)
+    scores = conformal_scores(model, study.trials, forecasts, errors, truncation, counts)
+    if shortfall := scores.shortfall(level, steps):
+        check.notify(f"the band's coverage is not assured: {shortfall}")
+    mean, share = float(models.distances.mean()), float(errors.share.mean())
+    chosen = {"level": level, "steps": steps, "model_share": share}
     return replace(
         models,
-        settings={**models.settings, "calibration": chosen},
-        calibration=replace(models.calibration, levels=levels, widening=widening),
+        settings={**models.settings, "calibration": chosen | {"noise_gain": math.sqrt(1 - share)}},
+        calibration=Calibration(study.units, errors, truncation, scores, relift, n, mean),
     )
 
 
-def _validation_data(model: KoopmanModel, validation: Any, inputs: Any) -> Data:
-    data = as_data(validation, inputs, "validation", (model.state_names, model.input_names))
-    found = data.runs[0].states.shape[1], data.runs[0].inputs.shape[1]
-    if found != (model.n_states, model.n_inputs):
-        raise ValueError(
-            f"validation has {found[0]} states and {found[1]} inputs, but the model has "
-            f"{model.n_states} and {model.n_inputs}; give the same columns as in the fit"
-        )
-    if data.dt and model.dt and not math.isclose(data.dt, model.dt, rel_tol=0.01):
-        raise ValueError(
-            f"validation has a time step of {data.dt:.6g}, but the model has {model.dt:.6g}; "
-            "resample it"
-        )
-    return data
+def _trial_count(model: KoopmanModel, n: int, steps: int) -> int:
+    states = model.lifting.states
+    work = steps * (n * states * len(model.operator) + 100 * model.n_states)
+    return int(min(np.clip(_WORK / work, *_TRIALS), max(100, _FLOATS / (steps * states))))
 
 
 @dataclass(frozen=True, eq=False)
-class _Window:
-    """A stretch of validation data, as a forecast to be made."""
+class _Study:
+    """The validation forecasts on which the nominal stays finite, and its errors on them."""
 
-    x0: np.ndarray
-    inputs: np.ndarray
-    truth: np.ndarray
-    leverage: np.ndarray
+    model: KoopmanModel
+    trials: Trials
+    measured: np.ndarray  # (forecasts, steps, states or rank)
+    errors: np.ndarray
+    units: Units
+    independent: float
+    relift: bool
+    threads: int
 
     @classmethod
-    def of(cls, model: KoopmanModel, run: Run) -> "_Window":
-        x0, truth = run.states[: model.delays + 1], run.states[model.delays :]
-        inputs = run.inputs[0 if model.lifting.forcing else model.delays : len(run.states) - 1]
-        return cls(x0, inputs, truth, forecast_leverage(model, x0, len(truth) - 1, inputs, True))
-
-    def forecast(self, models: UncertaintySet) -> Ranked:
-        return models.ranked_runs(self.x0, len(self.truth) - 1, self.inputs, leverage=self.leverage)
-
-
-class _Residuals:
-    """The model's one-step errors on the validation data, in their order of time."""
-
-    def __init__(self, model: KoopmanModel, data: Data, steps: int) -> None:
-        lag, runs, self.steps = model.delays, data.runs, steps
-        if sum(len(run.states) for run in runs) > _RESIDUALS:
-            length = min(max(len(run.states) for run in runs), lag + max(256, 4 * steps))
-            runs = data.windows(length, max(1, _RESIDUALS // (length - lag)))
-        runs = [run for run in runs if len(run.states) > lag + 1]
-        self.errors = np.concatenate([residuals(model, run) for run in runs])
-        span = (steps + 1) // 2  # what a forecast's own mean spans, on average
-        self.leverage = np.concatenate([trailing_mean(leverage(model, run), span) for run in runs])
-        if not np.isfinite(self.errors).all():
+    def of(
+        cls, model: KoopmanModel, trials: Trials, starts: int, relift: bool, options: dict[str, Any]
+    ) -> "_Study":
+        threads = check.thread_count(options.get("threads"))
+        nominal = rollout(model, trials.starts, relift=relift, threads=threads)[0, :, 1:]
+        finite = np.flatnonzero(np.isfinite(nominal[:, -1, 0]))
+        if not len(finite):
             raise ValueError(
-                "the model's one-step forecasts are not finite on validation; refit it"
+                f"the model diverges within {trials.starts.steps} steps from every start in "
+                "validation; lower steps, or refit it with steps= or stable=True"
             )
+        trials = trials[finite]  # elsewhere the band is infinite, and so covers
+        measured = trials.components(model)
+        rounding = 1e-13 * np.abs(measured).max(axis=(0, 1))
+        errors = np.maximum(
+            np.abs(measured - nominal[finite]), np.where(rounding, rounding, 1e-100)
+        )
+        units = Units.of(measured, trials.starts.inputs)
+        # Half a forecast on, the errors at its many steps are largely new.
+        independent = min(len(trials), max(1, 2 * starts / trials.starts.steps))
+        return cls(model, trials, measured, errors, units, independent, relift, threads)
 
-    def added_to(self, models: UncertaintySet, gain: float, floor: float) -> UncertaintySet:
-        """Each model replays the errors from its own offset, which keeps their correlation."""
-        least = floor * float(self.leverage.mean()) or 1.0
-        noise = gain * self.errors / np.sqrt(np.maximum(self.leverage, least))[:, None]
-        noise = np.concatenate([noise, -noise])  # so that it carries no bias
-        offsets = (np.arange(len(models)) * (math.sqrt(2) - 1) % 1 * len(noise)).astype(np.int64)
-        unwidened = np.ones((1, self.steps + 1, noise.shape[1]))
-        calibration = Calibration(noise, offsets, least, _LEVELS[:1], unwidened)
-        return replace(models, calibration=calibration)
-
-
-def _rescaled(pilots: UncertaintySet, spread: float) -> UncertaintySet:
-    """Near the nominal, scaling the perturbations is the same as changing their law."""
-    factor, k, b = _PILOT_SPREAD / spread, pilots.model.operator, pilots.model.input_matrix
-    return replace(
-        pilots,
-        operators=k + factor * (pilots.operators - k),
-        input_matrices=None if b is None else b + factor * (pilots.input_matrices - b),
-    )
-
-
-def _interval_score(models: UncertaintySet, windows: list[_Window], level: float) -> float:
-    """The sum of the logarithm of each state's score, which no change of units reorders."""
-    total = np.zeros(models.model.n_states)
-    for window in windows:
-        lower, upper = window.forecast(models).band(level)
-        miss = np.maximum(lower - window.truth, 0) + np.maximum(window.truth - upper, 0)
-        total += (upper - lower + 2 / (1 - level) * miss).sum(axis=0)
-    return float(np.log(total[total > 0]).sum())
+    def explain(
+        self, models: UncertaintySet, some: slice = slice(None)
+    ) -> tuple[Forecasts, ErrorModel]:
+        """The set's forecasts, and how the errors follow their spread."""
+        starts, fit = self.trials.starts[some], self.model.statistics
+        forecasts = forecast_spread(models, starts, self.units, self.relift, self.threads)
+        # Sampling error alone gives a least-squares fit this share.
+        least = models.free.any(axis=0).sum() / fit.count if fit and fit.count else 0
+        independent = min(self.independent, len(starts))
+        return forecasts, infer(forecasts, self.errors[some], independent, least)
 
 
-def _choose(
-    pilots: UncertaintySet, noise: _Residuals, windows: list[_Window], level: float
-) -> tuple[float, ...]:
-    """The spread, gain and floor with the best score, found one at a time."""
+def _draw(
+    model: KoopmanModel, n: int, mean: float, mass: Spec | None, seed: int, options: dict[str, Any]
+) -> UncertaintySet:
+    law = Beta(_LAW_SHAPE, float(f"{_LAW_SHAPE * (1 / mean - 1):.3g}"))
+    sampler = Sampler(n, law, seed=seed, **{key: options.get(key) for key in _SAMPLER})
+    return draw_set(model, sampler, mass=mass, **{k: options[k] for k in _SET if k in options})
 
-    @cache
-    def score(spread: float, gain: float, floor: float) -> float:
-        models = noise.added_to(_rescaled(pilots, spread), gain, floor)
-        return _interval_score(models, windows, level)
 
-    best = [_SPREADS[-1], 1.0, 1.0]
+def _mean_distance(study: _Study, mass: Spec | None, seed: int, options: dict[str, Any]) -> float:
+    """That at which the models' spread is as large as their share of the errors."""
+    quiet = {**options, "progress": False, "chains": _PILOT_CHAINS}
+    some = slice(0, None, -(-len(study.trials) // _PILOT_TRIALS))
+    distance = _PILOT_DISTANCE
     for _ in range(2):
-        for k, options in ((2, _FLOORS), (0, _SPREADS), (1, _GAINS)):
-            scores = np.array([score(*best[:k], option, *best[k + 1 :]) for option in options])
-            # Of those that tie, the first: the wider set, the fuller noise and the higher floor.
-            best[k] = options[int(np.argmax(scores <= scores.min() + _TIE))]
-    return tuple(best)
-
-
-def _widening(
-    models: UncertaintySet, windows: list[_Window], starts: int, levels: np.ndarray
-) -> np.ndarray:
-    """For each level, step and state, the least factor ≥ 1 that gives conformal coverage."""
-    needs = []
-    for window in windows:
-        ranked, truth = window.forecast(models), window.truth
-        median = ranked.median()
-        lower, upper = np.stack([ranked.band(level) for level in levels], axis=1)
-        reach = np.where(truth > median, upper - median, median - lower)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            needs.append(
-                np.nan_to_num(np.abs(truth - median) / reach, nan=0, posinf=_MOST_WIDENING)
-            )
-    count, ordered = len(windows), np.sort(needs, axis=0)
-    # Forecasts that overlap share their errors, so only one in h counts as new at step h.
-    independent = np.minimum(count, starts / np.arange(ordered.shape[2]).clip(1))
-    ranks = np.ceil(np.outer(levels, count * (1 + 1 / independent)) - 1e-9).clip(1, count)
-    factors = np.take_along_axis(ordered, ranks.astype(np.intp)[None, ..., None] - 1, 0)[0]
-    factors[:, 0] = 1
-    return factors.clip(1, _MOST_WIDENING)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SamplingWarning)  # the final set speaks for itself
+            pilots = _draw(study.model, _PILOTS, distance, mass, seed, quiet)
+        forecasts, errors = study.explain(pilots, some)
+        found, wanted = typical(forecasts.spread), typical(errors.parts(forecasts)[1])
+        if not (moved := found > 0).any():
+            break
+        factor = math.exp(np.median(np.log(wanted[moved] / found[moved])))
+        # A distance is the sine of an angle, whose tangent grows with the perturbation.
+        angle = math.atan(factor * math.tan(math.asin(distance)))
+        distance = min(max(math.sin(angle), _NEAREST), _FARTHEST)
+        if distance < _LINEAR and factor > _LINEAR:
+            break
+    return distance

@@ -57,6 +57,7 @@ def rollout(
     limit: float | None = None,
     noise: Noise | None = None,
     every: int = 1,
+    threads: int | None = None,
 ) -> np.ndarray:
     """States of shape (models, starts, kept, states), and NaN once a run has diverged.
 
@@ -111,7 +112,7 @@ def rollout(
         every,
         states if direct else size,
         0 if linear else lifting.stored * lifting.inputs,
-        0 if short else check.thread_count() if lifting.program or linear else 1,
+        0 if short else check.thread_count(threads) if lifting.program or linear else 1,
     )
     if not direct:
         with np.errstate(over="ignore", invalid="ignore"):

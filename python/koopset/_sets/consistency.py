@@ -21,6 +21,7 @@ from .._models.stages import (
 )
 from .._sampling.diagnostics import Diagnostics
 from .calibration import Calibration
+from .replay import Replay
 
 
 def _expect(array: Any, name: str, *shape: int, kind: str = "f") -> None:
@@ -101,7 +102,7 @@ def check_consistency(
     diagnostics: Diagnostics,
     seed: int,
     settings: dict[str, Any],
-    calibration: Calibration | None,
+    calibration: Calibration | Replay | None,
 ) -> None:
     for part, kind in ((kernel, Kernel), (diagnostics, Diagnostics), (settings, dict), (seed, int)):
         if not isinstance(part, kind):
@@ -129,11 +130,4 @@ def check_consistency(
         _expect(model.reduction.basis, "basis", model.n_states, states)
         _expect(model.reduction.mean, "mean", model.n_states)
     if calibration is not None:
-        noise, levels, widening = calibration.noise, calibration.levels, calibration.widening
-        _expect(noise, "noise", max(len(noise), 1), states)
-        _expect(calibration.offsets, "offsets", n, kind="i")
-        _expect(levels, "levels", max(len(levels), 1))
-        _expect(widening, "widening", len(levels), max(widening.shape[1], 2), states)
-        check.number(calibration.least_leverage, "least_leverage", "(0, inf)")
-        if not ((calibration.offsets >= 0) & (calibration.offsets < len(noise))).all():
-            raise ValueError("offsets are out of range")
+        calibration.check(n, states, model.n_inputs, model.n_states if model.reduction else None)

@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,18 +12,20 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._kernels import Kernel
 from .._models.model import KoopmanModel
-from .._models.residuals import forecast_leverage
 from .._models.rollout import forecast
+from .._models.starts import as_starts
 from .._sampling.diagnostics import Diagnostics
 from . import archive, exports
-from .bands import Band, Ranked, widened
 from .calibration import Calibration
+from .fields import Field
 from .functions import with_functions
+from .prediction import bands, note_objection
+from .replay import Replay
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class UncertaintySet:
-    """Models near a nominal one, from `sample`, `calibrate` or `load`.
+    """Models near a nominal one, from `sample`, `sample_family`, `calibrate` or `load`.
 
     A slice, a mask or a list of indices gives a subset, and one index gives a `KoopmanModel`.
 
@@ -46,6 +48,16 @@ class UncertaintySet:
     diagnostics, seed, settings
         Of the run that drew the whole set.
     calibration
+        What `calibrate` learnt of the errors, or None.
+
+    Examples
+    --------
+    >>> models = ks.sample(0.9 * np.eye(2), 50, seed=0)
+    >>> models[:10].operators.shape
+    (10, 2, 2)
+    >>> models[0]
+    KoopmanModel(2 observables, 2 states, 0 inputs, 0 delays)
+    calibration
         What `calibrate` adds to the bands, or None.
     """
 
@@ -59,7 +71,7 @@ class UncertaintySet:
     diagnostics: Diagnostics
     seed: int
     settings: dict[str, Any]
-    calibration: Calibration | None = None
+    calibration: Calibration | Replay | None = None
 
     @property
     def nominal(self) -> np.ndarray:
@@ -71,6 +83,11 @@ class UncertaintySet:
 
     def __repr__(self) -> str:
         spread = f", median distance {np.median(self.distances):.3g}" if len(self) else ""
+        if isinstance(self.calibration, Calibration):
+            spread += (
+                f", calibrated for {self.calibration.steps} steps, where the models give "
+                f"{self.calibration.errors.share.mean():.0%} of the variance and noise the rest"
+            )
         return f"UncertaintySet({len(self)} models of size {len(self.nominal)}{spread})"
 
     def __iter__(self) -> Iterator[KoopmanModel]:
@@ -84,28 +101,67 @@ class UncertaintySet:
         if isinstance(index, tuple) or self.distances[index].ndim != 1:
             raise TypeError(f"a set takes an index, a slice, a mask or a list, not {index!r}")
         calibration = self.calibration
+        if isinstance(calibration, Replay):
+            offsets = calibration.offsets[index]
+            whole = calibration.whole and len(offsets) == len(self)
+            calibration = replace(calibration, offsets=offsets, whole=whole)
         return replace(
             self,
             operators=self.operators[index],
             input_matrices=b,
             distances=self.distances[index],
             chain=self.chain[index],
-            calibration=calibration and replace(calibration, offsets=calibration.offsets[index]),
+            calibration=calibration,
         )
 
     def within(self, radius: float) -> "UncertaintySet":
-        """The models at most ``radius`` from the nominal."""
+        """The models near the nominal.
+
+        Parameters
+        ----------
+        radius
+            The largest distance that is kept.
+
+        Returns
+        -------
+        UncertaintySet
+
+        Examples
+        --------
+        >>> float(ks.sample(0.9 * np.eye(2), 50, seed=0).within(0.1).distances.max()) <= 0.1
+        True
+        """
         return self[self.distances <= check.number(radius, "radius", "[0, inf]")]
 
     def simulate(
-        self, x0: ArrayLike, steps: int, inputs: ArrayLike | None = None, relift: bool = True
+        self,
+        x0: ArrayLike,
+        steps: int,
+        inputs: ArrayLike | None = None,
+        relift: bool = True,
+        *,
+        past_inputs: ArrayLike | None = None,
     ) -> np.ndarray:
-        """Every model's forecast, (n, steps + 1, states), and NaN after a run diverges.
+        """Every model's forecast, without any noise.
 
-        The arguments are those of `KoopmanModel.simulate`.
+        Parameters
+        ----------
+        x0, steps, inputs, relift, past_inputs
+            As in `KoopmanModel.simulate`.
+
+        Returns
+        -------
+        numpy.ndarray
+            (n, steps + 1, states), and NaN after a run diverges.
+
+        Examples
+        --------
+        >>> ks.sample(0.9 * np.eye(2), 50, seed=0).simulate([1, 2], 10).shape
+        (50, 11, 2)
         """
+        matrices = self.operators, self.input_matrices
         return forecast(
-            self.model, self.operators, self.input_matrices, x0, steps, inputs, relift=relift
+            self.model, *matrices, x0, steps, inputs, past_inputs=past_inputs, relift=relift
         )
 
     def predict(
@@ -113,63 +169,72 @@ class UncertaintySet:
         x0: ArrayLike,
         steps: int,
         inputs: ArrayLike | None = None,
-        level: float = 0.9,
+        level: float | Sequence[float] = 0.9,
         relift: bool = True,
-    ) -> Band:
-        """The band that holds the share ``level`` of the set's forecasts at each step.
+        *,
+        past_inputs: ArrayLike | None = None,
+        path: bool = False,
+    ) -> Any:
+        """A forecast with its error band.
 
-        A set from `calibrate` also adds its residual noise and its conformal widening, so that
-        the band holds that share of the measurements.
+        The band of a set from `calibrate` holds the share ``level`` of the measurements, and a
+        warning says when its calibration does not reach this use. The band of any other set holds
+        that share of the set's own forecasts.
+
+        Parameters
+        ----------
+        x0, steps, inputs, relift, past_inputs
+            As in `KoopmanModel.simulate`. ``x0`` may be a stack of starts. The inputs then serve
+            them all, or are stacked alike as (starts, rows, inputs).
+        level
+            One level, or a list of them.
+        path
+            Whether that share must lie inside at every step and state at once.
+
+        Returns
+        -------
+        Band or list of Band
+            A list has one for each level.
+
+        Examples
+        --------
+        >>> models = ks.sample(0.9 * np.eye(2), 50, seed=0)
+        >>> narrow, wide = models.predict([[1, 2], [3, 4], [5, 6]], 10, level=[0.5, 0.9])
+        >>> wide.upper.shape, bool((narrow.upper <= wide.upper).all())
+        ((3, 11, 2), True)
         """
-        level = check.number(level, "level", "(0, 1]")
-        if not len(self):
-            raise ValueError("the set is empty, so it has no band; choose a larger radius or slice")
-        ranked = self.ranked_runs(x0, steps, inputs, relift)
-        median, (lower, upper), (least, most) = ranked.median(), ranked.band(level), ranked.band(1)
-        if self.calibration:
-            factors = self.calibration.factors(level, len(median) - 1)
-            lower, upper = widened(lower, median, factors), widened(upper, median, factors)
-        if np.isnan(median).any():
-            step = np.isnan(median[:, 0]).argmax()
+        given = np.array(level, dtype=object)
+        levels = [check.number(item, "level", "(0, 1]") for item in given.flat]
+        if not levels:
+            raise ValueError("level is empty; give a number, or a list of at least one")
+        starts = as_starts(self.model, x0, steps, inputs, past_inputs, many=True)
+        assert starts.present is not None
+        options = {"relift": bool(relift), "path": bool(path)}
+        note_objection(self, max(levels), starts.steps, **options)
+        present = np.atleast_2d(starts.present)
+        found = bands(self, starts, present, levels, Field.whole(self.model), **options)
+        if (lost := np.isnan(found[0].median[..., 0]).any(axis=0)).any():
+            who = "the nominal" if isinstance(self.calibration, Calibration) else "every model"
             check.notify(
-                f"every model has diverged by step {step}, so the median is NaN from there"
+                f"{who} has diverged by step {lost.argmax()}, so the median is NaN from there"
             )
-        return Band(
-            lower=lower,
-            median=median,
-            upper=upper,
-            minimum=np.minimum(least, lower),
-            maximum=np.maximum(most, upper),
-            diverged=len(self) - int(ranked.alive[-1, 0]),
-            level=level,
-            dt=self.model.dt,
-            state_names=self.model.state_names,
-        )
-
-    def ranked_runs(
-        self,
-        x0: ArrayLike,
-        steps: int,
-        inputs: ArrayLike | None,
-        relift: bool = True,
-        leverage: np.ndarray | None = None,
-    ) -> Ranked:
-        noise, b = None, self.input_matrices
-        if self.calibration:
-            if leverage is None:
-                leverage = forecast_leverage(self.model, x0, steps, inputs, relift)
-            check.fits_in_memory(3 * len(self) * len(leverage), "these runs", "use fewer steps")
-            noise = self.calibration.disturbances(leverage)
-        runs = forecast(
-            self.model, self.operators, b, x0, steps, inputs, relift=relift, noise=noise
-        )
-        return Ranked(runs)
+        found = found if starts.present.ndim > 1 else [band[0] for band in found]
+        return found if given.ndim else found[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the set to one .npz file, completely or not at all. `load` reads it back.
 
         A user's callable or transformer cannot be stored. A warning says so, and `load` takes it
-        back. A path that ends in .mat gets `to_mat` instead.
+        back.
+
+        Parameters
+        ----------
+        path
+            One that ends in .mat gets `to_mat` instead.
+
+        Examples
+        --------
+        >>> ks.sample(0.9 * np.eye(2), 10, seed=0).save("set.npz")
         """
         if os.fspath(path).lower().endswith(".mat"):
             self.to_mat(path)
@@ -177,17 +242,52 @@ class UncertaintySet:
             archive.write(path, vars(self))
 
     def to_mat(self, path: str | os.PathLike[str]) -> None:
-        """Export for MATLAB, where ``operators(:, :, k)`` is the k-th model."""
-        exports.write_mat(path, self.model, self.operators, self.input_matrices, self.distances)
+        """Export for MATLAB, where ``operators(:, :, k)`` is the k-th model.
+
+        Parameters
+        ----------
+        path
+            The .mat file to write.
+
+        Examples
+        --------
+        >>> ks.sample(0.9 * np.eye(2), 10, seed=0).to_mat("set.mat")
+        """
+        matrices = self.operators, self.input_matrices
+        exports.write_mat(path, self.model, *matrices, self.distances, self.calibration)
 
     def to_control(self) -> list[Any]:
-        """One discrete python-control ``StateSpace`` a model, with z as its state."""
+        """Export for python-control.
+
+        Returns
+        -------
+        list of control.StateSpace
+            One discrete system a model, with z as its state.
+
+        Examples
+        --------
+        >>> model = ks.KoopmanModel([[0.9]], [[1.0]], dt=0.1)
+        >>> ks.sample(model, 10, seed=0).to_control()[0].dt
+        0.1
+        """
         return [exports.state_space(model) for model in self]
 
     def to_arviz(self) -> Any:
-        """The draws by chain: ``InferenceData`` for ArviZ 0.x, and ``DataTree`` for 1.x."""
+        """Export the draws by chain, for ArviZ.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The first for ArviZ 0.x, and the second for 1.x.
+
+        Examples
+        --------
+        >>> draws = ks.sample(0.9 * np.eye(2), 40, chains=4, seed=0).to_arviz()
+        >>> draws.posterior["operator"].shape
+        (4, 10, 2, 2)
+        """
         return exports.inference_data(
-            self.chain,
+            self.chain * self.diagnostics.has_chains,
             operator=self.operators,
             input_matrix=self.input_matrices,
             distance=self.distances,
@@ -197,8 +297,23 @@ class UncertaintySet:
 def load(path: str | os.PathLike[str], observables: Any = None) -> UncertaintySet:
     """Read a set that `UncertaintySet.save` wrote.
 
-    If its model has a user's callable or transformer, pass that again as ``observables``, alone or
-    in the list that `edmd` got. For a set about a pykoop or deeptime model, pass that model.
+    Parameters
+    ----------
+    path
+        The .npz file.
+    observables
+        If its model has a user's callable or transformer, that again, alone or in the list that
+        `edmd` got. For a set about a pykoop or deeptime model, that model.
+
+    Returns
+    -------
+    UncertaintySet
+
+    Examples
+    --------
+    >>> ks.sample(0.9 * np.eye(2), 10, seed=0).save("set.npz")
+    >>> len(ks.load("set.npz"))
+    10
     """
     fields = archive.read(path)
     fields["model"] = with_functions(fields["model"], observables, path)

@@ -1,6 +1,7 @@
 """Plots. Each draws on the matplotlib axes it is given, or on new ones, and returns them."""
 
 from ._closed_loop import closed_loop
+from ._evaluation import evaluation
 from ._forecasts import fan, phase_portrait
 from ._logs import split
 from ._responses import frequency_response, step_response
@@ -10,6 +11,7 @@ __all__ = [
     "closed_loop",
     "distances",
     "eigenvalues",
+    "evaluation",
     "fan",
     "frequency_response",
     "phase_portrait",

@@ -8,11 +8,12 @@ from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._data import by_name
 from .._models.model import KoopmanModel
 from .._models.rollout import forecast
 from .._sets.bands import Band
 from ..systems import duffing_wells, grid
-from ._style import BLUE, GREY, INK, RED, axes_or_new, literal
+from ._style import BLUE, GREY, INK, RED, axes_or_new, channel, legend, literal
 
 
 def fan(
@@ -24,22 +25,42 @@ def fan(
 ) -> Axes:
     """One state's forecast: the median, the band or nested bands, and the worst-case envelope.
 
-    The envelope ends where the first run diverges. ``measured`` holds the states that really
-    followed, from the start on.
+    The envelope ends where the first run diverges.
+
+    Parameters
+    ----------
+    band
+        From `UncertaintySet.predict`, for one start.
+    ax
+        By default new axes.
+    state
+        Its name or number.
+    measured
+        The states that really followed, from the start on.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> bands = ks.sample(0.9 * np.eye(2), 50, seed=0).predict([1, 2], 10, level=[0.5, 0.9])
+    >>> ks.plot.fan(bands, state=1).get_ylabel()
+    'x1'
     """
     bands = list(band) if isinstance(band, list | tuple) else [band]
     if not bands or not all(isinstance(item, Band) for item in bands):
         raise TypeError(f"band must come from UncertaintySet.predict, not {band!r}")
     bands.sort(key=lambda item: -item.level)
     widest, names = bands[0], bands[0].state_names
-    if isinstance(state, str):
-        state = names.index(check.choice(state, "state", names))
-    j = check.integer(state, "state", 0, len(names) - 1)
+    if any(item.median.shape != widest.median.shape[-2:] for item in bands):
+        raise ValueError("band holds many starts or lengths, and a fan shows one; pass band[k]")
+    j = channel(state, names, "state")
     ax, time = axes_or_new(ax), np.arange(len(widest.median)) * (widest.dt or 1)
 
     shown = [widest.lower[:, j], widest.median[:, j], widest.upper[:, j]]
     if measured is not None:
-        truth = check.real_array(measured, "measured", finite=False)
+        truth = check.real_array(_labelled(measured, names), "measured", finite=False)
         if truth.ndim not in (1, 2) or truth.shape[1:] not in ((), (len(names),)):
             raise ValueError(f"measured has shape {truth.shape}, not (T,) or (T, {len(names)})")
         shown.append((truth[:, j] if truth.ndim == 2 else truth)[: len(time)])
@@ -68,8 +89,13 @@ def fan(
     ax.set(xlabel="time" if widest.dt else "step", ylabel=literal(names[j]), ylim=(bottom, top))
     ax.margins(x=0)
     title = f"{widest.diverged} runs diverged" if widest.diverged else None
-    ax.legend(frameon=False, fontsize="small", title=title)
+    legend(ax, title=title)
     return ax
+
+
+def _labelled(measured: Any, names: tuple[str, ...]) -> Any:
+    """A table's columns are found by name, and it need hold only the one that is shown."""
+    return by_name(measured, names, "measured", fill=np.nan) if np.ndim(measured) > 1 else measured
 
 
 def phase_portrait(
@@ -82,9 +108,25 @@ def phase_portrait(
 ) -> Axes:
     """Runs in the plane of the first two states, coloured by the basin that each ends in.
 
-    ``source`` is runs (runs, T, states), or a model or system to run from ``starts``, by default
-    `systems.grid`. ``basins`` has a label for each run: negative is red, positive is blue, and 0
-    or NaN is grey. By default they are Duffing's two wells.
+    Parameters
+    ----------
+    source
+        Runs (runs, T, states), or a model or system to run.
+    ax
+        By default new axes.
+    starts, steps
+        Where a model or system starts, by default `systems.grid`, and how long it runs.
+    basins
+        A label for each run: negative is red, positive is blue, and 0 or NaN is grey. By default
+        they are Duffing's two wells.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = ks.plot.phase_portrait(ks.systems.Duffing(), starts=[[1, 1], [-1, 1]], steps=100)
     """
     if hasattr(source, "simulate"):
         points = grid() if starts is None else check.real_array(starts, "starts")
