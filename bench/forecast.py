@@ -1,48 +1,114 @@
-"""Coverage, width and interval score of 90% forecast bands, on test data that no method saw."""
+"""Interval score and coverage of 90% forecast bands, on data that no method was given."""
 
 import argparse
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from importlib import import_module
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import numpy as np
-from forecast_cases import RIGS, Case, cases, windows
+from forecast_cases import RIGS, Case, Part, cases, changed_cases
 
 import koopset as ks
+from koopset._models.rollout import rollout
+from koopset._models.starts import as_starts
 
 LEVEL = 0.9
 TAILS = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
-Bands = Callable[[np.ndarray, np.ndarray | None], tuple[np.ndarray, np.ndarray]]
+Edges = tuple[np.ndarray, np.ndarray]
 
 
-def calibrated(case: Case, model: ks.KoopmanModel) -> Bands:
+@dataclass(frozen=True)
+class Forecasts:
+    """From evenly spread starts. ``truth`` is (starts, steps, states)."""
+
+    x0: np.ndarray
+    past: np.ndarray
+    inputs: np.ndarray
+    truth: np.ndarray
+
+    @classmethod
+    def of(cls, part: Part, model: ks.KoopmanModel, steps: int, most: int = 1000) -> "Forecasts":
+        lags, memory, ahead = model.delays, model.input_delays, steps + model.feedthrough
+        runs = list(zip(part.states, part.inputs or [x[:, :0] for x in part.states], strict=True))
+        starts = [(x, u, t) for x, u in runs for t in range(max(lags, memory), len(x) - steps)]
+        picks = np.linspace(0, len(starts) - 1, min(most, len(starts))).round().astype(int)
+        cuts = [
+            (x[t - lags : t + 1], u[t - memory : t], u[t : t + ahead], x[t + 1 : t + steps + 1])
+            for x, u, t in (starts[pick] for pick in picks)
+        ]
+        return cls(*map(np.array, zip(*cuts, strict=True)))
+
+    def by(self, model: ks.KoopmanModel) -> np.ndarray:
+        steps, starts = self.truth.shape[1], zip(self.x0, self.inputs, self.past, strict=True)
+        return np.array([model.simulate(x, steps, u, past_inputs=v)[1:] for x, u, v in starts])
+
+
+def calibrated(case: Case, model: ks.KoopmanModel, test: Forecasts) -> Edges:
     held = case.validation
     models = ks.calibrate(model, held.states, held.inputs, steps=case.steps, level=LEVEL, seed=0)
-
-    def bands(x0: np.ndarray, inputs: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        band = models.predict(x0, case.steps, inputs, LEVEL)
-        return band.lower[1:], band.upper[1:]
-
-    return bands
+    band = models.predict(test.x0, case.steps, test.inputs, LEVEL, past_inputs=test.past)
+    return band.lower[:, 1:], band.upper[:, 1:]
 
 
-def conformal(case: Case, model: ks.KoopmanModel) -> Bands:
+def copies(case: Case, model: ks.KoopmanModel, test: Forecasts) -> Edges:
+    """The same calibration, of a set whose every model is the nominal."""
+    module = import_module("koopset._calibration.calibrate")
+    draw_set = module.draw_set
+
+    def draw_copies(*arguments: Any, **options: Any) -> ks.UncertaintySet:
+        models = draw_set(*arguments, **options)
+        b = models.input_matrices
+        b = None if b is None else np.broadcast_to(model.input_matrix, b.shape)
+        operators = np.broadcast_to(model.operator, models.operators.shape)
+        return replace(models, operators=operators, input_matrices=b)
+
+    with mock.patch.object(module, "draw_set", draw_copies):
+        return calibrated(case, model, test)
+
+
+def conformal(case: Case, model: ks.KoopmanModel, test: Forecasts) -> Edges:
     """Split conformal about the nominal: a width for each step and state, the same at any start."""
-    errors = [
-        np.abs(truth - model.simulate(x0, case.steps, inputs)[1:])
-        for x0, inputs, truth in windows(case.validation, model.delays, case.steps)
-    ]
-    margin = np.sort(errors, axis=0)[int(np.ceil((len(errors) + 1) * LEVEL)) - 1]
-
-    def bands(x0: np.ndarray, inputs: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        nominal = model.simulate(x0, case.steps, inputs)[1:]
-        return nominal - margin, nominal + margin
-
-    return bands
+    held = Forecasts.of(case.validation, model, case.steps, 2000)
+    errors = np.sort(np.abs(held.truth - held.by(model)), axis=0)
+    margin, nominal = errors[int(np.ceil((len(errors) + 1) * LEVEL)) - 1], test.by(model)
+    return nominal - margin, nominal + margin
 
 
-def bootstrap(case: Case, model: ks.KoopmanModel, refits: int = 100) -> Bands:
+def mapie(case: Case, model: ks.KoopmanModel, test: Forecasts) -> Edges:
+    """Residual-normalised conformal, told the forecast's size and its and the input's amplitude."""
+    from mapie.conformity_scores import ResidualNormalisedScore
+    from mapie.regression import SplitConformalRegressor
+    from sklearn.linear_model import LinearRegression
+
+    def features(forecasts: Forecasts) -> np.ndarray:
+        nominal, columns = forecasts.by(model), []
+        pairs = (nominal, case.fit.states), (forecasts.inputs[:, : case.steps], case.fit.inputs)
+        for values, runs in pairs[: 1 + bool(case.fit.inputs)]:
+            known = np.concatenate(runs)
+            squares = ((values - known.mean(axis=0)) / known.std(axis=0)) ** 2
+            running = squares.cumsum(axis=1) / np.arange(1, case.steps + 1)[:, None]
+            columns += [np.log1p(squares), np.log1p(running)]
+        return np.concatenate([nominal, *columns], axis=2)
+
+    held = Forecasts.of(case.validation, model, case.steps, 2000)
+    known, new, edges = features(held), features(test), np.empty((*test.truth.shape, 2))
+    for step, state in np.ndindex(test.truth.shape[1:]):
+        nominal = LinearRegression().fit(known[:, step], known[:, step, state])  # that column
+        score = ResidualNormalisedScore(split_size=0.5, random_state=0)
+        bands = SplitConformalRegressor(nominal, LEVEL, score, prefit=True)
+        bands.conformalize(known[:, step], held.truth[:, step, state])
+        edges[:, step, state] = bands.predict_interval(new[:, step])[1][..., 0]
+    return edges[..., 0], edges[..., 1]
+
+
+def bootstrap(case: Case, model: ks.KoopmanModel, test: Forecasts, refits: int = 100) -> Any:
     """EDMD refitted on blocks of the fit data, drawn with replacement."""
+    if case.observables is None:
+        return None
     random = np.random.default_rng(0)
     rows = sum(map(len, case.fit.states))
     length = round(rows**0.5)
@@ -57,15 +123,12 @@ def bootstrap(case: Case, model: ks.KoopmanModel, refits: int = 100) -> Bands:
         inputs = case.fit.inputs and [case.fit.inputs[k][part] for k, part in drawn]
         states = [case.fit.states[k][part] for k, part in drawn]
         fits.append(ks.edmd(states, case.observables, inputs=inputs))
-
-    def bands(x0: np.ndarray, inputs: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        runs = [fit.simulate(x0, case.steps, inputs)[1:] for fit in fits]
-        return tuple(np.nanquantile(runs, TAILS, axis=0))
-
-    return bands
+    starts = as_starts(model, test.x0, case.steps, test.inputs, many=True)
+    runs = [rollout(fit, starts)[0, :, 1:] for fit in fits]
+    return tuple(np.nanquantile(runs, TAILS, axis=0))
 
 
-def bagged_bopdmd(case: Case, model: ks.KoopmanModel) -> Bands | None:
+def bagged_bopdmd(case: Case, model: ks.KoopmanModel, test: Forecasts) -> Edges | None:
     """It fits one unforced run. Its eigenvalues are drawn from their bagged mean and spread."""
     if case.fit.inputs or len(case.fit.states) > 1:
         return None
@@ -75,57 +138,63 @@ def bagged_bopdmd(case: Case, model: ks.KoopmanModel) -> Bands | None:
     z = model.lift(case.fit.states[0])[:, :-1]
     mean = z.mean(axis=0)
     dmd = BOPDMD(svd_rank=0, num_trials=100, trial_size=0.8).fit((z - mean).T, np.arange(len(z)))
-    noise = np.random.default_rng(0).standard_normal((200, 1, len(dmd.eigs)))
+    noise = np.random.default_rng(0).standard_normal((200, 1, 1, len(dmd.eigs)))
     growth = np.exp(
         (dmd.eigs + noise * dmd.eigenvalues_std) * np.arange(1, case.steps + 1)[:, None]
     )
-
-    def bands(x0: np.ndarray, inputs: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        amplitudes = np.linalg.lstsq(dmd.modes, model.lift(x0)[0, :-1] - mean, rcond=None)[0]
-        runs = ((growth * amplitudes) @ dmd.modes.T).real + mean
-        return tuple(np.quantile(runs[..., : model.n_states], TAILS, axis=0))
-
-    return bands
+    starts = np.array([model.lift(x0)[0, :-1] for x0 in test.x0]) - mean
+    amplitudes = np.linalg.lstsq(dmd.modes, starts.T, rcond=None)[0].T
+    runs = ((growth * amplitudes[:, None]) @ dmd.modes.T).real + mean
+    return tuple(np.quantile(runs[..., : model.n_states], TAILS, axis=0))
 
 
-def judge(bands: Bands, case: Case, delays: int) -> tuple[float, float, float, float]:
-    """Coverage over all steps and at the last; width and score in each state's deviations."""
-    tests = windows(case.test, delays, case.steps)
-    lower, upper = np.stack([bands(x0, inputs) for x0, inputs, _ in tests], axis=1)
-    truth = np.array([truth for *_, truth in tests])
-    unit = np.concatenate(case.fit.states).std(axis=0)
+METHODS: dict[str, Callable[..., Edges | None]] = {
+    "constant-width conformal": conformal,
+    "koopset": calibrated,
+    "with copies of the nominal": copies,
+    "MAPIE, residual-normalised": mapie,
+    "bootstrap EDMD": bootstrap,
+    "bagged BOP-DMD": bagged_bopdmd,
+}
+
+
+def judge(edges: Edges, truth: np.ndarray, case: Case) -> tuple[float, float, float]:
+    """The interval score, the coverage, and that in the top quarter of measured amplitudes."""
+    known, (lower, upper) = np.concatenate(case.fit.states), edges
     miss = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
-    width = (upper - lower) / unit
-    score = width + 2 / (1 - LEVEL) * miss / unit
-    return (miss == 0).mean(), (miss[:, -1] == 0).mean(), width.mean(), score.mean()
+    score = (upper - lower + 2 / (1 - LEVEL) * miss) / known.std(axis=0)
+    amplitude = (((truth - known.mean(axis=0)) / known.std(axis=0)) ** 2).mean(axis=(1, 2))
+    top = amplitude >= np.quantile(amplitude, 0.75)
+    return score.mean(), (miss == 0).mean(), (miss[top] == 0).mean()
+
+
+def column(case: Case) -> list[str]:
+    if case.observables is None:
+        model = ks.fit(case.fit.states, case.fit.inputs, steps=case.steps)
+    else:
+        model = ks.edmd(case.fit.states, case.observables, inputs=case.fit.inputs)
+    test = Forecasts.of(case.test, model, case.steps)
+    made = [method(case, model, test) for method in METHODS.values()]
+    rows = [edges and judge(edges, test.truth, case) for edges in made]
+    cells = [row and f"{row[0] / rows[0][0]:.2f} ({row[1]:.0%}, {row[2]:.0%})" for row in rows]
+    return [case.name, *(cell or "" for cell in cells)]
+
+
+def table(title: str, chosen: Iterable[Case]) -> None:
+    head, *rows = zip([title, *METHODS], *map(column, chosen), strict=True)
+    for row in [head, ["---"] * len(head), *(row for row in rows if any(row[1:]))]:
+        print("|", " | ".join(row), "|")
+    print(flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=RIGS, help="the folder of the two rigs")
-    methods = {
-        "koopset": calibrated,
-        "conformal": conformal,
-        "bootstrap EDMD": bootstrap,
-        "bagged BOP-DMD": bagged_bopdmd,
-    }
+    parser.add_argument("--data", type=Path, default=RIGS, help="the folder of the rigs")
     folder = parser.parse_args().data
     warnings.filterwarnings("ignore", module="pydmd")
-    print(
-        "| data | method | coverage | at the last step | width | interval score | over the best |"
-    )
-    print("| --- " * 7 + "|")
-    for case in cases(folder):
-        model = ks.edmd(case.fit.states, case.observables, inputs=case.fit.inputs)
-        made = {name: method(case, model) for name, method in methods.items()}
-        rows = {name: judge(bands, case, model.delays) for name, bands in made.items() if bands}
-        best = min(row[-1] for row in rows.values())
-        for name, (coverage, last, width, score) in rows.items():
-            print(
-                f"| {case.name} | {name} | {coverage:.1%} | {last:.1%} | {width:.3g} | "
-                f"{score:.3g} | {score / best:.2f} |",
-                flush=True,
-            )
+    print("Interval score over the constant width's (coverage, and in the top quarter)\n")
+    table("under change", changed_cases())
+    table("without change", cases(folder))
 
 
 if __name__ == "__main__":

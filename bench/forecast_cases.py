@@ -1,11 +1,12 @@
 """The data sets of the forecast benchmark, each split in time into fit, validation and test."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import signal
 
 import koopset as ks
 
@@ -21,7 +22,7 @@ class Part:
 @dataclass(frozen=True)
 class Case:
     name: str
-    observables: Any
+    observables: Any  # for edmd, or None to leave the model to ks.fit
     steps: int
     fit: Part
     validation: Part
@@ -72,12 +73,83 @@ def noisy_duffing() -> Case:
     return split("noisy Duffing", ks.Polynomial(3), 20, list(runs), None)
 
 
+def tanks(folder: Path = RIGS) -> Case:
+    """Two thirds of the estimation record to fit, the rest to calibrate, and the test record."""
+    names = ["yEst", "uEst", "yVal", "uVal"]
+    y, u, y_test, u_test = ks.read_table(folder / "tanks" / "tanks.csv", states=names).states.T
+    parts = (y[:680], u[:680]), (y[680:], u[680:]), (y_test, u_test)
+    return Case("tanks", ks.Delays(4), 20, *(Part([y[:, None]], [u[:, None]]) for y, u in parts))
+
+
+def _integrate(slope: Callable, x: tuple, inputs: np.ndarray, step: float) -> np.ndarray:
+    """The first of two states, by the midpoint rule with eight steps to a sample of the input."""
+    (a, b), first, h = x, [], step / 8
+    for u in inputs.tolist():
+        first.append(a)
+        for _ in range(8):
+            da, db = slope(a, b, u)
+            da, db = slope(a + h / 2 * da, b + h / 2 * db, u)
+            a, b = a + h * da, b + h * db
+    return np.array(first)
+
+
+def _simulated(name: str, steps: int, respond: Callable, drive: Callable, change: Callable) -> Case:
+    """Fitted and calibrated under one kind of input, and tested under a changed one."""
+    random = np.random.default_rng(7)
+
+    def part(u: np.ndarray) -> Part:
+        return Part([respond(u, random)[:, None]], [u[:, None]])
+
+    fit, validation = part(drive(5000, random)), part(drive(5000, random))
+    return Case(name, ks.Delays(4), steps, fit, validation, part(change(drive(8000, random))))
+
+
+def spring() -> Case:
+    """A stiffening spring with drag, under noise that grows from 0 to 1.6 times the earlier one."""
+
+    def respond(u: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        def slope(x: float, v: float, u: float) -> tuple[float, float]:
+            return v, u - np.sinh(x) - 0.08 * v - 0.03 * v * abs(v)
+
+        return _integrate(slope, (0, 0), u, 0.6) + random.normal(0, 0.002, len(u))
+
+    def drive(rows: int, random: np.random.Generator) -> np.ndarray:
+        return signal.lfilter(*signal.butter(4, 0.6), random.normal(0, 0.2, rows))
+
+    return _simulated("spring", 30, respond, drive, lambda u: u * np.linspace(0, 1.6, len(u)))
+
+
+def reactor() -> Case:
+    """The temperature of a cooled exothermic reactor, whose operating point then climbs."""
+
+    def respond(u: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        def slope(heat: float, used: float, u: float) -> tuple[float, float]:
+            rate = 0.07 * (1 - used) * np.exp(heat / (1 + heat / 20))
+            return 5 * rate - heat + u - heat, rate - used
+
+        unmeasured = random.normal(0, 0.01, len(u))
+        return _integrate(slope, (0.2, 0.08), u + unmeasured, 0.2) + random.normal(0, 0.002, len(u))
+
+    def drive(rows: int, random: np.random.Generator) -> np.ndarray:
+        return random.uniform(-1, 1, rows // 10).repeat(10)
+
+    return _simulated("reactor", 20, respond, drive, lambda u: u + np.linspace(0, 1, len(u)))
+
+
+def changed_cases() -> Iterator[Case]:
+    for case in (spring(), reactor()):
+        yield replace(case, name=f"{case.name}, linear")
+        yield replace(case, name=f"{case.name}, `fit`", observables=None)
+
+
 def cases(folder: Path = RIGS) -> Iterator[Case]:
     if folder.is_dir():
         yield fatigue_rig(folder)
         yield pendulum(folder)
+        yield tanks(folder)
+        yield replace(tanks(folder), name="tanks, `fit`", observables=None)
     else:
-        print(f"skipping the two rigs, because {folder} is absent")
+        print(f"skipping the rigs, because {folder} is absent")
     yield sunspots()
     yield noisy_duffing()
 
