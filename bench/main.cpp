@@ -1,191 +1,129 @@
-// Times the gradient against stock Eigen and against the CPU's FMA peak, and then whole chains.
-#include <Eigen/Dense>
-#include <algorithm>
-#include <chrono>
+// Times the core's hot paths. An argument names one part; --quick only shows that they all run.
 #include <cstdio>
-#include <functional>
 #include <stdexcept>
 #include <string_view>
-#include <vector>
 
 #include "chains/chains.hpp"
-#include "hmc/random.hpp"
-#include "kernels/dense.hpp"
+#include "chains/rays.hpp"
+#include "gradients.hpp"
+#include "linalg/spectral_radius.hpp"
 #include "runtime/denormals.hpp"
 #include "targets/preconditioner.hpp"
 
+namespace koopset::bench {
 namespace {
 
-using namespace koopset;
-using Job = std::function<void()>;
-
-double seconds(const Job& job, long repeats = 1) {
-  const auto start = std::chrono::steady_clock::now();
-  for (long k = 0; k < repeats; ++k) job();
-  const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start;
-  return elapsed.count() / static_cast<double>(repeats);
+// Quantiles of Beta(1, 5), the farthest first.
+Vector law_quantiles(Index count) {
+  Vector distances(count);
+  for (Index k = 0; k < count; ++k) {
+    distances[k] = 1 - std::pow((static_cast<double>(k) + 0.5) / static_cast<double>(count), 0.2);
+  }
+  return distances;
 }
 
-// The best time of each job. They take turns, so that a busy spell slows them alike.
-std::vector<double> race(const std::vector<Job>& jobs, int rounds) {
-  std::vector<double> best(jobs.size());
-  for (std::size_t k = 0; k < jobs.size(); ++k) best[k] = seconds(jobs[k]);
-  for (int round = 0; round < rounds; ++round) {
-    for (std::size_t k = 0; k < jobs.size(); ++k) {
-      best[k] = std::min(best[k], seconds(jobs[k], std::max(1L, std::lround(0.002 / best[k]))));
-    }
-  }
-  return best;
-}
+// With a `rank`, that many rows are free.
+void time_sampling(bool rays, Index size, Index rank, Index count) {
+  KoopmanSettings settings = oscillator(size);
+  for (Index row = 0; row < rank; ++row) settings.free_rows.push_back(row);
+  const auto first = [](Index n) -> Indices { return Indices::LinSpaced(n, 0, n - 1); };
+  const LinearSystem system{settings.nominal, {}, {}, false, settings.horizons};
+  const auto [left, right] =
+      gramian_factors(system, first(rank > 0 ? rank : size), first(size), false, {});
+  const Problem problem{
+      std::make_shared<KoopmanKernel>(settings), kronecker_mass(left, right), {}, 0};
 
-constexpr int kPeakRounds = 20000;
-constexpr double kPeakFlops = 2.0 * kLanes * kAccumulators * kPeakRounds;
-volatile double opaque = 0.5;  // keeps the compiler from working the loop out
-
-// Independent multiply-adds that never leave the registers.
-void peak() {
-  const Pack factor = Pack{} + opaque;
-  Pack sums[kAccumulators];
-  for (Pack& sum : sums) sum = Pack{} + opaque;
-  for (int round = 0; round < kPeakRounds; ++round) {
-#pragma GCC unroll 32
-    for (Pack& sum : sums) sum = sum * factor + factor;
-  }
-  Pack total = {};
-  for (const Pack& sum : sums) total += sum;
-  opaque = total[0] / (2 * kAccumulators);
-}
-
-// Counts useful arithmetic: no padding, and one triangle of a symmetric product.
-struct CountingAlgebra : TiledAlgebra {
-  using TiledAlgebra::TiledAlgebra;
-  static inline double flops = 0;
-
-  void multiply(Square& c, const Square& a, const Square& b) const {
-    count(c.rows(), 2 * c.rows());
-    TiledAlgebra::multiply(c, a, b);
-  }
-  void multiply_add(Square& c, const Square& a, const Square& b) const {
-    count(c.rows(), 2 * c.rows());
-    TiledAlgebra::multiply_add(c, a, b);
-  }
-  void symmetric_multiply_add(Square& c, const Square& a, const Square& b) const {
-    count(c.rows(), c.rows() + 1);
-    TiledAlgebra::symmetric_multiply_add(c, a, b);
-  }
-  static void count(Index size, Index third) { flops += static_cast<double>(size * size * third); }
-};
-
-// Eigen's own products, with nothing added.
-struct StockAlgebra : PlainAlgebra<double> {
-  using PlainAlgebra::PlainAlgebra;
-  void transpose(Square& c, const Square& a) const { c = a.transpose(); }
-  void multiply(Square& c, const Square& a, const Square& b) const { c.noalias() = a * b; }
-  void multiply_add(Square& c, const Square& a, const Square& b) const { c.noalias() += a * b; }
-  void symmetric_multiply_add(Square& c, const Square& a, const Square& b) const {
-    multiply_add(c, a, b);
-  }
-};
-
-Matrix gaussian(Index size, std::uint64_t stream) {
-  Vector entries(size * size);
-  Random(0, stream).fill_normal(entries);
-  return entries.reshaped(size, size) / std::sqrt(static_cast<double>(size));
-}
-
-// Lightly damped, so that no power underflows and no sum ends early.
-KoopmanSettings oscillator(Index size) {
-  const Eigen::MatrixXd rotation =
-      Eigen::MatrixXd(gaussian(size, 0)).householderQr().householderQ();
-  KoopmanSettings settings;
-  settings.nominal = 0.99 * rotation;
-  return settings;
-}
-
-// A job that takes one gradient again and again.
-Job gradient_job(const std::shared_ptr<KernelWorkspace>& workspace, const Matrix& point,
-                 Vector& gradient) {
-  gradient.resize(point.size());
-  workspace->distance(point.data(), gradient.data());
-  return [=]() mutable { workspace->distance(point.data(), gradient.data()); };
-}
-
-void time_gradients(const std::vector<Index>& sizes, int rounds) {
-  std::vector<Job> jobs;
-  std::vector<double> flops;
-  for (const Index size : sizes) {
-    const KoopmanSettings settings = oscillator(size);
-    const Matrix point = settings.nominal + 0.005 * gaussian(size, 1);
-    Vector ours;
-    Vector theirs;
-    jobs.push_back(
-        gradient_job(KoopmanKernel(settings).workspace(Precision::kDouble), point, ours));
-    jobs.push_back(
-        gradient_job(std::make_shared<DenseWorkspace<StockAlgebra>>(settings), point, theirs));
-    if (!ours.isApprox(theirs, 1e-9)) throw std::runtime_error("the two gradients differ");
-    DenseWorkspace<CountingAlgebra> counted(settings);
-    CountingAlgebra::flops = 0;
-    counted.distance(point.data(), ours.data());
-    flops.push_back(CountingAlgebra::flops);
-  }
-  jobs.emplace_back(peak);
-  const std::vector<double> times = race(jobs, rounds);
-
-  const double limit = kPeakFlops / times.back();
-  std::printf(
-      "Distance and gradient, T = 80, m = 2. %d doubles a register, FMA peak %.1f GFLOP/s\n\n",
-      kLanes, limit / 1e9);
-  std::puts("| d | tuned, µs | stock Eigen, µs | ratio | share of FMA peak |");
-  std::puts("| --- | --- | --- | --- | --- |");
-  for (std::size_t k = 0; k < sizes.size(); ++k) {
-    const double fast = times[2 * k];
-    const double slow = times[2 * k + 1];
-    std::printf("| %td | %.1f | %.1f | %.1f | %.0f%% |\n", sizes[k], 1e6 * fast, 1e6 * slow,
-                slow / fast, 100 * flops[k] / fast / limit);
-  }
-}
-
-void time_chains(Index size, Index count) {
-  constexpr Index kChains = 40;
-  const auto kernel = std::make_shared<KoopmanKernel>(oscillator(size));
-  const Indices all = Indices::LinSpaced(size, 0, size - 1);
-  const LinearSystem system{
-      Matrix::ConstMapType(kernel->nominal().data(), size, size), {}, {}, false, {80}};
-  const auto [left, right] = gramian_factors(system, all, all, false, {});
-  const Problem problem{kernel, kronecker_mass(left, right), {}, 0};
-  const Eigen::ArrayXd above = Eigen::ArrayXd::LinSpaced(kChains, 0.5, kChains - 0.5) / kChains;
-  const Vector unknown = Vector::Constant(kChains, kNaN);
-  const Calibrated method{
-      1 - above.pow(0.2), unknown, unknown, 0.03, 16, 0.85, 300, 1};  // Beta(1, 5)
-
+  const Index members = rays ? count : 20;
+  const Vector unknown = Vector::Constant(members, kNaN);
+  const Calibrated chains{law_quantiles(members), unknown, unknown, 0.03, 16, 0.85, 300, 1};
   Matrix points(count, size * size);
   Vector distances(count);
-  Draws draws{Indices::LinSpaced(kChains, 0, kChains - 1),
-              Indices::LinSpaced(kChains + 1, 0, count),
-              Indices::LinSpaced(count, 0, count - 1),
+  Draws draws{first(members),
+              Indices::LinSpaced(members + 1, 0, count),
+              first(count),
               {points.data(), count, size * size},
               {distances.data(), count}};
-  std::vector<ChainReport> reports;
+  std::int64_t evaluations = 0;
   const auto on = [&](int threads) -> Job {
-    return [&, threads] { reports = run_chains(problem, method, draws, {threads, {}}); };
+    return [&, pool = ThreadPool{threads, {}}] {
+      evaluations = 0;
+      if (rays) {
+        for (const RayReport& ray : run_rays(problem, {chains.distances, 0.01, 1}, draws, pool)) {
+          evaluations += ray.evaluations;
+        }
+      } else {
+        for (const ChainReport& chain : run_chains(problem, chains, draws, pool)) {
+          evaluations += chain.gradients;
+        }
+      }
+    };
   };
-  const std::vector<double> times = race({on(1), on(2)}, 4);
-  double gradients = 0;
-  for (const ChainReport& report : reports) gradients += static_cast<double>(report.gradients);
-  std::printf("| %td | %td | %.0f | %.3f | %.3f | %.2f |\n", size, count, gradients, times[0],
-              times[1], times[0] / times[1]);
+  const std::vector<double> times = race({on(1), on(2)}, count > 20 ? 4 : 0);
+  std::printf("| %s | %td | %td | %td | %.1f | %.3f | %.2f |\n", rays ? "rays" : "chains", size,
+              rank > 0 ? rank : size, count,
+              static_cast<double>(evaluations) / static_cast<double>(count), times[0],
+              times[0] / times[1]);
+}
+
+void time_spectra(int rounds) {
+  std::puts(
+      "\nThe spectral radius, µs\n\n| d | within ± 0.01 | value | gradient |\n| --- | --- | --- | "
+      "--- |");
+  for (const Index size : {5, 15, 62}) {
+    const Matrix a = gaussian(size, 0);
+    Matrix gradient = a;
+    SpectralSolver solver(size);
+    const double radius = solver.radius(a);
+    const std::vector<double> times =
+        race({[&] { solver.within(a, radius - 0.01, radius + 0.01); }, [&] { solver.radius(a); },
+              [&] { solver.gradient(a, gradient); }},
+             rounds);
+    std::printf("| %td | %.1f | %.1f | %.1f |\n", size, 1e6 * times[0], 1e6 * times[1],
+                1e6 * times[2]);
+  }
+}
+
+void run(std::string_view argument) {
+  const bool quick = argument == "--quick";
+  bool known = false;
+  const auto wanted = [&](std::string_view part, bool by_default = true) {
+    const bool chosen = argument == part || (by_default && (quick || argument.empty()));
+    known = known || chosen;
+    return chosen;
+  };
+  const FlushDenormals flush;
+  if (wanted("gradients")) time_gradients(quick ? 1 : 60);
+  if (wanted("rows")) time_few_rows(quick ? 1 : 20);
+  if (wanted("spectra")) time_spectra(quick ? 1 : 100);
+  if (wanted("sampling")) {
+    std::puts("\nSampling under the Gramian mass matrix\n");
+    std::puts(
+        "| sampler | d | free rows | draws | evaluations a draw | one thread, s | over two |");
+    std::puts("| --- | --- | --- | --- | --- | --- | --- |");
+    for (const bool rays : {false, true}) {
+      for (const Index size : {2, 15}) time_sampling(rays, size, 0, quick ? 20 : 2000);
+      time_sampling(rays, 62, 1, quick ? 20 : 400);
+    }
+    time_sampling(true, 128, 0, quick ? 2 : 40);
+  }
+  if (wanted("sizes", false)) {
+    std::puts("| d | lowest share of FMA peak | median |\n| --- | --- | --- |");
+    time_sizes(15, 49, 60);
+    time_sizes(50, 128, 10);
+    time_sizes(129, 256, 1);
+  }
+  if (wanted("d100", false)) {  // seconds alone, for speed.py
+    std::printf("%g\n", race({GradientJob(oscillator(100)).job}, 50)[0]);
+  }
+  if (!known)
+    throw std::invalid_argument("the parts are gradients, rows, spectra, sampling, sizes and d100");
 }
 
 }  // namespace
+}  // namespace koopset::bench
 
 int main(int count, char** arguments) try {
-  const bool quick = count > 1 && std::string_view(arguments[1]) == "--quick";
-  const FlushDenormals flush;
-  time_gradients({2, 5, 15, 16, 17, 25, 33, 50, 64, 100, 256}, quick ? 1 : 200);
-  std::puts("\nCalibrated chains, Gramian shape\n");
-  std::puts("| d | draws | gradients | one thread, s | two threads, s | ratio |");
-  std::puts("| --- | --- | --- | --- | --- | --- |");
-  for (const Index size : {2, 5, 15}) time_chains(size, quick ? 40 : 2000);
+  koopset::bench::run(count > 1 ? arguments[1] : "");
   return 0;
 } catch (const std::exception& error) {
   std::fprintf(stderr, "%s\n", error.what());

@@ -4,14 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import torch
 
 jax.config.update("jax_enable_x64", True)
-torch.set_num_threads(1)
 
 
 def _distance(own: Any, cross: Any, nominal: Any) -> Any:
@@ -68,6 +65,9 @@ def jax_gradients(nominal: np.ndarray, sums: Any) -> Callable:
 
 
 def torch_gradients(nominal: np.ndarray, horizon: int = 80) -> Callable:
+    import torch
+
+    torch.set_num_threads(1)
     b, identity = torch.from_numpy(nominal), torch.eye(len(nominal), dtype=torch.float64)
     constant = term_by_term(b, b, identity, horizon)[0]
 
@@ -92,6 +92,8 @@ def blackjax_chains(
     The target is koopset's: U = ½|ξ|² + (logit d − logit D)² / 2w², with K = K₀ + scale · shape ξ.
     The step is tuned by BlackJAX's dual averaging. Without ``nuts``, paths have koopset's length.
     """
+    import blackjax
+
     begin, update, final = blackjax.adaptation.step_size.dual_averaging_adaptation(0.85)
     kernel = (blackjax.nuts if nuts else blackjax.hmc).build_kernel()
     mass = jnp.ones(shape.shape[1])

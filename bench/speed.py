@@ -15,8 +15,9 @@ from pathlib import Path
 import numpy as np
 
 import koopset as ks
+from koopset._demos.report import MarkdownTable
 
-SIZES = {2: 3, 5: 8, 15: 4, 50: 2, 100: 1.2}  # and the ratio to JAX's doubling that is aimed at
+SIZES = (2, 3, 5, 8, 15, 25, 50, 100)
 
 
 def race(*jobs: Callable[[], object], rounds: int = 5) -> np.ndarray:
@@ -29,20 +30,15 @@ def race(*jobs: Callable[[], object], rounds: int = 5) -> np.ndarray:
     return times.min(axis=0)
 
 
-def shown(cell: object) -> str:
-    if not isinstance(cell, float):
-        return str(cell)
-    return f"{cell:.3g}" if cell < 1000 else f"{cell:.0f}"
+class Table(MarkdownTable):
+    """Takes numbers too, and shows three digits of them."""
 
+    def __init__(self, title: str, *columns: str) -> None:
+        print(f"\n{title}")
+        super().__init__(*columns)
 
-def row(*cells: object) -> None:
-    print(f"| {' | '.join(map(shown, cells))} |", flush=True)
-
-
-def header(title: str, *columns: str) -> None:
-    print(f"\n{title}\n")
-    row(*columns)
-    row(*["---"] * len(columns))
+    def add(self, *cells: object) -> None:
+        self.row(*(f"{float(f'{c:.3g}'):g}" if isinstance(c, float) else str(c) for c in cells))
 
 
 def problem(size: int, count: int, radius: float = 0.99) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +62,7 @@ def at_best_batch(
 ) -> tuple[Callable, int]:
     """A job that runs a peer at its best batch size, and how many gradients that job makes."""
     options = []
-    for size in (4**k for k in range(9) if len(stack) / 4096 <= 4**k <= len(stack)):
+    for size in (4**k for k in range(0, 9, 2) if len(stack) / 256 <= 4**k <= len(stack)):
         batch = place(stack[:size])
         np.testing.assert_allclose(gradients(batch), expected[:size], rtol=1e-6, atol=1e-7)
         (once,) = race(partial(gradients, batch), rounds=3)
@@ -83,44 +79,56 @@ def gradients(options: argparse.Namespace) -> None:
     import jax
     import peers
 
-    names = ["koopset", "JAX, doubling", "JAX, term by term", "PyTorch, term by term"]
-    header(
-        "Distance and gradient, µs a matrix, T = 80, m = 2",
-        "d",
-        *names,
-        "JAX doubling / koopset",
-        "aim",
-    )
-    table = []
-    for size, aim in SIZES.items():
-        nominal, stack = problem(
-            size, max(16, min(65536, 4 ** round(np.log(1e7 / size**3) / np.log(4))))
-        )
+    names = ["koopset", "JAX, doubling"]
+    if options.term_by_term:
+        names += ["JAX, term by term", "PyTorch, term by term"]
+    title = "Distance and gradient, µs a matrix, T = 80, m = 2"
+    table, times = Table(title, "d", *names, "JAX doubling / koopset"), []
+    for size in SIZES:
+        count = max(16, min(65536, 4 ** round(np.log(1e7 / size**3) / np.log(4))))
+        nominal, stack = problem(size, count)
         ours = partial(ks.KoopmanKernel().distance_gradient, stack, nominal, threads=1)
-        expected = ours()
-        jobs, counts = zip(
-            (ours, len(stack)),
-            at_best_batch(
-                peers.jax_gradients(nominal, peers.doubling), stack, expected, jax.device_put
-            ),
-            at_best_batch(
-                peers.jax_gradients(nominal, peers.scanned), stack, expected, jax.device_put
-            ),
-            at_best_batch(peers.torch_gradients(nominal), stack[:4096], expected, np.asarray),
-            strict=True,
-        )
-        table.append(1e6 * race(*jobs, rounds=9) / counts)
-        row(size, *table[-1], table[-1][1] / table[-1][0], aim)
+        tuned = partial(at_best_batch, stack=stack, expected=ours(), place=jax.device_put)
+        rivals = [(ours, len(stack)), tuned(peers.jax_gradients(nominal, peers.doubling))]
+        if options.term_by_term:
+            rivals.append(tuned(peers.jax_gradients(nominal, peers.scanned)))
+            rivals.append(
+                tuned(peers.torch_gradients(nominal), stack=stack[:4096], place=np.asarray)
+            )
+        jobs, counts = zip(*rivals, strict=True)
+        times.append(1e6 * race(*jobs, rounds=9) / counts)
+        table.add(size, *times[-1], times[-1][1] / times[-1][0])
     if options.plot:
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(6, 3.8), layout="constrained")
         ax = figure.subplots()
-        ax.loglog(list(SIZES), table, "o-", label=names)
-        ax.set_xticks(list(SIZES), map(str, SIZES))
+        ax.loglog(SIZES, times, "o-", label=names)
+        ax.set_xticks(SIZES, map(str, SIZES))
         ax.set(xlabel="operator size d", ylabel="µs for a distance and its gradient")
         ax.legend(frameon=False)
         figure.savefig(options.plot, dpi=110)
+
+
+def calls(options: argparse.Namespace) -> None:
+    nominal, stack = problem(100, 16)
+    gradient = partial(ks.KoopmanKernel().distance_gradient, nominal=nominal, threads=1)
+    if not options.binary.exists():
+        sys.exit(f"{options.binary} is absent; build the C++ benchmark, or name it with --binary")
+    turns = [
+        (
+            float(subprocess.check_output([options.binary, "d100"])),
+            *race(partial(gradient, stack[0]), rounds=50),
+            *race(partial(gradient, stack)) / len(stack),
+        )
+        for _ in range(10)
+    ]
+    times = np.min(turns, axis=0)
+    table = Table("A gradient at d = 100", "through", "µs", "over C++")
+    for name, seconds in zip(
+        ("C++", "Python, one a call", "Python, 16 a call"), times, strict=True
+    ):
+        table.add(name, 1e6 * seconds, seconds / times[0])
 
 
 def effective_samples(options: argparse.Namespace) -> None:
@@ -132,8 +140,8 @@ def effective_samples(options: argparse.Namespace) -> None:
     from koopset._sampling import mass_matrices
     from koopset._sampling.diagnostics import measure_mixing
 
-    model, n, chains = duffing(), 2000, 80
-    ours = partial(ks.sample, model, n, seed=0, threads=1, progress=False)
+    model, n, chains = duffing(), 1000, 40
+    ours = partial(ks.sample, model, n, chains=chains, seed=0, threads=1, progress=False)
     models = ours()
     kernel, nominal, table = models.kernel, model.operator, models.diagnostics.chains
     # The peers work in whitened coordinates, where the weighted kernel is the plain one.
@@ -180,10 +188,10 @@ def effective_samples(options: argparse.Namespace) -> None:
         found = kernel.distance(drawn.reshape(n, *nominal.shape), nominal)
         np.testing.assert_allclose(np.median(found), np.median(models.distances), rtol=0.05)
         sizes.append(measure_mixing(drawn, nominal.ravel(), np.arange(n) % chains, True)[0])
-    seconds = race(ours, *rivals.values(), rounds=2)
+    seconds = race(ours, *rivals.values(), rounds=1)
     rates = np.array(sizes) / seconds
-    header(
-        "Duffing, 2000 draws from 80 chains, warm-up counted",
+    results = Table(
+        f"Duffing, {n} draws from {chains} chains, warm-up counted",
         "sampler",
         "seconds",
         "ESS",
@@ -191,19 +199,13 @@ def effective_samples(options: argparse.Namespace) -> None:
         "koopset / it",
     )
     for cells in zip(["koopset", *rivals], seconds, sizes, rates, rates[0] / rates, strict=True):
-        row(*cells)
+        results.add(*cells)
 
 
 def ratios(options: argparse.Namespace) -> None:
     model = duffing()
     run = partial(ks.sample, model, 2000, seed=0, progress=False)
-    header("Ratios", "what", "seconds", "against", "ratio", "aim")
-    one, two = race(partial(run, threads=1), partial(run, threads=2), rounds=25)
-    row("Duffing set: one thread against two", one, two, one / two, "at least 1.8")
-    began = time.process_time()
-    (wall,) = race(lambda: [run(threads=2) for _ in range(5)], rounds=1)
-    busy = time.process_time() - began
-    row("Five such sets on two threads: CPU time against wall time", busy, wall, busy / wall, "")
+    table = Table("Ratios", "what", "seconds", "against", "ratio", "aim")
     nominal, stack = problem(15, 2000, 0.9999)
     left, _, right = np.linalg.svd(stack)
     stack = 0.9999 * left @ right  # so that 8000 powers neither overflow nor die out
@@ -212,7 +214,7 @@ def ratios(options: argparse.Namespace) -> None:
         for t in (8000, 80)
     ]
     long, short = race(*jobs, rounds=25)
-    row(
+    table.add(
         "2000 gradients at d = 15: horizon 8000 against 80",
         long,
         short,
@@ -224,7 +226,7 @@ def ratios(options: argparse.Namespace) -> None:
         walled, free = race(
             partial(run, kernel=kernel, constraints=band), partial(run, kernel=kernel), rounds=3
         )
-        row(
+        table.add(
             f"Duffing set, {name} kernel: ρ ± 0.01 against no constraint",
             walled,
             free,
@@ -235,40 +237,31 @@ def ratios(options: argparse.Namespace) -> None:
     large, small = race(
         *(partial(ks.edmd, data[:rows], ks.Polynomial(3)) for rows in (10**7, 10**6)), rounds=2
     )
-    row(
+    table.add(
         "edmd, Polynomial(3): 10 million rows against 1 million",
         large,
         small,
         large / small,
         "about 10",
     )
+    basins = partial(ks.systems.Duffing.basins, run())
+    table.add("2000 Duffing models × 144 starts × 800 steps", *race(basins, rounds=2), "", "", "")
 
 
-def scale(options: argparse.Namespace) -> None:
-    header("Large jobs, on all cores", "job", "seconds", "KS distance", "ESS")
-    models = ks.sample(duffing(), 2000, seed=0, progress=False)
-    row(
-        "2000 Duffing models × 144 starts × 800 steps",
-        *race(partial(ks.systems.Duffing.basins, models), rounds=2),
-        "",
-        "",
-    )
-    for size, n in ((100, 1000), (256, 4)):
-        nominal = np.random.default_rng(0).normal(size=(size, size))
-        nominal *= 0.99 / np.abs(np.linalg.eigvals(nominal)).max()
-        began = time.perf_counter()
-        run = ks.sample(nominal, n, seed=0, progress=False).diagnostics
-        row(f"{n} models at d = {size}", time.perf_counter() - began, run.ks, float(run.ess))
-
-
-ONE_CORE = {"gradients": gradients, "ess": effective_samples}
-PARTS = {**ONE_CORE, "ratios": ratios, "scale": scale}
+ONE_CORE = {"gradients": gradients, "calls": calls, "ess": effective_samples}
+PARTS = {**ONE_CORE, "ratios": ratios}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=PARTS, help="by default, all in turn")
     parser.add_argument("--plot", type=Path, help="where to write the picture of the gradients")
+    parser.add_argument(
+        "--term-by-term", action="store_true", help="add the peers that sum as the paper does"
+    )
+    parser.add_argument(
+        "--binary", type=Path, default="build/bench/bench/koopset_bench", help="the C++ benchmark"
+    )
     options = parser.parse_args()
     if options.part is None:
         print(ks.build_info(), flush=True)
