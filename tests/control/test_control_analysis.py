@@ -88,3 +88,18 @@ def test_bad_arguments_of_the_analyses_are_named(linear_set):
         scenario_count(0, 0.9, 3)
     with pytest.raises(ValueError, match="confidence must lie"):
         scenario_count(0.1, 1, 3)
+
+
+@pytest.mark.parametrize("feedthrough", [False, True])
+def test_sequence_costs_agree_with_a_plan_that_has_past_inputs(feedthrough):
+    u = np.random.default_rng(0).standard_normal(100)
+    y = np.convolve(u, 0.8 ** np.arange(100) * np.cos(np.arange(100)))[:100]
+    model = ks.edmd(y, ks.Delays(1, inputs=2), inputs=u, feedthrough=feedthrough)
+    cost, start = Cost(input=0.1, rate=0.2), {"previous": [0.7], "past_inputs": [[0.3], [0.7]]}
+    plan = ks.control.MPC(model, 6, cost).plan(y[:2], [1.0], **start)
+    assert_allclose(sequence_costs(model, y[:2], plan.inputs, cost, [1.0], **start), plan.cost)
+
+
+def test_a_labelled_gain_acts_on_the_states_that_it_names():
+    model = ks.KoopmanModel(np.diag([0.2, 1.5]), [0, 1], state_names=("a", "b"))
+    assert_allclose(stability(model, {"b": 1}).radii, 0.5)

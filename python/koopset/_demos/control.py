@@ -1,4 +1,4 @@
-"""Steer a Duffing oscillator into its other well, next to a wall, on mismatched plants."""
+"""The robust gain beside LQR, and then MPC that steers a Duffing oscillator up to a wall."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -16,12 +16,13 @@ from .._sets.uncertainty_set import UncertaintySet
 from ..plot._closed_loop import closed_loop
 from ..plot._style import BLUE, GREY
 from ..systems import Duffing
+from . import feedback
 
 START, TARGET, WALL = (-1.0, 0.0), (1.0, 0.0), 1.05
 HORIZON, SCENARIOS, STEPS = 20, 20, 80
 COST = control.Cost(state=[1, 0.01], input=0.01)
 MISMATCH = 0.3
-_PLANTS, _RADIUS = 10, 0.3
+_PLANTS = 10
 
 
 def fitted_model(random: np.random.Generator) -> KoopmanModel:
@@ -46,10 +47,16 @@ def controller(
 
 
 def run(out: Path, n: int, seed: int) -> None:
+    out.mkdir(parents=True, exist_ok=True)
+    feedback.run(out, seed)
+    _run_mpc(out, n, seed)
+
+
+def _run_mpc(out: Path, n: int, seed: int) -> None:
     random = np.random.default_rng(seed)
     model = fitted_model(random)
     plants = mismatched_plants(_PLANTS, random)
-    models = sample(model, n, radius=_RADIUS, seed=seed)
+    models = sample(model, n, seed=seed)
     scenarios = models[:SCENARIOS]
     print(
         f"From position {START[0]:g} to {TARGET[0]:g}, below a bound at {WALL:g}, on {_PLANTS} "
@@ -83,6 +90,5 @@ def run(out: Path, n: int, seed: int) -> None:
 
     close.set(ylim=(0.8, 1.2), xlabel="", ylabel="position, near the bound")
     close.legend().remove()
-    out.mkdir(parents=True, exist_ok=True)
     figure.savefig(out / "control.png", dpi=110)
     print(f"Wrote {out / 'control.png'}")

@@ -6,7 +6,9 @@ u = controller.plan(x, reference).input
 
 from ._analysis import Stability, sequence_costs, stability
 from ._cost import Cost
+from ._feedback import Feedback
 from ._loop import ClosedLoop, simulate
+from ._lqr import robust_lqr
 from ._mpc import MPC
 from ._plan import Plan
 from ._program import SolverError
@@ -16,9 +18,11 @@ __all__ = [
     "MPC",
     "ClosedLoop",
     "Cost",
+    "Feedback",
     "Plan",
     "SolverError",
     "Stability",
+    "robust_lqr",
     "scenario_count",
     "sequence_costs",
     "simulate",

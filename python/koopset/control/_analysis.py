@@ -1,23 +1,40 @@
 """How a given gain or input sequence fares on each model of a set."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
+from .._data import by_name, is_labelled
 from .._models.model import KoopmanModel
-from .._models.rollout import as_inputs, forecast
+from .._models.rollout import forecast
+from .._models.starts import as_inputs
 from .._sets.uncertainty_set import UncertaintySet
-from ._cost import Cost, as_previous, as_reference, as_roots
+from ._cost import Cost, as_reference, as_roots
 from ._scenarios import Scenarios, as_scenarios
+from ._signals import applied_inputs
+
+Models = KoopmanModel | UncertaintySet | Sequence[KoopmanModel]
 
 _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stability:
-    """What `stability` returns. ``radii`` holds each closed loop's spectral radius, (n,)."""
+    """What `stability` returns.
+
+    Attributes
+    ----------
+    radii
+        (n,): each closed loop's spectral radius.
+
+    Examples
+    --------
+    >>> ks.control.stability(ks.KoopmanModel([[1.5]], [1.0]), gain=1)
+    Stability(1 of 1 models stable; the worst is model 0, with spectral radius 0.5)
+    """
 
     radii: np.ndarray
 
@@ -43,14 +60,32 @@ class Stability:
         )
 
 
-def stability(models: UncertaintySet | KoopmanModel, gain: ArrayLike) -> Stability:
+def stability(models: Models, gain: ArrayLike) -> Stability:
     """Which models the feedback u = −gain z stabilises, by the spectral radius of K − B gain.
 
-    ``gain`` is (inputs, d) on the observables, or else (inputs, states) on the state. A constant
-    observable only shifts the equilibrium, so its eigenvalue 1 is left out.
+    A constant observable only shifts the equilibrium, so its eigenvalue 1 is left out. Every other
+    lifted mode counts, even one that the input hardly reaches.
+
+    Parameters
+    ----------
+    models
+        A set, a list of models, or one model.
+    gain
+        (inputs, d) on the observables, or else (inputs, states) on the state.
+
+    Returns
+    -------
+    Stability
+
+    Examples
+    --------
+    >>> models = [ks.KoopmanModel([[1.5]], [b]) for b in (0.4, 1.0)]
+    >>> ks.control.stability(models, gain=1).stable.tolist()
+    [False, True]
     """
     pool = as_scenarios(models)
-    model, given = pool.model, check.real_array(gain, "gain")
+    model = pool.model
+    given = check.real_array(by_name(gain, model.state_names, "gain", fill=0), "gain")
     shapes = [(model.n_inputs, len(model.operator)), (model.n_inputs, model.n_states)]
     matrix = np.atleast_2d(given)
     if matrix.shape not in shapes:
@@ -58,9 +93,9 @@ def stability(models: UncertaintySet | KoopmanModel, gain: ArrayLike) -> Stabili
             f"gain has shape {given.shape}; give {shapes[0]} to act on the observables, "
             f"or {shapes[1]} to act on the state"
         )
-    if matrix.shape != shapes[0]:
-        matrix = matrix @ model.lifting.decoder
-    moving = ~_constants(pool)
+    if matrix.shape != shapes[0] or is_labelled(gain):
+        matrix = matrix @ model.output_matrix
+    moving = ~constants(pool)
     with np.errstate(over="ignore", invalid="ignore"):
         closed = (pool.operators - pool.input_matrices @ matrix)[:, moving][:, :, moving]
     if not np.isfinite(closed).all():
@@ -68,7 +103,7 @@ def stability(models: UncertaintySet | KoopmanModel, gain: ArrayLike) -> Stabili
     return Stability(np.abs(np.linalg.eigvals(closed)).max(axis=1))
 
 
-def _constants(pool: Scenarios) -> np.ndarray:
+def constants(pool: Scenarios) -> np.ndarray:
     """The observables that no model changes. A state that stays put is a real marginal mode."""
     rows = np.concatenate([pool.operators, pool.input_matrices], axis=2)
     held = (np.abs(rows - np.eye(*rows.shape[1:])) <= _ROUNDING).all(axis=(0, 2))
@@ -76,7 +111,7 @@ def _constants(pool: Scenarios) -> np.ndarray:
 
 
 def sequence_costs(
-    models: UncertaintySet | KoopmanModel,
+    models: Models,
     x0: ArrayLike,
     inputs: ArrayLike,
     cost: Cost,
@@ -84,19 +119,43 @@ def sequence_costs(
     previous: ArrayLike | None = None,
     *,
     relift: bool = False,
+    past_inputs: ArrayLike | None = None,
 ) -> np.ndarray:
-    """The cost of applying ``inputs``, (steps, inputs), to each model: (n,), inf if it diverges.
+    """The cost of applying one sequence of inputs to each model.
 
-    ``x0``, ``reference`` and ``previous`` are those of `MPC.plan`. The forecast is linear, as a
-    plan's is, unless ``relift`` lifts the state anew at each step.
+    Parameters
+    ----------
+    models
+        A set, a list of models, or one model.
+    x0, reference, previous, past_inputs
+        As in `MPC.plan`.
+    inputs
+        (steps, inputs), like a plan's.
+    cost
+        A `Cost`.
+    relift
+        Lift the state anew at each step. By default the forecast is linear, as a plan's is.
+
+    Returns
+    -------
+    ndarray
+        (n,), and infinite where a model diverges.
+
+    Examples
+    --------
+    >>> model = ks.KoopmanModel([[1.0]], [1.0])
+    >>> ks.control.sequence_costs(model, [2.0], [-1, -1], ks.control.Cost(input=0.5)).round(3)
+    array([2.])
     """
     pool = as_scenarios(models)
     model, roots = pool.model, as_roots(cost, pool.model)
-    given = np.atleast_1d(check.real_array(inputs, "inputs"))
+    given = np.atleast_1d(check.real_array(by_name(inputs, model.input_names, "inputs"), "inputs"))
     u = as_inputs(given, max(len(given), 1), model.n_inputs)
-    targets = as_reference(reference, len(u), model.n_states)
-    before = as_previous(previous, model.n_inputs, bool(roots.rate.size))
-    runs = forecast(model, pool.operators, pool.input_matrices, x0, len(u), u, relift=relift)
+    targets = as_reference(reference, len(u), model.n_states, model.state_names)
+    applied = applied_inputs(model, previous, past_inputs, bool(roots.rate.size))
+    drives, past = np.vstack([applied[-1], u]) if model.feedthrough else u, applied[:-1]
+    stacks = pool.operators, pool.input_matrices
+    runs = forecast(model, *stacks, x0, len(u), drives, past_inputs=past, relift=relift)
     with np.errstate(over="ignore", invalid="ignore"):
-        costs = roots.total((runs - targets)[:, 1:], u, before)
+        costs = roots.total((runs - targets)[:, 1:], u, applied[-1])
     return np.where(np.isnan(costs), np.inf, costs)

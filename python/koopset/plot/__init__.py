@@ -2,6 +2,7 @@
 
 from ._closed_loop import closed_loop
 from ._evaluation import evaluation
+from ._feedback import poles, set_point_response
 from ._forecasts import fan, phase_portrait
 from ._logs import split
 from ._responses import frequency_response, step_response
@@ -15,6 +16,8 @@ __all__ = [
     "fan",
     "frequency_response",
     "phase_portrait",
+    "poles",
+    "set_point_response",
     "split",
     "step_response",
     "trace_determinant",

@@ -1,0 +1,186 @@
+"""One gain for many plants: `robust_lqr` beside detuning, Gaussian scenarios and other sets.
+
+    python bench/lqr.py              # on the held-out families; --tuning for the others
+    python bench/lqr.py --outputs    # from a log of one sensor
+    python bench/lqr.py --timing
+
+Each design sees only the nominal plant, in random units. It is judged, by SciPy and NumPy alone,
+on other plants of the family. A plant's cost is divided by its own optimum.
+"""
+
+import argparse
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+from plants import HELD_OUT, TUNING, Family
+from scipy.linalg import block_diag, solve_discrete_are
+
+import koopset as ks
+from koopset.control import robust_lqr
+
+PLANTS, SCENARIOS = 200, 300
+DETUNINGS = (1, 10, 100, 1000)
+GAUSSIAN_SIZES = (0.001, 0.003, 0.01, 0.03, 0.1)
+HEADLINE = "robust_lqr"
+Gains = Iterator[tuple[str, np.ndarray]]
+
+
+def lqr(a: np.ndarray, b: np.ndarray, q: np.ndarray, r: np.ndarray) -> np.ndarray:
+    p = solve_discrete_are(a, b, q, r)
+    return np.linalg.solve(r + b.T @ p @ b, b.T @ p @ a)
+
+
+def summed(loops: np.ndarray, stage: np.ndarray) -> np.ndarray:
+    """Σ Aᵗᵀ stage Aᵗ for stable loops."""
+    for _ in range(22):
+        stage, loops = stage + loops.swapaxes(1, 2) @ stage @ loops, loops @ loops
+    return stage
+
+
+class Judge:
+    """Holds a family's plants in the physics' own units, where SciPy's solver is at ease."""
+
+    def __init__(self, family: Family, random: np.random.Generator) -> None:
+        plants = family.draw(PLANTS, random)
+        self.a = np.array([plant.operator for plant in plants])
+        self.b = np.array([plant.input_matrix for plant in plants])
+        self.q, self.r = np.diag(family.cost.state), np.diag(family.cost.input)
+        pairs = zip(self.a, self.b, strict=True)
+        self.optima = np.array([solve_discrete_are(a, b, self.q, self.r) for a, b in pairs])
+
+    def __call__(self, gain: np.ndarray) -> tuple[float, float]:
+        starts = np.broadcast_to(np.eye(len(self.q)), self.a.shape)
+        return self.score(self.a - self.b @ gain, self.q + gain.T @ self.r @ gain, starts)
+
+    def score(
+        self, loops: np.ndarray, stage: np.ndarray, starts: np.ndarray
+    ) -> tuple[float, float]:
+        """The share of unstable loops in percent, and the median cost."""
+        stable, n = np.abs(np.linalg.eigvals(loops)).max(axis=1) < 1, len(self.q)
+        costs = np.full(len(loops), np.inf)
+        costs[stable] = (summed(loops[stable], stage) * starts[stable]).sum(axis=(1, 2))
+        least = (self.optima * starts[:, :n, :n]).sum(axis=(1, 2))
+        return 100 * (1 - stable.mean()), np.median(costs / least)
+
+
+def detuned(model: ks.KoopmanModel, q: np.ndarray, r: np.ndarray) -> Gains:
+    for factor in DETUNINGS:
+        name = f"input weight × {factor}" if factor > 1 else "nominal LQR"
+        yield name, lqr(model.operator, model.input_matrix, q, factor * r)
+
+
+def designs(family: Family, seed: int, random: np.random.Generator) -> Gains:
+    states, inputs = family.log(family.nominal, random)
+    model, cost = ks.edmd(states, inputs=inputs), family.cost
+
+    def designed(models: object) -> np.ndarray:
+        return robust_lqr(models, cost, initial=family.initial, validation=[model], seed=seed).gain
+
+    scale = np.concatenate([states.std(axis=(0, 1)), inputs.std(axis=(0, 1))])
+    n, plant = model.n_states, np.hstack([model.operator, model.input_matrix])
+    for size in GAUSSIAN_SIZES:
+        noise = size * random.standard_normal((SCENARIOS, *plant.shape)) * scale[:n, None] / scale
+        gaussian = [ks.KoopmanModel(*np.hsplit(one, [n])) for one in plant + noise]
+        yield f"Gaussian scenarios, size {size:g}", designed(gaussian)
+    kernel = model.weighted_kernel(horizon=(5, 20, 80))
+    rays = ks.sample(model, SCENARIOS, kernel=kernel, method=ks.Rays(), seed=seed)
+    yield "kernel rays alone, horizons (5, 20, 80)", designed(rays)
+    yield HEADLINE, robust_lqr(model, cost, seed=seed).gain
+    yield f"{HEADLINE}, bare matrices", robust_lqr(family.nominal, cost, seed=seed).gain
+    yield "scenarios from the true family", designed(family.draw(SCENARIOS, random))
+
+
+def state_feedback(family: Family, seed: int) -> Iterator[tuple[str, tuple[float, float]]]:
+    random = np.random.default_rng([seed, *family.name.encode()])
+    judge, mixed = Judge(family, random), family.in_units(random)
+    for name, gain in detuned(family.nominal, judge.q, judge.r):
+        yield name, judge(gain)
+    states, inputs = np.split(mixed.units, [len(judge.q)])
+    for name, gain in designs(mixed, seed, random):
+        yield name, judge(gain * states / inputs[:, None])
+
+
+def output_feedback(family: Family, seed: int) -> Iterator[tuple[str, tuple[float, float]]]:
+    """Only the weighted states are measured. The loop holds the plant and the stored past."""
+    random = np.random.default_rng([seed, *family.name.encode()])
+    judge, n = Judge(family, random), family.nominal.n_states
+    sensors = list(family.weights)
+    states, inputs = family.log(family.nominal, random, runs=100, steps=n + 20)
+    delays = ks.Delays(n + 1, inputs=n + 1, constant=False)
+    model = ks.edmd(states[..., sensors], delays, inputs=inputs)
+
+    d, p = len(model.operator), len(sensors)
+    observe = block_diag(np.eye(n)[sensors], np.eye(d - p))
+    a = np.zeros((PLANTS, n + d - p, n + d - p))
+    a[:, :n, :n], a[:, n:] = judge.a, model.operator[p:] @ observe
+    b = np.concatenate([judge.b, np.tile(model.input_matrix[p:], (PLANTS, 1, 1))], axis=1)
+    starts = np.tile(block_diag(np.eye(n), np.zeros((d - p, d - p))), (PLANTS, 1, 1))
+    for _ in range(n + 2):  # so that the stored past is each plant's own
+        starts = a @ starts @ a.swapaxes(1, 2) + b @ b.swapaxes(1, 2)
+
+    cost = ks.control.Cost(state=list(family.weights.values()), input=family.effort)
+    q = np.diag(np.pad(cost.state, (0, d - p)))
+    gains = [*detuned(model, q, judge.r), (HEADLINE, robust_lqr(model, cost, seed=seed).gain)]
+    for name, gain in gains:
+        whole = gain @ observe
+        stage = observe.T @ q @ observe + whole.T @ judge.r @ whole
+        yield name, judge.score(a - b @ whole, stage, starts)
+
+
+def report(families: list[Family], seeds: int, outputs: bool) -> None:
+    scores = defaultdict(list)
+    print("| family | nominal LQR: unstable | cost | robust_lqr: unstable | cost |")
+    print("| --- | --- | --- | --- | --- |")
+    for family in families:
+        for seed in range(seeds):
+            for name, score in (output_feedback if outputs else state_feedback)(family, seed):
+                scores[name].append(score)
+        pair = (np.mean(scores[name][-seeds:], axis=0) for name in ("nominal LQR", HEADLINE))
+        print(f"| {family.name} |", *(f"{a:.1f}% | {b:.2f} |" for a, b in pair), flush=True)
+
+    print("\n| gain | unstable | over the seeds | mean cost | median cost |")
+    print("| --- | --- | --- | --- | --- |")
+    for name, rows in scores.items():
+        unstable, cost = np.reshape(rows, (len(families), seeds, 2)).T
+        by_seed = unstable.mean(axis=1)
+        print(
+            f"| {name} | {by_seed.mean():.1f}% | {by_seed.min():.1f}% to {by_seed.max():.1f}% | "
+            f"{cost.mean():.2f} | {np.median(cost):.2f} |"
+        )
+
+
+def timing() -> None:
+    print("| family | d | seconds for 200 given scenarios | seconds from one model |")
+    print("| --- | --- | --- | --- |")
+    for family in HELD_OUT:
+        if len((model := family.nominal).operator) == 10:
+            given = robust_lqr(model, family.cost, scenarios=200, seed=0).models
+            seconds = []
+            for models in (given, model):
+                start = time.perf_counter()
+                robust_lqr(models, family.cost, seed=1)
+                seconds.append(time.perf_counter() - start)
+            print(f"| {family.name} | 10 | {seconds[0]:.2f} | {seconds[1]:.2f} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument(
+        "--tuning", action="store_true", help="the families that chose the settings"
+    )
+    parser.add_argument("--outputs", action="store_true", help="measure only the weighted states")
+    parser.add_argument("--timing", action="store_true")
+    parser.add_argument("--seeds", type=int, default=3)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)  # some baselines are poor, as the table shows
+    if options.timing:
+        timing()
+    else:
+        report(TUNING if options.tuning else HELD_OUT, options.seeds, options.outputs)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,126 @@
+"""The optimal gain of one linear plant in any units, or the mode that leaves it without one."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_HIDDEN = 1e-10  # a smaller singular value in a balanced rank test is rounding
+_MARGINAL = 1e-7  # about the error of a double eigenvalue
+_LEAST_EFFORT = 1e-9  # of an input's whole effect on the cost
+
+
+class Optimum(NamedTuple):
+    gain: np.ndarray
+    cost_to_go: np.ndarray  # P
+    curvature: np.ndarray  # R + Bᵀ P B, the price of straying from the gain
+
+
+def closed(plants: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """A − B gain, for one [A B] or a stack."""
+    size = plants.shape[-2]
+    return plants[..., :size] - plants[..., size:] @ gain
+
+
+def radii(loops: np.ndarray) -> Any:
+    return np.abs(np.linalg.eigvals(loops)).max(axis=-1)
+
+
+def rescaled(plants: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """[A B] for the coordinates [z; u] / scale."""
+    return plants * scale / scale[: plants.shape[-2], None]
+
+
+def gramian(loop: np.ndarray, source: np.ndarray, doublings: int) -> np.ndarray:
+    """Σ Aᵗ source Aᵗᵀ over t < 2^doublings. Unlike a Schur form, it is alike in any units."""
+    for _ in range(doublings):
+        source, loop = source + loop @ source @ loop.T, loop @ loop
+    return source
+
+
+def balancing(plant: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Units for [z; u], in which the inputs move each coordinate as much as the cost sees it."""
+    size = len(plant)
+    a, b = plant[:, :size] / (1.01 * max(1, radii(plant[:, :size]))), plant[:, size:]
+    doublings = size.bit_length() + 4
+    seen = gramian(a.T, weight[:size, :size], doublings)
+    price = np.diag(weight[size:, size:] + b.T @ seen @ b)
+    inputs = 1 / np.sqrt(np.where(price > 0, price, 1))
+    reach = np.sqrt(np.abs(np.diag(gramian(a, b * inputs**2 @ b.T, doublings))))
+    sight = np.sqrt(np.abs(np.diag(seen)))
+    sight = np.where(sight > 0, sight, 1 / np.where(reach > 0, reach, 1))
+    return np.concatenate([np.sqrt(np.where(reach > 0, reach, 1 / sight) / sight), inputs])
+
+
+def optimum(plant: np.ndarray, weight: np.ndarray) -> Optimum | None:
+    """The stabilising minimiser of Σ [z; u]ᵀ weight [z; u], if there is one."""
+    from scipy.linalg import solve_discrete_are
+
+    size, scale = len(plant), balancing(plant, weight)
+    plant, weight = rescaled(plant, scale), weight * np.outer(scale, scale)
+    weight = (weight + weight.T) / 2
+    (a, b), q, cross = np.hsplit(plant, [size]), weight[:size, :size], weight[:size, size:]
+    free = weight[size:, size:]
+    # Inputs that cost nothing may have no single optimum, and then the smallest is taken.
+    for r in (free, free + _LEAST_EFFORT * np.eye(len(free))):
+        try:
+            with np.errstate(all="ignore"):
+                p = solve_discrete_are(a, b, q, r, s=cross)
+            curvature = r + b.T @ p @ b
+            gain = np.linalg.solve(curvature, cross.T + b.T @ p @ a)
+            if np.linalg.cond(curvature) < 1e12 and radii(closed(plant, gain)) < 1 - 1e-10:
+                z, u = scale[:size], scale[size:]
+                return Optimum(
+                    gain * u[:, None] / z, p / np.outer(z, z), curvature / np.outer(u, u)
+                )
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+    return None
+
+
+def checked_optimum(
+    plant: np.ndarray, weight: np.ndarray, names: Sequence[str], scale: np.ndarray | None = None
+) -> Optimum:
+    """`optimum`, or an error that names the mode in its way. ``scale`` holds typical sizes."""
+    scale = balancing(plant, weight) if scale is None else scale
+    margin, complaint = _weakest_mode(
+        rescaled(plant, scale), weight * np.outer(scale, scale), names
+    )
+    if margin < _HIDDEN or (best := optimum(plant, weight)) is None:
+        raise ValueError(complaint)
+    return best
+
+
+def _weakest_mode(plant: np.ndarray, weight: np.ndarray, names: Sequence[str]) -> tuple[float, str]:
+    """The Hautus tests: how near a lasting mode is to being unreached or unseen, and which."""
+    size = len(plant)
+    a, b = np.hsplit(plant, [size])
+    b, seen = (m / (np.linalg.norm(m) or 1) for m in (b, weight[:size, :size]))
+    found = [(np.inf, "models has no Riccati solution in double precision; raise the input weight")]
+    for value in np.linalg.eigvals(a):
+        if abs(value) < 1 - _MARGINAL or value.imag < 0:
+            continue
+        shifted = a - value * np.eye(size)
+        margin, mode = _null_mode(np.hstack([shifted, b]), value, names)
+        found.append((
+            margin,
+            f"models cannot be stabilised: the inputs do not reach {mode}, and it does not decay; "
+            "add an input that acts on it, or leave it out of the model",
+        ))  # fmt: skip
+        if abs(value) < 1 + _MARGINAL:
+            margin, mode = _null_mode(np.vstack([shifted, seen]).T, value, names)
+            found.append((
+                max(margin, _HIDDEN),  # a faint weight is still a weight, so let the solver try
+                f"cost does not see {mode}, so no optimal gain makes it decay; give it a weight",
+            ))  # fmt: skip
+    return min(found)
+
+
+def _null_mode(matrix: np.ndarray, value: complex, names: Sequence[str]) -> tuple[float, str]:
+    left, singular, _ = np.linalg.svd(matrix, full_matrices=False)
+    parts = np.abs(left[:, -1])
+    main = [names[k] for k in np.argsort(-parts)[:3] if parts[k] > 0.3 * parts.max()]
+    number = f"{value.real:.6g}"
+    if value.imag > _MARGINAL:
+        number += f" ± {value.imag:.6g}j (size {abs(value):.6g})"
+    return singular[-1], f"the mode with eigenvalue {number}, mostly in {', '.join(main)}"

@@ -1,0 +1,236 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from plants import HELD_OUT, TUNING
+from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
+from scipy.stats import binom
+
+import koopset as ks
+from koopset._core import native
+from koopset.control import Cost, robust_lqr, stability
+
+A = np.array([[1.05, 0.2, 0], [-0.1, 0.9, 0.2], [0, 0.1, 1.0]])
+B = np.array([[0.05, 0], [0.3, 0.1], [0, 0.4]])
+MODEL = ks.KoopmanModel(A, B)
+COST = Cost(state=[1, 0, 2], input=[0.1, 0.5])
+
+
+def riccati(a, b, q, r):
+    p = solve_discrete_are(a, b, q, r)
+    return np.linalg.solve(r + b.T @ p @ b, b.T @ p @ a)
+
+
+def unstable_share(plants, gain):
+    loops = [plant.operator - plant.input_matrix @ gain for plant in plants]
+    return np.mean(np.abs(np.linalg.eigvals(loops)).max(axis=1) >= 1)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(("size", "inputs"), [(1, 1), (3, 2), (10, 1), (19, 3)])
+def test_costs_match_scipy_and_gradients_match_finite_differences(size, inputs):
+    random = np.random.default_rng(size)
+    plants = random.standard_normal((4, size, size + inputs)) * 0.4 / np.sqrt(size)
+    plants[3, 0, 0] = 9
+    shrink, gain = np.array([1, 0.9, 0.5, 1]), 0.1 * random.standard_normal((inputs, size))
+    weight, initial = (
+        f @ f.T for f in map(random.standard_normal, [(size + inputs,) * 2, (size, 2)])
+    )
+
+    def evaluate(gain):
+        return native.feedback_costs(plants.reshape(4, -1), shrink, weight, initial, gain, 2)
+
+    costs, gradients = evaluate(gain)
+    both = np.vstack([np.eye(size), -gain])
+    for k in range(3):
+        to_go = solve_discrete_lyapunov(shrink[k] * (plants[k] @ both).T, both.T @ weight @ both)
+        assert_allclose(costs[k], np.sum(to_go * initial), rtol=1e-10)
+    assert costs[3] == np.inf
+    assert not gradients[3].any()
+    for index in np.ndindex(gain.shape):
+        step = np.zeros(gain.shape)
+        step[index] = 1e-6
+        slope = (evaluate(gain + step)[0][:3] - evaluate(gain - step)[0][:3]) / 2e-6
+        assert_allclose(gradients[:3, index[0], index[1]], slope, atol=1e-7 * costs[:3].max())
+
+
+def test_without_spread_the_gain_solves_the_riccati_equation(set_of):
+    q, r = np.diag(COST.state), np.diag(COST.input)
+    copies = set_of(MODEL, [A] * 5, [B] * 5)
+    for result in (
+        robust_lqr(copies, COST),
+        robust_lqr([MODEL], COST),
+        robust_lqr(MODEL, COST, spread=0),
+    ):
+        assert_allclose(result.gain, riccati(A, B, q, r), rtol=1e-9)
+        assert_allclose(result.nominal_gain, result.gain, rtol=1e-9)
+    other = robust_lqr(set_of(MODEL, [0.9 * A], [2 * B]), COST)
+    assert_allclose(other.gain, riccati(0.9 * A, 2 * B, q, r), rtol=1e-9)
+
+
+def test_the_search_finds_the_riccati_gain_of_plants_far_from_the_nominal(set_of):
+    near_copies = set_of(MODEL, [1.1 * A, (1.1 + 1e-9) * A], [0.5 * B] * 2)
+    expected = riccati(1.1 * A, 0.5 * B, np.diag(COST.state), np.diag(COST.input))
+    assert_allclose(robust_lqr(near_copies, COST).gain, expected, atol=0.02)
+
+
+def test_a_rate_weight_gives_the_riccati_gain_on_the_previous_input():
+    result = robust_lqr([MODEL], replace(COST, rate=3))
+    a, b = np.block([[A, B], [np.zeros((2, 3)), np.eye(2)]]), np.vstack([B, np.eye(2)])
+    # With the change of the input as the input, u = previous + change.
+    q, r = np.diag([*COST.state, *COST.input]), np.diag(COST.input)
+    cross = np.vstack([np.zeros((3, 2)), r])
+    p = solve_discrete_are(a, b, q, r + 3 * np.eye(2), s=cross)
+    gain = np.linalg.solve(r + 3 * np.eye(2) + b.T @ p @ b, b.T @ p @ a + cross.T)
+    assert_allclose(result.gain, gain[:, :3], rtol=1e-8)
+    assert_allclose(result.previous_gain, gain[:, 3:] - np.eye(2), rtol=1e-8)
+
+
+def test_free_inputs_give_a_deadbeat_gain():
+    assert_allclose(robust_lqr([ks.KoopmanModel([[1.5]], [2])], Cost()).gain, [[0.75]])
+    twins = robust_lqr([ks.KoopmanModel([[1.5]], [[1, 1]])], Cost())
+    assert_allclose(twins.gain, [[0.75], [0.75]], rtol=1e-3)
+
+
+@pytest.mark.parametrize("family", [HELD_OUT[k] for k in (1, 2, 4, 7, 11)], ids=lambda f: f.name)
+def test_it_stabilises_real_plants_that_lqr_does_not(family):
+    random = np.random.default_rng(0)
+    family = family.in_units(random, decades=4)
+    result, plants = robust_lqr(family.nominal, family.cost, seed=0), family.draw(300, random)
+    assert unstable_share(plants, result.gain) < unstable_share(plants, result.nominal_gain) / 3
+    assert result.robust.nominal_cost < 1.5
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_the_design_does_not_depend_on_units(fitted):
+    gains = []
+    for decades in (0, 5):
+        family = TUNING[3].in_units(np.random.default_rng(1), decades)
+        states, inputs = family.log(family.nominal, np.random.default_rng(0))
+        model = ks.edmd(states, inputs=inputs) if fitted else family.nominal
+        gain = robust_lqr(model, family.cost, scenarios=50, seed=0).gain
+        gains.append(gain * family.units[:-1] / family.units[-1])
+    assert_allclose(*gains, atol=0.01 * np.abs(gains[0]).max())
+
+
+def test_one_seed_gives_one_gain_on_any_threads():
+    family = TUNING[6]
+    one, two = (robust_lqr(family.nominal, family.cost, seed=3, threads=t) for t in (1, 2))
+    assert_array_equal(one.gain, two.gain)
+
+
+def test_hopeless_scenarios_do_not_wreck_the_design(set_of, linear_set):
+    hopeless = set_of(
+        linear_set.model,
+        [*linear_set.operators, 2 * np.eye(3), 1e6 * A],
+        [*linear_set.input_matrices, 0 * B, B],
+    )
+    result, clean = robust_lqr(hopeless, COST), robust_lqr(linear_set, COST)
+    assert result.robust.share == 0.8
+    assert_allclose(result.gain, clean.gain, atol=0.02)
+
+
+def test_a_plant_that_every_start_leaves_unstable_is_brought_back():
+    # Only gains from 0.9 / 0.4 to 2.9 / 1.1 hold all three, and LQR's is about 1.5.
+    models = [ks.KoopmanModel([[1.9]], [b]) for b in (1, 0.4, 1.1)]
+    result = robust_lqr(models, Cost(input=1))
+    assert result.nominal.share < 1
+    assert result.robust.share == 1
+
+
+def test_the_printed_figures_are_those_of_fresh_models():
+    family = TUNING[1]
+    result = robust_lqr(family.nominal, family.cost, initial=1, seed=0)
+    fresh, design = result.validation, result.models
+    assert not np.isin(fresh.operators[:, 0, 0], design.operators[:, 0, 0]).any()
+    q, r = np.diag(family.cost.state), np.diag(family.cost.input)
+    least = np.trace(solve_discrete_are(result.model.operator, result.model.input_matrix, q, r))
+    for score, gain in ((result.robust, result.gain), (result.nominal, result.nominal_gain)):
+        stable = stability(fresh, gain).stable
+        assert score.share == stable.mean()
+        assert_allclose(binom.sf(stable.sum() - 1, len(fresh), score.bound), 0.05)
+        costs = np.full(len(fresh), np.inf)
+        loops = (fresh.operators - fresh.input_matrices @ gain)[stable]
+        costs[stable] = [
+            np.trace(solve_discrete_lyapunov(a.T, q + gain.T @ r @ gain)) for a in loops
+        ]
+        assert_allclose(score.cost, np.median(costs) / least, rtol=1e-4)
+        assert f"{score.share:.1%}" in str(result)
+
+
+def test_a_given_set_is_judged_on_other_draws_where_there_are_any(linear_set):
+    large = ks.sample(MODEL, 600, radius=0.1, seed=0)
+    result = robust_lqr(large, COST)
+    assert len(result.models) == 450
+    assert len(result.validation) > 100
+    assert not set(result.models.chain) & set(result.validation.chain)
+
+    small = robust_lqr(large[:100], COST, seed=0)
+    assert len(small.models) == 100
+    assert_allclose(*(np.median(s.distances) for s in (small.validation, small.models)), rtol=0.25)
+
+    alone = robust_lqr(linear_set, COST)
+    assert (alone.validation, alone.robust.bound) == (None, None)
+    assert "no bound" in str(alone)
+
+
+def test_the_drawn_set_is_a_set_like_any_other(tmp_path):
+    models = robust_lqr(MODEL, COST, scenarios=20, seed=0).models
+    points = np.tile(np.eye(5), (20, 1, 1))
+    points[:, :3] = np.concatenate([models.operators, models.input_matrices], axis=2)
+    nominal = np.vstack([np.hstack([A, B]), np.eye(2, 5, 3)])
+    assert_allclose(models.kernel.distance(points, nominal), models.distances, rtol=1e-6)
+    models.save(tmp_path / "set.npz")
+    assert_array_equal(ks.load(tmp_path / "set.npz").operators, models.operators)
+
+
+def test_initial_steers_the_compromise_in_any_of_its_forms(linear_set):
+    def gain(initial):
+        return robust_lqr(linear_set, COST, initial=initial).gain
+
+    assert_allclose(gain(2), gain(np.eye(3)), atol=1e-6)
+    assert_allclose(gain([1, 0, 0]), gain(np.diag([1, 0, 0])))
+    assert np.abs(gain([1, 0, 0]) - gain([0, 0, 1])).max() > 0.02
+
+
+ROTATION = 1.01 * np.array([[0.8, 0.6], [-0.6, 0.8]])
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "state", "message"),
+    [
+        (np.diag([0.5, 1.2]), [1, 0], 1, "do not reach the mode with eigenvalue 1.2, mostly in x1"),
+        (np.diag([1, 0.5]), [0, 1e-8], 1, "cannot be stabilised.*eigenvalue 1, mostly in x0"),
+        (1.1 * np.eye(2), [1, 1], 1, "cannot be stabilised.*eigenvalue 1.1,"),
+        (block_diag(0.5, ROTATION), [1, 0, 0], 1, r"0.808 ± 0.606j \(size 1.01\)"),
+        ([[1, 0.1], [0, 0.9]], [0, 1], [0, 1], "cost does not see.*eigenvalue 1, mostly in x0"),
+    ],
+)
+def test_an_impossible_plant_is_an_error_that_names_the_mode(a, b, state, message):
+    with pytest.raises(ValueError, match=message):
+        robust_lqr(ks.KoopmanModel(a, b), Cost(state=state, input=1))
+
+
+@pytest.mark.parametrize(
+    ("models", "options", "message"),
+    [
+        (MODEL, {"initial": np.ones(4)}, r"initial has shape \(4,\)"),
+        (MODEL, {"initial": -1}, "initial is no covariance"),
+        (MODEL, {"initial": 0}, "initial excites nothing"),
+        (MODEL, {"spread": -1}, "spread"),
+        (MODEL, {"integral": 0.1}, "integral"),
+        (MODEL, {"validation": [ks.KoopmanModel([[1]], [1])]}, "validation holds"),
+        ([MODEL], {"spread": 0.1}, "spread sizes the set about one model"),
+        ([MODEL], {"scenarios": 2}, "scenarios is 2"),
+        (ks.KoopmanModel(A), {}, "no inputs"),
+    ],
+)
+def test_bad_arguments_are_named(models, options, message):
+    with pytest.raises(ValueError, match=message):
+        robust_lqr(models, COST, **options)
+
+
+def test_a_poor_design_warns():
+    with pytest.warns(UserWarning, match="stabilises only 33%"):
+        robust_lqr([ks.KoopmanModel([[3]], [b]) for b in (1, 0.1, -1)], Cost(input=1))
