@@ -74,6 +74,14 @@ def test_a_clock_without_a_name_is_pointed_out(stamps):
             assert ks.edmd(value).n_states == 5
 
 
+def test_states_that_merely_rise_are_no_clock():
+    random = np.random.default_rng(0)
+    speeds = 2 + 0.1 * random.normal(size=(5, 60)).cumsum(axis=1)
+    for position in 1.02 ** np.arange(60) * [[1], [-1], [2], [1], [3]], speeds.cumsum(axis=1):
+        runs = np.dstack([position, speeds])
+        assert len(as_data(runs, None, "log").runs + as_data(runs[0], None, "log").runs) == 6
+
+
 def test_a_rising_temperature_stays_a_state():
     heating = 320 - 25 * 0.95 ** np.arange(40)
     assert "T" in as_data(driven().assign(T=heating), INPUTS, "log").state_names

@@ -114,17 +114,19 @@ def _misfit(before: np.ndarray, after: np.ndarray) -> float:
         return float(np.sum(left**2) / np.sum(y**2) * len(y) / spare)
 
 
-def _step_misfit(runs: np.ndarray) -> float:
-    """Of one step ahead, in an array (runs, time, channels)."""
+def _step_misfit(runs: np.ndarray, width: int | None = None) -> float:
+    """Of one step of the first ``width`` channels, in an array (runs, time, channels)."""
     runs = runs[: max(_SAMPLE // runs.shape[1], 16), : _SAMPLE // min(len(runs), 16) + 1]
-    return _misfit(runs[:, :-1], runs[:, 1:]) if runs.shape[1] > 1 else np.nan
+    return _misfit(runs[:, :-1], runs[:, 1:, :width]) if runs.shape[1] > 1 else np.nan
 
 
 def _beats(other: float, ours: float) -> bool:
     return ours > 0.05 and other < ours / 4
 
 
-def _second_reading(value: Any, states: list[np.ndarray], wide: bool) -> str | None:
+def _second_reading(
+    value: Any, states: list[np.ndarray], inputs: list[np.ndarray], wide: bool
+) -> str | None:
     count, (rows, width) = len(states), states[0].shape
     if any(run.shape != (rows, width) for run in states):
         return None
@@ -133,20 +135,22 @@ def _second_reading(value: Any, states: list[np.ndarray], wide: bool) -> str | N
         return "if time runs along the last axis, transpose each run, as with data.swapaxes(-1, -2)"
     if flat and wide and count >= 16:
         return "if each item is one snapshot of a field, pass numpy.array(data)"
-    if width > _WIDEST:
+    if width + inputs[0].shape[1] > _WIDEST:
         return None
-    sample = np.array(
-        [run[: _SAMPLE + 1] for run in states[: _SAMPLE if count > rows else _WIDEST]]
-    )
-    ours = _step_misfit(sample)
+    most, length = _SAMPLE if count > rows else _WIDEST, min(_SAMPLE + 1, *map(len, inputs))
+    if length < 1:
+        return None
+    sample, drives = (np.array([run[:length] for run in side[:most]]) for side in (states, inputs))
+    both = np.dstack([sample, drives])
+    ours = _step_misfit(both, width)
     if count == 1:
         if width > 4 and ours > 0.5 and _beats(_step_misfit(sample[0, :, :, None]), 2 * ours):
             return f"if it is {rows} scalar runs, pass numpy.array(data)[:, :, None]"
-    elif count == 2 and _are_pairs(sample, ours):
+    elif count == 2 and not drives.size and _are_pairs(sample, ours):
         return "if it is snapshot pairs (X, Y), pass X, with next_states=Y"
     elif flat and _beats(_step_misfit(sample.T), ours):
         return "if each item is a channel of one run, pass numpy.column_stack(data)"
-    elif count > rows and _beats(_step_misfit(sample.swapaxes(0, 1)), ours):
+    elif count > rows and _beats(_step_misfit(both.swapaxes(0, 1), width), ours):
         return (
             "if time runs along the first axis, pass data.swapaxes(0, 1) for runs, or "
             "data.reshape(len(data), -1) for a field"
@@ -160,31 +164,36 @@ def _are_pairs(sample: np.ndarray, ours: float) -> bool:
     return bool(shifted) or _beats(_misfit(x, y), ours)
 
 
-def note_layout(value: Any, states: list[np.ndarray], what: str, *, wide: bool) -> None:
+def note_layout(
+    value: Any, states: list[np.ndarray], inputs: list[np.ndarray], what: str, *, wide: bool
+) -> None:
     """Warn if the data would make better sense read in another way."""
-    if other := _second_reading(value, states, wide):
+    if other := _second_reading(value, states, inputs, wide):
         runs = "one run" if len(states) == 1 else f"{len(states)} runs"
         rows, width = states[0].shape
         check.notify(f"{what} is read as {runs} of {rows} steps and {width} channels, but {other}")
 
 
-def note_clock(states: np.ndarray, names: tuple[str, ...], what: str) -> None:
+def _ticks(runs: list[np.ndarray], column: int) -> bool:
+    """Whether a column rises by one step in every run: evenly, or if it is first with jitter."""
+    with np.errstate(all="ignore"):
+        steps = np.concatenate([np.diff(run[: _SAMPLE // len(runs), column]) for run in runs])
+        if len(steps) < 7 or not 0 < (usual := np.median(steps)) < 1e150:
+            return False
+        off = np.abs(steps / usual - 1)
+    if np.mean(off < 0.01) > 0.75:  # the rest may be gaps and restarts
+        return True
+    near = column == 0 and len(steps) > 24 and steps.min() > 0 and np.mean(off < 0.6) > 0.95
+    return bool(near and not is_smooth(steps) and np.corrcoef(steps[1:], steps[:-1])[0, 1] < 0.4)
+
+
+def note_clock(states: list[np.ndarray], names: tuple[str, ...], what: str) -> None:
     """Warn of a state that may be the time, under no name or an unknown one."""
-    width = states.shape[1]
-    if width < 2 or len(states) < 8:
-        return
-    for k in range(width) if width <= _WIDEST else (0, width - 1):
-        with np.errstate(all="ignore"):
-            steps = np.diff(states[:_SAMPLE, k])
-            usual = np.median(steps)
-            if not (0 < usual < 1e150 and np.isfinite(steps).all()):
-                continue
-            even = np.mean(np.abs(steps / usual - 1) < 0.01) > 0.75  # it may restart
-            jittered = k == 0 and len(steps) > 16 and steps.min() > 0 and not is_smooth(steps)
-        if even or jittered:
-            column = repr(names[k]) if names else k
-            check.notify(
-                f"column {column} of {what} rises like a clock but is used as a state; if it is "
-                f"the time, pass koopset.read_table(data, time={column})"
-            )
-            return
+    width, runs = states[0].shape[1], states[:: len(states) // 16 + 1]
+    columns = range(width) if width <= _WIDEST else (0, width - 1)
+    if width > 1 and (k := next((k for k in columns if _ticks(runs, k)), None)) is not None:
+        column = repr(names[k]) if names else k
+        check.notify(
+            f"column {column} of {what} rises like a clock but is used as a state; if it is the "
+            f"time, pass koopset.read_table(data, time={column})"
+        )

@@ -125,9 +125,10 @@ def as_data(
 
     if not order[0]:  # a model has settled these doubts
         if not any(log.roles.keys or log.roles.time is not None for log in logs):
-            note_layout(trajectories, values, name, wide=wide)
+            sides = [run.states for run in whole], [run.inputs for run in whole]
+            note_layout(trajectories, *sides, name, wide=wide)
         if dt is None:
-            note_clock(values[0], state_names, name)
+            note_clock(values, state_names, name)
     elif any(log.roles.time is not None and log.roles.time.dtype.kind in "iu" for log in logs):
         dt = None  # whole numbers may count in other units than the model's dt
     return Data(runs, dt, state_names, input_names)
