@@ -1,10 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from known_plant import INPUTS, STATES, assert_plant, driven, released
+from known_plant import INPUTS, STATES, A, B, assert_plant, driven, released
 
 import koopset as ks
-from koopset._data import as_data, as_frame, by_name, note_timing
+from koopset._data import as_data, as_frame, by_name, named_matrices, note_timing
 
 pl, pa, xr = map(pytest.importorskip, ["polars", "pyarrow", "xarray"])
 pytestmark = pytest.mark.filterwarnings("error")
@@ -69,6 +69,14 @@ def test_channels_that_are_left_out_are_filled():
 def test_a_matrix_is_sorted_along_both_axes():
     weight = pd.DataFrame([[1, 2], [3, 4]], STATES, STATES)
     assert by_name(weight.iloc[:, ::-1], STATES[::-1], "weight").tolist() == [[4, 3], [2, 1]]
+
+
+def test_matrices_in_frames():
+    operator = pd.DataFrame(A, STATES, STATES).iloc[:, ::-1]
+    assert_plant(ks.as_model(operator))
+    assert list(ks.as_model(operator).state_names) == STATES
+    _, b, _, names = named_matrices(operator, pd.DataFrame(B, STATES, INPUTS)[::-1])
+    assert np.array_equal(b, B) and list(names) == INPUTS
 
 
 def test_a_mismatch_names_the_columns():

@@ -1,6 +1,6 @@
 """The doors by which a user's arrays, frames and tables enter."""
 
-from .labels import as_frame, by_name, is_labelled
+from .labels import as_frame, by_name, is_labelled, named_matrices
 from .pairing import note_timing
 from .pairs import as_pairs
 from .runs import Data, Run, as_data
@@ -13,5 +13,6 @@ __all__ = [
     "as_pairs",
     "by_name",
     "is_labelled",
+    "named_matrices",
     "note_timing",
 ]

@@ -175,6 +175,20 @@ def _entry(entry: Any, what: str, fill: Any) -> np.ndarray:
     return check.real_array(entry, what, finite=False)
 
 
+def named_matrices(operator: Any, input_matrix: Any) -> tuple[Any, Any, Names, Names]:
+    """K and B with one order of states, and the names of states and inputs, if they are frames."""
+    states: Names = ()
+    inputs: Names = ()
+    square = is_instance(operator, "pandas", "DataFrame") and set(operator.index) == set(operator)
+    if square and operator.index.is_unique and operator.columns.is_unique:
+        states, operator = names_of(operator.index), operator.loc[:, operator.index]
+    if is_instance(input_matrix, "pandas", "DataFrame", "Series"):
+        frame = to_pandas(input_matrix, "input_matrix")
+        inputs = names_of(frame.columns)
+        input_matrix = np.transpose(by_name(frame.T, states, "the rows of input_matrix"))
+    return operator, input_matrix, states, inputs
+
+
 def as_frame(
     blocks: Mapping[str, tuple[np.ndarray, Sequence[str]]], dt: float | None
 ) -> "pd.DataFrame":

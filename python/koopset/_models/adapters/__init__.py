@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ... import _checks as check
+from ..._data import named_matrices
 from ..model import KoopmanModel
 from . import from_deeptime, from_pydmd, from_pykoop, state_space
 from .classes import class_names
@@ -56,7 +57,8 @@ def as_model(source: Any, *, dt: float | None = None) -> KoopmanModel:
     elif convert := _converter(source):
         model = convert(source, dt)
     else:
-        model = KoopmanModel(check.square_matrix(source, "nominal"))
+        matrix, _, names, _ = named_matrices(source, None)
+        model = KoopmanModel(check.square_matrix(matrix, "nominal"), state_names=names)
     if dt is None:
         return model
     if model.dt is not None and not math.isclose(dt, model.dt, rel_tol=1e-6):
