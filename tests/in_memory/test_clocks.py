@@ -118,6 +118,7 @@ def test_indexes_that_may_mean_nothing_go_by_position():
     for states, inputs in [
         (x, u[:-1].set_axis(DATES[1:])),
         (x, u.shift(freq="1D")),
+        (x, u.set_axis([*range(20)] * 2)),
         (x.set_axis(range(10, 50)), u.reset_index(drop=True)),
     ]:
         with pytest.warns(UserWarning, match="paired by position"):

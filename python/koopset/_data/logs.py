@@ -104,16 +104,11 @@ def read_log(part: Any, what: str, keep: Names = (), like: Log | None = None) ->
     if isinstance(part, Table):
         driving = like is not None and part.inputs is not None
         return table_log(part, inputs=driving)
-    runs = None
     if is_frame(part):
         frame = to_pandas(part, what)
         names = names_of(frame.columns)
         free = sorted(set(range(frame.shape[1])) - set(find(names, keep)))
-        if like is not None and len(like.roles.runs) > 1 and len(like.columns) == len(frame):
-            runs = like.roles.runs
-        # Beside states with no time column, a column of times may be meant as an input.
-        ramps = like is not None and (like.roles.time is None or _same_index(frame, like))
-        roles = find_roles(frame, free, runs, timed=not ramps)
+        roles = _input_roles(frame, free, like) if like else find_roles(frame, free)
         log = Log(frame, names, roles).without(roles.taken)
         return replace(log, names=names_of(log.columns.columns))
     array = check.real_array(part, what, finite=False)
@@ -125,8 +120,22 @@ def read_log(part: Any, what: str, keep: Names = (), like: Log | None = None) ->
     return Log(array.reshape(len(array), -1), roles=roles)
 
 
-def _same_index(frame: Any, like: Log) -> bool:
-    return frame.index[:2].equals(like.roles.time[:2]) and frame.index.dtype.kind not in "iu"
+def _input_roles(frame: Any, free: list[int], states: Log) -> Roles:
+    """Inputs that have a row for each state are divided as the states are."""
+    time, runs = states.roles.time, states.roles.runs
+    fits = len(states.columns) - len(frame) in ((0,) if len(runs) > 1 else (0, 1))
+    # If the time is unknown, or is their index too, a column of times may be meant as an input.
+    indexed = time is None or (
+        frame.index.dtype.kind not in "iu" and frame.index[:2].equals(time[:2])
+    )
+    roles = find_roles(frame, free, runs if fits and len(runs) > 1 else None, timed=not indexed)
+    if not fits or len(roles.runs) == len(runs):
+        return roles
+    notice = (
+        f"inputs seems to hold {len(roles.runs)} runs and the states {len(runs)}, so their rows "
+        "are paired by position; if there are several, mark them in the states too"
+    )
+    return Roles(runs=runs, notices=[notice])
 
 
 def table_log(table: Table, *, inputs: bool) -> Log:

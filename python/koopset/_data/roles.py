@@ -182,7 +182,9 @@ def _restarts(clock: Any) -> np.ndarray:
     return starts if again else starts[:0]
 
 
-def find_roles(frame: Any, free: list[int], runs: list[Rows] | None, *, timed: bool) -> Roles:
+def find_roles(
+    frame: Any, free: list[int], runs: list[Rows] | None = None, *, timed: bool = True
+) -> Roles:
     """Only the ``free`` columns may be given a role. ``runs`` serve if the frame marks none.
 
     Unless ``timed``, a column of numbers stays data whatever it is called.
