@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from . import _calibration, _fitting, _sampling, systems
 from ._calibration import *
 from ._core import build_info
+from ._family import sample_family
 from ._fitting import *
 from ._kernels import KoopmanKernel, TraceKernel, TrajectoryKernel
 from ._models.adapters import as_model
@@ -34,7 +35,7 @@ from ._tables import Table, read_matrix, read_table
 if _TYPE_CHECKING:
     from . import control, plot
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Band",
@@ -69,6 +70,7 @@ __all__ = [
     "read_matrix",
     "read_table",
     "sample",
+    "sample_family",
     "sample_trajectories",
     "systems",
 ]

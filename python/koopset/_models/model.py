@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks as check
-from .._data.labels import by_name
-from .._data.runs import Run
+from .._data import Run, by_name, named_matrices
 from .._kernels import KoopmanKernel
 from .._records import storable
 from .lifting import Lifting
@@ -72,8 +71,9 @@ class KoopmanModel:
     _reduction: Reduction | None = None
 
     def __post_init__(self) -> None:
-        operator = check.square_matrix(self.operator, "operator").copy()
-        size, b = len(operator), self.input_matrix
+        operator, b, states, inputs = named_matrices(self.operator, self.input_matrix)
+        operator = check.square_matrix(operator, "operator").copy()
+        size = len(operator)
         if b is not None:
             b = check.real_array(b, "input_matrix").copy()
             b = b[:, None] if b.ndim == 1 else b
@@ -95,8 +95,8 @@ class KoopmanModel:
         )
         check.settle(
             self,
-            state_names=_names(self.state_names, self.n_states, "x", "state_names"),
-            input_names=_names(self.input_names, self.n_inputs, "u", "input_names"),
+            state_names=_names(self.state_names, states, self.n_states, "x", "state_names"),
+            input_names=_names(self.input_names, inputs, self.n_inputs, "u", "input_names"),
         )
 
     def __repr__(self) -> str:
@@ -310,8 +310,10 @@ class KoopmanModel:
         return KoopmanKernel(order, horizon, discount, self._fit.initial, self._fit.readout)
 
 
-def _names(given: Any, count: int, letter: str, name: str) -> tuple[str, ...]:
-    names = tuple(map(str, given)) or tuple(f"{letter}{k}" for k in range(count))
+def _names(
+    given: Any, labels: tuple[str, ...], count: int, letter: str, name: str
+) -> tuple[str, ...]:
+    names = tuple(map(str, given)) or labels or tuple(f"{letter}{k}" for k in range(count))
     if len(names) != count:
         raise ValueError(f"{name} has {len(names)} names for {count} channels")
     return names
