@@ -150,3 +150,12 @@ def test_a_small_file_that_declares_an_enormous_array(tmp_path):
         archive.writestr("operators.npy", header.getvalue())
     with pytest.raises(ValueError, match="declares far more data"):
         ks.load(tmp_path / "set.npz")
+
+
+def test_a_set_about_a_nonlinear_fit(tmp_path, forced):
+    x, u = (part[:900] for part in forced)
+    model = ks.edmd(x, [ks.Delays(1), ks.Polynomial(2)], inputs=u)
+    models = ks.sample(model, 3, seed=0)
+    models.save(tmp_path / "set.npz")
+    assert type(models.kernel) is not ks.KoopmanKernel
+    assert_same(ks.load(tmp_path / "set.npz"), models)

@@ -33,7 +33,7 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         value = replace(value, function=None)
     if is_dataclass(value):
         items = {field.name: getattr(value, field.name) for field in fields(value)}
-        kind = next(key for key, record in RECORDS.items() if isinstance(value, record))
+        kind = next(k for cls in type(value).__mro__ for k, r in RECORDS.items() if r is cls)
         return {"type": kind, "fields": members(items)}
     if isinstance(value, dict):
         return {"fields": members(value)}
