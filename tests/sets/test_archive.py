@@ -153,8 +153,9 @@ def test_a_small_file_that_declares_an_enormous_array(tmp_path):
 
 
 def test_a_set_about_a_nonlinear_fit(tmp_path, forced):
-    x, u = (part[:900] for part in forced)
-    model = ks.edmd(x, [ks.Delays(1), ks.Polynomial(2)], inputs=u)
+    x, u = (part[:300] for part in forced)
+    model = ks.edmd(x, ks.Polynomial(2), inputs=u)
+    model.operator[2, 2] = 3  # a row that no forecast reads, and that is spuriously unstable
     models = ks.sample(model, 3, seed=0)
     models.save(tmp_path / "set.npz")
     assert type(models.kernel) is not ks.KoopmanKernel
