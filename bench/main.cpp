@@ -5,8 +5,10 @@
 
 #include "chains/chains.hpp"
 #include "chains/rays.hpp"
+#include "control/feedback.hpp"
 #include "gradients.hpp"
 #include "linalg/spectral_radius.hpp"
+#include "rollout/rollout.hpp"
 #include "runtime/denormals.hpp"
 #include "targets/preconditioner.hpp"
 
@@ -83,6 +85,47 @@ void time_spectra(int rounds) {
   }
 }
 
+// Of a scalar series with delays, whose other rows shift. In seconds a step.
+double time_rollout(Index size, int rounds) {
+  constexpr Index kModels = 20;
+  constexpr Index kStarts = 64;
+  constexpr Index kSteps = 50;
+  const Matrix models = Matrix::Constant(kModels, size, 0.99 / static_cast<double>(size));
+  const Matrix starts = Matrix::Ones(kStarts, size);
+  const Rollout rollout{{models.data(), kModels, size},
+                        {starts.data(), kStarts, size},
+                        {nullptr, 1, 0},
+                        {nullptr, 0, 0},
+                        {},
+                        Vector::Constant(1, 100),
+                        kSteps,
+                        kSteps,
+                        1,
+                        1};
+  const ProgramLifting lifting(size, {}, Indices::LinSpaced(size, 0, size - 1));
+  Vector ends(kModels * kStarts);
+  const double time = race({[&] { rollout.run(lifting, ends.data(), {}); }}, rounds)[0];
+  if (!ends.allFinite()) throw std::runtime_error("a rollout diverged");
+  return time / (kModels * kStarts * kSteps);
+}
+
+// One scenario's cost and its gradient in the gain, for one input.
+double time_feedback(Index size, int rounds) {
+  Matrix plant = Matrix::Ones(size, size + 1);
+  plant.leftCols(size) = oscillator(size).nominal;
+  const FeedbackCosts scenario{{plant.data(), 1, plant.size()},
+                               Vector::Ones(1),
+                               Matrix::Identity(size + 1, size + 1),
+                               Matrix::Identity(size, size)};
+  const Matrix gain = Matrix::Zero(1, size);
+  Vector gradient(size);
+  double cost = 0;
+  const double time =
+      race({[&] { scenario.evaluate(gain, &cost, gradient.data(), {}); }}, rounds)[0];
+  if (!std::isfinite(cost)) throw std::runtime_error("a loop is unstable");
+  return time;
+}
+
 void run(std::string_view argument) {
   const bool quick = argument == "--quick";
   bool known = false;
@@ -95,6 +138,14 @@ void run(std::string_view argument) {
   if (wanted("gradients")) time_gradients(quick ? 1 : 60);
   if (wanted("rows")) time_few_rows(quick ? 1 : 20);
   if (wanted("spectra")) time_spectra(quick ? 1 : 100);
+  if (wanted("models")) {
+    std::puts("\n| d | a delay model's step, ns | a scenario's LQR cost and gradient, µs |");
+    std::puts("| --- | --- | --- |");
+    for (const Index size : {10, 30, 62}) {
+      std::printf("| %td | %.1f | %.1f |\n", size, 1e9 * time_rollout(size, quick ? 1 : 50),
+                  1e6 * time_feedback(size, quick ? 1 : 50));
+    }
+  }
   if (wanted("sampling")) {
     std::puts("\nSampling under the Gramian mass matrix\n");
     std::puts(
@@ -116,7 +167,8 @@ void run(std::string_view argument) {
     std::printf("%g\n", race({GradientJob(oscillator(100)).job}, 50)[0]);
   }
   if (!known)
-    throw std::invalid_argument("the parts are gradients, rows, spectra, sampling, sizes and d100");
+    throw std::invalid_argument(
+        "the parts are gradients, rows, spectra, models, sampling, sizes and d100");
 }
 
 }  // namespace
