@@ -73,7 +73,7 @@ def test_a_nonlinear_model_is_linearised_at_its_data(ax):
 
 
 def test_the_band_of_a_response_holds_nine_models_in_ten(ax):
-    models = ks.sample(ks.KoopmanModel([[0.5, 0.1], [0, 0.3]], [1, 1]), 100, seed=0)
+    models = ks.sample(ks.KoopmanModel([[0.5, 0.1], [0, 0.3]], [1, 1]), 100, radius=0.1, seed=0)
     ks.plot.step_response(models, ax, steps=1)
     edges = ax.collections[0].get_paths()[0].vertices
     low, high = np.sort(np.unique(edges[edges[:, 0] == 1, 1]))
@@ -92,3 +92,11 @@ def test_a_split_shows_names_and_units_as_plain_text(tmp_path, ax):
     ax.figure.draw_without_rendering()
     assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
     assert ks.plot.split({"all": table}, column="u").lines[0].get_ydata().tolist() == [5, 6, 7]
+
+
+def test_forecasts_follow_one_another_through_the_middle_of_the_log(models, ax):
+    log = np.random.default_rng(0).normal(size=(21, 2))
+    ks.plot.forecasts(models, log, ax, steps=5, state=1, count=2, errors=True)
+    time, error = ax.lines[3].get_data()
+    assert time.tolist() == [5, 6, 7, 8, 9, 10]
+    np.testing.assert_allclose(error, (log[10:16] - models.predict(log[10], 5).median)[:, 1])

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from . import demo, info, predict, sample
+from . import demo, fit, gain, info, predict, sample
 
-_LISTS_OF_NUMBERS = ("--x0", "--input")
+_LISTS_OF_NUMBERS = ("--x0", "--input", "--past-input", "--set-point")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -21,11 +21,11 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="koopset", description="Uncertainty sets of dynamical models.")
     parser.add_argument("--version", action="version", version=f"koopset {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (sample, info, predict, demo):
+    for module in (fit, predict, gain, info, sample, demo):
         name, about = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         module.add_options(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(command=module.run)
     return parser
 
 
@@ -54,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(record=True) as notes:
             warnings.simplefilter("always", UserWarning)
-            options.run(options)
+            options.command(options)
     except KeyboardInterrupt:
         _say("error", "interrupted")
         return 130

@@ -1,4 +1,4 @@
-"""Run one of the paper's experiments, or the control example: print figures and write plots."""
+"""Run the whole job on a simulated rig, a paper's experiment or the MPC task, and plot it."""
 
 import argparse
 from importlib import import_module
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .. import _checks as check
 
-_SIZES = {"duffing": 2000, "lti": 1000, "control": 200}
+_SIZES = {"rig": 1000, "duffing": 2000, "lti": 1000, "control": 200}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

@@ -2,23 +2,30 @@
 
 import argparse
 from pathlib import Path
+from textwrap import dedent
 
 from .._kernels import spectral_radius
 from .._sets import archive
 from .._sets.uncertainty_set import UncertaintySet
+from .._tables import listing
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("set", type=Path, metavar="SET", help="a file from koopset sample")
+    parser.add_argument("set", type=Path, metavar="SET", help="a file from koopset fit or sample")
 
 
 def describe(models: UncertaintySet) -> str:
     model = models.model
+    selection = model.statistics and model.statistics.selection
     rows = {
         "models": f"{len(models)} of size {len(model.operator)}",
-        "states": ", ".join(model.state_names),
+        "states": listing(list(model.state_names)),
         "inputs": ", ".join(model.input_names),
         "delays": model.delays or None,
+        "past inputs": model.input_delays or None,
+        "feedthrough": "yes" if model.feedthrough else None,
+        "rank": model.reduction and model.lifting.states,
+        "chosen": selection and dedent(str(selection)).removeprefix("chosen "),
         "time step": model.dt and f"{model.dt:.6g}",
         "nominal": f"spectral radius {spectral_radius(model.operator):.6g}",
         "kernel": models.kernel,
@@ -28,11 +35,14 @@ def describe(models: UncertaintySet) -> str:
     lines = []
     for label, value in rows.items():
         if isinstance(value, dict):
-            value = [f"{key} {item}" for key, item in value.items()]
+            value = [
+                f"{key} {item:.4g}" if isinstance(item, float) else f"{key} {item}"
+                for key, item in value.items()
+            ]
         if isinstance(value, list | tuple):
             value = ", ".join(map(str, value))
         if value is not None and value != "":
-            lines.append(f"{label:<12} {value}")
+            lines.append(f"{label:<12} {value}".replace("\n", "\n" + 13 * " "))
     return "\n".join([*lines, str(models.diagnostics)])
 
 

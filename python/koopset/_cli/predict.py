@@ -2,25 +2,30 @@
 
 import argparse
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _checks as check
-from .._models.model import KoopmanModel
 from .._sets.bands import Band
-from .._sets.uncertainty_set import load
-from .._tables import atomic_write, read_matrix, write_table
+from .._sets.uncertainty_set import UncertaintySet, load
+from .._tables import Table, atomic_write, listing, read_matrix, rows_of, write_table
 from . import files
 
 _PARTS = ("lower", "median", "upper", "minimum", "maximum")
-_PICTURES = (".png", ".pdf", ".svg")
 _MOST_PANELS = 12
-Start = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]  # x0, inputs, what followed
+
+
+class Start(NamedTuple):
+    x0: np.ndarray
+    inputs: np.ndarray | None
+    past_inputs: np.ndarray | None
+    measured: np.ndarray | None = None  # what followed
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("set", type=Path, metavar="SET", help="a file from koopset sample")
+    add("set", type=Path, metavar="SET", help="a file from koopset fit or sample")
     add(
         "data", type=Path, nargs="?", metavar="DATA", help="a run to take the start and inputs from"
     )
@@ -51,41 +56,63 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="NUMBERS|FILE",
         help="inputs to hold constant, or a file with a row for each step",
     )
+    add("--past-input", metavar="NUMBERS|FILE", help="the same for the steps before the start")
     files.add_table_options(parser)
 
 
-def _numbers(text: str, option: str) -> np.ndarray:
-    try:
-        return np.array(text.replace(",", " ").replace(";", " ").split(), dtype=float)
-    except ValueError:
-        raise ValueError(f"{option} must be comma-separated numbers, not {text!r}") from None
-
-
-def _planned_inputs(text: str | None, steps: int) -> np.ndarray | None:
+def _typed_inputs(text: str | None, rows: int, option: str) -> np.ndarray | None:
     if text is None:
         return None
     if Path(text).exists():
         return read_matrix(text)
-    values = _numbers(text, "--input, which is no file,")
-    return np.broadcast_to(values, (steps, len(values)))
+    values = files.numbers(text, f"{option}, which is no file,")
+    return np.broadcast_to(values, (rows, len(values)))
 
 
-def _typed_start(options: argparse.Namespace, model: KoopmanModel, steps: int) -> Start:
-    x0, rows = _numbers(options.x0, "--x0"), model.delays + 1
+def _typed_start(options: argparse.Namespace, models: UncertaintySet, steps: int) -> Start:
+    model = models.model
+    x0, rows = files.numbers(options.x0, "--x0"), model.delays + 1
+    # Whoever has such a model never set its delays.
+    chosen = "family" in models.settings or (model.statistics and model.statistics.selection)
+    if chosen and len(x0) == model.n_states and model.delays:
+        check.notify(f"took the {model.delays} states before --x0 to be the same")
+        x0 = np.tile(x0, rows)
     if len(x0) != rows * model.n_states:
         raise ValueError(
             f"--x0 has {len(x0)} numbers, but the model starts from {rows} x {model.n_states}: "
-            f"{', '.join(model.state_names)}" + (", for each step from the oldest" * (rows > 1))
+            f"{listing(list(model.state_names))}" + (", for each step from the oldest" * (rows > 1))
         )
     if model.n_inputs and options.input is None:
         raise ValueError(f"the model has the inputs {', '.join(model.input_names)}; give --input")
-    return x0.reshape(rows, -1), _planned_inputs(options.input, steps), None
+    inputs = _typed_inputs(options.input, steps + model.feedthrough, "--input")
+    past = _typed_inputs(options.past_input, model.input_delays, "--past-input")
+    if past is None and inputs is not None and model.input_delays:
+        check.notify("took the past inputs to equal the first; if they did not, give --past-input")
+        past = inputs[:1].repeat(model.input_delays, axis=0)
+    return Start(x0.reshape(rows, -1), inputs, past)
 
 
-def _logged_start(options: argparse.Namespace, model: KoopmanModel, steps: int) -> Start:
-    inputs = _planned_inputs(options.input, steps)
+def _start_row(options: argparse.Namespace, table: Table, before: int, after: int) -> int:
+    """The row that was asked for, or the last that has enough of its own run on either side."""
+    run = np.zeros(len(table.states)) if table.run is None else table.run
+    rows = np.arange(before, len(run) - after)
+    rows = rows[run[rows - before] == run[rows + after]]
+    if len(rows) and (options.start is None or options.start in rows):
+        return int(rows[-1]) if options.start is None else options.start
+    at = "any row" if options.start is None else f"row {options.start}"
+    raise ValueError(
+        f"{options.data}: cannot start at {at} of {len(run)}; it needs {before} rows before it "
+        f"and {after} after, in one run: change --start or --steps"
+    )
+
+
+def _logged_start(options: argparse.Namespace, models: UncertaintySet, steps: int) -> Start:
+    model = models.model
+    inputs = _typed_inputs(options.input, steps + model.feedthrough, "--input")
+    past = _typed_inputs(options.past_input, model.input_delays, "--past-input")
     logged = bool(model.n_inputs) and inputs is None
-    names = {"states": model.state_names, "inputs": model.input_names if logged else None}
+    needed = logged or (model.input_delays and past is None)
+    names = {"states": model.state_names, "inputs": model.input_names if needed else None}
     if model.state_names == tuple(f"x{k}" for k in range(model.n_states)):  # no names of its own
         names = {}
     table = files.read(options.data, options, **names)
@@ -93,20 +120,16 @@ def _logged_start(options: argparse.Namespace, model: KoopmanModel, steps: int) 
         raise ValueError(
             f"{options.data}: its time step is {table.dt:.6g}, but the model's is {model.dt:.6g}"
         )
-    last = len(table.states) - 1 - steps * logged
-    start = last if options.start is None else options.start
-    if not model.delays <= start <= last:
-        raise ValueError(
-            f"{options.data}: cannot start at row {start} of {len(table.states)}; it needs"
-            f" {model.delays} rows before it and {steps * logged} after: change --start or --steps"
-        )
-    if logged and table.inputs is not None:
-        inputs = table.inputs[start : start + steps]
-    measured = table.states[start : start + steps + 1]
-    return (
-        table.states[start - model.delays : start + 1],
-        inputs,
-        measured if len(measured) > 1 else None,
+    if needed and table.inputs is None:
+        raise ValueError(f"{options.data}: the model has inputs; name their columns with --inputs")
+    start = _start_row(options, table, model.lifting.history, steps * logged)
+    if needed and table.inputs is not None:
+        inputs = table.inputs[start : start + steps + model.feedthrough] if logged else inputs
+        past = table.inputs[start - model.input_delays : start] if past is None else past
+    ahead = rows_of(table, start, start + steps + 1).split()[0].states
+    x0 = table.states[start - model.delays : start + 1]
+    return Start(
+        x0, inputs, past if model.input_delays else None, ahead if len(ahead) > 1 else None
     )
 
 
@@ -128,7 +151,8 @@ def _write_plot(path: Path, bands: list[Band], measured: np.ndarray | None) -> N
     figure = Figure(figsize=(7, 1 + 2.2 * panels), layout="constrained")
     for j, ax in enumerate(figure.subplots(panels, sharex=True, squeeze=False)[:, 0]):
         fan(bands, ax, state=j, measured=measured).label_outer()
-        ax.legend(frameon=False, fontsize="small").set_visible(j == 0)
+        if j < panels - 1 and (legend := ax.get_legend()):
+            legend.remove()
     with atomic_write(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
 
@@ -139,18 +163,17 @@ def run(options: argparse.Namespace) -> None:
     if not options.out:
         raise ValueError("give --out with a .csv or a .png file, or once with each")
     for path in options.out:
-        if path.suffix.lower() not in (".csv", *_PICTURES):
-            raise ValueError(f"{path}: --out must end in .csv, {', '.join(_PICTURES)}")
-        files.check_output(path, [options.set, options.data, options.input and Path(options.input)])
+        typed = [Path(text) for text in (options.input, options.past_input) if text]
+        files.check_output(path, [options.set, options.data, *typed], (".csv", *files.PICTURES))
     models = load(options.set)
     calibrated = models.settings.get("calibration", {})
     steps = calibrated.get("steps", 50) if options.steps is None else options.steps
     level = calibrated.get("level", 0.9) if options.level is None else options.level
     steps = check.integer(steps, "--steps")
     begin = _typed_start if options.data is None else _logged_start
-    x0, inputs, measured = begin(options, models.model, steps)
+    x0, inputs, past, measured = begin(options, models, steps)
 
-    band = models.predict(x0, steps, inputs, level)
+    band = models.predict(x0, steps, inputs, level, past_inputs=past)
     print(
         f"{100 * level:g}% band over {steps} steps; {band.diverged} of {len(models)} runs diverged"
     )
@@ -158,6 +181,8 @@ def run(options: argparse.Namespace) -> None:
         if path.suffix.lower() == ".csv":
             _write_csv(path, band)
         else:
-            inner = [models.predict(x0, steps, inputs, 0.5)] if level > 0.6 else []
+            inner = (
+                [models.predict(x0, steps, inputs, 0.5, past_inputs=past)] if level > 0.6 else []
+            )
             _write_plot(path, [band, *inner], measured)
         print(f"wrote {path}")

@@ -1,7 +1,6 @@
 """Fit a model to data files, or take a matrix, and save a set of models near it."""
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +12,25 @@ from .._models.observables import Delays, Polynomial
 from .._sample import sample
 from .._sampling.constraints import SpectralRadius
 from .._sampling.laws import Beta
-from .._tables import Table, read_matrix
+from .._tables import read_matrix, rows_of
 from . import files, info
 
 _FITTED_SHARE = 0.7
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", nargs="*", type=Path, metavar="DATA", help="a file for each run")
+    parser.add_argument(
+        "data", nargs="*", type=Path, metavar="DATA", help="logs of one or more runs"
+    )
     parser.add_argument("--out", required=True, type=Path, help="the set: .npz, or .mat for MATLAB")
     files.add_table_options(parser)
 
     add = parser.add_argument_group("the model").add_argument
     add("--degree", type=int, default=1, metavar="N", help="of the polynomial observables (1)")
     add("--delays", type=int, default=0, metavar="N", help="past states that it sees (0)")
+    add("--input-delays", type=int, default=0, metavar="N", help="past inputs that it sees (0)")
+    add("--feedthrough", action="store_true", help="an input acts on the state of its own row")
+    add("--rank", type=int, metavar="N", help="fit in this many principal components")
     add("--ridge", type=float, default=0.0, metavar="R", help="regularisation (0)")
     add("--skip", type=int, default=0, metavar="ROWS", help="leave out each run's first rows")
     add("--matrix", type=Path, metavar="FILE", help="the operator K, in place of DATA")
@@ -57,23 +61,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--threads", type=int, metavar="N", help="(all cores)")
 
 
-def _rows(table: Table, start: int, stop: int | None = None) -> Table:
-    inputs = None if table.inputs is None else table.inputs[start:stop]
-    return replace(table, states=table.states[start:stop], inputs=inputs, time=None)
-
-
-def _tables(options: argparse.Namespace) -> list[Table]:
-    skip, tables = check.integer(options.skip, "--skip", 0), []
-    for path in options.data:
-        table = files.read(path, options)
-        if len(table.states) <= skip:
-            raise ValueError(f"{path}: --skip {skip} leaves none of its {len(table.states)} rows")
-        tables.append(_rows(table, skip))
-    return tables
-
-
 def _given_model(options: argparse.Namespace) -> KoopmanModel:
     fitting = options.degree != 1 or options.delays or options.ridge or options.skip
+    fitting = fitting or options.input_delays or options.feedthrough or options.rank
     if fitting or options.states or options.inputs or options.time:
         raise ValueError(
             "--matrix has no data to fit; drop the options for columns and for the fit"
@@ -95,19 +85,18 @@ def run(options: argparse.Namespace) -> None:
     common: dict[str, Any] = {
         name: getattr(options, name) for name in ("n", "seed", "radius", "threads")
     }
-    observables = [Delays(options.delays), Polynomial(options.degree)]
+    observables = [Delays(options.delays, inputs=options.input_delays), Polynomial(options.degree)]
+    fitting = {name: getattr(options, name) for name in ("ridge", "feedthrough", "rank")}
     law = Beta(1, check.number(options.spread, "--spread", "(0, inf)"))
 
-    tables = _tables(options)
+    tables = [table for path in options.data for table in files.read_runs(path, options)]
     if options.calibrate is None:
-        model = edmd(tables, observables, ridge=options.ridge) if tables else _given_model(options)
+        model = edmd(tables, observables, **fitting) if tables else _given_model(options)
         models = sample(model, distance=law, constraints=constraints, **common)
     elif tables:
         cuts = [(table, int(_FITTED_SHARE * len(table.states))) for table in tables]
-        model = edmd(
-            [_rows(table, 0, cut) for table, cut in cuts], observables, ridge=options.ridge
-        )
-        held = [_rows(table, cut) for table, cut in cuts]
+        model = edmd([rows_of(table, 0, cut) for table, cut in cuts], observables, **fitting)
+        held = [rows_of(table, cut) for table, cut in cuts]
         level = 0.9 if options.level is None else options.level
         models = calibrate(
             model, held, steps=options.calibrate, level=level, constraints=constraints, **common

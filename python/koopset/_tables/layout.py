@@ -172,7 +172,9 @@ def find_layout(
     start = next((i for i, row in rows.items() if i > below and not is_label(row)), first)
     under = [i for i in above if below < i < start and header is not None][:1]
     units = next((above[i] for i in under if any(map(UNIT.fullmatch, filter(None, above[i])))), [])
-    skipped = [i + 1 for i in above if i < start and i != header]
+    skipped = [i + 1 for i in above if i < start and i != header and above[i] is not units]
+    if units:
+        notices.append(f"took line {under[0] + 1} as the units")
     if skipped:
         listed = ", ".join(map(str, skipped[:5])) + " and more" * (len(skipped) > 5)
         notices.append(f"skipped line {listed} above the data as a title or units")

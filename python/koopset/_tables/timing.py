@@ -98,7 +98,7 @@ def _even_step(t: np.ndarray, where: Where) -> float:
     raise UnevenTime(
         f"time is not evenly spaced at {where(row)}: a step of {steps[row - 1]:.6g} among steps "
         f"of about {usual:.6g}; give read_table uneven='split' to start a new run at each gap, or "
-        "uneven='resample' to interpolate (--uneven)"
+        "uneven='resample' to interpolate (--uneven split, --uneven resample)"
     )
 
 

@@ -4,7 +4,7 @@ from ._closed_loop import closed_loop
 from ._evaluation import evaluation
 from ._feedback import poles, set_point_response
 from ._forecasts import fan, phase_portrait
-from ._logs import split
+from ._logs import forecasts, split
 from ._responses import frequency_response, step_response
 from ._sets import distances, eigenvalues, trace_determinant
 
@@ -14,6 +14,7 @@ __all__ = [
     "eigenvalues",
     "evaluation",
     "fan",
+    "forecasts",
     "frequency_response",
     "phase_portrait",
     "poles",

@@ -48,7 +48,9 @@ def _draw(ax: Axes, x: np.ndarray, curves: np.ndarray, names: tuple[str, ...], i
         else:  # a few unstable models must not flatten the picture
             bottom, top = 2 * bottom - top, 2 * top - bottom
         tails = [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2]
-        edges = np.quantile(np.clip(np.nan_to_num(curves[1:], nan=top), bottom, top), tails, axis=0)
+        edges = np.quantile(
+            np.nan_to_num(curves[1:], nan=1e300).clip(-1e300, 1e300), tails, axis=0
+        ).clip(bottom, top)
         for k, colour in zip(chosen, COLOURS, strict=False):
             label = f"{_LEVEL:.0%} of the set" if k == chosen[0] else None
             ax.fill_between(x, *edges[:, :, k], color=colour, alpha=0.22, linewidth=0, label=label)

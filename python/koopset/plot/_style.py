@@ -10,6 +10,7 @@ from .. import _checks as check
 
 BLUE, RED, GREY, INK = "#2563a8", "#c8452f", "#9aa0a6", "#202124"
 COLOURS = (BLUE, "#d98a1f", "#2e8b57", "#8456b0", RED, "#1c9aa8")
+PAGE: Any = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
 
 
 def axes_or_new(ax: Any) -> Axes:
@@ -45,6 +46,10 @@ def legend(ax: Axes, **options: Any) -> Legend:
         frameon=False,
         **options,
     )
+
+
+def heading(ax: Axes, text: str) -> None:
+    ax.set_title(text, loc="left", weight="bold", size=10)
 
 
 def with_unit(name: str, unit: str | None) -> str:

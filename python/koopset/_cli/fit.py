@@ -1,0 +1,188 @@
+"""Go from logs to a calibrated set: fit a model, size the set, test it and report."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _checks as check
+from .._calibration import Evaluation, calibrate, evaluate
+from .._family import sample_family
+from .._fitting import fit
+from .._models.model import KoopmanModel
+from .._sets.uncertainty_set import UncertaintySet
+from .._tables import Table, atomic_write, listing
+from . import files
+from .holdout import Parts, split, used_for
+
+_SHARES = {"fit": 0.6, "calibrate": 0.2, "test": 0.2}
+_POOR = 0.1  # coverage this far under the level earns a note
+Stage = Callable[[str, int], Callable[[int, int], None]]
+
+
+class Outcome(NamedTuple):
+    saved: UncertaintySet
+    tested: UncertaintySet
+    parts: Parts
+    chosen: KoopmanModel  # as `fit` returned it
+    about_set: str = ""
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("logs", nargs="+", type=Path, metavar="LOG", help="files of one or more runs")
+    add("--out", required=True, type=Path, metavar="FILE", help="the set: .npz, or .mat for MATLAB")
+    add("--report", type=Path, metavar="FILE", help="one page: .png, .pdf or .svg")
+    add("--steps", type=int, default=20, metavar="N", help="how far ahead it must be good (20)")
+    add("--family", action="store_true", help="each LOG is one unit; make a set for the next unit")
+    files.add_table_options(parser)
+
+    add = parser.add_argument_group("the model and the set").add_argument
+    add("--skip", type=int, default=0, metavar="ROWS", help="leave out each run's first rows")
+    add("--dt", type=float, metavar="STEP", help="the time step, where there is no time column")
+    add("--linear", action="store_true", help="try only linear models, as for control design")
+    add("--stable", action="store_true", help="keep the spectral radius at most 1")
+    add("--no-feedthrough", action="store_true", help="for a log taken under feedback")
+    add("--level", type=float, default=0.9, metavar="P", help="the coverage to aim for (0.9)")
+    add("-n", type=int, default=1000, metavar="N", help="how many models (1000)")
+    add("--seed", type=int, default=0, metavar="N", help="(0)")
+    add("--threads", type=int, metavar="N", help="(all cores)")
+
+
+def _read(options: argparse.Namespace) -> list[list[Table]]:
+    """The runs of each file."""
+    logs = [files.read_runs(path, options) for path in options.logs]
+    if options.dt is None:
+        return logs
+    dt = check.number(options.dt, "--dt", "(0, inf)")
+    return [[replace(run, dt=dt, time=None, time_unit="") for run in log] for log in logs]
+
+
+@contextmanager
+def _progress() -> Iterator[Stage]:
+    """One bar for the whole job. A stage names itself and the percentage at which it ends."""
+    from tqdm import tqdm
+
+    form = "{desc:<12}{percentage:3.0f}%|{bar}| {elapsed}"
+    with tqdm(total=100, bar_format=form, leave=False, disable=None) as bar:
+        reached = 0
+
+        def stage(name: str, end: int) -> Callable[[int, int], None]:
+            nonlocal reached
+            start, reached = reached, end
+
+            def report(done: int, total: int) -> None:
+                bar.update(max(start + (end - start) * done // total - bar.n, 0))
+
+            report(0, 1)
+            bar.set_description_str(name)
+            return report
+
+        yield stage
+
+
+def _fitted(runs: list[Table], options: argparse.Namespace, stage: Stage) -> KoopmanModel:
+    feedthrough = False if options.no_feedthrough else None
+    given = {name: getattr(options, name) for name in ("steps", "linear", "stable", "threads")}
+    return fit(runs, feedthrough=feedthrough, progress=stage("fitting", 50), **given)
+
+
+def _one_plant(logs: list[list[Table]], options: argparse.Namespace, stage: Stage) -> Outcome:
+    parts = split([run for log in logs for run in log], _SHARES, options.steps)
+    model = _fitted(used_for("fit", parts), options, stage)
+    given = {name: getattr(options, name) for name in ("steps", "level", "n", "seed", "threads")}
+    held = used_for("calibrate", parts)
+    models = calibrate(model, held, progress=stage("calibrating", 75), **given)
+    return Outcome(models, models, parts, model)
+
+
+def _family(logs: list[list[Table]], options: argparse.Namespace, stage: Stage) -> Outcome:
+    """The form is chosen on the longest unit, and the set is tested on a unit that it never saw."""
+    if len(logs) < 2:
+        raise ValueError("--family needs a LOG for each unit, and at least 2; here is only one")
+    if len(logs) == 2:
+        units = [split(log, {"fit": 0.8, "test": 0.2}, options.steps) for log in logs]
+    else:
+        units = [[("fit", run) for run in log] for log in logs[:-1]]
+        units.append([("test", run) for run in logs[-1]])
+    seen = [runs for unit in units if (runs := used_for("fit", unit))]
+    chosen = _fitted(max(seen, key=lambda runs: sum(len(r.states) for r in runs)), options, stage)
+    fits, report = [], stage("refitting", 65)
+    for path, runs in zip(options.logs, seen + logs[len(seen) :], strict=True):
+        try:
+            fits.append(chosen.refit(runs))
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+        report(len(fits), len(logs))
+    given = {name: getattr(options, name) for name in ("n", "seed", "threads")}
+    saved = tested = sample_family(fits, progress=stage("sampling", 70), **given)
+    about = "; tested on the ends of the same two"
+    if len(logs) > 2:
+        tested = sample_family(fits[:-1], progress=stage("sampling", 75), **given)
+        about = f"; tested on the last with a set from the other {len(seen)}"
+    about = f", from {len(logs)} units{about}; its bands leave out sensor noise"
+    return Outcome(saved, tested, [part for unit in units for part in unit], chosen, about)
+
+
+def _summary(outcome: Outcome, result: Evaluation) -> list[str]:
+    model, parts = outcome.chosen, outcome.parts
+    assert model.statistics is not None
+    selection = model.statistics.selection
+    rows = {use: sum(len(part.states) for part in used_for(use, parts)) for use, _ in parts}
+    columns = listing(list(model.state_names))
+    columns += f" from {listing(list(model.input_names))}" * bool(model.n_inputs)
+    errors, units = np.sqrt(np.mean(result.error**2, axis=0)), parts[0][1].units
+    each = [
+        f"{name} {error:.3g} {units.get(name, '')}".strip()
+        for name, error in zip(model.state_names, errors, strict=True)
+    ]
+    form = "; ".join([selection.descriptions[0], *selection.notes])
+    lines = {
+        "data": f"{columns}; rows to " + ", to ".join(f"{use} {n}" for use, n in rows.items()),
+        "model": form.replace("pass feedthrough=False", "give --no-feedthrough"),
+        "set": f"{len(outcome.saved)} models of size {len(model.operator)}{outcome.about_set}",
+        "error": f"{result.relative_error:.3g} standard deviations over {len(result.error)} steps "
+        "of the test data" + f" (RMS {', '.join(each)})" * (len(each) <= 6),
+        "coverage": f"{result.coverage:.1%} of the test data, by the {100 * result.level:g}% band",
+    }
+    if (result.coverage or 0) < result.level - _POOR:
+        lines["coverage"] += "; the test data may be unlike the rest, so log more of its kind"
+    return [f"{label:<9}{text}" for label, text in lines.items()]
+
+
+def run(options: argparse.Namespace) -> None:
+    files.check_output(options.out, options.logs)
+    if options.report:
+        files.check_output(options.report, options.logs, files.PICTURES)
+        if options.report.resolve() == options.out.resolve():
+            raise ValueError("--out and --report name one file; give each its own")
+    steps, level = (
+        check.integer(options.steps, "--steps"),
+        check.number(options.level, "--level", "(0, 1)"),
+    )
+    check.integer(options.n, "-n", 20)
+    check.seed(options.seed)
+    logs = _read(options)
+
+    # The report waits as a draft for the set, so that a failure replaces neither file.
+    with _progress() as stage, ExitStack() as drafts:
+        outcome = (_family if options.family else _one_plant)(logs, options, stage)
+        stage("testing", 85)
+        result = evaluate(outcome.tested, used_for("test", outcome.parts), steps=steps, level=level)
+        lines = _summary(outcome, result)
+        if options.report:
+            stage("drawing", 100)
+            from .report import draw
+
+            more = f" and {len(logs) - 1} more" * (len(logs) > 1)
+            kind, title = options.report.suffix[1:].lower(), options.logs[0].name + more
+            file = drafts.enter_context(atomic_write(options.report))
+            file.write(draw(kind, title, lines, outcome.tested, outcome.parts, result))
+            file.flush()
+        outcome.saved.save(options.out)
+    print(*lines, sep="\n")
+    print(f"{'wrote':<9}{options.out}" + f", {options.report}" * bool(options.report))

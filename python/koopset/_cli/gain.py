@@ -1,0 +1,134 @@
+"""Design a feedback gain that survives a saved set, and write it as CSV or .mat."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from .. import _checks as check
+from .._models.model import KoopmanModel
+from .._sets.uncertainty_set import load
+from .._tables import atomic_write, listing, write_table
+from . import files
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("set", type=Path, metavar="SET", help="a file from koopset fit or sample")
+    add("--out", required=True, type=Path, metavar="FILE", help=".csv, or .mat for MATLAB")
+    for kind in ("state", "input"):
+        about = f"one for each {kind}, or for all (1 over its variance in the data)"
+        add(f"--{kind}-weight", metavar="NUMBERS", help=about)
+    add("--set-point", metavar="NUMBERS", help="the state to hold (0)")
+    add(
+        "--spread",
+        type=float,
+        metavar="S",
+        help="design for rates that drift by this share, such as 0.15, in place of the set",
+    )
+    add("--integral", action="store_true", help="add integral action")
+    add("--seed", type=int, default=0, metavar="N", help="(0)")
+    add("--threads", type=int, metavar="N", help="(all cores)")
+
+
+def _each(text: str, names: tuple[str, ...], option: str) -> np.ndarray:
+    values = files.numbers(text, option)
+    if len(values) not in (1, len(names)):
+        each = f"one for each of {listing(list(names))}"
+        raise ValueError(f"{option} has {len(values)} numbers; give one, or {each}")
+    return np.broadcast_to(values, len(names))
+
+
+def _default_weights(model: KoopmanModel) -> list[np.ndarray]:
+    """Inverse variances, which make the cost free of the columns' units."""
+    if model.statistics is None:
+        return [np.ones(model.n_states), np.ones(model.n_inputs)]
+    root, size = model.statistics.initial, len(model.operator)
+    if model.lifting.constant:
+        one = root[size - 1]
+        root = root - np.outer(root @ one, one) / (one @ one)
+    variances = [
+        np.square(rows).sum(axis=1) for rows in (model.output_matrix @ root[:size], root[size:])
+    ]
+    return [1 / np.where(variance > 0, variance, 1) for variance in variances]
+
+
+def observable_formulas(model: KoopmanModel) -> list[str]:
+    """Each entry of z in the log's names, such as "pos[t-1]", so that a rig can compute it."""
+    lifting = model.lifting
+    if lifting.program is None:
+        return [f"z{k}" for k in range(lifting.size)]
+
+    def lagged(names: tuple[str, ...], lags: range) -> list[str]:
+        return [f"{name}[t-{lag}]" if lag else f"{name}[t]" for lag in lags for name in names]
+
+    states = tuple(f"c{k}" for k in range(lifting.states)) if model.reduction else model.state_names
+    newest = int(not model.feedthrough)
+    rows = lagged(states, range(model.delays + 1))
+    rows += [*lagged(model.input_names, range(newest, newest + lifting.stored)), "constant"]
+    instructions, observables = lifting.program
+    for left, right, shift, low, high in instructions:
+        text = " * ".join(rows[k] for k in (left, right) if k != lifting.window) or "1"
+        text = f"{text} {'-' if shift < 0 else '+'} {abs(shift)!r}" if shift else text
+        if np.isfinite([low, high]).any():
+            rows.append(repr(low) if low == high else f"clip({text}, {low!r}, {high!r})")
+        else:
+            rows.append(f"({text})" if shift else text)
+    return [rows[k] for k in observables]
+
+
+def run(options: argparse.Namespace) -> None:
+    from ..control import Cost, robust_lqr
+
+    files.check_output(options.out, [options.set], (".csv", ".mat"))
+    models = load(options.set)
+    model = models.model
+    if not model.n_inputs:
+        raise ValueError(f"{options.set}: its model has no inputs to control; fit it with --inputs")
+    on_states, on_inputs = _default_weights(model)
+    if options.state_weight is not None:
+        on_states = _each(options.state_weight, model.state_names, "--state-weight")
+    if options.input_weight is not None:
+        on_inputs = _each(options.input_weight, model.input_names, "--input-weight")
+    point = _each(options.set_point or "0", model.state_names, "--set-point")
+    cost = Cost(state=on_states, input=on_inputs)
+    given = {name: getattr(options, name) for name in ("integral", "spread", "seed", "threads")}
+    feedback = robust_lqr(models if options.spread is None else model, cost, **given)
+
+    gain, names = feedback.gain.copy(), observable_formulas(model)
+    if any(" * " in name or "clip(" in name for name in names):
+        check.notify(
+            "the model is nonlinear, and the design treats its observables as free states; "
+            "a set from koopset fit --linear is safer"
+        )
+    z, u = feedback.equilibrium(point)
+    if options.set_point and model.lifting.constant:
+        gain[:, -1] -= u + gain @ z
+    elif np.any(bias := u + gain @ z) and not model.lifting.constant:
+        gain, names = np.column_stack([gain, -bias]), [*names, "constant"]
+    if options.integral:
+        gain = np.hstack([gain, feedback.integral_gain])
+        names += [f"sum({name} - {r:g})" for name, r in zip(model.state_names, point, strict=True)]
+    if options.out.suffix.lower() == ".csv":
+        write_table(options.out, names, gain)
+    else:
+        _write_mat(options.out, model, gain, names)
+    print(feedback)
+    when, inputs = "t+1" if model.feedthrough else "t", ", ".join(model.input_names)
+    print(f"u[{when}] = -gain z[t], where u is {inputs} and z has {len(names)} entries")
+    print(f"wrote {options.out}")
+
+
+def _write_mat(path: Path, model: KoopmanModel, gain: np.ndarray, names: list[str]) -> None:
+    from scipy.io import savemat
+
+    variables = {
+        "gain": gain,
+        "z_names": np.array(names, dtype=object),
+        "input_names": np.array(model.input_names, dtype=object),
+        "dt": model.dt or -1.0,  # MATLAB's ss reads -1 as an unspecified step
+    }
+    if model.reduction:
+        variables |= {"basis": model.reduction.basis, "mean": model.reduction.mean}
+    with atomic_write(path) as file:
+        savemat(file, variables, oned_as="column")
