@@ -219,10 +219,16 @@ def test_text_matrix(tmp_path):
 
 
 def test_measured_files(rigs):
-    paths = sorted(rigs.glob("*/*.csv"))
+    paths = sorted([*rigs.glob("faster/*.csv"), *rigs.glob("qube/*.csv")])
     assert paths
     for path in paths:
         table = read_table(path)
         expected = np.loadtxt(path, delimiter=",", skiprows=1)
         assert_array_equal(np.column_stack([table.time, table.states]), expected)
         assert table.dt == pytest.approx(0.0077531 if path.stem == "faster" else 0.002)
+
+
+def test_a_measured_file_with_no_time(rigs):
+    table = read_table(path := rigs / "tanks" / "tanks.csv", states="yEst", inputs="uEst")
+    expected = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(2, 0))
+    assert_array_equal(np.hstack([table.states, table.inputs]), expected)
