@@ -13,6 +13,7 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from plants import HELD_OUT, TUNING, Family
@@ -26,11 +27,6 @@ DETUNINGS = (1, 10, 100, 1000)
 GAUSSIAN_SIZES = (0.001, 0.003, 0.01, 0.03, 0.1)
 HEADLINE = "robust_lqr"
 Gains = Iterator[tuple[str, np.ndarray]]
-
-
-def lqr(a: np.ndarray, b: np.ndarray, q: np.ndarray, r: np.ndarray) -> np.ndarray:
-    p = solve_discrete_are(a, b, q, r)
-    return np.linalg.solve(r + b.T @ p @ b, b.T @ p @ a)
 
 
 def summed(loops: np.ndarray, stage: np.ndarray) -> np.ndarray:
@@ -66,10 +62,10 @@ class Judge:
         return 100 * (1 - stable.mean()), np.median(costs / least)
 
 
-def detuned(model: ks.KoopmanModel, q: np.ndarray, r: np.ndarray) -> Gains:
+def detuned(model: ks.KoopmanModel, cost: ks.control.Cost) -> Gains:
     for factor in DETUNINGS:
         name = f"input weight × {factor}" if factor > 1 else "nominal LQR"
-        yield name, lqr(model.operator, model.input_matrix, q, factor * r)
+        yield name, robust_lqr([model], replace(cost, input=factor * cost.input)).gain
 
 
 def designs(family: Family, seed: int, random: np.random.Generator) -> Gains:
@@ -96,7 +92,7 @@ def designs(family: Family, seed: int, random: np.random.Generator) -> Gains:
 def state_feedback(family: Family, seed: int) -> Iterator[tuple[str, tuple[float, float]]]:
     random = np.random.default_rng([seed, *family.name.encode()])
     judge, mixed = Judge(family, random), family.in_units(random)
-    for name, gain in detuned(family.nominal, judge.q, judge.r):
+    for name, gain in detuned(family.nominal, family.cost):
         yield name, judge(gain)
     states, inputs = np.split(mixed.units, [len(judge.q)])
     for name, gain in designs(mixed, seed, random):
@@ -109,7 +105,8 @@ def output_feedback(family: Family, seed: int) -> Iterator[tuple[str, tuple[floa
     judge, n = Judge(family, random), family.nominal.n_states
     sensors = list(family.weights)
     states, inputs = family.log(family.nominal, random, runs=100, steps=n + 20)
-    delays = ks.Delays(n + 1, inputs=n + 1, constant=False)
+    lags = n // len(sensors) + 1  # one or two more than the plant needs
+    delays = ks.Delays(lags, inputs=lags, constant=False)
     model = ks.edmd(states[..., sensors], delays, inputs=inputs)
 
     d, p = len(model.operator), len(sensors)
@@ -123,7 +120,7 @@ def output_feedback(family: Family, seed: int) -> Iterator[tuple[str, tuple[floa
 
     cost = ks.control.Cost(state=list(family.weights.values()), input=family.effort)
     q = np.diag(np.pad(cost.state, (0, d - p)))
-    gains = [*detuned(model, q, judge.r), (HEADLINE, robust_lqr(model, cost, seed=seed).gain)]
+    gains = [*detuned(model, cost), (HEADLINE, robust_lqr(model, cost, seed=seed).gain)]
     for name, gain in gains:
         whole = gain @ observe
         stage = observe.T @ q @ observe + whole.T @ judge.r @ whole

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from ._rates import sources
 from ._regulator import Regulator, observable_names
 from ._riccati import closed
 
@@ -44,10 +43,9 @@ class Law:
         regulator, model = self.regulator, self.regulator.model
         size, whole = len(regulator.plant), len(regulator.whole_plant)
         # The controller holds what is stored by construction, and is told the rest of z.
-        measured = np.count_nonzero(regulator.output, axis=0) > 0
         held = np.ones(whole, dtype=bool)
-        held[:size] = (sources(regulator.plant) >= 0) & ~measured
-        reading, names = self._reading(measured, ~held[:size])
+        held[:size] = (regulator.sources >= 0) & ~regulator.measured
+        reading, names = self._reading(~held[:size])
         told = np.pad(reading, ((0, whole - size), (0, model.n_states)))
         direct = -self.whole @ told
         direct[:, -model.n_states :] = self.on_reference
@@ -67,9 +65,9 @@ class Law:
             remove_useless_states=False,
         )
 
-    def _reading(self, measured: np.ndarray, told: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    def _reading(self, told: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """The map from the controller's measurements to z, and their names."""
-        regulator, model = self.regulator, self.regulator.model
+        regulator, model, measured = self.regulator, self.regulator.model, self.regulator.measured
         names = np.array(observable_names(model))[regulator.moving]
         if np.count_nonzero(measured) > model.n_states:  # the state does not determine them
             return np.eye(len(told))[:, told], list(names[told])

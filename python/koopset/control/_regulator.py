@@ -53,6 +53,19 @@ class Regulator:
         self.remembered = model.n_inputs if len(roots.rate) else 0
 
     @cached_property
+    def measured(self) -> np.ndarray:
+        """A mask of the moving observables that the state is read from."""
+        return np.count_nonzero(self.output, axis=0) > 0
+
+    @cached_property
+    def sources(self) -> np.ndarray:
+        """The column of [z; u] whose past value each observable merely stores, or −1."""
+        column = np.abs(self.plant).argmax(axis=1)
+        stores = (np.count_nonzero(self.plant, axis=1) == 1) & (self.plant.sum(axis=1) == 1)
+        stores &= column != np.arange(len(column))
+        return np.where(stores & ~stores[self.measured].all(), column, -1)
+
+    @cached_property
     def sizes(self) -> np.ndarray:
         """The typical size of each of [z; u], when noise at the inputs shakes the closed loop."""
         gain, to_go, curvature = self.plain

@@ -1,5 +1,6 @@
 """The optimal gain of one linear plant in any units, or the mode that leaves it without one."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -34,8 +35,15 @@ def rescaled(plants: np.ndarray, scale: np.ndarray) -> np.ndarray:
 def gramian(loop: np.ndarray, source: np.ndarray, doublings: int) -> np.ndarray:
     """Σ Aᵗ source Aᵗᵀ over t < 2^doublings. Unlike a Schur form, it is alike in any units."""
     for _ in range(doublings):
-        source, loop = source + loop @ source @ loop.T, loop @ loop
+        source, loop = source + loop @ source @ loop.swapaxes(-1, -2), loop @ loop
     return source
+
+
+def factor(matrix: np.ndarray) -> np.ndarray:
+    """An invertible F with F Fᵀ = matrix, whose rows carry the units."""
+    spread = np.sqrt(np.diag(matrix))
+    values, vectors = np.linalg.eigh(matrix / np.outer(spread, spread))
+    return spread[:, None] * (vectors * np.sqrt(values.clip(1e-12))) @ vectors.T
 
 
 def balancing(plant: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -60,12 +68,14 @@ def optimum(plant: np.ndarray, weight: np.ndarray) -> Optimum | None:
     plant, weight = rescaled(plant, scale), weight * np.outer(scale, scale)
     weight = (weight + weight.T) / 2
     (a, b), q, cross = np.hsplit(plant, [size]), weight[:size, :size], weight[:size, size:]
-    free = weight[size:, size:]
     # Inputs that cost nothing may have no single optimum, and then the smallest is taken.
-    for r in (free, free + _LEAST_EFFORT * np.eye(len(free))):
+    given = weight[size:, size:]
+    floored = given + _LEAST_EFFORT * np.eye(len(given))
+    solvers: Any = solve_discrete_are, _by_doubling
+    for r, solve in itertools.product((given, floored), solvers):
         try:
             with np.errstate(all="ignore"):
-                p = solve_discrete_are(a, b, q, r, s=cross)
+                p = solve(a, b, q, r, s=cross)
             curvature = r + b.T @ p @ b
             gain = np.linalg.solve(curvature, cross.T + b.T @ p @ a)
             if np.linalg.cond(curvature) < 1e12 and radii(closed(plant, gain)) < 1 - 1e-10:
@@ -76,6 +86,22 @@ def optimum(plant: np.ndarray, weight: np.ndarray) -> Optimum | None:
         except (np.linalg.LinAlgError, ValueError):
             continue
     return None
+
+
+def _by_doubling(
+    a: np.ndarray, b: np.ndarray, q: np.ndarray, r: np.ndarray, s: np.ndarray
+) -> np.ndarray:
+    """P, by doubling the horizon. It copes with delay models whose pencil QZ cannot reorder."""
+    if np.linalg.cond(r) > 1e12:
+        raise np.linalg.LinAlgError
+    steer = np.linalg.solve(r, b.T).T
+    a, g, p = a - steer @ s.T, steer @ b.T, q - s @ np.linalg.solve(r, s.T)
+    for _ in range(40):
+        step = np.linalg.inv(np.eye(len(a)) + g @ p)
+        a, g, p = a @ step @ a, g + a @ step @ g @ a.T, p + a.T @ p @ step @ a
+        if not np.abs(a).max() > 1e-9:
+            break
+    return (p + p.T) / 2
 
 
 def checked_optimum(

@@ -1,46 +1,41 @@
 """The sets behind a design: the one it is made on, and an independent one to judge it."""
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .. import _checks as check
 from .._kernels import KoopmanKernel
-from .._models.model import KoopmanModel
 from .._sample import augmented, sample
-from .._sampling import Beta, Diagnostics, Rays, SamplingWarning
+from .._sampling import Diagnostics, Rays, SamplingWarning
 from .._sets.uncertainty_set import UncertaintySet
-from ._rates import sources, varied
+from ._ladder import varied_recursion
+from ._rates import Generator
 from ._regulator import Regulator
 from ._riccati import rescaled
 
 SPREAD = 0.15
-_KERNEL = KoopmanKernel(horizon=(5, 20, 80))
-_BALL = 15  # b of the law Beta(1, b) at the default spread
+_HORIZONS = (5, 20, 80)  # of the kernel that measures the draws
 _SAMPLE_SETTINGS = {"distance", "radius", "constraints", "method", "chains"}
 
 
 def design_set(
     regulator: Regulator, count: int, spread: float, seed: int, threads: int
 ) -> UncertaintySet:
-    """Independent draws of errors in the physical parameters, each plus a kernel draw.
-
-    The kernel's part stands for the errors that no parameter explains. A delay model goes without,
-    because changes to the coefficients of a recursion do not add up to changes in its behaviour.
-    """
+    """Independent draws of errors in the rates and couplings of the measured states."""
     model, size = regulator.model, len(regulator.plant)
     check.fits_in_memory(12 * count * len(regulator.kept) ** 2, "the set", "lower scenarios")
-    source, scale = sources(regulator.plant), regulator.sizes.copy()
+    source, scale = regulator.sources, regulator.sizes.copy()
     for row in np.tile(np.flatnonzero(source >= 0), size):
         scale[row] = scale[source[row]]
-    plant, free = rescaled(regulator.plant, scale), _free(regulator, source)
-    measured = np.count_nonzero(model.lifting.decoder, axis=0)[regulator.moving] > 0
-    change = varied(plant, source, measured, count, spread, np.random.default_rng(seed)) - plant
-    if spread and not np.isin(source, np.flatnonzero(measured)).any():
-        change += _ball(plant, free, count, Beta(1, _BALL * SPREAD / spread), seed, threads)
-    change = rescaled(change * free * (spread > 0), 1 / scale)
+    free = np.outer(regulator.measured & (source < 0), np.ones(len(scale), dtype=bool))
+    if model.statistics and model.statistics.terms is not None:
+        free &= model.statistics.terms[regulator.kept]
+    change = np.zeros((count, *free.shape))
+    if spread and free.any():
+        change = _changes(regulator, scale, count, spread, np.random.default_rng(seed))
+    change = rescaled(change * free, 1 / scale)
 
     # About the mean of the data, so that a change of the dynamics does not move the plant away.
     kept = np.eye(len(regulator.kept))[regulator.kept]
@@ -48,8 +43,8 @@ def design_set(
     centred[:, np.flatnonzero(~regulator.kept)[:1]] = -regulator.mean[:, None]
     nominal, d = augmented(model), len(model.operator)
     points = nominal + rows @ change @ centred
-    weights = {"initial": kept.T * scale, "readout": centred / scale[:, None]}
-    kernel = replace(_KERNEL, **weights).resolve(nominal)
+    weights: Any = {"initial": kept.T * scale, "readout": centred / scale[:, None]}
+    kernel = KoopmanKernel(horizon=_HORIZONS, **weights).resolve(nominal)
     distances = kernel.core(nominal).build().distances(points.reshape(count, -1), threads)
     distances = np.nan_to_num(distances, nan=1)  # too far to compare
     return UncertaintySet(
@@ -66,28 +61,41 @@ def design_set(
     )
 
 
-def _free(regulator: Regulator, source: np.ndarray) -> np.ndarray:
-    """The entries that the model estimated, as opposed to those true by construction."""
-    rows, fit = source < 0, regulator.model.statistics
-    columns = np.ones(regulator.plant.shape[1], dtype=bool)
-    if fit and fit.terms is not None:
-        columns = fit.terms[regulator.kept]
-    return np.outer(rows if rows.any() else ~rows, columns)
-
-
-def _ball(
-    plant: np.ndarray, free: np.ndarray, count: int, law: Beta, seed: int, threads: int
+def _changes(
+    regulator: Regulator, scale: np.ndarray, count: int, spread: float, random: np.random.Generator
 ) -> np.ndarray:
-    model = KoopmanModel(plant[:, : len(plant)], plant[:, len(plant) :])
-    ball = _rays(model, count, kernel=_KERNEL, distance=law, free=free, seed=seed, threads=threads)
-    assert ball.input_matrices is not None
-    return np.concatenate([ball.operators, ball.input_matrices], axis=2) - plant
+    """Of [K B], in units of ``scale``."""
+    plant, source = rescaled(regulator.plant, scale), regulator.sources
+    (size, width), change = plant.shape, np.zeros((count, *plant.shape))
+    rows = np.flatnonzero(regulator.measured & (source < 0))
+    outputs, inputs = _histories(source, rows), _histories(source, np.arange(size, width))
+    if len(outputs) == 1:
+        # Any other observable acts as a held input. A stored input shares its original's error.
+        order = np.concatenate([rows, np.setdiff1d(np.arange(width), rows)])
+        left, right = np.exp(spread * random.standard_normal((2, count, width)))
+        right[:, inputs] = right[:, None, size:]
+        block = plant[np.ix_(rows, order)]
+        varied = Generator(block).scaled(left[:, order], right[:, order])
+        change[:, rows[:, None], order] = varied - block
+        return change
+
+    linear = np.append(outputs, inputs[1:])
+    if regulator.deviations is not None and len(others := np.setdiff1d(range(size), linear)):
+        data = regulator.deviations / scale[:, None]  # nonlinear terms count by their linear part
+        plant[:, linear] += plant[:, others] @ data[others] @ np.linalg.pinv(data[linear], 1e-3)
+    a, b = plant[rows[:, None, None], outputs], plant[rows[:, None, None], inputs]
+    new_a, new_b = varied_recursion(a, b, count, spread, random)
+    change[:, rows[:, None, None], outputs] = new_a - a
+    change[:, rows[:, None, None], inputs] = new_b - b
+    return change
 
 
-def _rays(model: KoopmanModel, count: int, **options: Any) -> UncertaintySet:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SamplingWarning)  # its advice is not the caller's to take
-        return sample(model, count, method=Rays(stratified=False), **options)
+def _histories(source: np.ndarray, newest: np.ndarray) -> np.ndarray:
+    """(lags, channels): the columns ``newest``, and then those that hold their past values."""
+    lags = [newest]
+    while (stores := source == lags[-1][:, None]).any(axis=1).all():
+        lags.append(stores.argmax(axis=1))
+    return np.array(lags)
 
 
 def _diagnostics(distances: np.ndarray) -> Diagnostics:
@@ -124,4 +132,7 @@ def redrawn(models: UncertaintySet, count: int, seed: int, threads: int) -> Unce
         return None  # its matrices are no longer the ones that were drawn
     law = rv_histogram(np.histogram(models.distances, edges), density=False).freeze()
     options: Any = {"kernel": models.kernel, "free": models.free, "threads": threads}
-    return _rays(models.model, count, distance=law, seed=seed, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SamplingWarning)  # the first draw has said all there is
+        rays = Rays(stratified=False)
+        return sample(models.model, count, distance=law, method=rays, seed=seed, **options)
