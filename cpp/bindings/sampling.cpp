@@ -1,5 +1,6 @@
 #include "bindings/common.hpp"
 #include "chains/chains.hpp"
+#include "chains/mixing.hpp"
 #include "chains/rays.hpp"
 #include "kernels/shifted.hpp"
 #include "targets/distance_band.hpp"
@@ -47,7 +48,7 @@ void bind_constraints(py::module_& module) {
         py::array_t<bool> inside(points.shape(0));
         for (Index k = 0; k < inside.size(); ++k) {
           if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-          inside.mutable_at(k) = constraint.margin(rows_of(points).row(k)) >= 0;
+          inside.mutable_at(k) = constraint.margin(constraint.value(rows_of(points).row(k))) >= 0;
         }
         return inside;
       });
@@ -181,7 +182,23 @@ void bind_samplers(py::module_& module) {
       });
 }
 
+// A row for each quantity of `draws`, which is (quantities, chains, draws a chain).
+Matrix mixing_table(const Array& draws, Index groups, const Vector& scores, int threads) {
+  const py::gil_scoped_release no_gil;
+  Matrix table(draws.shape(0), 4);
+  watched(threads).run(table.rows(), [&]() -> Task {
+    return [&](Index k) {
+      const Mixing m =
+          measure_mixing({draws.data(k), draws.shape(1), draws.shape(2)}, groups, scores);
+      std::ranges::copy(std::array{m.r_hat, m.folded_r_hat, m.ess, m.autocorrelation},
+                        &table(k, 0));
+    };
+  });
+  return table;
+}
+
 const Binding sampling_names([](py::module_& module) {
+  module.def("measure_mixing", mixing_table);
   module.def("shifted_kernel", make<Kernel, ShiftedKernel, Vector, std::shared_ptr<Kernel>>,
              "nominal"_a, "kernel"_a);
   bind_constraints(module);

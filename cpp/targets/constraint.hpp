@@ -21,11 +21,13 @@ class Constraint {
   // Asked at every leapfrog step. Override it where a bound is cheaper than the value.
   virtual bool contains(const Vector& x) { return margin(x) >= 0; }
 
+  // Asked many times in the search for a crossing. Override it where 12 digits are cheaper than
+  // all.
+  virtual double quick_value(const Vector& x) { return value(x); }
+
   // How far f lies inside the nearer bound: negative outside, and NaN where f is undefined.
-  double margin(const Vector& x) {
-    const double f = value(x);
-    return std::isfinite(f) ? std::min(f - lower, upper - f) : kNaN;
-  }
+  double margin(const Vector& x) { return margin(value(x)); }
+  double margin(double f) const { return std::isfinite(f) ? std::min(f - lower, upper - f) : kNaN; }
 
   double lower;
   double upper;

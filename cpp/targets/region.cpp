@@ -9,9 +9,9 @@
 namespace koopset {
 namespace {
 
-constexpr int kMaxReflections = 12;       // in one leapfrog step
-constexpr double kOnTheBoundary = 1e-11;  // as a share of the change in f over a step
-constexpr double kRetraced = 1e-6;        // as a share of the step's length
+constexpr int kMaxReflections = 12;      // in one leapfrog step
+constexpr double kOnTheBoundary = 1e-9;  // as a share of the change in f over a step
+constexpr double kRetraced = 1e-6;       // as a share of the step's length
 constexpr int kMaxPushes = 300;
 
 }  // namespace
@@ -83,7 +83,7 @@ std::optional<Region::Crossing> Region::first_crossing(Constraint* boundary, dou
     const auto margin = [&](double t) {
       checkpoint();
       move_to(t);
-      return boundary->margin(probe_);
+      return boundary->margin(boundary->quick_value(probe_));
     };
     Probe outside{time, margin(time)};
     Probe inside{0, boundary == left ? -1 : std::max(margin(0), 0.0)};

@@ -78,6 +78,19 @@ const Test volume("the integrator preserves volume", [] {
   }
 });
 
+const Test quick("the quick spectral radius is the exact one", [] {
+  for (const Index size : {5, 15, 40}) {
+    const Indices all = Indices::LinSpaced(size, 0, size - 1);
+    SpectralBand band(0, 1, size, all, Vector::Ones(size));
+    Vector shift = Vector::Zero(size * size);  // nilpotent, so its squares cancel
+    for (Index i = 1; i < size; ++i) shift[i * size + i - 1] = 1;
+    expect(std::isnan(band.quick_value(shift * kNaN)), "no radius for a NaN");
+    for (const Vector& x : {normal(size * size, 6), shift}) {
+      expect_below(std::abs(band.quick_value(x) - band.value(x)), 1e-11, "the gap");
+    }
+  }
+});
+
 const Test energy("the energy error falls as the step squared", [] {
   Target target(3, false);
   const auto error = [&](int steps) {

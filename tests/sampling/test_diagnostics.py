@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 
 import koopset as ks
 from koopset._sampling.diagnostics import measure_mixing
-from koopset._sampling.mixing import folded_r_hat, lag_one_autocorrelation, r_hat_and_ess
+from koopset._sampling.mixing import by_quantity, lag_one_autocorrelation, r_hat_and_ess
 
 NOMINAL = random_operator(4, 0.9)
 
@@ -73,7 +73,7 @@ def test_a_bad_run_says_what_to_change(options, advice):
 def test_folded_r_hat_sees_a_chain_that_differs_only_in_spread():
     draws = autoregression(0.3)
     draws[:, 0] *= 4
-    bulk, folded = r_hat_and_ess(draws)[0], folded_r_hat(draws)
+    bulk, folded = by_quantity(draws)[:2]
     assert bulk.max() < 1.01 and folded.min() > 1.05
     points, chain = draws.reshape(3, -1).T, np.arange(8).repeat(2000)
     assert measure_mixing(points, np.zeros(3), chain, False).r_hat == pytest.approx(
@@ -81,3 +81,9 @@ def test_folded_r_hat_sees_a_chain_that_differs_only_in_spread():
     )
     arviz = pytest.importorskip("arviz")
     np.testing.assert_allclose(np.maximum(bulk, folded), [arviz.rhat(x) for x in draws], rtol=1e-6)
+
+
+def test_the_ess_of_chains_that_hardly_move():
+    arviz = pytest.importorskip("arviz")
+    draws = autoregression(0.997, 4, 20_001)[:1].round(0)  # with ties, and an odd length
+    np.testing.assert_allclose(by_quantity(draws).ess, arviz.ess(draws[0]), rtol=0.03)

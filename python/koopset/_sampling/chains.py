@@ -99,7 +99,9 @@ class Sampler:
             diagnostics = diagnose_rays(distances, table, self.law, not method.stratified)
         else:
             nominal = kernel.arguments["nominal"].ravel()
-            diagnostics = diagnose_chains(points, nominal, distances, chain, table, self.law)
+            diagnostics = diagnose_chains(
+                points, nominal, distances, chain, table, self.law, self.threads
+            )
         return Draws(points, distances, chain, diagnostics)
 
     def _distance_band(self, kernel: Spec) -> list[Spec]:

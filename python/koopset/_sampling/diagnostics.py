@@ -9,7 +9,7 @@ import numpy as np
 from .. import _checks as check
 from .._records import storable
 from .laws import Truncated
-from .mixing import folded_r_hat, lag_one_autocorrelation, r_hat_and_ess
+from .mixing import by_quantity
 
 _WATCHED = 32  # entries whose mixing is measured
 _GROUP = 4  # chains at neighbouring distances that are compared with each other
@@ -145,23 +145,23 @@ class Mixing(NamedTuple):
 
 
 def measure_mixing(
-    points: np.ndarray, nominal: np.ndarray, chain: np.ndarray, calibrated: bool
+    points: np.ndarray, nominal: np.ndarray, chain: np.ndarray, calibrated: bool, threads: int = 1
 ) -> Mixing:
     moving = np.flatnonzero((points[0] != nominal) | (points[-1] != nominal))
     chains = int(chain.max()) + 1
     if len(points) < 4 * chains or not len(moving):
         return Mixing(chains)
     watched = moving[np.linspace(0, len(moving) - 1, min(_WATCHED, len(moving))).astype(int)]
-    draws = by_chain(points[:, watched] - nominal[watched], chain).transpose(2, 0, 1)
-    draws = draws / np.abs(draws).max(axis=(1, 2), keepdims=True).clip(1e-300)
+    rows = by_chain(np.arange(len(chain)), chain)
+    draws = (points.take(watched, axis=1) - nominal[watched]).T.take(rows, axis=1)
+    draws /= np.abs(draws).max(axis=(1, 2), keepdims=True).clip(1e-300)
     if calibrated:
-        draws /= np.sqrt((draws**2).mean(axis=(0, 2), keepdims=True)).clip(1e-300)
-    groups = max(1, chains // _GROUP) if calibrated else 1
-    r_hat, ess = r_hat_and_ess(draws, groups)
+        draws /= np.sqrt(np.einsum("qcd,qcd->c", draws, draws)).clip(1e-300)[:, None]
+    found = by_quantity(draws, max(1, chains // _GROUP) if calibrated else 1, threads)
     return Mixing(
-        float(np.median(ess)),
-        float(max(r_hat.max(), folded_r_hat(draws, groups).max())),
-        float(np.median(lag_one_autocorrelation(draws))),
+        float(np.median(found.ess)),
+        float(max(found.r_hat.max(), found.folded_r_hat.max())),
+        float(np.median(found.autocorrelation)),
     )
 
 
@@ -172,13 +172,14 @@ def diagnose_chains(
     chain: np.ndarray,
     table: dict[str, np.ndarray],
     law: Truncated,
+    threads: int,
 ) -> Diagnostics:
     """Judge a run, and warn of what went wrong."""
     table, calibrated = {"draws": np.bincount(chain), **table}, "target" in table
     run = Diagnostics(
         acceptance=float(np.average(table["acceptance"], weights=table["draws"])),
         **_totals(table),
-        **measure_mixing(points, nominal, chain, calibrated)._asdict(),
+        **measure_mixing(points, nominal, chain, calibrated, threads)._asdict(),
         **_against_law(distances, law),
         chains=table,
     )
