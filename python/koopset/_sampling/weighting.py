@@ -14,7 +14,7 @@ from .._records import storable
 _STEPS, _SPURIOUS = 80, 10  # this growth of K beyond its linearisation's is not believed
 _GAIN = 50  # of whitened steps, as a root mean square over the directions
 _DEEPER = 1e4  # as far below the floor as a change in K survives its own rounding
-_FLOOR = 0.1  # on what the linear terms leave unexplained, as a share of a nonlinear term's spread
+_FLOOR = 0.1  # of a nonlinear term's spread, or collinear terms would take huge coefficients
 
 
 @storable("linearized_kernel")
@@ -45,29 +45,38 @@ def weighted_kernel(model: KoopmanModel, point: np.ndarray, horizon: Any) -> Koo
     """``point`` is [[K, B], [0, 1]]."""
     assert model.statistics is not None
     kernel = model.weighted_kernel(min(2, len(point)), horizon)
-    amplifies = _amplifies(model.statistics, point)
-    linear = _linear_observables(model, point)
+    gain, linear = _gain(kernel, point), _linear_observables(model, point)
     if not linear.all():
-        return _linearized(kernel, point, linear, amplifies)
-    return _below_the_floor(kernel, model.statistics) if amplifies else kernel
+        # `fit` fills these rows from the linear ones, so its K forgets each term after one step.
+        forgets = bool(model.statistics.fixed_rows[np.flatnonzero(~linear)].all())
+        return _linearized(kernel, point, linear, forgets or gain > _GAIN)
+    if (
+        gain > _GAIN
+        and _gain(deeper := _below_the_floor(kernel, model.statistics), point) < gain / 2
+    ):
+        return deeper
+    return kernel
 
 
-def _amplifies(fit: Fit, point: np.ndarray) -> bool:
-    """Whitened by its own data, a least-squares operator should hardly outgrow its eigenvalues."""
-    power, gains = fit.readout @ point @ fit.initial, {}
+def _gain(kernel: KoopmanKernel, point: np.ndarray) -> float:
+    """How far a few whitened steps outgrow their eigenvalues. It is near 1 for a sound fit."""
+    assert kernel.readout is not None and kernel.initial is not None
+    steps, gains = 2 ** np.arange(5), np.empty(5)
     with np.errstate(all="ignore"):
-        for steps in (1, 2, 4, 8, 16):
-            gains[steps] = np.linalg.norm(power) / len(point) ** 0.5
+        power = kernel.readout @ point @ kernel.initial
+        for k in range(len(steps)):
+            gains[k] = np.linalg.norm(power) / len(point) ** 0.5
             power = power @ power
-    if all(gain < _GAIN for gain in gains.values()):
-        return False
-    growth = max(1.0, spectral_radius(point))
-    return not all((gain / _GAIN) ** (1 / steps) < growth for steps, gain in gains.items())
+        if not gains.max() < _GAIN:  # the eigenvalues take long, and can only lower it
+            gains /= max(1.0, spectral_radius(point)) ** steps
+    return float(np.nan_to_num(gains, nan=np.inf).max())
 
 
 def _below_the_floor(kernel: KoopmanKernel, fit: Fit) -> KoopmanKernel:
-    """The weights floor the data's covariance, but a fit to smooth data resolves far less variance
-    than that, and amplifies it. Whiten those directions further."""
+    """Whitens further where the data varies less than the floor on its covariance allows.
+
+    A fit to smooth data resolves those directions, and amplifies them.
+    """
     if fit.precision_root is None:
         return kernel
     _, values, vectors = np.linalg.svd(fit.precision_root.T @ fit.initial)
@@ -78,29 +87,30 @@ def _below_the_floor(kernel: KoopmanKernel, fit: Fit) -> KoopmanKernel:
 
 
 def _linearized(
-    kernel: KoopmanKernel, point: np.ndarray, linear: np.ndarray, amplifies: bool
+    kernel: KoopmanKernel, point: np.ndarray, linear: np.ndarray, misleads: bool
 ) -> KoopmanKernel:
-    """A forecast lifts the state anew at each step, so it reads only the state's rows of K. The
-    other rows are a regression of their own, which can be unstable or huge where it is sound.
+    """The kernel about the linearisation, if K ``misleads`` or grows faster than that.
 
-    Regress the nonlinear observables on the linear ones, φ = P l + r. The surrogate steps l by the
-    model's own rows with φ = P l, and holds r as the kernel holds an input.
+    A forecast lifts the state anew at each step, so it reads only the state's rows of K. The other
+    rows are a regression of their own, which can be unstable or huge where the forecast is sound.
+
+    Regress the nonlinear observables on the linear ones, φ ≈ P l. The surrogate steps l by the
+    model's own rows with φ = P l, and holds φ as the kernel holds an input.
     """
     assert kernel.initial is not None
     k, order = linear.sum(), np.argsort(~linear, kind="stable")
     root = _lower_root(kernel.initial[order])
     slopes = root[k:, :k] @ _left_inverse(root[:k, :k])
-    along = np.vstack([np.eye(k), slopes])
-    step = point[np.ix_(order[:k], order)] @ along
+    step = point[np.ix_(order[:k], order)] @ np.vstack([np.eye(k), slopes])
 
     growth = spectral_radius(point) / max(1.0, spectral_radius(step))
-    if growth < _SPURIOUS ** (1 / _STEPS) and not amplifies:
+    if growth < _SPURIOUS ** (1 / _STEPS) and not misleads:
         return kernel
 
     surrogate = np.eye(len(point))
-    surrogate[:, :k] = along @ step
-    surrogate[k:, :k] -= slopes
-    root[k:, k:] = _floored(root[k:, k:], _spread(kernel.initial, point)[order[k:]])
+    surrogate[:k, :k] = step
+    floor = _FLOOR * _spread(kernel.initial, point)[order[k:]]
+    root[k:, k:], root[k:, :k] = _lower_root(np.hstack([root[k:], np.diag(floor)])), 0
     back = order.argsort()
     return LinearizedKernel(
         kernel.order,
@@ -145,8 +155,3 @@ def _left_inverse(root: np.ndarray) -> np.ndarray:
     from scipy.linalg import solve_triangular
 
     return solve_triangular(root, np.eye(len(root)), trans="T", lower=True).T
-
-
-def _floored(root: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """Nearly collinear terms would otherwise take huge coefficients at no distance."""
-    return _lower_root(np.hstack([root, np.diag(_FLOOR * spread)]))
