@@ -151,6 +151,13 @@ void bind_samplers(py::module_& module) {
              watched(1).run_once([&] { starts = prerun(problem, count, step_size); });
              return starts;
            })
+      .def("scale_per_distance",
+           [](const Problem& problem) {
+             const py::gil_scoped_release no_gil;
+             double ratio = 0;
+             watched(1).run_once([&] { ratio = scale_per_distance(problem); });
+             return ratio;
+           })
       .def("calibrated",
            [](const Problem& problem, const py::dict& batch, const py::kwargs& given) {
              const Calibrated method{
@@ -175,7 +182,8 @@ void bind_samplers(py::module_& module) {
            })
       .def("rays", [](const Problem& problem, const py::dict& batch, const py::kwargs& given) {
         const Rays method{given["targets"].cast<Vector>(), given["tolerance"].cast<double>(),
-                          given["radius"].cast<double>()};
+                          given["radius"].cast<double>(),
+                          given["scale_per_distance"].cast<double>()};
         return run_into(batch, [&](Draws& draws, const ThreadPool& pool) {
           return run_rays(problem, method, draws, pool);
         });

@@ -10,7 +10,6 @@
 namespace koopset {
 namespace {
 
-constexpr std::uint64_t kPrerunStream = ~std::uint64_t{0};
 constexpr int kPrerunLeapfrog = 100;
 // The Gaussian term turns ξ at one radian per unit time, and a quarter turn decorrelates it. Going
 // a little farther makes up for the rejected proposals.
@@ -122,7 +121,7 @@ std::vector<ChainReport> run_chains(const Problem& problem, const Plain& method,
 
 Matrix prerun(const Problem& problem, Index count, double step_size) {
   SamplerWorkspace own(problem, Flow::kStraight);
-  Random random(problem.seed, kPrerunStream);
+  Random random(problem.seed, kSetupStream);
   // A hair off the nominal, which may lie on a boundary or in a corner, where reflection is
   // undefined.
   Vector start(own.transform.dimension());

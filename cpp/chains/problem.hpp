@@ -9,6 +9,9 @@
 
 namespace koopset {
 
+// The random stream of what comes before the chains or rays, whose streams are their numbers.
+inline constexpr std::uint64_t kSetupStream = ~std::uint64_t{0};
+
 struct Problem {
   std::shared_ptr<const Kernel> kernel;
   std::shared_ptr<const MassMatrix> mass;

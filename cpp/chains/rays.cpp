@@ -21,19 +21,17 @@ RayReport draw_ray(SamplerWorkspace& own, Random& random, const Rays& method, do
                    Vector& ray) {
   RayReport report;
   double farthest = -kInfinity;  // of the rays that levelled off
-  double scale_per_distance = 1 / std::sqrt(static_cast<double>(ray.size()));
   for (int levelled = 0; report.proposals < kMostTries;) {
     if (++report.proposals > kPatience) target -= kRetreat;
     random.fill_normal(ray);
     const double distance = 1 / (1 + std::exp(-target));
-    const auto found =
-        own.transform.search_ray(ray, target, scale_per_distance * distance, method.tolerance);
+    const auto found = own.transform.search_ray(ray, target, method.scale_per_distance * distance,
+                                                method.tolerance);
     report.evaluations += found.evaluations;
     if (found.scale > 0 && found.shortfall <= std::max(method.tolerance, 0.01)) {
       if (own.region.contains(ray) && own.transform.reported_distance(ray) <= method.radius) {
         return report;
       }
-      scale_per_distance = found.scale / distance;
       continue;
     }
     if (found.scale > 0) farthest = std::max(farthest, target - found.shortfall);
@@ -47,6 +45,16 @@ RayReport draw_ray(SamplerWorkspace& own, Random& random, const Rays& method, do
 }
 
 }  // namespace
+
+double scale_per_distance(const Problem& problem) {
+  constexpr double kDistance = 0.05;
+  Transform transform(*problem.kernel, *problem.mass);
+  Vector ray(transform.dimension());
+  Random(problem.seed, kSetupStream).fill_normal(ray);
+  const double rough = 1 / ray.norm();
+  const auto found = transform.search_ray(ray, logit(kDistance), rough * kDistance, 0.02);
+  return found.scale > 0 && found.shortfall < 0.1 ? found.scale / kDistance : rough;
+}
 
 std::vector<RayReport> run_rays(const Problem& problem, const Rays& method, Draws& draws,
                                 const ThreadPool& pool) {

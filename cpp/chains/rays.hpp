@@ -13,12 +13,16 @@ struct Rays {
   Vector distances;  // one for each draw of the batch
   double tolerance;  // by which logit d may fall short
   double radius;
+  double scale_per_distance = 1;  // where each search starts
 };
 
 struct RayReport {
   std::int64_t proposals = 0;    // rays tried
   std::int64_t evaluations = 0;  // of the distance
 };
+
+// Along one pilot ray, which spares every draw the search from afar.
+double scale_per_distance(const Problem& problem);
 
 // A ray that ends outside the region, or levels off too soon, is replaced. A draw whose rays keep
 // failing settles for ever smaller distances, and throws if even the smallest fails.

@@ -62,7 +62,7 @@ class Runner:
         self._finished += len(rows)
         return _fill(
             self.output,
-            self._built,
+            self.core,
             batch,
             starts,
             rows,
@@ -71,7 +71,7 @@ class Runner:
         )
 
     @cached_property
-    def _built(self) -> Any:
+    def core(self) -> Any:
         return self.problem.build()
 
     def _rows(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:

@@ -131,12 +131,16 @@ class Sampler:
             quantiles = ((order + random.integers(self.n)) % self.n + quantiles) / self.n
         targets = self._targets(quantiles)
         radius = (self.law.radius or math.inf) * (1 - 1e-7)
-        settings = {"tolerance": self._shell_width() / 30, "radius": radius}
+        settings = {
+            "tolerance": self._shell_width() / 30,
+            "radius": radius,
+            "scale_per_distance": runner.core.scale_per_distance(),
+        }
         table = runner.run(Batch("rays", settings, np.arange(self.n), {"targets": targets}))
         return {**table, "target": targets}
 
     def _plain(self, method: PlainHMC, runner: Runner) -> Table:
-        positions = runner.problem.build().prerun(self.chains, method.prerun_step_size)
+        positions = runner.core.prerun(self.chains, method.prerun_step_size)
         settings = {"step_size": method.step_size, "n_leapfrog": method.n_leapfrog}
         settings |= self.law.potential()
         table = runner.run(
