@@ -24,9 +24,9 @@ def oscillator(random: Generator, rows: int, test: bool) -> Log:
     x, v, out = 0.0, 0.0, []
     for force in fine.tolist():
         out.append(x)
-        v += 0.12 * (force - x - 0.012 * x**3 - 0.1 * v)
+        v += 0.12 * (force - x - 0.006 * x**3 - 0.1 * v)
         x += 0.12 * v
-    noise = random.normal(0, 1e-3, (2, rows))
+    noise = random.normal(0, 2e-3, (2, rows))
     return np.array(out[::6]) + 2 * noise[0], fine[::6] + noise[1]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from .._models.refinement import ForecastError, Refiner
 from .greedy import choose
 from .structure import Structure, Term, dictionary
 
-STOPS = (2, 5, 10, 16, 24)  # the numbers of nonlinear terms that are scored
+STOPS = (2, 5, 10, 16, 24, 40)  # the numbers of nonlinear terms that are scored
 MOST_WORK = 1.3e5  # on JᵀJ for one step
 _LOUDER = 1.5  # the amplitude, over the data's, at which a model should still stay bounded
 
@@ -25,7 +26,9 @@ class Candidate:
     refined: bool = True
     terms: int = 0  # how many nonlinear ones are added
     looks_ahead: bool = False  # they are chosen by the multi-step error, not the one-step
+    hinges: bool = True  # or else only monomials
     shrinkage: float = 0.1  # their ridge, times the one-step error that is left without them
+    radius: float | None = None  # a limit on the poles of the linear terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,11 @@ class Equation:
 
     structure: Structure
     theta: np.ndarray
+
+    @property
+    def radius(self) -> float:
+        """Of the linear terms, which alone act far from the data."""
+        return self.structure.stabiliser().radius(self.theta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,21 +56,23 @@ class Problem:
 
     def error(self, structure: Structure, windows: Windows) -> ForecastError:
         log = self.log
-        return ForecastError(structure.regressors(), log.values, windows, log.limit, self.threads)
+        return ForecastError(structure.regressors, log.values, windows, log.limit, self.threads)
 
     def moments(self, structure: Structure, stretches: Windows) -> np.ndarray:
         """The mean of [terms, next state]ᵀ [terms, next state]."""
-        sums = structure.regressors().moments(
+        sums = structure.regressors.moments(
             self.log.values, stretches.starts, stretches.lengths, self.log.states
         )
         return sums / stretches.steps
 
-    def diverges(self, equation: Equation) -> bool:
-        """Whether a free run through the log does, as it is or somewhat louder."""
+    def free_run(self, equation: Equation, amplitude: float = 1.0) -> float:
+        """The root mean square error of whole runs, through the log times ``amplitude``."""
         stretches = self.log.stretches(equation.structure.depth)
         error = self.error(equation.structure, stretches.cut(2**13, 2**15, whole=True))
-        logs = self.log.values, _LOUDER * self.log.values
-        return any(replace(error, log=log, limit=1e9)(equation.theta) > 3**2 for log in logs)
+        return replace(error, log=amplitude * error.log, limit=1e9)(equation.theta) ** 0.5
+
+    def diverges(self, equation: Equation) -> bool:
+        return self.free_run(equation) > 3 or self.free_run(equation, _LOUDER) > 3
 
 
 class Estimator:
@@ -119,12 +129,13 @@ class Estimator:
     def refiner(self, structure: Structure, moments: np.ndarray | None = None) -> Refiner:
         problem, size = self.problem, structure.size
         moments = problem.moments(structure, self.stretches) if moments is None else moments
+        radius = self.candidate.radius or (problem.stable and not structure.products)
         return Refiner(
             problem.error(structure, self.windows),
             moments[:size, :size],
             self._ridge(structure),
             relative=True,
-            project=structure.stabiliser() if problem.stable and not structure.products else None,
+            project=structure.stabiliser(float(radius)) if radius else None,
             most_work=MOST_WORK,
         )
 
@@ -132,10 +143,14 @@ class Estimator:
         counts = len(structure.taps), 1, len(structure.products)
         return np.repeat([self.candidate.ridge, 0.0, self.shrinkage], counts)
 
+    @cached_property
+    def _dictionary(self) -> list[Term]:
+        problem, candidate = self.problem, self.candidate
+        return dictionary(candidate.lags, problem.log, problem.feedthrough, candidate.hinges)
+
     def _offered(self, structure: Structure, most: int) -> tuple[Structure, np.ndarray]:
         """With every term that may join, and how much the gain of each counts."""
-        terms = dictionary(self.candidate.lags, self.problem.log, most, self.problem.feedthrough)
-        terms = [term for term in terms if term not in structure.products]
+        terms = [term for term in self._dictionary[:most] if term not in structure.products]
         # A hinge must earn its place over a monomial, which extrapolates better.
         weights = np.where([len(term) == 1 for term in terms], 0.7, 1.0)
         if not structure.feedthrough:

@@ -17,7 +17,7 @@ from .._models.reduction import Reduction, as_rank
 from .._sampling.batches import as_executor, as_progress, progress_bar
 from . import scope
 from .assembly import assemble
-from .estimator import Estimator, Problem
+from .estimator import Candidate, Equation, Estimator, Problem
 from .runner import TOTAL, runner
 from .search import DELAYS, Runner, Search
 from .selection import FINAL_EFFORT, Selection, describe, note_still
@@ -181,11 +181,20 @@ def _finish(
     """The best candidate that is still sound once it is fitted on everything."""
     ranking, problem = search.ranking(), replace(search.problem, threads=threads)
     plain = next(candidate for candidate in ranking if not candidate.terms)
-    for candidate in [*ranking[: min(ranking.index(plain), 6)], plain]:
+
+    def fitted(candidate: Candidate) -> tuple[Estimator, Equation]:
         stretches = problem.log.stretches(candidate.lags.depth)
         estimator = Estimator(problem, candidate, stretches, FINAL_EFFORT)
-        *_, (_, equation) = estimator.path()
-        if candidate.terms and search.bounded and problem.diverges(equation):
+        return estimator, [*estimator.path()][-1][1]
+
+    fallback = fitted(plain)
+    if fallback[1].radius > 1 > (radius := search.scores[plain].radius):
+        fallback = fitted(replace(plain, radius=radius**0.25))  # as it was in most folds
+    worst = max(2 * problem.free_run(fallback[1]), 0.3)
+    for candidate in [*ranking[: min(ranking.index(plain), 6)], plain]:
+        estimator, equation = fitted(candidate) if candidate.terms else fallback
+        astray = problem.diverges(equation) or problem.free_run(equation) > worst
+        if candidate.terms and search.bounded and astray:
             continue
         model = assemble(estimator, equation, data, reduction)
         if not problem.stable or np.abs(np.linalg.eigvals(model.operator)).max() <= 1 + 1e-12:
@@ -198,7 +207,7 @@ def _finish(
         if differs and (len(shown) < 4 or other == plain):
             shown.setdefault(describe(other, other.lags, rank), other)
     errors = [search.scores[other].error for other in shown.values()]
-    settings = {key: value for key, value in vars(candidate).items() if key != "lags"}
+    settings = {key: value for key, value in vars(estimator.candidate).items() if key != "lags"}
     return Selection(
         steps=problem.steps,
         stable=problem.stable,

@@ -7,10 +7,9 @@ import numpy as np
 
 from .estimator import MOST_WORK, STOPS, Candidate, Problem
 from .structure import Structure
-from .validation import FOLDS, Score, Trial
+from .validation import EXACT, FOLDS, Score, Trial
 
 DELAYS = (0, 1, 2, 4, 7, 12, 20, 31)
-EXACT = 1e-6  # an error that no other candidate could usefully lower
 _ROWS_A_TERM = 5
 
 Runner = Callable[[list[Trial]], list[dict[Candidate, Score]]]
@@ -26,6 +25,7 @@ class Search:
         self.most_delays, self.direct = most_delays, direct
         self.scores: dict[Candidate, Score] = {}
         self.rows = problem.log.stretches(depth).steps
+        self.shrinkage = min(500 / self.rows, 1)
         self.firsts = (-1 if direct else 0,) * problem.log.inputs  # the newest lag of each input
         # A long log tells candidates apart on fewer folds.
         self.folds = range(FOLDS) if self.rows < 2500 else (1, 3) if self.rows < 30000 else (3,)
@@ -36,13 +36,9 @@ class Search:
         trials = [Trial(self.problem, c, self.depth, k, whole) for c in fresh for k in self.folds]
         results = self.run(trials)
         for k in range(0, len(results), len(self.folds)):
-            for candidate in results[k]:
-                errors, diverges = np.array(
-                    [r[candidate] for r in results[k:][: len(self.folds)]]
-                ).T
-                # A fold that holds the data's extremes must not outvote the rest.
-                error = np.exp(np.log(errors + 1e-300).mean())
-                self.scores[candidate] = Score(float(error), float(diverges.mean()))
+            folds = results[k : k + len(self.folds)]
+            for candidate in folds[0]:
+                self.scores[candidate] = Score.over([fold[candidate] for fold in folds])
 
     def allows(self, candidate: Candidate) -> bool:
         lags = candidate.lags
@@ -64,15 +60,24 @@ class Search:
 
     def ranking(self) -> list[Candidate]:
         """Best first. Where errors are close, the smaller and the safer model is ahead."""
-        risk = 1.0 if self.bounded else 0.05
+        risk = 0.5 if self.bounded else 0.05
+
+        doubt = min(100 / self.rows, 0.1)  # how much of a lead on this log may be luck
 
         def merit(candidate: Candidate) -> float:
+            """The logarithm of the error, and so handicaps of 0.01 are 1% of it."""
             score, lags = self.scores[candidate], candidate.lags
             size = lags.size + 2 * candidate.terms + lags.depth / 4
-            handicap = 0.02 * np.log(size) + 0.02 * lags.direct + 0.03 * bool(candidate.terms)
-            handicap += 0.02 * (not candidate.refined)  # it would keep the bias of one step
-            handicap += score.diverges * (risk if candidate.terms else 0.05)
-            return round(np.log(score.error + EXACT) + handicap, 3)
+            handicap = 0.02 * np.log(size) + doubt * size / 100 + (0.02 + doubt / 3) * lags.direct
+            if candidate.terms:
+                handicap += 0.03 + risk * (score.diverges + 0.4 * (score.radius > 1))
+                handicap += doubt * (not candidate.looks_ahead)
+                handicap += (0.1 - doubt) * candidate.hinges  # a true monomial extrapolates
+                handicap += 1.5 * doubt * (candidate.shrinkage < self.shrinkage)
+            else:
+                handicap += 0.05 * score.diverges + 0.04 * (score.radius > 1)
+                handicap += 0.02 * (not candidate.refined)  # it keeps the bias of one step
+            return round(np.log(score.expected) + handicap, 3)
 
         return sorted(self.scores, key=merit)
 
@@ -102,31 +107,43 @@ class Search:
         bases = [replace(best, refined=self.problem.steps > 1), self.rung(2), self.rung(6)]
         if not best.lags.spans or best.lags.states > 1:  # the whole state may be measured
             bases.append(self.rung(0))
+        bases = [replace(base, shrinkage=self.shrinkage) for base in bases]
+        radius = self._decay()
         self.score(map(self._longest, bases), whole=True)
         if best.lags.states <= 3 and self.problem.steps > 1:
             leader = next((c for c in self.ranking() if c.terms), bases[0])
-            self.score(self._longest(replace(c, looks_ahead=True)) for c in (leader, bases[2]))
-        if self.ranking()[0].terms:
+            ahead = (replace(c, looks_ahead=True, radius=radius) for c in (leader, *bases[1:3]))
+            self.score(map(self._longest, ahead))
+        if (leader := self.ranking()[0]).terms:
+            self.score([self._longest(replace(leader, hinges=False))], whole=True)
             self._polish()
 
+    def _decay(self) -> float | None:
+        """A radius that leaves the linear terms some of the decay that good linear models have."""
+        good = 1.15 * min(self.scores.values()).error
+        radius = float(np.median([s.radius for s in self.scores.values() if s.error <= good]))
+        return max(radius, 0.5) ** 0.25 if radius < 1 and self.problem.log.inputs else None
+
     def _longest(self, candidate: Candidate) -> Candidate:
-        paths = [replace(candidate, terms=stop) for stop in STOPS[::-1]]
+        paths = [
+            replace(candidate, terms=stop)
+            for stop in STOPS[::-1]
+            if stop <= max(24, self.rows / 100)
+        ]
         return next(filter(self.allows, paths), paths[-1])
 
     def _polish(self) -> None:
         for _ in range(3):
             best = self.ranking()[0]
             self.score(self._neighbours(best))
-            gain = 1 - (self.scores[self.ranking()[0]].error + EXACT) / (
-                self.scores[best].error + EXACT
-            )
-            if gain < (0.15 if best.terms else 0.02):
+            gain = 1 - self.scores[self.ranking()[0]].expected / self.scores[best].expected
+            if gain < (0.15 if best.terms and self.rows < 20000 else 0.02):
                 break
 
     def _neighbours(self, best: Candidate) -> Iterator[Candidate]:
         lags = best.lags
         if best.terms:
-            yield from (replace(best, shrinkage=best.shrinkage * k) for k in (0.02, 6))
+            yield from (replace(best, shrinkage=best.shrinkage * k) for k in (0.03, 5))
         else:
             yield replace(best, refined=False)
             yield from (replace(best, ridge=ridge / self.rows) for ridge in (1e-4, 3, 100))

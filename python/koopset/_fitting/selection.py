@@ -1,6 +1,7 @@
 """What `fit` chose. A model prints it, and `refit` repeats it."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Selection:
     delays: int
     spans: tuple[tuple[int, int], ...]  # the newest lag of each input, and its oldest
     products: tuple[tuple[tuple[float, ...], ...], ...]  # the factors of each nonlinear term
-    settings: dict[str, float]  # the candidate's other fields
+    settings: dict[str, Any]  # the candidate's other fields
     center: np.ndarray  # the standard units that those are in
     spread: np.ndarray
     descriptions: tuple[str, ...]  # of the winner, and then of the runners-up
@@ -60,7 +61,7 @@ class Selection:
             )
         note_still(log, data)
         problem = Problem(log, self.steps, model.feedthrough, self.stable, check.thread_count())
-        candidate = Candidate(lags, **self.settings)  # type: ignore[arg-type]
+        candidate = Candidate(lags, **self.settings)
         estimator = Estimator(problem, candidate, stretches, FINAL_EFFORT)
         products = tuple(tuple(Factor._make(factor) for factor in term) for term in self.products)
         *_, (_, equation) = estimator.path(products=products)

@@ -11,7 +11,7 @@ from .._core import native
 from .._models.log import Log
 from .._models.stability import Stabiliser
 
-_MARGIN = 1.5  # a factor is held constant beyond this many times the data's reach from its mean
+_MARGIN = 2.0  # a factor is held constant beyond this many times the data's reach from its mean
 _KNOTS = (0.03, 0.15, 0.3, 0.5, 0.7, 0.85, 0.97)  # as shares of a channel's range
 
 
@@ -36,6 +36,10 @@ class Structure:
     delays: int
     spans: tuple[range, ...]  # the lags of each input, where −1 is the feedthrough
     products: tuple[Term, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The core's objects cannot be sent to another process."""
+        return {name: value for name, value in vars(self).items() if name != "regressors"}
 
     @cached_property
     def taps(self) -> list[tuple[int, int]]:
@@ -64,11 +68,12 @@ class Structure:
     def feedthrough(self) -> bool:
         return self.direct or any(map(self.needs_feedthrough, self.products))
 
-    def stabiliser(self) -> Stabiliser:
-        """For a linear structure, whose companion matrix is in the leading columns of Θ."""
+    def stabiliser(self, limit: float = 1.0) -> Stabiliser:
+        """For the linear terms, whose companion matrix is in the leading columns of Θ."""
         shift = np.eye(self.states * (self.delays + 1), self.size, -self.states)
-        return Stabiliser(shift, np.arange(self.states), np.arange(self.size))
+        return Stabiliser(shift, np.arange(self.states), np.arange(self.size), limit=limit)
 
+    @cached_property
     def regressors(self) -> Any:
         taps = self.taps
         one, operations, known = len(taps), [], {}
@@ -88,8 +93,8 @@ class Structure:
         return native.Regressors(taps, operations, terms)
 
 
-def dictionary(structure: Structure, log: Log, most: int, feedthrough: bool) -> list[Term]:
-    """The ``most`` likeliest nonlinear terms: monomials and hinges, of the newest lags first."""
+def dictionary(structure: Structure, log: Log, feedthrough: bool, hinges: bool) -> list[Term]:
+    """Monomials and hinges of the lags, the likeliest first, which are those of the newest."""
     ages: dict[Factor, int] = {}  # counted from the channel's newest lag
     ranked: dict[Term, float] = {}
     for column, lags in enumerate([range(structure.delays + 1)] * log.states + [*structure.spans]):
@@ -97,7 +102,7 @@ def dictionary(structure: Structure, log: Log, most: int, feedthrough: bool) -> 
         first = 0 if feedthrough or column < log.states else 1
         for age, lag in enumerate(lag for lag in lags if lag >= first and log.graded[column]):
             ages[Factor(lag, column, 0.0, _MARGIN * low, _MARGIN * high)] = age
-            for knot in (low + share * (high - low) for share in _KNOTS if age < 3):
+            for knot in (low + share * (high - low) for share in _KNOTS if hinges and age < 3):
                 bounds = (0.0, _MARGIN * high - knot) if knot > 0 else (_MARGIN * low - knot, 0.0)
                 ranked[Factor(lag, column, knot, *bounds),] = 0.5 + 1.2 * age
     recent = [factor for factor, age in ages.items() if age < 3]
@@ -113,4 +118,4 @@ def dictionary(structure: Structure, log: Log, most: int, feedthrough: bool) -> 
             ranked.setdefault(term, 1.5 + age / 8)
         for state in recent[: log.states] if age >= 3 and factor.column >= log.states else ():
             ranked[state, factor] = 2 + age / 8
-    return sorted(ranked, key=ranked.__getitem__)[:most]
+    return sorted(ranked, key=ranked.__getitem__)

@@ -27,7 +27,7 @@ def survey(log: Log, delays: int, reach: int, feedthrough: bool) -> Survey:
     structure = Structure(log.states, delays, (span,) * log.inputs)
     stretches, size = log.stretches(structure.depth), structure.size
     rows = stretches.steps
-    moments = structure.regressors().moments(
+    moments = structure.regressors.moments(
         log.values, stretches.starts, stretches.lengths, log.states
     )
     moments /= rows

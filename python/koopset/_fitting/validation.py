@@ -9,11 +9,30 @@ from .._models.log import Windows
 from .estimator import Candidate, Estimator, Problem
 
 FOLDS = 4
+EXACT = 1e-6  # an error that no other candidate could usefully lower
 
 
 class Score(NamedTuple):
     error: float  # the root mean square of held-out forecasts
+    seen: float  # and of those that were fitted
     diverges: float  # the share of fits whose free run does
+    radius: float  # of the linear terms
+
+    @classmethod
+    def over(cls, folds: list["Score"]) -> "Score":
+        """Errors get a geometric mean, or the fold with the extremes would outvote the rest."""
+        table = np.array(folds)
+        error, seen = np.exp(np.log(table[:, :2] + 1e-300).mean(axis=0)).tolist()
+        return cls(error, seen, float(table[:, 2].mean()), float(np.median(table[:, 3])))
+
+    @property
+    def expected(self) -> float:
+        """The error to expect once all the data is fitted.
+
+        A short log holds each kind of event once or twice, and the fold that lacks one cannot learn
+        it. So the held-out error is too high, and is weighed as in the .632 bootstrap.
+        """
+        return (self.error + EXACT) ** 0.632 * (self.seen + EXACT) ** 0.368
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +48,18 @@ class Trial:
     def run(self) -> dict[Candidate, Score]:
         problem = self.problem
         fitted, held = split(problem.log.stretches(self.depth), problem.steps, self.fold)
-        windows = held.cut(problem.steps, 2**15)
+        estimator, windows = (
+            Estimator(problem, self.candidate, fitted),
+            held.cut(problem.steps, 2**15),
+        )
         return {
             replace(self.candidate, terms=terms): Score(
                 problem.error(equation.structure, windows)(equation.theta) ** 0.5,
+                problem.error(equation.structure, estimator.windows)(equation.theta) ** 0.5,
                 problem.diverges(equation),
+                equation.radius,
             )
-            for terms, equation in Estimator(problem, self.candidate, fitted).path(self.whole)
+            for terms, equation in estimator.path(self.whole)
         }
 
 
