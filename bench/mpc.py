@@ -1,11 +1,10 @@
-"""Bound violations against tracking cost for MPC on mismatched plants, and the time of a step.
+"""Bound violations against tracking cost for MPC on mismatched plants.
 
 The task is that of `koopset demo control`. Each plant gets its own 20 scenarios out of a set, so
 that a row does not rest on one lucky draw. A run violates if the plant passes the bound at all.
 """
 
 import argparse
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +14,7 @@ import numpy as np
 
 import koopset as ks
 from koopset._demos import control as task
+from koopset._demos.report import MarkdownTable
 
 SET_SIZE = 200
 SIZES = {
@@ -24,6 +24,7 @@ SIZES = {
     "trace": (0.001, 0.002, 0.004, 0.007, 0.01),
     "Gaussian": (0.0003, 0.0006, 0.001, 0.002, 0.003),
 }
+FACTORS, NAME_WIDTH = (2, 5, 10), max(map(len, SIZES))
 
 
 @dataclass(frozen=True)
@@ -34,15 +35,14 @@ class Outcome:
     costs: np.ndarray
 
 
-def gaussian_set(model: ks.KoopmanModel, spread: float, n: int) -> ks.UncertaintySet:
-    """Independent noise of one size on the entries of [K B] that `sample` would move."""
-    models, d = ks.sample(model, n, radius=0.1, seed=0), len(model.operator)
-    noise = spread * np.random.default_rng(0).standard_normal((n, *models.free.shape)) * models.free
-    return replace(
-        models,
-        operators=model.operator + noise[:, :, :d],
-        input_matrices=model.input_matrix + noise[:, :, d:],
-    )
+def gaussian_models(model: ks.KoopmanModel, spread: float, n: int) -> list[ks.KoopmanModel]:
+    """Independent noise of one size on the rows of [K B] that were estimated."""
+    d, free = len(model.operator), ~model.statistics.fixed_rows[:, None]
+    noise = spread * np.random.default_rng(0).standard_normal((n, d, d + model.n_inputs)) * free
+    return [
+        replace(model, operator=model.operator + k, input_matrix=model.input_matrix + b)
+        for k, b in zip(noise[..., :d], noise[..., d:], strict=True)
+    ]
 
 
 def controllers(
@@ -59,32 +59,31 @@ def controllers(
     models = (
         draw[family](model, n, radius=size, seed=0)
         if family in draw
-        else gaussian_set(model, size, n)
+        else gaussian_models(model, size, n)
     )
     random = np.random.default_rng(0)
     while True:
         chosen = random.choice(n, task.SCENARIOS, replace=False)
-        yield task.controller(models[chosen], scenarios="all")
-
-
-def drive(mpc: ks.control.MPC, plant: ks.systems.Duffing, steps: int) -> ks.control.ClosedLoop:
-    return ks.control.simulate(mpc, plant, task.START, steps, task.TARGET)
+        yield task.controller(models[chosen] if family in draw else [models[k] for k in chosen])
 
 
 def outcome(each: Iterator[ks.control.MPC], plants: list[ks.systems.Duffing]) -> Outcome:
-    runs = [drive(mpc, plant, task.STEPS) for plant, mpc in zip(plants, each, strict=False)]
+    runs = [
+        ks.control.simulate(mpc, plant, task.START, task.STEPS, task.TARGET)
+        for plant, mpc in zip(plants, each, strict=False)
+    ]
     peaks = np.array([run.states[:, 0].max() for run in runs])
     return Outcome(np.maximum(peaks - task.WALL, 0), np.array([run.cost for run in runs]))
 
 
-def print_row(family: str, size: str, result: Outcome, nominal: Outcome) -> None:
+def cells(result: Outcome, nominal: Outcome) -> list[str]:
     extra = 100 * (result.costs - nominal.costs) / nominal.costs.mean()
-    print(
-        f"| {family} | {size} | {np.count_nonzero(result.excess)} | {result.excess.max():.3f} | "
-        f"{result.costs.mean():.2f} | {extra.mean():+.2f} ± "
-        f"{extra.std(ddof=1) / np.sqrt(len(extra)):.2f} |",
-        flush=True,
-    )
+    return [
+        f"{np.count_nonzero(result.excess)}",
+        f"{result.excess.max():.3f}",
+        f"{result.costs.mean():.2f}",
+        f"{extra.mean():+.2f} ± {extra.std(ddof=1) / np.sqrt(len(extra)):.2f}",
+    ]
 
 
 def curve(results: list[Outcome], plants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,22 +105,22 @@ def cost_at(results: list[Outcome], plants: np.ndarray, factor: float) -> float:
 
 def print_comparison(curves: dict[str, list[Outcome]], count: int) -> None:
     print("\nExtra cost (%) at equal violations, interpolated between sizes. In brackets, the")
-    print("share of resamplings of the plants in which it is below the Gaussian set's.\n")
-    print("| set | 2× fewer | 5× fewer | 10× fewer |\n| --- | --- | --- | --- |")
+    print("share of resamplings of the plants in which it is below the Gaussian set's.")
+    table = MarkdownTable("set".ljust(NAME_WIDTH), *(f"{k}× fewer".ljust(12) for k in FACTORS))
     resamplings = np.random.default_rng(0).integers(count, size=(20 * count, count))
+    resampled = {
+        family: np.array([[cost_at(results, plants, k) for k in FACTORS] for plants in resamplings])
+        for family, results in curves.items()
+    }
     for family, results in curves.items():
-        cells = []
-        for factor in (2, 5, 10):
+        row = []
+        for factor, wins in zip(
+            FACTORS, (resampled[family] < resampled["Gaussian"]).T, strict=True
+        ):
             cost = cost_at(results, np.arange(count), factor)
-            wins = np.mean(
-                [
-                    cost_at(results, plants, factor) < cost_at(curves["Gaussian"], plants, factor)
-                    for plants in resamplings
-                ]
-            )
-            share = "" if family == "Gaussian" else f" ({wins:.0%})"
-            cells.append(f"{cost:+.2f}{share}" if np.isfinite(cost) else "not reached")
-        print(f"| {family} | {' | '.join(cells)} |")
+            share = "" if family == "Gaussian" else f" ({wins.mean():.0%})"
+            row.append(f"{cost:+.2f}{share}" if np.isfinite(cost) else "not reached")
+        table.row(family, *row)
 
 
 def draw_curves(curves: dict[str, list[Outcome]], count: int, path: Path) -> None:
@@ -136,29 +135,9 @@ def draw_curves(curves: dict[str, list[Outcome]], count: int, path: Path) -> Non
     figure.savefig(path, dpi=90)
 
 
-def print_timing(model: ks.KoopmanModel, plant: ks.systems.Duffing, quick: bool) -> None:
-    print(f"\nOne step at horizon {task.HORIZON} and d = {len(model.operator)}, in ms. CPU time")
-    print("includes the plant, and leaves out time lost to other processes.\n")
-    print("| objective | models | scenarios | median | slowest | mean CPU |\n|" + " --- |" * 6)
-    models = ks.sample(model, 20 if quick else 1000, radius=0.3, seed=0)
-    cases = [(objective, 20, 20) for objective in ("worst", "cvar", "mean", "nominal")]
-    for objective, n, scenarios in (
-        cases[:1] if quick else [*cases, ("worst", 20, "all"), ("worst", 1000, "all")]
-    ):
-        mpc = task.controller(models[:n], objective=objective, scenarios=scenarios)
-        start = time.process_time()
-        wall = 1e3 * drive(mpc, plant, task.STEPS).seconds
-        cpu = 1e3 * (time.process_time() - start) / task.STEPS
-        print(
-            f"| {objective} | {n} | {scenarios} | {np.median(wall):.1f} | {wall.max():.1f} | "
-            f"{cpu:.1f} |"
-        )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="2 plants and one size of each set")
-    parser.add_argument("--timing", action="store_true", help="only time the steps")
     parser.add_argument("--plants", type=int, default=50)
     parser.add_argument("--seed", type=int, default=1, help="of the plants")
     parser.add_argument("--plot", type=Path, help="write the curves to this PNG")
@@ -169,22 +148,18 @@ def main() -> None:
     count, n = (2, task.SCENARIOS) if options.quick else (options.plants, SET_SIZE)
     model = task.fitted_model(np.random.default_rng(0))
     plants = task.mismatched_plants(count, np.random.default_rng(options.seed))
-    if not options.timing:
-        print(
-            f"| set | size | violating runs of {count} | largest excess | cost | extra cost (%) |"
-        )
-        print("|" + " --- |" * 6)
-        nominal = outcome(controllers(model, "tighter bound", 0, n), plants)
-        print_row("nominal MPC", "", nominal, nominal)
-        curves = {family: [nominal] for family in SIZES}
-        for family, sizes in SIZES.items():
-            for size in sizes[-2:-1] if options.quick else sizes:
-                curves[family].append(outcome(controllers(model, family, size, n), plants))
-                print_row(family, f"{size:g}", curves[family][-1], nominal)
-        print_comparison(curves, count)
-        if options.plot:
-            draw_curves(curves, count, options.plot)
-    print_timing(model, plants[0], options.quick)
+    titles = (f"violating runs of {count}", "largest excess", "cost ", "extra cost (%)")
+    table = MarkdownTable("set".ljust(NAME_WIDTH), "size  ", *titles)
+    nominal = outcome(controllers(model, "tighter bound", 0, n), plants)
+    table.row("nominal MPC", "", *cells(nominal, nominal))
+    curves = {family: [nominal] for family in SIZES}
+    for family, sizes in SIZES.items():
+        for size in sizes[-2:-1] if options.quick else sizes:
+            curves[family].append(outcome(controllers(model, family, size, n), plants))
+            table.row(family, f"{size:g}", *cells(curves[family][-1], nominal))
+    print_comparison(curves, count)
+    if options.plot:
+        draw_curves(curves, count, options.plot)
 
 
 if __name__ == "__main__":

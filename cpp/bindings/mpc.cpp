@@ -33,17 +33,19 @@ class MpcStepper {
                   .curvatures = kept(parts["curvatures"]),
                   .hard = kept(parts["hard"]),
                   .soft = kept(parts["soft"]),
+                  .shares = parts["shares"].cast<Vector>(),
                   .slack_weights = parts["slack_weights"].cast<Vector>(),
-                  .tail = parts["tail"].cast<double>()}) {}
+                  .tail = parts["tail"].cast<double>(),
+                  .regret = parts["regret"].cast<bool>()}) {}
 
   auto plan(Array& paths, const Array& drives, const Array& aims, const Array& hard_limits,
             const Array& soft_limits, int max_iterations, const py::function& rescue) {
     const Matrix::MapType rows(paths.mutable_data(), paths.shape(0), paths.shape(1));
     const auto in_python = [&](const mpc::Instance& given) {
       const InPython scope;
-      auto [v, scenarios] =
-          rescue(given.terms, given.soft_gaps, given.hard_gaps, given.slope, given.price)
-              .cast<std::pair<Vector, std::vector<Index>>>();
+      auto [v, scenarios] = rescue(given.terms, given.soft_gaps, given.hard_gaps, given.slope,
+                                   given.price, given.handicaps)
+                                .cast<std::pair<Vector, std::vector<Index>>>();
       return mpc::Solution{v, scenarios};
     };
     mpc::Stepper::Outcome outcome;

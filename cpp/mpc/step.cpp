@@ -17,6 +17,11 @@ Vector column_squares(const Matrix& terms) {
   return sums;
 }
 
+void share(const Problem& problem, Matrix& rows) {
+  if (problem.shares.isOnes(0)) return;
+  for (Index i = 0; i < rows.rows(); ++i) rows.row(i).array() *= problem.shares.array().transpose();
+}
+
 // Clamps each move in turn to the rows of hard v ≤ gaps that it is the last to enter.
 Vector saturate(const View& hard, const Vector& gaps, Vector v) {
   std::vector<std::pair<Index, Index>> order;
@@ -60,6 +65,7 @@ Vector Predictor::mean_slope(const Matrix& terms) {
   problem_.to_terms.each([&](Index term, Index row, Index k) {
     paths_.row(row) += problem_.to_terms.values[k] * terms.row(term);
   });
+  share(problem_, paths_);
   Vector drives = Vector::Zero(problem_.basis.rows()), slope = Vector::Zero(problem_.moves());
   convolution_.each([&](Index row, Index pulse, Index k) {
     drives[problem_.drive[k]] += paths_.row(row).dot(problem_.pulses.row(pulse).head(n));
@@ -75,9 +81,10 @@ void Predictor::judge(const Instance& instance, const Vector& v) {
   gaps = instance.soft_gaps;
   problem_.to_soft.add_product(paths, gaps);
   if (problem_.tail == 0) return;
+  share(problem_, paths_);
   terms_ = -instance.terms;
   problem_.to_terms.add_product(paths, terms_);
-  costs = column_squares(terms_);
+  costs = column_squares(terms_) + instance.handicaps;
 }
 
 // Sets the instance's terms from the paths, and returns each scenario's cost.
@@ -85,21 +92,26 @@ Vector Stepper::measure(const Matrix::MapType& paths, const Vector& aims) {
   instance_.terms.resize(aims.size(), problem_.scenarios());
   for (Index i = 0; i < aims.size(); ++i) instance_.terms.row(i).setConstant(-aims[i]);
   problem_.to_terms.add_product(paths, instance_.terms);
+  share(problem_, instance_.terms);
   return column_squares(instance_.terms);
 }
 
-Stepper::Outcome Stepper::plan(Matrix::MapType paths, const Vector& known_drives,
+Stepper::Outcome Stepper::plan(Matrix::MapType paths, const Vector& first_drives,
                                const Vector& aims, const Vector& hard_limits,
                                const Vector& soft_limits, int max_iterations,
                                const Rescue& rescue) {
+  predictor_.add_drives(first_drives, paths);
+  Vector costs = measure(paths, aims);
+  instance_.handicaps = Vector::Zero(costs.size());
+  if (problem_.regret) instance_.handicaps = costs.maxCoeff() - costs.array();
+
   // The moves that minimise the mean cost without bounds, refined where digits have cancelled.
-  predictor_.add_drives(known_drives, paths);
   Vector bottom;
   for (int refinements = 2;; --refinements) {
-    const double cost = measure(paths, aims).mean();
     bottom = -predictor_.mean_slope(instance_.terms);
-    if (refinements == 0 || !(bottom.squaredNorm() > kCancelling * cost)) break;
+    if (refinements == 0 || !(bottom.squaredNorm() > kCancelling * costs.mean())) break;
     predictor_.add_moves(bottom, paths);
+    costs = measure(paths, aims);
   }
 
   // Clipped to the hard bounds, they say how large the best plan's cost and slack can be.
@@ -114,7 +126,7 @@ Stepper::Outcome Stepper::plan(Matrix::MapType paths, const Vector& known_drives
   beyond.resize(soft_limits.size(), problem_.scenarios());
   for (Index j = 0; j < beyond.rows(); ++j) beyond.row(j).setConstant(-soft_limits[j]);
   problem_.to_soft.add_product(paths, beyond);
-  const Vector costs = measure(paths, aims);
+  costs = measure(paths, aims) + instance_.handicaps;
   const double overshoot = beyond.size() > 0 ? std::max(beyond.maxCoeff(), 0.0) : 0;
   const double size =
       std::max(std::hypot(std::sqrt(costs.maxCoeff()), overshoot), 1 / kLargestSize);
@@ -123,6 +135,7 @@ Stepper::Outcome Stepper::plan(Matrix::MapType paths, const Vector& known_drives
   instance_.terms *= 1 / size;
   instance_.soft_gaps *= -1 / size;
   instance_.hard_gaps /= size;
+  instance_.handicaps /= size * size;
   instance_.slope = (trial - bottom) / size;
   instance_.price = Vector::Constant(soft_limits.size(), kSlackPrice);
   if (problem_.slack_weights.size() > 0) {

@@ -30,8 +30,10 @@ struct Problem {
   View hard;                          // (rows, moves)
   View soft;                          // (slacks · scenarios, moves)
 
+  Vector shares;         // what each scenario's terms are multiplied by
   Vector slack_weights;  // if empty, the bounds come first
   double tail;           // 0 for the mean of all
+  bool regret;           // whether each cost counts from what it is under the first drives
 
   Index moves() const { return basis.cols(); }
   Index scenarios() const { return curvatures.rows() / moves(); }
@@ -41,6 +43,7 @@ struct Problem {
 struct Instance {
   Matrix terms, soft_gaps;
   Vector hard_gaps, slope, price;
+  Vector handicaps;  // added to the costs
 };
 
 struct Solution {
@@ -89,7 +92,7 @@ class Stepper {
 
   // Takes the paths with no drive to those of the best plan. The terms are to_terms · paths − aims,
   // and the bounds are to_hard · paths ≤ hard_limits and to_soft · paths ≤ soft_limits.
-  Outcome plan(Matrix::MapType paths, const Vector& known_drives, const Vector& aims,
+  Outcome plan(Matrix::MapType paths, const Vector& first_drives, const Vector& aims,
                const Vector& hard_limits, const Vector& soft_limits, int max_iterations,
                const Rescue& rescue);
 

@@ -113,7 +113,7 @@ class WorkingSet {
       slope += 2 * terms[i] * problem_.slopes.row(s * terms.size() + i).transpose();
     }
     const double* curvature = problem_.curvatures.row(s * problem_.moves()).data();
-    costs_.push_back({slope.data(), -terms.squaredNorm(), curvature});
+    costs_.push_back({slope.data(), -terms.squaredNorm() - instance_.handicaps[s], curvature});
     has_cost_[s] = seen_[s] = true;
   }
 

@@ -15,6 +15,7 @@ from ._prediction import Prediction
 from ._tracking import Tracking
 
 _RANK_TOLERANCE = 1e-11
+_WILD = 3  # times the nominal's response to a move
 
 
 class Condensed:
@@ -23,8 +24,11 @@ class Condensed:
     def __init__(self, prediction: Prediction, tracking: Tracking, chosen: np.ndarray) -> None:
         self.prediction, self.tracking = prediction, tracking
         moving = np.tile(chosen, prediction.horizon)
-        slopes = _applied(tracking.of_paths, prediction.slopes()[:, : prediction.count])
-        slopes = slopes.swapaxes(0, 1)
+        slopes = _applied(tracking.of_paths, prediction.slopes()).swapaxes(0, 1)
+        self.shares = np.ones(prediction.count)
+        if len(slopes) > prediction.count:  # under feedback, where the last is the nominal
+            self.shares = _shares(np.linalg.norm(slopes[..., moving], axis=1))
+        slopes = slopes[: prediction.count] * self.shares[:, None, None]
         self.basis = np.zeros((len(moving), moving.sum()))
         self.basis[moving] = _whitening(slopes[..., moving])
         self.slopes = np.ascontiguousarray(slopes @ self.basis)
@@ -74,6 +78,12 @@ class Rows:
         hard = limits.hard.gaps(with_rates(np.tile(level, (len(limits.hard.lower), 1)), previous))
         soft = limits.soft.gaps(limits.bounded(state[:, None]).T)
         return hard.ravel() / self.hard_units, soft[:, self.movable] / self.soft_units
+
+
+def _shares(responses: np.ndarray) -> np.ndarray:
+    """Scales down the scenarios that the gain fails to calm, whose costs would drown the rest."""
+    ratios = responses[:-1] / np.where(responses[-1] > 0, responses[-1], np.inf)
+    return _WILD / np.maximum(ratios.max(axis=1), _WILD)
 
 
 def _applied(matrix: Any, slopes: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._data import by_name
+from .._data.labels import match
 from .._models.model import KoopmanModel
 from .._models.starts import as_window
 from ._bounds import Bounds, Box, Limits, LinearBounds, as_limits
@@ -240,7 +241,14 @@ def _as_step(plant: Any, model: KoopmanModel) -> Callable[[np.ndarray, np.ndarra
                 f"plant is {plant!r}, but the controller's model is {model!r}; "
                 "it needs the same states and inputs, and no more delays"
             )
-        return lambda window, inputs: _model_step(plant, window, inputs)
+        states = match(model.state_names, plant.state_names, "the controller's state") or slice(
+            None
+        )
+        inputs = match(model.input_names, plant.input_names, "the controller's input") or slice(
+            None
+        )
+        back = np.argsort(np.arange(model.n_states)[states])
+        return lambda window, u: _model_step(plant, window[:, states], u[:, inputs])[back]
     return lambda window, inputs: step(window[-1], inputs[-1].copy())
 
 

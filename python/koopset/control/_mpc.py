@@ -12,10 +12,11 @@ from .._models.model import KoopmanModel
 from .._sets.uncertainty_set import UncertaintySet
 from ._bounds import Bounds, Limits, LinearBounds, as_limits
 from ._cost import Cost, as_reference, as_roots
+from ._gain import as_gain
 from ._offset import Origin
 from ._plan import Plan
 from ._planner import Planner
-from ._problem import Problem, as_gain
+from ._problem import Problem
 from ._scenarios import Scenarios, as_scenarios, leading
 from ._series import as_chosen, as_forecast
 from ._signals import Start, lifted_start
@@ -68,9 +69,10 @@ class MPC:
     disturbances
         The names or positions of the model's inputs that are measured instead of chosen.
     feedback
-        True, a result of `robust_lqr`, or a gain. Each scenario's prediction then corrects its own
-        distance from the nominal's with u = −gain z, and the cost of settling under that gain is
-        the terminal cost, unless ``cost`` has one.
+        A result of `robust_lqr`, a gain, or True for the robust gain of the nominal model. Each
+        scenario's prediction then corrects its distance from the nominal's with u = −gain z. The
+        cost of settling under that gain is the terminal cost, unless ``cost`` has one. "worst" and
+        "cvar" rank the scenarios by what the plan costs each of them beyond the gain alone.
     offset_free
         True estimates a constant disturbance from one plan to the next, which leaves no steady
         error. Call `plan` once a sample, and `reset` after a break. A number in (0, 1] is the

@@ -23,7 +23,7 @@ class Plan:
     costs
         (scenarios,), without the price of slack.
     cost
-        The objective: the largest of the costs, their mean or their CVaR.
+        By the objective: the largest of the costs, their mean or their CVaR.
     slack
         (horizon, states): how far the worst scenario passes a state bound, from step 1 on. Each
         row of ``linear_bounds`` adds a column.

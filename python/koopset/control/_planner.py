@@ -50,8 +50,10 @@ class Planner:
             curvatures=condensed.curvatures.reshape(-1, moves),
             hard=rows.hard,
             soft=rows.soft.reshape(-1, moves),
+            shares=condensed.shares,
             slack_weights=self.weights,
             tail=self.tail or 0,
+            regret=condensed.tracking.feedforward is not None and self.tail is not None,
         )
 
     def _program(self, count: int) -> Program:
@@ -64,25 +66,26 @@ class Planner:
     def solve(
         self,
         paths: np.ndarray,
-        known: np.ndarray,
+        drives: np.ndarray,
         aims: np.ndarray,
         limits: tuple[np.ndarray, np.ndarray],
     ) -> tuple[np.ndarray, float, list[int]]:
-        """Takes the paths with no drive to the best plan's, in place.
+        """Takes the paths with no drive to the best plan's, in place, starting from ``drives``.
 
         Returns each scenario's cost, the unit of the moves, and the scenarios that the solver saw.
         """
         most = self._program(self.first).max_iterations  # one limit for both solvers
-        costs, size, seen = self._stepper.plan(paths, known, aims, *limits, most, self._rescue)
+        costs, size, seen = self._stepper.plan(paths, drives, aims, *limits, most, self._rescue)
         if math.isinf(size):
             raise ValueError(
                 "the cost overflows from this x0 and reference; check them and the weights, "
                 "or use a shorter horizon"
             )
-        return costs, size, seen
+        return costs / self.condensed.shares**2, size, seen
 
     def _costs(self, instance: Instance, v: np.ndarray) -> np.ndarray:
-        return np.square(self.condensed.slopes @ v + instance.terms.T).sum(axis=1)
+        terms = self.condensed.slopes @ v + instance.terms.T
+        return np.square(terms).sum(axis=1) + instance.handicaps
 
     def _rescue(self, *parts: np.ndarray) -> tuple[np.ndarray, list[int]]:
         instance = Instance(*parts)

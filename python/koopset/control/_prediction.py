@@ -14,7 +14,7 @@ import numpy as np
 from .. import _checks as check
 from ._scenarios import Scenarios
 
-_LARGEST = 1e100  # leaves room to square a forecast
+LARGEST = 1e100  # leaves room to square a forecast
 
 
 class Prediction:
@@ -44,7 +44,7 @@ class Prediction:
         pulses = [end_pulses, state_pulses, np.insert(input_pulses, 0, np.eye(m)[..., None], 0)]
         self.unforced = np.hstack([ends, states, inputs] if gain.any() else [ends, states])
         self.pulses = np.vstack([part.reshape(-1, n) for part in pulses])
-        if not all(np.abs(part).max() < _LARGEST for part in (self.unforced, self.pulses)):
+        if not all(np.abs(part).max() < LARGEST for part in (self.unforced, self.pulses)):
             raise ValueError(
                 f"a model's forecast overflows within horizon = {horizon}; use a shorter horizon "
                 "or feedback=True, or sample with constraints=SpectralRadius(...)"

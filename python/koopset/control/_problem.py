@@ -8,12 +8,12 @@ from .. import _checks as check
 from .._data import by_name
 from ._bounds import Limits
 from ._condensed import Condensed, Rows
-from ._cost import Cost, Roots
+from ._cost import Roots
 from ._offset import Origin, SteadyInput
 from ._plan import Plan
 from ._planner import TOLERANCE, Planner
 from ._prediction import Prediction
-from ._scenarios import Scenarios, as_scenarios
+from ._scenarios import Scenarios
 from ._signals import Start
 from ._tracking import Tracking
 
@@ -42,7 +42,7 @@ class Problem:
         check.fits_in_memory(
             2 * len(pool) * horizon * model.n_states, "a plan's states", "use fewer scenarios"
         )
-        self.tracking = Tracking(model, horizon, roots, chosen, gain if settles else None)
+        self.tracking = Tracking(model, horizon, roots, chosen, gain, settles)
         if gain is None:
             gain = np.zeros((model.n_inputs, len(model.operator)))
         self.prediction = Prediction(pool, horizon, gain, self.tracking.last, offset_free)
@@ -83,14 +83,15 @@ class Problem:
         z, errors = start.z - origin.z, targets - origin.state
         drives, wanted = np.where(self.chosen, 0, known - origin.input), tracking.components(errors)
         resting = drives  # which is 0 for every input that has a weight
+        first = z
         if self.steady:
-            z = np.concatenate([z, origin.drift])
-            resting = self.steady(z, drives, wanted)
+            first = np.concatenate([z, origin.drift])
+            resting = self.steady(first, drives, wanted)
         with np.errstate(over="ignore", invalid="ignore"):
-            paths = prediction.free(z)
+            paths = prediction.free(first)
         costs, size, seen = planner.solve(
             paths,
-            drives,
+            tracking.gain_alone(z, origin.drift, drives, wanted, resting),
             tracking.aims(wanted, resting, start.previous - origin.input, origin.drift, drives),
             planner.rows.limits(limits, origin.state, origin.input, start.previous),
         )
@@ -126,29 +127,3 @@ def _tail_mean(costs: np.ndarray, tail: float) -> float:
         return float(costs.max())
     shares = np.clip(tail - np.arange(len(costs)), 0, 1)
     return float(shares @ np.sort(costs)[::-1] / tail)
-
-
-def as_gain(feedback: Any, models: Any, cost: Cost, chosen: np.ndarray) -> np.ndarray | None:
-    """The gain of the prediction, (inputs, d)."""
-    if feedback is None or feedback is False:
-        return None
-    if feedback is True:
-        from ._lqr import partial_gain
-
-        return partial_gain(models, cost, chosen)
-    model = as_scenarios(models).model
-    given = check.real_array(getattr(feedback, "gain", feedback), "feedback")
-    gain, shape = np.atleast_2d(given), (model.n_inputs, len(model.operator))
-    if gain.shape != shape and gain.shape == (model.n_inputs, model.n_states):
-        gain = gain @ model.output_matrix
-    if gain.shape != shape:
-        raise ValueError(
-            f"feedback has a gain of shape {given.shape}; give {shape} to act on the observables, "
-            "or True to have one designed"
-        )
-    if gain[~chosen].any():
-        raise ValueError(
-            "feedback moves an input that disturbances lists; pass feedback=True to have a gain "
-            "designed for the others"
-        )
-    return gain

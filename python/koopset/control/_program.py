@@ -58,6 +58,7 @@ class Instance:
     hard_gaps: np.ndarray
     slope: np.ndarray
     price: np.ndarray
+    handicaps: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +149,7 @@ class Program:
             terms = instance.terms.T[chosen]
             shifts = (terms[:, None] @ self.frames)[:, 0]
             floors = np.square(terms).sum(axis=1) - np.square(shifts).sum(axis=1)
+            floors += instance.handicaps[chosen]
             limits.append(np.column_stack([(1 - floors) / 2, (-1 - floors) / 2, shifts]).ravel())
         self.solver.update(
             q=np.concatenate([2 * instance.slope * (self.tail is None), price, self.risk]).tolist(),

@@ -33,11 +33,8 @@ def as_scenarios(models: Any) -> Scenarios:
     """A set, a list of models whose first is the nominal, or one model as a set of one."""
     if isinstance(models, list | tuple) and models:
         members = [as_scenarios(_one(member)).model for member in models]
-        forms = [
-            (one.operator.shape, one.state_names, one.input_names, one.delays, one.dt)
-            for one in members
-        ]
-        if len(set(forms)) > 1:
+        forms = {(m.operator.shape, m.state_names, m.input_names, m.delays) for m in members}
+        if len(forms) > 1 or len({f"{m.dt:.6g}" for m in members if m.dt}) > 1:
             raise ValueError(
                 "models must share their observables, channels and dt; fit the others with "
                 "models[0].refit(...)"
@@ -95,8 +92,9 @@ def scenario_count(violation: float, confidence: float, variables: int) -> int:
     This is Campi and Garatti's bound: the least n with
     Σ_{i < variables} C(n, i) violation^i (1 − violation)^(n − i) ≤ 1 − confidence.
 
-    It assumes independent draws, as `Rays` gives and a chain does not. It speaks of one plan and of
-    the law that the set was sampled from, not of the closed loop or of the real plant.
+    It assumes independent draws, which ``method=Rays(stratified=False)`` gives and chains do not.
+    It speaks of one plan and of the law that the set was sampled from, not of the closed loop or
+    of the real plant.
 
     Parameters
     ----------

@@ -6,13 +6,14 @@ import numpy as np
 
 from .._models.model import KoopmanModel
 from ._cost import Roots
+from ._prediction import LARGEST
 
 _DOUBLINGS = 18
 _DECAYED = 1e-4  # the share of a pulse's √cost that the tail leaves out
 
 
 class Tracking:
-    """With a ``gain``, the cost goes on past the horizon: see `_tail`.
+    """If it ``settles`` under a ``gain``, the cost goes on past the horizon: see `_tail`.
 
     The weights act on what the model's decoder gives, which under a rank is its components.
     """
@@ -24,6 +25,7 @@ class Tracking:
         roots: Roots,
         chosen: np.ndarray,
         gain: np.ndarray | None,
+        settles: bool,
     ) -> None:
         from scipy import sparse
         from scipy.linalg import block_diag
@@ -37,8 +39,11 @@ class Tracking:
             self.state, terminal = _triangle(self.state), _triangle(terminal)
         d, m, p = len(model.operator), model.n_inputs, self.state.shape[1]
         tail = np.empty((0, 2 * d + 3 * m + p))
+        self.feedforward = None
         if gain is not None:
-            tail = _tail(model, block_diag(self.state, roots.input), roots.rate, chosen, gain)
+            stage = block_diag(self.state, roots.input)
+            root, self.feedforward = _tail(model, stage, roots.rate, chosen, gain)
+            tail = root if settles else tail
         self.last, *of_tail = np.split(tail, np.cumsum([d, m, d, m, p]), axis=1)
         last_input, drift, known, last_target, last_resting = of_tail
 
@@ -82,6 +87,16 @@ class Tracking:
         inputs = np.zeros(self.roots.input.shape[1])
         return float(self.roots.total(rest, inputs, inputs))
 
+    def gain_alone(
+        self, z: np.ndarray, drift: np.ndarray, known: np.ndarray, *targets: np.ndarray
+    ) -> np.ndarray:
+        """The drives under which the gain alone would settle at each step's targets."""
+        if self.feedforward is None:
+            return known
+        fixed = np.concatenate([z, np.zeros(known.shape[1]), drift])
+        rows = np.hstack([np.tile(fixed, (len(known), 1)), known, *targets])
+        return known + rows @ self.feedforward.T
+
     def aims(
         self,
         targets: np.ndarray,
@@ -111,10 +126,11 @@ def _blocks(*rows: list[Any]) -> Any:
 
 def _tail(
     model: KoopmanModel, stage: np.ndarray, rate: np.ndarray, chosen: np.ndarray, gain: np.ndarray
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     """A root of the nominal's cost under u = w − gain z, at the best constant w, until it settles.
+    And the w that costs least once it has.
 
-    Its columns are z, the last input, the drift, the disturbances and the targets. A finite sum,
+    Their columns are z, the last input, the drift, the disturbances and the targets. A finite sum,
     unlike a Lyapunov equation, is defined with a constant observable and at any reference.
     """
     assert model.input_matrix is not None
@@ -131,13 +147,16 @@ def _tail(
     with np.errstate(over="ignore", invalid="ignore"):
         for doubling in range(_DOUBLINGS):
             later = root @ step
-            if not np.isfinite(later).all():
+            if not np.abs(later).max() < LARGEST:
                 break
             root, step = _triangle(np.vstack([root, later])), step @ step
             left, whole = (np.linalg.norm(part @ pulse, axis=0) for part in (later, root))
             if 2**doubling > d and (left <= _DECAYED * whole)[chosen].all():
-                return root[edges[0] : edges[2], edges[0] :]
+                units = np.linalg.norm(root[:, : edges[0]], axis=0)
+                of_w, of_rest = np.hsplit(root @ step, edges[:1])
+                best = np.linalg.lstsq(of_w / units, -of_rest, rcond=_DECAYED / 100)[0]
+                return root[edges[0] : edges[2], edges[0] :], np.eye(m)[:, chosen] / units @ best
     raise ValueError(
-        "feedback does not stabilise the nominal model, so there is no terminal cost; "
+        "feedback does not stabilise the nominal model, so nothing settles under it; "
         "pass feedback=True, or a gain for u = -gain z from robust_lqr"
     )
