@@ -39,10 +39,10 @@ struct InPython {
 
 // A file adds its names to the module by defining one of these.
 struct Binding {
-  explicit Binding(void (*bind)(py::module_&)) noexcept : bind(bind), next(first) { first = this; }
+  explicit Binding(const auto& bind) noexcept : bind(bind) { first = this; }
   static inline const Binding* first = nullptr;
   void (*bind)(py::module_&);
-  const Binding* next;
+  const Binding* next = first;
 };
 
 }  // namespace koopset::bindings
