@@ -240,6 +240,12 @@ def test_a_units_row_is_kept_apart_from_the_names(tmp_path, units):
     assert_allclose(table.states, X)
 
 
+@pytest.mark.parametrize("names", ["h,F", "V,I", "rpm,load"])
+def test_names_under_a_title_are_not_taken_for_units(tmp_path, names):
+    (path := tmp_path / "log.csv").write_text(f"Rig A,run 3\n{names}\n" + lines(X))
+    assert read_table(path).state_names == tuple(names.split(","))
+
+
 def test_sizes_are_checked_before_unpacking(tmp_path):
     with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", "")

@@ -40,6 +40,11 @@ def test_a_restart_names_both_ways_out():
     assert_array_equal(read_table(frame, uneven="split").run, RUN)
 
 
+def test_a_temperature_called_t_stays_a_state():
+    drift = 20 + np.random.default_rng(0).normal(0.3, 1, 40).cumsum()
+    assert read_table({"t": drift}).state_names == ("t",)
+
+
 def test_a_flag_called_run_stays_a_state():
     table = read_table({"t": np.arange(8), "run": [0, 0, 1, 1, 0, 0, 1, 1]})
     assert (table.state_names, table.run) == (("run",), None)
@@ -77,7 +82,11 @@ def test_time_under_another_name_is_no_state(name):
     with pytest.warns(UserWarning, match="not evenly spaced"):
         assert read_table({name: t, "x": np.sin(9 * t)}).state_names == ("x",)
     with pytest.warns(UserWarning, match="a time too"):
-        assert read_table({name: t, "t": np.arange(30), "x": t % 1}).state_names == ("x",)
+        assert read_table({name: np.arange(30) / 8, "t": range(30), "x": t % 1}).state_names == (
+            "x",
+        )
+    with pytest.warns(UserWarning, match="may be a time"):
+        assert read_table({name: t, "t": range(30)}).state_names == (name,)
     assert read_table({name: np.sin(9 * t)}).state_names == (name,)
 
 

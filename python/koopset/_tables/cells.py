@@ -28,8 +28,8 @@ _TIME_WORD = re.compile(
     r"|tout|x[-_](?:value|axis))(?:$|[\W_])|^(?:millis|micros|secs?|second)$",
     re.I,
 )
-_RUN = r"run|trial|episode|ep|traj(?:ectory)?|experiment|exp|rollout|realization|realisation"
-_GROUP = r"batch|test|case|series|sequence|seq|segment|sim(?:ulation)?|unit|subject|shot|id"
+_RUN = r"run|trial|episode|traj(?:ectory)?|experiment|rollout|realization|realisation"
+_GROUP = r"ep|exp|batch|test|case|series|sequence|seq|segment|sim(?:ulation)?|unit|subject|shot|id"
 _NUMBERED = r"(?:[ _.-]?(?:id|idx|index|no|nr|num|number|name|#))?\.?"
 _RUN_NAME = re.compile(rf"(?:{_RUN}){_NUMBERED}", re.I)
 _GROUP_NAME = re.compile(rf"(?:{_RUN}|{_GROUP}){_NUMBERED}|\w+_id", re.I)

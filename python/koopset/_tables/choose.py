@@ -88,7 +88,8 @@ def _advances(sheet: Sheet, i: int) -> bool:
     if _is_temperature(sheet, i) or not _may_be_time(sheet, i):
         return bool(rises and not falls and is_named_time(sheet, i))
     if is_named_time(sheet, i):
-        return bool(rises > falls or (falls > 1 and not rises))
+        repeats = rises > falls and 2 * len(np.unique(t)) <= len(t)  # in short runs
+        return bool(rises > 4 * falls or repeats or (falls > 1 and not rises))
     return bool(rises > 4 * falls and 2 * rises > len(steps))
 
 
@@ -116,6 +117,13 @@ def is_other_time(sheet: Sheet, i: int, notices: list[str]) -> bool:
     """Whether a column that ``guess_time`` found, beside the time, is to be left out."""
     if _is_temperature(sheet, i):
         return False
+    if not (is_named_time(sheet, i) or holds_dates(sheet, i)):
+        low, usual, high = np.nanquantile(np.diff(sheet.numbers(i) / 4), [0.25, 0.5, 0.75])
+        if not high - low < usual / 4:
+            notices.append(
+                f"column {sheet.name(i)!r} is used as a state, although it may be a time"
+            )
+            return False
     if not sheet.columns[i].role:
         notices.append(f"left out column {sheet.name(i)!r}, which is a time too")
     return True

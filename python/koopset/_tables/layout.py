@@ -65,11 +65,13 @@ def _separator(lines: list[str], decimal: str | None) -> str:
 
 
 def _is_units(row: list[str], over: list[str]) -> bool:
-    """Whether a row gives the units of the one ``over`` it. Single letters are also names."""
+    """Whether a row gives units. Half of it will do, if the row ``over`` it is no title."""
     filled = [cell for cell in row if cell]
     known = [cell for cell in filled if UNIT.fullmatch(cell)]
-    plain = 2 * len(known) >= len(filled) and any(len(cell) > 1 for cell in known)
-    return 2 * len(known) > len(filled) or (plain and _filled(over) >= _filled(row))
+    if 2 * sum(cell not in set("CFHLThl") for cell in known) > len(filled):  # those are names too
+        return True
+    names = _filled(over) >= _filled(row) and not re.search(r" \d|:", ",".join(over))
+    return names and 2 * len(known) >= len(filled) and any(len(cell) > 1 for cell in known)
 
 
 def _header(above: Rows, comments: Rows, numeric: list[int], width: int, size: int) -> int | None:
@@ -84,7 +86,7 @@ def _header(above: Rows, comments: Rows, numeric: list[int], width: int, size: i
             not any(is_value(row[i]) for i in numeric),
             line in above,
             _filled(row) <= size and 2 * sum(map(bool, row)) >= len(numeric),
-            any(TIME_NAME.fullmatch(cell) and not UNIT.fullmatch(cell) for cell in row),
+            any(map(TIME_NAME.fullmatch, row)) and not all(map(UNIT.fullmatch, row)),
             named := not _is_units(row, candidates.get(line - 1, [])),
             len(set(row) - {""}),
             line if named else -line,

@@ -151,7 +151,8 @@ def as_sheet(variables: dict[str, Any]) -> Sheet:
         rows, loose = longest, 0
     for i, column in enumerate(columns):
         column.name = column.path if repeats[column.name] > 1 else column.name
-        if i >= loose and rows not in column.cells.shape and len(columns) > 1:
+        fits = sizes[i] == rows if loose else rows in column.cells.shape  # if only transposed
+        if i >= loose and not fits and len(columns) > 1:
             column.role = "spare"
             skipped.append(f"{column.path!r} (of shape {column.cells.shape})")
     return Sheet(columns, skipped=skipped)
