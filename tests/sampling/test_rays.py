@@ -122,6 +122,11 @@ def test_a_hopeless_request_is_refused(options, cause):
         rays(**options)
 
 
+def test_a_law_that_no_distance_can_resolve_gets_a_warning():
+    with pytest.warns(ks.SamplingWarning, match="next to 0 or 1"):
+        rays(n=50, distance=ks.Beta(0.05, 5))
+
+
 def test_bad_settings():
     with pytest.raises(ValueError, match="shape"):
         ks.Rays("round")

@@ -9,7 +9,8 @@ import numpy as np
 from .. import _checks as check
 from .._core import Spec
 from .batches import Batch, Runner, Table, as_executor, as_progress, joined, progress_bar
-from .diagnostics import Diagnostics, diagnose_chains, diagnose_rays
+from .diagnose import diagnose_chains, diagnose_rays
+from .diagnostics import Diagnostics
 from .laws import Truncated
 from .methods import CalibratedHMC, Method, PlainHMC, Rays
 
