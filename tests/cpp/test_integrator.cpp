@@ -1,3 +1,5 @@
+#include <Eigen/LU>
+
 #include "hmc/transition.hpp"
 #include "targets/potential.hpp"
 #include "targets/region.hpp"
