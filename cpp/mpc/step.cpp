@@ -30,7 +30,7 @@ Vector saturate(const View& hard, const Vector& gaps, Vector v) {
     while (last > 0 && hard(i, last) == 0) --last;
     order.emplace_back(last, i);
   }
-  std::sort(order.begin(), order.end());
+  std::ranges::sort(order);
   for (const auto& [last, i] : order) {
     const double beyond = hard.row(i).dot(v) - gaps[i];
     if (beyond > 0) v[last] -= beyond / hard(i, last);

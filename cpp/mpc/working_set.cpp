@@ -32,7 +32,7 @@ class WorkingSet {
     predictor_.judge(instance_, v);
     const Candidates costs = cost_candidates(), hard = hard_candidates(v), soft = soft_candidates();
     const auto violated = [](const Candidates& all) {
-      return std::any_of(all.begin(), all.end(), [](auto one) { return one.first < -kExact; });
+      return std::ranges::any_of(all, [](auto one) { return one.first < -kExact; });
     };
     if (!(anyway || violated(costs) || violated(hard) || violated(soft))) return false;
     for (const auto& [gap, s] : costs) add_cost(s);
