@@ -9,7 +9,7 @@ from .._sets.spread import Forecasts
 
 _SHARES = 1 / (1 + np.exp(-np.arange(-4.0, 4.0)))  # 2% to 95%, even in the odds
 _GROWTHS = np.arange(4.0)  # 2 is a missing cubic term
-_GROWTH_EVIDENCE = 40  # with fewer independent forecasts than this, growth is presumed to be 0
+_EVIDENCE = 40  # with fewer independent forecasts than this, growth is presumed to be 0
 _RARE = 0.95  # the quantile from which a spread or an amplitude counts as rare
 _REACH = 3  # times a rare mean square amplitude, beyond which growth is not extrapolated
 _WILD = 10  # times the rare value, at which one forecast stops counting for more
@@ -44,9 +44,9 @@ def infer(
         ]
     )
     mean_term = _positive(model_term(spread, excess[..., None], growth).mean(axis=0))
-    unscaled = ErrorModel(
-        np.ones((steps, states)), share, growth, spread_unit, mean_term, amplitude_unit, most_excess
-    )
+    trusted = 1 + 2 * _EVIDENCE / independent  # a short log has not seen its own range
+    units = spread_unit, mean_term, amplitude_unit, most_excess
+    unscaled = ErrorModel(np.ones((steps, states)), share, growth, *units, trusted)
     scale = _GAUSSIAN * (errors / np.hypot(*unscaled.parts(forecasts))).mean(axis=0)
     return replace(unscaled, scale=scale)
 
@@ -65,7 +65,7 @@ def _posterior(
         term = term / _positive(term.mean(axis=0))
         deviation = np.sqrt(1 + shares[:, None, None] * (term - 1))
         loss = np.log(deviation).mean(axis=1) + np.log((errors / deviation).mean(axis=1))
-        losses[k] = weight * loss.mean(axis=1) + growth * _GROWTH_EVIDENCE / weight
+        losses[k] = weight * loss.mean(axis=1) + growth * _EVIDENCE / weight
     posterior = np.exp(losses.min() - losses)
     posterior /= posterior.sum()
     return posterior.sum(axis=0) @ shares, posterior.sum(axis=1) @ _GROWTHS

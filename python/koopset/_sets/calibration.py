@@ -108,8 +108,10 @@ class Calibration:
         if any(np.shape(array) != shape for shape, arrays in shapes for array in arrays):
             raise ValueError("the calibration's arrays do not have the shapes of its model")
         divisors = errors.spread_unit, errors.mean_term, errors.amplitude_unit, scores.independent
-        positive = (*divisors, errors.scale, errors.share, 1 - errors.share, self.distance)
-        if not all(np.min(array) > 0 for array in (*positive, self.size, scores.count)):
+        positive = (*divisors, errors.scale, errors.share, 1 - errors.share, errors.trusted)
+        if not all(
+            np.min(array) > 0 for array in (*positive, self.size, self.distance, scores.count)
+        ):
             raise ValueError("the calibration's scales are out of range")
 
 

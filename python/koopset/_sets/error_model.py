@@ -7,6 +7,8 @@ import numpy as np
 from .._records import storable
 from .spread import Forecasts
 
+_AMPLE = 4  # times the trusted spread, which is alarming enough as it is
+
 
 def held(table: np.ndarray, steps: int) -> np.ndarray:
     """A row for each step, with the last one held beyond the table."""
@@ -34,6 +36,7 @@ class ErrorModel:
     mean_term: np.ndarray  # (steps, states)
     amplitude_unit: np.ndarray  # (steps,)
     most_excess: np.ndarray  # (steps,)
+    trusted: float  # the largest spread that the validation data can speak for
 
     def parts(self, forecasts: Forecasts) -> tuple[np.ndarray, np.ndarray]:
         """The standard deviations of the noise and of the models' error, like ``nominal``."""
@@ -44,4 +47,7 @@ class ErrorModel:
         term = model_term(spread, excess, self.growth) / held(self.mean_term, steps)
         scale = held(self.scale, steps)
         noise = np.broadcast_to(scale * np.sqrt(1 - self.share), term.shape)
-        return noise, scale * np.sqrt(self.share * term)
+        # Beyond its data a model has errors that no change of its coefficients can imitate.
+        beyond = np.clip(spread / self.trusted, 1, _AMPLE)
+        distrust = np.minimum(beyond, _AMPLE / beyond)
+        return noise, scale * np.sqrt(self.share * term) * distrust
