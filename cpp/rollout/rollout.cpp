@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <memory>
+#include <vector>
 
 namespace koopset {
 namespace {
@@ -16,19 +17,23 @@ class Block {
       : job_(job),
         lifting_(lifting),
         states_(job.limits.size()),
-        terms_(lifting.observables.size() + job.drives),
         rows_(lifting.rows, width),
-        coefficients_(width / kChunk * states_ * terms_, kChunk),
+        coefficients_(width / kChunk * job.models.cols(), kChunk),
         next_(states_, width),
         drives_(job.drives, width),
         series_(width),
-        poison_(width) {}
+        poison_(width) {
+    for (const Index row : lifting.observables) terms_.push_back(&rows_(row, 0));
+    for (Index k = 0; k < job.drives; ++k) terms_.push_back(&drives_(k, 0));
+  }
 
   void run(Index first, Index count, double* out) {
     load(first, count);
-    for (Index step = 0;; ++step) {
-      if (step >= job_.first_kept && (step - job_.first_kept) % job_.stride == 0) {
-        write((step - job_.first_kept) / job_.stride, count, out);
+    for (Index step = 0, due = job_.first_kept;; ++step) {
+      if (step == due) {
+        write(count, out);
+        out += job_.outputs;
+        due += job_.stride;
       }
       if (step == job_.steps) break;
       checkpoint();
@@ -46,11 +51,11 @@ class Block {
   Index model_of(Index run) const { return run / job_.starts.rows(); }
 
   void load(Index first, Index count) {
-    const Index entries = states_ * terms_;
+    const Index entries = job_.models.cols();
     for (Index lane = 0; lane < rows_.cols(); ++lane) {
       const Index run = first + std::min(lane, count - 1);
       rows_.col(lane).head(job_.starts.cols()) = job_.starts.row(run % job_.starts.rows());
-      series_[lane] = run % job_.inputs.rows();
+      series_[lane] = run % job_.inputs.rows() * job_.inputs.cols();
       coefficients_.col(lane % kChunk).segment(lane / kChunk * entries, entries) =
           job_.models.row(model_of(run));
     }
@@ -59,30 +64,25 @@ class Block {
 
   void drive(Index step) {
     for (Index k = 0; k < job_.drives; ++k) {
-      const auto inputs = job_.inputs.col(step * job_.drives + k);
-      if (inputs.size() == 1) {
-        drives_.row(k).setConstant(inputs[0]);
-      } else {
-        for (Index lane = 0; lane < series_.size(); ++lane)
-          drives_(k, lane) = inputs[series_[lane]];
+      const double* __restrict inputs = job_.inputs.data() + step * job_.drives + k;
+      double* __restrict row = &drives_(k, 0);
+      const Index* __restrict series = series_.data();
+      for (Index lane = 0, width = series_.size(); lane < width; ++lane) {
+        row[lane] = inputs[series[lane]];
       }
     }
   }
 
   void predict() {
-    Index entry = 0;
+    const double* __restrict coefficient = coefficients_.data();
     for (Index lane = 0; lane < rows_.cols(); lane += kChunk) {
       for (Index state = 0; state < states_; ++state) {
         Chunk sum = Chunk::Zero();
-        for (const Index row : lifting_.observables) {
-          sum += Chunk::ConstMapType(&coefficients_(entry++, 0)) *
-                 Chunk::ConstMapType(&rows_(row, lane));
+        for (const double* term : terms_) {
+          sum += Chunk::ConstMapType(coefficient) * Chunk::ConstMapType(term + lane);
+          coefficient += kChunk;
         }
-        for (Index k = 0; k < job_.drives; ++k) {
-          sum += Chunk::ConstMapType(&coefficients_(entry++, 0)) *
-                 Chunk::ConstMapType(&drives_(k, lane));
-        }
-        next_.block<1, kChunk>(state, lane) = sum;
+        Chunk::MapType(&next_(state, lane)) = sum;
       }
     }
   }
@@ -122,24 +122,27 @@ class Block {
 
   // Moves each sample in the rows from `begin` to `end` one place towards the past.
   void age(Index begin, Index end, Index channels) {
-    for (Index row = end - 1; row >= begin + channels; --row) {
-      rows_.row(row) = rows_.row(row - channels);
-    }
+    const Index width = rows_.cols();
+    double* rows = rows_.data();
+    std::copy_backward(rows + begin * width, rows + (end - channels) * width, rows + end * width);
   }
 
-  void write(Index slot, Index count, double* out) const {
-    for (Index lane = 0; lane < count; ++lane) {
-      double* sample = out + (lane * job_.kept() + slot) * job_.outputs;
-      for (Index k = 0; k < job_.outputs; ++k) sample[k] = rows_(k, lane) + poison_[lane];
+  void write(Index count, double* __restrict out) const {
+    const Index run = job_.kept() * job_.outputs;
+    const double* __restrict poison = poison_.data();
+    for (Index k = 0; k < job_.outputs; ++k) {
+      const double* __restrict row = &rows_(k, 0);
+      for (Index lane = 0; lane < count; ++lane) out[lane * run + k] = row[lane] + poison[lane];
     }
   }
 
   const Rollout& job_;
   const Lifting& lifting_;
-  Index states_, terms_;
+  Index states_;
   Matrix rows_, coefficients_, next_, drives_;
-  Indices series_;  // each lane's row of the inputs
-  Vector poison_;   // 0, or NaN for a run that has diverged
+  std::vector<const double*> terms_;  // the rows that the coefficients multiply
+  Indices series_;                    // where each lane's inputs begin
+  Vector poison_;                     // 0, or NaN for a run that has diverged
 };
 
 }  // namespace
