@@ -14,11 +14,11 @@ class PythonLifting final : public Lifting {
       : Lifting(window + count, Indices::LinSpaced(count, window, window + count - 1), 1024),
         function_(std::move(function)) {}
 
-  void lift(Matrix& block, Index step) const override {
+  void lift(Matrix& block) const override {
     const InPython scope;
     const Index count = observables.size();
     const Matrix windows = block.topRows(rows - count).transpose();
-    const auto lifted = function_(windows, step).cast<Array>();
+    const auto lifted = function_(windows).cast<Array>();
     block.bottomRows(count) = rows_of(lifted).transpose();
   }
 

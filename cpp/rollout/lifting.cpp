@@ -2,7 +2,7 @@
 
 namespace koopset {
 
-void ProgramLifting::lift(Matrix& block, Index /*step*/) const {
+void ProgramLifting::lift(Matrix& block) const {
   Index row = window_;
   block.row(row).setOnes();
   for (const auto& [left, right, shift, low, high] : program_) {

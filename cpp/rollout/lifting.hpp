@@ -15,7 +15,7 @@ class Lifting {
   Lifting(Index rows, Indices observables, Index runs)
       : rows(rows), observables(std::move(observables)), runs(runs) {}
   virtual ~Lifting() = default;
-  virtual void lift(Matrix& block, Index step) const = 0;  // may be called from several threads
+  virtual void lift(Matrix& block) const = 0;  // may be called from several threads
 
   Index rows;
   Indices observables;  // the row that holds each observable
@@ -38,7 +38,7 @@ class ProgramLifting final : public Lifting {
         window_(window),
         program_(std::move(program)) {}
 
-  void lift(Matrix& block, Index step) const override;
+  void lift(Matrix& block) const override;
 
  private:
   Index window_;

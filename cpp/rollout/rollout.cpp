@@ -37,7 +37,7 @@ class Block {
       }
       if (step == job_.steps) break;
       checkpoint();
-      lifting_.lift(rows_, step);
+      lifting_.lift(rows_);
       drive(step);
       predict();
       if (job_.noise.size() > 0) disturb(step, first, count);

@@ -8,7 +8,7 @@ import numpy as np
 from .. import _checks as check
 from .._core import native
 from .lifting import Lifting
-from .starts import Starts, as_inputs, as_starts, as_window, lifted, windows  # noqa: F401
+from .starts import Starts, as_starts, lifted, windows
 
 if TYPE_CHECKING:
     from .model import KoopmanModel
@@ -73,24 +73,28 @@ def rollout(
     floats = n * len(starts) * (steps // every + 1) * max(states, 0 if relift else size)
     check.fits_in_memory(floats, "these runs", "use fewer models or steps")
     b = np.empty((n, size, 0)) if input_matrices is None else input_matrices
-    if lifting.forcing and len(starts) > 1:  # Python lifts one series of inputs at a time
-        options: dict[str, Any] = {"relift": relift, "limit": limit, "noise": noise, "every": every}
-        each = (starts[k : k + 1] for k in range(len(starts)))
-        return np.concatenate([rollout(model, one, operators, b, **options) for one in each], 1)
     u = starts.inputs[:1] if starts.inputs.strides[0] == 0 else starts.inputs
     scale = model.statistics.scale if model.statistics else None
     limits = np.full(states, limit) if limit else _limits(starts.states, scale, b, u)
 
+    drives, stored = u[:, lifting.stored :], lifting.stored
     linear = lifting.reduces or not (relift or _only_shifts(lifting, operators, b))
     if linear:
         core, start = _linear(lifting), lifted(model, starts)
+        stored = 0
         rows = [operators, b]
         spill = np.linalg.pinv(lifting.decoder).T if noise else None
     else:
-        core, start = _relifting(lifting, u[0], b.shape[2]), windows(model, starts)
+        core, start = _relifting(lifting, b.shape[2]), windows(model, starts)
         rows = [lifting.decoder @ operators, lifting.decoder @ b]
         if lifting.program is None:
             rows.insert(1, np.broadcast_to(lifting.offset[:, None], (n, states, 1)))
+        if lifting.forcing:  # the window holds the inputs to lift, and a drive only refills it
+            stored = lifting.delays + 1
+            u = np.pad(starts.inputs, ((0, 0), (0, 1), (0, 0)))
+            start = np.hstack([start, u[:, stored - 1 :: -1].reshape(len(u), -1)])
+            drives = u[:, stored:]
+            rows.append(np.zeros((n, states, lifting.inputs)))
         spill = np.eye(states) if noise else None
     direct = not linear or (
         np.array_equal(lifting.decoder, np.eye(size)[:states]) and not lifting.offset.any()
@@ -104,14 +108,14 @@ def rollout(
     runs = core.rollout(
         models.reshape(n, models.shape[1] * models.shape[2]),
         start,
-        np.empty((1, steps, 0)) if lifting.forcing else u[:, lifting.stored :],
+        drives,
         noise.series @ spill if noise else np.empty((0, 0)),
         noise.offsets if noise else np.arange(0),
         bounds,
         steps % every,
         every,
         states if direct else size,
-        0 if linear else lifting.stored * lifting.inputs,
+        stored * lifting.inputs,
         0 if short else check.thread_count(threads) if lifting.program or linear else 1,
     )
     if not direct:
@@ -150,23 +154,19 @@ def _limits(
     return np.minimum(sizes, 1e290) * _DIVERGED
 
 
-def _forced(lifting: Lifting, windows: np.ndarray, u: np.ndarray, step: int) -> np.ndarray:
-    """What B multiplies, for a model that lifts its inputs."""
-    assert lifting.forcing is not None
-    recent = np.tile(u[step : step + lifting.delays + 1][::-1].ravel(), (len(windows), 1))
-    return lifting.forcing(np.hstack([windows, recent]).T).T
-
-
-def _relifting(lifting: Lifting, u: np.ndarray, drives: int) -> Any:
-    window = lifting.window
+def _relifting(lifting: Lifting, drives: int) -> Any:
+    window, forcing = lifting.window, lifting.forcing
     if lifting.program is not None:
         return native.program_lifting(window, *lifting.program)
 
-    def lift(windows: np.ndarray, step: int) -> np.ndarray:
-        parts = [lifting.of_windows(windows), np.ones((len(windows), 1))]
-        return np.hstack([*parts, _forced(lifting, windows, u, step)] if lifting.forcing else parts)
+    def lift(rows: np.ndarray) -> np.ndarray:
+        parts = [lifting.of_windows(rows[:, :window]), np.ones((len(rows), 1))]
+        return np.hstack([*parts, forcing(rows.T).T] if forcing else parts)
 
-    return native.python_lifting(window, lifting.size + 1 + drives * bool(lifting.forcing), lift)
+    if forcing:
+        recent = (lifting.delays + 1) * lifting.inputs
+        return native.python_lifting(window + recent, lifting.size + 1 + drives, lift)
+    return native.python_lifting(window, lifting.size + 1, lift)
 
 
 def _linear(lifting: Lifting) -> Any:

@@ -28,10 +28,10 @@ class Starts:
         return Starts(self.states[index], self.inputs[index], self.steps)
 
 
-def as_window(x0: Any, model: Any, *, many: bool = False) -> np.ndarray:
+def as_window(x0: Any, model: "KoopmanModel", *, many: bool = False) -> np.ndarray:
     """A start as (delays + 1, states), oldest first. With ``many``, it may be a stack of them."""
-    x = check.real_array(by_name(x0, getattr(model, "state_names", ()), "x0"), "x0")
-    shape = (model.delays + 1, getattr(model, "n_states", None) or model.states)
+    x = check.real_array(by_name(x0, model.state_names, "x0"), "x0")
+    shape = (model.delays + 1, model.n_states)
     if x.shape == shape or (x.ndim < 2 and 1 in shape and x.size == shape[0] * shape[1]):
         return x.reshape(shape)
     if many and x.size and (x.shape[1:] == shape or (1, *x.shape[1:]) == shape):
