@@ -84,3 +84,40 @@ def test_inputs_are_checked(forced):
             model.simulate(*arguments)
     with pytest.warns(UserWarning, match="history of x0"):
         model.simulate(x[:4], 9, u[:12])
+
+
+def test_many_starts_and_levels_are_the_bands_of_each(forced):
+    x, u = forced
+    model = ks.edmd(x[:1000], ks.Delays(1, inputs=2), inputs=u[:1000], feedthrough=True)
+    times = np.array([10, 205, 700])[:, None]
+    x0, past, inputs = x[times + np.arange(-1, 1)], u[times - [2, 1]], u[times + np.arange(6)]
+    calibrated = ks.calibrate(model, x[1000:], u[1000:], steps=5, n=30, seed=0)
+    for models in (calibrated, replace(calibrated, calibration=None)):
+        bands = models.predict(x0, 5, inputs, [0.5, 0.9], past_inputs=past)
+        for band, k in zip(bands, (2, 1), strict=True):
+            one = models.predict(x0[k], 5, inputs[k], band.level, past_inputs=past[k])
+            np.testing.assert_allclose(band.to_frame().loc[k], one.to_frame(), rtol=1e-12)
+            assert repr(band[k]) == repr(one)
+        runs = models.simulate(x0[2], 5, inputs[2], past_inputs=past[2])
+        np.testing.assert_allclose(
+            runs[3], models[3].simulate(x0[2], 5, inputs[2], past_inputs=past[2])
+        )
+    with pytest.raises(ValueError, match=r"pass band\[k\]"):
+        ks.plot.fan(bands)
+
+
+def test_a_band_for_whole_paths_holds_that_share_of_the_runs(models):
+    runs = models.simulate(X0, 8)
+    pointwise, whole = (models.predict(X0, 8, level=0.8, path=path) for path in (False, True))
+    held = [
+        ((b.lower <= runs) & (runs <= b.upper)).all(axis=(1, 2)).sum() for b in (pointwise, whole)
+    ]
+    assert held[0] < 60 and held[1] == 81
+
+
+def test_a_band_as_a_table():
+    model = ks.KoopmanModel(0.5 * np.eye(2), dt=0.25, state_names=("pos", "vel"))
+    band = ks.sample(model, 20, seed=0).predict([1, 2], 3)
+    frame = band.to_frame()
+    assert list(frame.index) == [0, 0.25, 0.5, 0.75]
+    np.testing.assert_array_equal(frame["upper", "vel"], band.upper[:, 1])

@@ -20,12 +20,12 @@ def coverage(case, **options):
 
 @pytest.mark.parametrize("rig", [forecast_cases.fatigue_rig, forecast_cases.pendulum])
 def test_bands_cover_later_data_from_the_rigs(rigs, rig):
-    assert coverage(rig(rigs)) >= 0.85
+    assert 0.97 >= coverage(rig(rigs)) >= 0.85
 
 
 def test_bands_cover_later_sunspots():
     pytest.importorskip("statsmodels")
-    assert coverage(forecast_cases.sunspots()) >= 0.85
+    assert 0.95 >= coverage(forecast_cases.sunspots()) >= 0.85
 
 
 def test_the_three_calls_on_a_measured_output(rigs):
@@ -44,6 +44,7 @@ def test_an_autoregression_gets_its_exact_band(level):
     np.testing.assert_allclose((band.upper - band.lower)[1:, 0], exact, rtol=4 * error)
 
 
+@pytest.mark.filterwarnings("ignore:.*calibrated up to 5 steps")
 def test_calibrated_bands_are_free_of_units(forced):
     def upper(units):
         x, u = forced[0] * units, forced[1]
@@ -61,6 +62,7 @@ def test_calibrated_bands_are_free_of_units(forced):
         ((slice(None), 0), {}, "1 states"),
         (slice(None), {"level": 1}, "level"),
         (slice(None), {"distance": ks.Beta(1, 5)}, "chooses the distance"),
+        (slice(None), {"spread": 3}, "no option 'spread'"),
     ],
 )
 def test_bad_arguments(forced, rows, options, cause):

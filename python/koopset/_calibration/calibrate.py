@@ -173,7 +173,7 @@ class _Study:
             )
         trials = trials[finite]  # elsewhere the band is infinite, and so covers
         measured = trials.components(model)
-        rounding = 1e-13 * np.abs(measured).max(axis=(0, 1))
+        rounding = 1e-11 * np.abs(measured).max(axis=(0, 1))
         errors = np.maximum(
             np.abs(measured - nominal[finite]), np.where(rounding, rounding, 1e-100)
         )
@@ -217,7 +217,7 @@ def _mean_distance(study: _Study, mass: Spec | None, seed: int, options: dict[st
             break
         factor = math.exp(np.median(np.log(wanted[moved] / found[moved])))
         # A distance is the sine of an angle, whose tangent grows with the perturbation.
-        angle = math.atan(factor * math.tan(math.asin(distance)))
+        angle = math.atan(factor * math.tan(math.asin(pilots.distances.mean())))
         distance = min(max(math.sin(angle), _NEAREST), _FARTHEST)
         if distance < _LINEAR and factor > _LINEAR:
             break

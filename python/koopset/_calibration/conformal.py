@@ -22,7 +22,7 @@ def truncation_error(model: KoopmanModel, data: Data) -> np.ndarray | None:
         return None
     snapshots = [run.states[0] for run in data.windows(1, _SNAPSHOTS)]
     squares = sum(left_out(model.reduction, x) ** 2 for x in snapshots) / len(snapshots)
-    rounding = 1e-13 * (np.abs(snapshots[0]).max() or 1)
+    rounding = 1e-11 * (np.abs(snapshots[0]).max() or 1)
     return np.maximum(np.sqrt(squares), rounding)
 
 
@@ -47,15 +47,17 @@ def conformal_scores(
         path.append(np.maximum.accumulate(ratios.max(axis=2), axis=1))
         constant.append(misses[..., some] / usual)
 
+    levels = np.unique(np.ceil(_LEVELS * len(trials))) / len(trials)
+
     def table(parts: list[np.ndarray]) -> np.ndarray:
         scores = np.concatenate(parts)
         if pooled and scores.ndim == 3:
             scores = scores.transpose(0, 2, 1).reshape(-1, steps, 1)
-        ranks = np.ceil(_LEVELS * len(scores)).astype(int)
+        ranks = np.ceil(levels * len(scores) - 1e-6).astype(int)
         # At least a hair, so that rounding cannot put an exact model's data outside its band.
         return np.sort(scores, axis=0)[ranks - 1].clip(1e-2, 1e100)
 
     # Forecasts that overlap share their errors, so only one in h counts as new at step h.
     apart = np.ceil(counts[:, None] / np.arange(1, steps + 1)).sum(axis=0).astype(int)
     tables = table(pointwise), table(path), table(constant)
-    return Scores(_LEVELS, *tables, len(trials), np.minimum(apart, len(trials)))
+    return Scores(levels, *tables, len(trials), np.minimum(apart, len(trials)))

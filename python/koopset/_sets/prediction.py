@@ -107,7 +107,8 @@ def _scaled(
         )
     )
     from_start = ((0, 0), (1, 0), (0, 0))
-    share, lost = np.pad((part / total) ** 2, from_start), np.isnan(median)
+    lost = np.isnan(median)
+    share = np.where(lost, 1, np.pad((part / total) ** 2, from_start))
     for level in levels:
         margin = np.pad(total * calibration.scores.factors(level, starts.steps, path), from_start)
         yield {

@@ -129,6 +129,7 @@ def phase_portrait(
     >>> ax = ks.plot.phase_portrait(ks.systems.Duffing(), starts=[[1, 1], [-1, 1]], steps=100)
     """
     if hasattr(source, "simulate"):
+        starts = by_name(starts, getattr(source, "state_names", ()), "starts")
         points = grid() if starts is None else check.real_array(starts, "starts")
         if isinstance(source, KoopmanModel):
             runs = [
