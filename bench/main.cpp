@@ -50,7 +50,8 @@ void time_sampling(bool rays, Index size, Index rank, Index count) {
     return [&, pool = ThreadPool{threads, {}}] {
       evaluations = 0;
       if (rays) {
-        for (const RayReport& ray : run_rays(problem, {chains.distances, 0.01, 1}, draws, pool)) {
+        for (const RayReport& ray : run_rays(
+                 problem, {chains.distances, 0.01, 1, scale_per_distance(problem)}, draws, pool)) {
           evaluations += ray.evaluations;
         }
       } else {

@@ -38,8 +38,8 @@ class PythonConstraint final : public Constraint {
 
 // Binds a constructor as a function that returns the base class.
 template <class Base, class Derived, class... Arguments>
-std::shared_ptr<Base> make(Arguments... arguments) {
-  return std::make_shared<Derived>(std::move(arguments)...);
+std::shared_ptr<Base> make(const Arguments&... arguments) {
+  return std::make_shared<Derived>(arguments...);
 }
 
 void bind_constraints(py::module_& module) {
