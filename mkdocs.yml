@@ -37,7 +37,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
-            filters: ["!^_"]
+            filters: ["!^_", "!^(core|resolve|as_nominal|failure_hint|control|plot|systems)$"]
             show_root_heading: true
             show_source: false
             show_bases: false

@@ -1,18 +1,18 @@
-"""Uncertainty sets of Koopman and DMD models, for forecasts with error bands and robust control.
+"""A log or a model in; a set of models, honest bands and a controller that survives out.
 
-model = koopset.edmd(trajectories, koopset.Polynomial(4))
-models = koopset.sample(model, 1000, seed=0)
-band = models.predict(x0, steps=200, level=0.9)
+model = koopset.fit(y, u, steps=50)
+models = koopset.calibrate(model, y_validation, u_validation, steps=50)
+feedback = koopset.control.robust_lqr(model, cost)
 """
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from . import _calibration, _fitting, _sampling, systems
-from ._calibration import *
+from . import systems
+from ._calibration import Evaluation, calibrate, evaluate
 from ._core import build_info
 from ._family import sample_family
-from ._fitting import *
+from ._fitting import fit
 from ._kernels import KoopmanKernel, TraceKernel, TrajectoryKernel
 from ._models.adapters import as_model
 from ._models.edmd import edmd
@@ -27,7 +27,17 @@ from ._models.observables import (
 )
 from ._sample import sample
 from ._sample_trajectories import TrajectorySet, sample_trajectories
-from ._sampling import *
+from ._sampling import (
+    Beta,
+    CalibratedHMC,
+    Constraint,
+    Diagnostics,
+    Exponential,
+    PlainHMC,
+    Rays,
+    SamplingWarning,
+    SpectralRadius,
+)
 from ._sets.bands import Band
 from ._sets.uncertainty_set import UncertaintySet, load
 from ._tables import Table, read_matrix, read_table
@@ -44,6 +54,7 @@ __all__ = [
     "Constraint",
     "Delays",
     "Diagnostics",
+    "Evaluation",
     "Exponential",
     "KoopmanKernel",
     "KoopmanModel",
@@ -53,6 +64,7 @@ __all__ = [
     "Polynomial",
     "RadialBasis",
     "RandomFourier",
+    "Rays",
     "SamplingWarning",
     "SpectralRadius",
     "Table",
@@ -65,6 +77,8 @@ __all__ = [
     "calibrate",
     "control",
     "edmd",
+    "evaluate",
+    "fit",
     "load",
     "plot",
     "read_matrix",
@@ -74,7 +88,6 @@ __all__ = [
     "sample_trajectories",
     "systems",
 ]
-__all__ = sorted({*__all__, *_calibration.__all__, *_fitting.__all__, *_sampling.__all__})
 
 
 def __getattr__(name: str) -> object:
