@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <memory>
+#include <utility>
 #include <vector>
 
 #include "fitting/normal_equations.hpp"
@@ -57,7 +58,7 @@ class Forecaster {
       feedback_.push_back({k, lag, (lag + 1) * states_ - column});
       memory = std::max(memory, (lag + 1) * states_);
     }
-    std::ranges::stable_sort(feedback_, {}, &StateTap::lag);
+    std::ranges::sort(feedback_, {}, [](const StateTap& s) { return std::pair(s.lag, s.tap); });
     if (wanted == Derivatives::kGaussNewton) {
       const Index stride = gram_stride(coefficients.size() + 1);
       jacobians_.assign(kLanes, {Matrix::Zero(2 * memory + kGramRows + states_, stride), memory});
@@ -125,7 +126,7 @@ class Forecaster {
       squares += error[i] * error[i];
     }
     const Pack most = limit_ * limit_ - Pack{};
-    ends_ = (squares < most) | (ends_ < now) ? ends_ : now;
+    ends_ = ((squares < most) | (ends_ < now)) ? ends_ : now;
     for (Index i = 0; i < states_; ++i) {
       error[i] = now < ends_ ? error[i] : Pack{};
       next[i] += error[i];

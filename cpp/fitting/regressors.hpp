@@ -50,12 +50,11 @@ struct Regressors {
   // Turns the derivatives of something in each value into those through the taps, which lead.
   template <class Value>
   void pull_back(const Value* value, Value* __restrict slope) const {
-    Index k = values();
-    for (auto op = operations.rbegin(); op != operations.rend(); ++op) {
-      --k;
-      const Value outer = (value[k] > op->low) & (value[k] < op->high) ? slope[k] : Value{};
-      slope[op->left] += outer * value[op->right];
-      slope[op->right] += outer * value[op->left];
+    for (Index k = values() - 1; k > std::ssize(taps); --k) {
+      const Operation& op = operations[k - std::ssize(taps) - 1];
+      const Value outer = ((value[k] > op.low) & (value[k] < op.high)) ? slope[k] : Value{};
+      slope[op.left] += outer * value[op.right];
+      slope[op.right] += outer * value[op.left];
     }
   }
 };

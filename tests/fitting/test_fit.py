@@ -65,6 +65,13 @@ def test_the_decay_of_a_slow_oscillation_under_sensor_noise():
     assert decay(ks.fit(y)) == pytest.approx(0.003, rel=0.05)
 
 
+def test_the_cascaded_tanks(rigs):
+    u, u_test, y, y_test = np.loadtxt(
+        rigs / "tanks/tanks.csv", delimiter=",", skiprows=1, usecols=range(4)
+    ).T
+    assert free_run(ks.fit(y, u), y_test, u_test, start=49) * y_test.std() < 0.41
+
+
 def test_nonlinear_terms_hold_in_a_long_and_louder_run(springy):
     assert free_run(springy, *spring(20_000, 1, 1.3)) < 0.02
     assert free_run(springy, *spring(1000, 1)[:1], 30 * spring(1000, 1)[1]) < 1000
@@ -192,6 +199,7 @@ def test_wide_data_gets_a_rank():
         (lagging(), {"progress": "on"}, "progress"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*transpose")
 def test_refusals(arguments, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ks.fit(*arguments, **options)

@@ -24,6 +24,7 @@ class Candidate:
     lags: Structure
     ridge: float
     refined: bool = True
+    thorough: bool = False  # refined on more forecasts, as many coefficients need
     terms: int = 0  # how many nonlinear ones are added
     looks_ahead: bool = False  # they are chosen by the multi-step error, not the one-step
     hinges: bool = True  # or else only monomials
@@ -86,6 +87,8 @@ class Estimator:
         budget = min(max(3 * rows, 3000), 6000 + rows // 4)
         if lags.states**3 * (lags.size + candidate.terms) ** 2 > MOST_WORK / 10:
             budget //= 2
+        if candidate.thorough:
+            budget = min(2 * rows, 2**16)
         self.windows = stretches.cut(problem.steps, max(effort * budget, rows * (effort > 1)))
         self.tolerance, self.most = 2e-3 / effort**2, 12 * effort
         self.shrinkage = 0.0

@@ -5,25 +5,23 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from .. import _checks as check
-from .._data.runs import Data, as_data
+from .._data.runs import as_data
 from .._models.edmd import as_flag, reduced
 from .._models.log import Log
 from .._models.model import KoopmanModel
 from .._models.pitfalls import note_wrapping
-from .._models.reduction import Reduction, as_rank
+from .._models.reduction import as_rank
 from .._sampling.batches import as_executor, as_progress, progress_bar
 from . import scope
-from .assembly import assemble
-from .estimator import Candidate, Equation, Estimator, Problem
+from .estimator import Problem
+from .finish import finish
 from .runner import TOTAL, runner
-from .search import DELAYS, Runner, Search
-from .selection import FINAL_EFFORT, Selection, describe, note_still
+from .search import DELAYS, LONG, Runner, Search
+from .selection import note_still
 from .survey import survey
 
-_DEPTH = 40  # the oldest lag that is tried, unless a dead time calls for older ones
+_DEPTH, _LONG_DEPTH = 40, 48  # the oldest lag that is tried, unless a dead time calls for more
 _MOST_DEAD_TIME = 250
 
 
@@ -94,10 +92,8 @@ def fit(
     feedthrough = None if feedthrough is None else as_flag(feedthrough, "feedthrough")
     max_delays = None if max_delays is None else check.integer(max_delays, "max_delays", 0)
     rank, threads = None if rank is None else as_rank(rank), check.thread_count(threads)
-    executor, bar = (
-        as_executor(executor),
-        progress_bar(as_progress(progress), TOTAL, "fitting", "%"),
-    )
+    executor = as_executor(executor)
+    bar = progress_bar(as_progress(progress), TOTAL, "fitting", "%")
     data = as_data(trajectories, inputs, "trajectories", wide=True)
     data, channels = replace(data, dt=dt or data.dt), data.runs[0].states.shape[1]
     if feedthrough and not data.runs[0].inputs.shape[1]:
@@ -128,7 +124,7 @@ def fit(
         search, notes = _search(log, run, steps, stable, feedthrough, max_delays)
         if not linear:
             search.nonlinear()
-        return _finish(search, data, reduction, missed, notes, threads)
+        return finish(search, data, reduction, missed, notes, threads)
 
 
 def _search(
@@ -149,76 +145,14 @@ def _search(
     if feedthrough is None and found.feedback and found.unstable:
         # The next input would give the next state away, and the model would invert the controller.
         feedthrough, firsts = False, tuple(max(first, 0) for first in firsts)
-        notes.append(
-            "the plant seems unstable and logged under feedback, so no feedthrough was tried"
-        )
-    dead_time = max(firsts, default=0)
-    depth = min(usable, max(_DEPTH, dead_time + 8))
+        notes.append("the plant seems unstable and under feedback, so no feedthrough was tried")
+    oldest, most_delays = (_LONG_DEPTH, _LONG_DEPTH) if rows >= LONG else (_DEPTH, DELAYS[-1])
+    depth = min(usable, max(oldest, max(firsts, default=0) + 8))
     problem = Problem(log, 1, feedthrough is not False, stable)
-    search = Search(
-        problem, run, depth, min(depth, DELAYS[-1]), feedthrough if log.inputs else None
-    )
-    steps = (
-        min(steps, scope.longest_steps(log, depth))
-        if steps
-        else scope.default_steps(search, firsts)
-    )
+    search = Search(problem, run, depth, min(depth, most_delays), feedthrough)
+    steps = min(steps or scope.default_steps(search, firsts), scope.longest_steps(log, depth))
     search.problem = replace(problem, steps=steps)
     search.linear(firsts)
     if found.feedback and feedthrough is None and search.ranking()[0].lags.direct:
         notes.append("the inputs follow the states: if that is feedback, pass feedthrough=False")
     return search, notes
-
-
-def _finish(
-    search: Search,
-    data: Data,
-    reduction: Reduction | None,
-    missed: float,
-    notes: list[str],
-    threads: int,
-) -> KoopmanModel:
-    """The best candidate that is still sound once it is fitted on everything."""
-    ranking, problem = search.ranking(), replace(search.problem, threads=threads)
-    plain = next(candidate for candidate in ranking if not candidate.terms)
-
-    def fitted(candidate: Candidate) -> tuple[Estimator, Equation]:
-        stretches = problem.log.stretches(candidate.lags.depth)
-        estimator = Estimator(problem, candidate, stretches, FINAL_EFFORT)
-        return estimator, [*estimator.path()][-1][1]
-
-    fallback = fitted(plain)
-    if fallback[1].radius > 1 > (radius := search.scores[plain].radius):
-        fallback = fitted(replace(plain, radius=radius**0.25))  # as it was in most folds
-    worst = max(2 * problem.free_run(fallback[1]), 0.3)
-    for candidate in [*ranking[: min(ranking.index(plain), 6)], plain]:
-        estimator, equation = fitted(candidate) if candidate.terms else fallback
-        astray = problem.diverges(equation) or problem.free_run(equation) > worst
-        if candidate.terms and search.bounded and astray:
-            continue
-        model = assemble(estimator, equation, data, reduction)
-        if not problem.stable or np.abs(np.linalg.eigvals(model.operator)).max() <= 1 + 1e-12:
-            break
-
-    rank = problem.log.states if reduction else None
-    shown = {describe(candidate, equation.structure, rank): candidate}
-    for other in ranking:  # three others, and the best linear one
-        differs = all((other.lags, other.terms) != (c.lags, c.terms) for c in shown.values())
-        if differs and (len(shown) < 4 or other == plain):
-            shown.setdefault(describe(other, other.lags, rank), other)
-    errors = [search.scores[other].error for other in shown.values()]
-    settings = {key: value for key, value in vars(estimator.candidate).items() if key != "lags"}
-    return Selection(
-        steps=problem.steps,
-        stable=problem.stable,
-        delays=candidate.lags.delays,
-        spans=tuple((span.start, span.stop - 1) for span in candidate.lags.spans),
-        products=equation.structure.products,
-        settings=settings,
-        center=problem.log.center,
-        spread=problem.log.spread,
-        descriptions=tuple(shown),
-        errors=tuple(float(np.sqrt((1 - missed) * error**2 + missed)) for error in errors),
-        tried=len(ranking),
-        notes=tuple(notes),
-    ).attached(model)

@@ -8,8 +8,8 @@ from .._data.runs import Data
 from .._models.log import Log
 from .._models.reduction import Reduction, principal_components
 from .estimator import Estimator, Problem
-from .search import DELAYS, Runner, Search
-from .validation import EXACT, FOLDS, split
+from .search import DELAYS, EXACT, Runner, Search
+from .validation import FOLDS, split
 
 _MOST_CHANNELS = 32  # that are always fitted as they are, given enough rows
 _MOST_STEPS = 1000

@@ -7,9 +7,11 @@ import numpy as np
 
 from .estimator import MOST_WORK, STOPS, Candidate, Problem
 from .structure import Structure
-from .validation import EXACT, FOLDS, Score, Trial
+from .validation import FOLDS, Score, Trial
 
 DELAYS = (0, 1, 2, 4, 7, 12, 20, 31)
+EXACT = 1e-6  # an error that no other candidate could usefully lower
+LONG = 6000  # rows, from which a log counts as long
 _ROWS_A_TERM = 5
 
 Runner = Callable[[list[Trial]], list[dict[Candidate, Score]]]
@@ -28,7 +30,8 @@ class Search:
         self.shrinkage = min(500 / self.rows, 1)
         self.firsts = (-1 if direct else 0,) * problem.log.inputs  # the newest lag of each input
         # A long log tells candidates apart on fewer folds.
-        self.folds = range(FOLDS) if self.rows < 2500 else (1, 3) if self.rows < 30000 else (3,)
+        values = self.rows * problem.log.states
+        self.folds = range(FOLDS) if values < 2500 else (1, 3) if self.rows < 30000 else (3,)
 
     def score(self, candidates: Iterable[Candidate], whole: bool = False) -> None:
         fresh = [c for c in dict.fromkeys(candidates) if c not in self.scores and self.allows(c)]
@@ -45,6 +48,7 @@ class Search:
         size = lags.size + candidate.terms
         smallest = lags.depth == candidate.terms == 0
         quick = lags.states**3 * size**2 <= MOST_WORK or lags.depth <= 12 // lags.states + 1
+        quick = quick or (lags.states <= 2 and (candidate.thorough or not candidate.refined))
         return (
             (smallest or (quick and _ROWS_A_TERM * size <= self.rows and size <= 160))
             and lags.depth <= self.depth
@@ -57,6 +61,15 @@ class Search:
         """Whether the plant seems to stay bounded in a free run, as its best linear model does."""
         linear = (score for candidate, score in self.scores.items() if not candidate.terms)
         return min(linear).diverges < 0.5
+
+    def _expected(self, candidate: Candidate) -> float:
+        """The error to expect once all the data is fitted.
+
+        A short log holds each kind of event once or twice, and the fold that lacks one cannot learn
+        it. There the held-out error is too high, and is weighed as in the .632 bootstrap.
+        """
+        score, share = self.scores[candidate], 0.368 * float(np.clip(1.2 - self.rows / 5000, 0, 1))
+        return (score.error + EXACT) ** (1 - share) * (score.seen + EXACT) ** share
 
     def ranking(self) -> list[Candidate]:
         """Best first. Where errors are close, the smaller and the safer model is ahead."""
@@ -77,7 +90,7 @@ class Search:
             else:
                 handicap += 0.05 * score.diverges + 0.04 * (score.radius > 1)
                 handicap += 0.02 * (not candidate.refined)  # it keeps the bias of one step
-            return round(np.log(score.expected) + handicap, 3)
+            return round(np.log(self._expected(candidate)) + handicap, 3)
 
         return sorted(self.scores, key=merit)
 
@@ -98,19 +111,28 @@ class Search:
         self.firsts = first_lags
         self.score(map(self.rung, DELAYS))
         self._polish()
+        best = self.ranking()[0]
+        if self.rows >= LONG and self.problem.steps > 1 and self.scores[best].error > EXACT:
+            longer = self.rung(min(2 * best.lags.delays, self.depth))
+            self.score([replace(longer, refined=False)])
+            self.score([replace(self.ranking()[0], refined=True, thorough=True)])
 
     def nonlinear(self) -> None:
         """Terms on top of a few linear models, since fewer lags may do once they are there."""
         best = self.ranking()[0]
         if self.scores[best].error < EXACT:
             return
-        bases = [replace(best, refined=self.problem.steps > 1), self.rung(2), self.rung(6)]
+        bases = [
+            replace(best, refined=self.problem.steps > 1, thorough=False),
+            self.rung(2),
+            self.rung(6),
+        ]
         if not best.lags.spans or best.lags.states > 1:  # the whole state may be measured
             bases.append(self.rung(0))
         bases = [replace(base, shrinkage=self.shrinkage) for base in bases]
         radius = self._decay()
         self.score(map(self._longest, bases), whole=True)
-        if best.lags.states <= 3 and self.problem.steps > 1:
+        if best.lags.states <= 2 and self.problem.steps > 1:
             leader = next((c for c in self.ranking() if c.terms), bases[0])
             ahead = (replace(c, looks_ahead=True, radius=radius) for c in (leader, *bases[1:3]))
             self.score(map(self._longest, ahead))
@@ -136,7 +158,7 @@ class Search:
         for _ in range(3):
             best = self.ranking()[0]
             self.score(self._neighbours(best))
-            gain = 1 - self.scores[self.ranking()[0]].expected / self.scores[best].expected
+            gain = 1 - self._expected(self.ranking()[0]) / self._expected(best)
             if gain < (0.15 if best.terms and self.rows < 20000 else 0.02):
                 break
 

@@ -9,7 +9,6 @@ from .._models.log import Windows
 from .estimator import Candidate, Estimator, Problem
 
 FOLDS = 4
-EXACT = 1e-6  # an error that no other candidate could usefully lower
 
 
 class Score(NamedTuple):
@@ -25,15 +24,6 @@ class Score(NamedTuple):
         error, seen = np.exp(np.log(table[:, :2] + 1e-300).mean(axis=0)).tolist()
         return cls(error, seen, float(table[:, 2].mean()), float(np.median(table[:, 3])))
 
-    @property
-    def expected(self) -> float:
-        """The error to expect once all the data is fitted.
-
-        A short log holds each kind of event once or twice, and the fold that lacks one cannot learn
-        it. So the held-out error is too high, and is weighed as in the .632 bootstrap.
-        """
-        return (self.error + EXACT) ** 0.632 * (self.seen + EXACT) ** 0.368
-
 
 @dataclass(frozen=True, eq=False)
 class Trial:
@@ -48,10 +38,8 @@ class Trial:
     def run(self) -> dict[Candidate, Score]:
         problem = self.problem
         fitted, held = split(problem.log.stretches(self.depth), problem.steps, self.fold)
-        estimator, windows = (
-            Estimator(problem, self.candidate, fitted),
-            held.cut(problem.steps, 2**15),
-        )
+        estimator = Estimator(problem, self.candidate, fitted)
+        windows = held.cut(problem.steps, 2**15)
         return {
             replace(self.candidate, terms=terms): Score(
                 problem.error(equation.structure, windows)(equation.theta) ** 0.5,
