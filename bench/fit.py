@@ -151,8 +151,7 @@ def main() -> None:
         others = {"linear=True": partial(automatic, linear=True), "edmd": one_step}
     else:
         rigs = measured(arguments.data)
-        others = {"feedthrough=False": partial(automatic, feedthrough=False)}
-        others |= {name: partial(searched, settings) for name, settings in PEERS.items()}
+        others = {name: partial(searched, settings) for name, settings in PEERS.items()}
     compare(
         (rig for rig in rigs if arguments.only in (None, rig.name)), {"fit": automatic} | others
     )
