@@ -17,9 +17,10 @@ from .._models.model import KoopmanModel
 from .._sets.uncertainty_set import UncertaintySet
 from .._tables import Table, atomic_write, listing
 from . import files
-from .holdout import Parts, split, used_for
+from .holdout import Parts, shortest, split, used_for
 
 _SHARES = {"fit": 0.6, "calibrate": 0.2, "test": 0.2}
+_LONGEST_LAG = 250  # as in `fit`
 _POOR = 0.1  # coverage this far under the level earns a note
 Stage = Callable[[str, int], Callable[[int, int], None]]
 
@@ -85,15 +86,19 @@ def _progress() -> Iterator[Stage]:
         yield stage
 
 
-def _fitted(runs: list[Table], options: argparse.Namespace, stage: Stage) -> KoopmanModel:
+def _fitted(
+    runs: list[Table], parts: Parts, options: argparse.Namespace, stage: Stage
+) -> KoopmanModel:
     feedthrough = False if options.no_feedthrough else None
     given = {name: getattr(options, name) for name in ("steps", "linear", "stable", "threads")}
+    # The held-out runs must have room for a forecast's history.
+    given["max_delays"] = min(max(shortest(parts) - options.steps, 0) // 2, _LONGEST_LAG)
     return fit(runs, feedthrough=feedthrough, progress=stage("fitting", 50), **given)
 
 
 def _one_plant(logs: list[list[Table]], options: argparse.Namespace, stage: Stage) -> Outcome:
     parts = split([run for log in logs for run in log], _SHARES, options.steps)
-    model = _fitted(used_for("fit", parts), options, stage)
+    model = _fitted(used_for("fit", parts), parts, options, stage)
     given = {name: getattr(options, name) for name in ("steps", "level", "n", "seed", "threads")}
     held = used_for("calibrate", parts)
     models = calibrate(model, held, progress=stage("calibrating", 75), **given)
@@ -110,7 +115,9 @@ def _family(logs: list[list[Table]], options: argparse.Namespace, stage: Stage) 
         units = [[("fit", run) for run in log] for log in logs[:-1]]
         units.append([("test", run) for run in logs[-1]])
     seen = [runs for unit in units if (runs := used_for("fit", unit))]
-    chosen = _fitted(max(seen, key=lambda runs: sum(len(r.states) for r in runs)), options, stage)
+    parts = [part for unit in units for part in unit]
+    longest = max(seen, key=lambda runs: sum(len(run.states) for run in runs))
+    chosen = _fitted(longest, parts, options, stage)
     fits, report = [], stage("refitting", 65)
     for path, runs in zip(options.logs, seen + logs[len(seen) :], strict=True):
         try:
@@ -125,7 +132,7 @@ def _family(logs: list[list[Table]], options: argparse.Namespace, stage: Stage) 
         tested = sample_family(fits[:-1], progress=stage("sampling", 75), **given)
         about = f"; tested on the last with a set from the other {len(seen)}"
     about = f", from {len(logs)} units{about}; its bands leave out sensor noise"
-    return Outcome(saved, tested, [part for unit in units for part in unit], chosen, about)
+    return Outcome(saved, tested, parts, chosen, about)
 
 
 def _summary(outcome: Outcome, result: Evaluation) -> list[str]:

@@ -30,13 +30,19 @@ def split(runs: list[Table], shares: dict[str, float], steps: int) -> Parts:
     if len(runs) < _MANY_RUNS and all(least * len(run.states) > 4 * steps for run in runs):
         return [part for run in runs for part in _in_order([run], shares)]
     parts = _in_order(runs, shares)
-    rows = min(max((len(p.states) for u, p in parts if u == use), default=0) for use in shares)
+    rows = shortest(parts) if {use for use, _ in parts} == set(shares) else 0
     if rows < 2 * steps + 2:
         raise ValueError(
             f"the longest run that can be held out has {rows} rows, too few for forecasts of "
             f"{steps} steps; give fewer --steps, or a longer log"
         )
     return parts
+
+
+def shortest(parts: Parts) -> int:
+    """The rows of a run that every use has at least one of."""
+    uses = {use for use, _ in parts}
+    return min(max(len(part.states) for part in used_for(use, parts)) for use in uses)
 
 
 def used_for(use: str, parts: Parts) -> list[Table]:

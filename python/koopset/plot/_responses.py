@@ -79,7 +79,8 @@ def step_response(
     state, input
         By name or number. By default the first six inputs are drawn.
     steps
-        How long to follow it. By default until the nominal model settles, or has grown twentyfold.
+        How long to follow it. By default until the nominal model settles, or has grown twentyfold,
+        and for at most ten times the steps that a set was calibrated for.
 
     Returns
     -------
@@ -94,7 +95,8 @@ def step_response(
     model, equations, name = _equations(models, state)
     if steps is None:
         rate = np.log(np.abs(equations.poles()).max().clip(1e-3))
-        steps = int(np.clip((3 if rate > 0 else 5) / max(abs(rate), 1e-9), 20, 1000))
+        horizon = getattr(models, "settings", {}).get("calibration", {}).get("steps", 100)
+        steps = int(np.clip((3 if rate > 0 else 5) / max(abs(rate), 1e-9), 20, 10 * horizon))
     steps, ax = check.integer(steps, "steps", 1, 10**5), axes_or_new(ax)
     _draw(
         ax, np.arange(steps + 1) * (model.dt or 1), equations.step(steps), model.input_names, input
