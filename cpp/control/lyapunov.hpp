@@ -56,7 +56,7 @@ class Lyapunov {
 
   void add(Matrix& sum, const Matrix& left, const Matrix& right) {
     algebra_.multiply(half_, left, sum);
-    algebra_.multiply_add(sum, half_, right);
+    algebra_.symmetric_multiply_add(sum, half_, right);
   }
 
   TiledAlgebra algebra_;

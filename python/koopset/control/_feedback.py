@@ -189,6 +189,7 @@ class Feedback:
         """
         rest, point = self._regulator.rest, np.ones(len(self._regulator.kept))
         point[self._regulator.kept] = rest.base + rest.slope @ self._target(reference)
+        point = self._regulator.fold @ point
         return point[: len(self.gain.T)], point[len(self.gain.T) :]
 
     def poles(self, *, nominal: bool = False) -> np.ndarray:

@@ -7,6 +7,7 @@ from ._riccati import factor, radii
 
 _HANKEL = 100  # steps of the impulse response that a realisation is made from
 _NEGLIGIBLE = 1e-6  # of the largest Hankel singular value
+_WEAK, _MANY = 1e-2, 6  # so many states below this share of it are the fit's noise
 _DECAY = 1 / 2000  # a step, added to every mode so that an integrator has a Gramian
 
 
@@ -65,7 +66,8 @@ def _realisation(response: np.ndarray, growth: float, most: int) -> tuple[np.nda
     blocks = response[np.add.outer(np.arange(steps + 1), np.arange(steps))]
     hankel = blocks.transpose(0, 2, 1, 3).reshape((steps + 1) * outputs, -1)
     left, values, right = np.linalg.svd(hankel[:-outputs], full_matrices=False)
-    order = min(most, int(np.sum(values > _NEGLIGIBLE * values[0])))
+    order, strong = (int(np.sum(values[:most] > cut * values[0])) for cut in (_NEGLIGIBLE, _WEAK))
+    order = strong if order - strong >= _MANY else order
     left, values, right = left[:, :order], values[:order], right[:order]
     a = growth * (left / values).T @ hankel[outputs:] @ right.T
     return np.hstack([a, right[:, :inputs]]), left[:outputs] * values

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from ._regulator import Regulator, observable_names
+from ._observables import observable_names
+from ._regulator import Regulator
 from ._riccati import closed
 
 
@@ -23,7 +24,7 @@ class Law:
         self.on_reference = holding @ rest.slope
         self.gain = np.zeros((inputs, len(regulator.moving)))
         self.gain[:, regulator.moving] = moving
-        constant = np.flatnonzero(~regulator.moving)[:1]
+        constant = np.flatnonzero(regulator.constant)[:1]
         self.gain[:, constant] = -(holding @ rest.base)[:, None]
         self.bias = np.zeros(inputs) if len(constant) else holding @ rest.base
 

@@ -18,7 +18,7 @@ from ._regulator import Regulator
 from ._scenarios import Scenarios, as_scenarios
 from ._variations import SPREAD, design_set, redrawn
 
-_SCENARIOS = 300
+_SCENARIOS, _FEWER, _WIDE = 300, 100, 32  # fewer for so many observables, as time grows like d³
 _FRESH = 500
 _LARGE = 400  # a set of this many models can spare a quarter to judge the design
 _POOR = 0.5
@@ -61,8 +61,8 @@ def robust_lqr(
         For one model: the standard deviation of the relative error in each rate and coupling, by
         default 0.15. That suits physical parameters that are off by up to 20% to 40%.
     scenarios
-        How many models to design on. By default 300 are drawn, and all of a given set are used,
-        unless it holds 400 or more, when a quarter is kept to judge the gain.
+        How many models to design on. By default 300 are drawn, or 100 from 32 observables up.
+        All of a given set are used, unless it holds 400 or more, when a quarter judge the gain.
     validation
         Other models to judge the gain on. The printed bound takes them as independent draws.
     seed, threads
@@ -92,7 +92,7 @@ def robust_lqr(
     fresh: Any = None
     if isinstance(models, KoopmanModel):
         size = SPREAD if spread is None else check.number(spread, "spread", "[0, 1]")
-        count, extra = count or _SCENARIOS, _FRESH * (validation is None)
+        count, extra = count or _default_count(regulator), _FRESH * (validation is None)
         drawn = design_set(regulator, count + extra, size, seed, threads)
         models, fresh = drawn[:count], drawn[count:]
     elif spread is not None:
@@ -126,12 +126,16 @@ def partial_gain(models: Models, cost: Cost, controlled: np.ndarray, seed: int =
     pool = Scenarios(model, pool.operators, pool.input_matrices * controlled)
     regulator = Regulator(pool, replace(cost, rate=0))
     if isinstance(models, KoopmanModel):
-        pool = as_scenarios(design_set(regulator, _SCENARIOS, SPREAD, seed, threads))
+        pool = as_scenarios(design_set(regulator, _default_count(regulator), SPREAD, seed, threads))
     plants = regulator.extended(pool.operators, pool.input_matrices * controlled)
     gain = np.zeros((model.n_inputs, len(model.operator)))
     found = robust_gain(_costs(regulator, None, threads), plants, regulator.whole_plant)
     gain[:, regulator.moving] = found * controlled[:, None]
     return gain
+
+
+def _default_count(regulator: Regulator) -> int:
+    return _SCENARIOS if len(regulator.plant) < _WIDE else _FEWER
 
 
 def _as_pool(models: Models) -> Scenarios:

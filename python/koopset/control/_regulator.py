@@ -8,10 +8,10 @@ import numpy as np
 
 from .. import _checks as check
 from .._data import by_name
-from .._models.model import KoopmanModel
 from .._sample import augmented
 from ._analysis import constants
 from ._cost import Cost, as_roots
+from ._observables import data_moments, linearising, observable_names
 from ._riccati import Optimum, balancing, checked_optimum, closed, gramian, rescaled
 from ._scenarios import Scenarios
 
@@ -37,20 +37,25 @@ class Regulator:
 
         self.model = model = pool.model
         self.roots = roots = as_roots(cost, model)
-        self.moving = ~constants(pool)
+        self.constant = constants(pool)
+        self.fold = linearising(model, self.constant)
+        self.moving = ~self.constant & (np.diag(self.fold)[: len(self.constant)] == 1)
         self.kept = np.append(self.moving, np.ones(model.n_inputs, dtype=bool))
-        self.plant = augmented(model)[: len(self.moving)][np.ix_(self.moving, self.kept)]
+        self.plant = self._rows(augmented(model)[: len(self.moving)])[:, self.kept]
         self.output = model.output_matrix[:, self.moving]
         self.seen = roots.state @ self.output
         if not self.seen.any():
             raise ValueError("cost has no weight on any state; give one, as in Cost(state=1)")
         self.weight = block_diag(self.seen.T @ self.seen, roots.input.T @ roots.input)
-        self.mean, self.deviations = _data_moments(model, self.kept)
+        self.mean, self.deviations = data_moments(model, self.kept, self.constant)
         sizes = None if self.deviations is None else np.linalg.norm(self.deviations, axis=1)
         names = np.array(observable_names(model))[self.moving]
         self.plain = checked_optimum(self.plant, self.weight, list(names), sizes)
         self.integrands = self._integrands(integral)
         self.remembered = model.n_inputs if len(roots.rate) else 0
+
+    def _rows(self, plants: np.ndarray) -> np.ndarray:
+        return plants[..., self.moving, :] @ self.fold
 
     @cached_property
     def measured(self) -> np.ndarray:
@@ -80,8 +85,9 @@ class Regulator:
     def rest(self) -> Rest:
         """Of the nominal's equilibria, those of least state cost, and of these the cheapest."""
         size, model, scale = len(self.plant), self.model, balancing(self.plant, self.weight)
-        drift = model.operator[self.moving][:, ~self.moving].sum(axis=1) / scale[:size]
-        offset = model.output_offset + model.output_matrix[:, ~self.moving].sum(axis=1)
+        ones = np.pad(self.constant, (0, model.n_inputs))
+        drift = self._rows(augmented(model)[: len(self.moving)]) @ ones / scale[:size]
+        offset = model.output_offset + model.output_matrix @ self.constant
         left, values, right = np.linalg.svd(rescaled(self.plant, scale) - np.eye(*self.plant.shape))
         one = -scale * (drift @ left / values @ right[:size])
         others = (right[size:] * scale).T
@@ -121,8 +127,8 @@ class Regulator:
         integrals = slice(size, size + len(self.integrands))
         whole = integrals.stop + self.remembered
         plants = np.zeros((len(operators), whole, whole + inputs))
-        plants[:, :size, :size] = operators[:, self.moving][:, :, self.moving]
-        plants[:, :size, whole:] = input_matrices[:, self.moving]
+        rows = self._rows(np.concatenate([operators, input_matrices], axis=2))[:, :, self.kept]
+        plants[:, :size, :size], plants[:, :size, whole:] = rows[:, :, :size], rows[:, :, size:]
         plants[:, integrals, :size] = self.integrands @ self.output
         plants[:, integrals, integrals] = np.eye(len(self.integrands))
         plants[:, integrals.stop :, whole:] = np.eye(self.remembered, inputs)
@@ -194,24 +200,3 @@ class Regulator:
         spread = np.sqrt(np.einsum("ij,ij->i", joint, self.output)).clip(1e-150)[:, None]
         lift = (joint / spread).T @ np.linalg.pinv(joint / spread @ (self.output / spread).T)
         return lift @ (matrix / spread / spread.T) @ lift.T
-
-
-def observable_names(model: KoopmanModel) -> list[str]:
-    """A state's name where an observable is that state, and else z0, z1, …."""
-    names = [f"z{k}" for k in range(len(model.operator))]
-    for name, row in zip(model.state_names, model.output_matrix, strict=True):
-        if np.count_nonzero(row) == 1 and row.sum() == 1:
-            names[int(row.argmax())] = name
-    return names
-
-
-def _data_moments(model: KoopmanModel, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """The mean of [z; u], which is 0 without a constant, and a factor of the covariance."""
-    if model.statistics is None:
-        return np.zeros(kept.sum()), None
-    factor = model.statistics.initial
-    if kept.all():
-        return np.zeros(len(kept)), factor
-    one = factor[~kept][0]
-    mean = factor[kept] @ one / (one @ one)
-    return mean, factor[kept] - np.outer(mean, one)

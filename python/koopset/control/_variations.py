@@ -40,7 +40,7 @@ def design_set(
     # About the mean of the data, so that a change of the dynamics does not move the plant away.
     kept = np.eye(len(regulator.kept))[regulator.kept]
     rows, centred = kept[:size].T, kept.copy()
-    centred[:, np.flatnonzero(~regulator.kept)[:1]] = -regulator.mean[:, None]
+    centred[:, np.flatnonzero(regulator.constant)[:1]] = -regulator.mean[:, None]
     nominal, d = augmented(model), len(model.operator)
     points = nominal + rows @ change @ centred
     weights: Any = {"initial": kept.T * scale, "readout": centred / scale[:, None]}
