@@ -89,7 +89,7 @@ def loop_with(plant, sensors, controller):
     return control.feedback(system, controller[:, : len(sensors)], sign=1)
 
 
-@pytest.mark.parametrize("family", [TUNING[1], TUNING[8]], ids=lambda f: f.name)
+@pytest.mark.parametrize("family", [TUNING[1], TUNING[2]], ids=lambda f: f.name)
 def test_a_gain_on_past_outputs_and_inputs_survives_real_plants(family):
     order = -(-len(family.nominal.operator) // len(family.weights))
     model = one_sensor(family, ks.Delays(order, inputs=order))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._core import native
-from ._riccati import Optimum, closed, factor, gramian, optimum, radii
+from ._riccati import Optimum, closed, factor, gramian, optimum, radii, responses
 
 _CAP = 20  # what an unstable plant counts as, in typical costs
 _DETUNINGS = (0, 10, 1000)  # added to the input weight, in units of R + Bᵀ P B
@@ -37,7 +37,9 @@ class ScenarioCosts:
 
         level = np.sum(best.cost_to_go * initial)
         self.loop = closed(nominal, best.gain)
-        self.states = factor(gramian(self.loop, initial, 20))
+        rough = np.linalg.qr(responses(self.loop, factor(initial), 64).T, mode="r").T
+        back = np.linalg.inv(rough)
+        self.states = rough @ factor(gramian(back @ self.loop @ rough, back @ initial @ back.T, 20))
         self.inputs = np.linalg.inv(factor(best.curvature / level)).T
         self.whiten = np.linalg.inv(self.states)
         self.basis = block_diag(self.states, self.inputs)

@@ -90,7 +90,7 @@ def robust_lqr(
     regulator = Regulator(pool, cost, integral)
     costs = _costs(regulator, initial, threads)
     fresh: Any = None
-    if isinstance(models, KoopmanModel):
+    if single := isinstance(models, KoopmanModel):
         size = SPREAD if spread is None else check.number(spread, "spread", "[0, 1]")
         count, extra = count or _default_count(regulator), _FRESH * (validation is None)
         drawn = design_set(regulator, count + extra, size, seed, threads)
@@ -106,6 +106,10 @@ def robust_lqr(
 
     plants = _plants(regulator, models)
     gain = robust_gain(costs, plants, regulator.whole_plant)
+    if single and np.isinf(costs(regulator.whole_plant[None], gain)[0]):
+        # The draws about a delay model lack its faintest modes, which a high gain can excite.
+        copies = np.tile(regulator.whole_plant, (1 + len(plants) // 4, 1, 1))
+        gain = robust_gain(costs, np.concatenate([copies, plants]), regulator.whole_plant)
     judged = plants if fresh is None else _plants(regulator, fresh)
     robust, nominal = (
         Score.of(costs(judged, g), costs(regulator.whole_plant[None], g)[0], _independent(fresh))
@@ -114,8 +118,11 @@ def robust_lqr(
     if robust.share < _POOR:
         check.notify(
             f"the gain stabilises only {robust.share:.0%} of the models; they differ too much for "
-            "one gain, or the inputs barely reach an unstable mode"
+            "one gain. Lower spread, design on a calibrated set, or fit a smaller model with "
+            "linear=True and max_delays="
         )
+    elif single and np.isinf(robust.nominal_cost):
+        check.notify("the gain leaves the model itself unstable; lower spread, or fit fewer delays")
     return Feedback(regulator, gain, cost, models, fresh, robust, nominal, seed)
 
 

@@ -12,10 +12,11 @@ from .._sample import augmented
 from ._analysis import constants
 from ._cost import Cost, as_roots
 from ._observables import data_moments, linearising, observable_names
-from ._riccati import Optimum, balancing, checked_optimum, closed, gramian, rescaled
+from ._riccati import Optimum, balancing, checked_optimum, closed, factor, rescaled, responses
 from ._scenarios import Scenarios
 
 _RANK = 1e-9
+_SHAKEN = 2000  # steps
 _INTEGRAL_TIME = 3  # in units of the time that the plain regulator takes to reach a set point
 _FLOOR = 1e-6  # of the cost, spread over all starts, so that no mode goes unexcited
 
@@ -75,10 +76,11 @@ class Regulator:
         """The typical size of each of [z; u], when noise at the inputs shakes the closed loop."""
         gain, to_go, curvature = self.plain
         b, noise = self.plant[:, len(gain.T) :], np.linalg.inv(curvature)
-        moves = gramian(closed(self.plant, gain), b @ noise @ b.T, 16)
+        moves = responses(closed(self.plant, gain), b @ factor(noise), _SHAKEN)
         # What the inputs cannot shake gets the size at which it costs as much as their noise.
         price = np.where(np.diag(to_go) > 0, np.diag(to_go), np.inf)
-        squares = np.append(np.diag(moves) + 1 / price, np.diag(gain @ moves @ gain.T + noise))
+        squares = np.square(np.vstack([moves, gain @ moves])).sum(axis=1)
+        squares += np.append(1 / price, np.diag(noise))
         return np.sqrt(np.where(squares > 0, squares, 1))
 
     @cached_property

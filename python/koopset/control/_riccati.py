@@ -10,6 +10,11 @@ _HIDDEN = 1e-10  # a smaller singular value in a balanced rank test is rounding
 _MARGINAL = 1e-7  # about the error of a double eigenvalue
 _LEAST_EFFORT = 1e-9  # of an input's whole effect on the cost
 
+_ILL = (
+    "models is too ill-conditioned for a Riccati solution; "
+    "raise the input weight, or fit it with fewer delays or a longer time step"
+)
+
 
 class Optimum(NamedTuple):
     gain: np.ndarray
@@ -33,10 +38,18 @@ def rescaled(plants: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 def gramian(loop: np.ndarray, source: np.ndarray, doublings: int) -> np.ndarray:
-    """Σ Aᵗ source Aᵗᵀ over t < 2^doublings. Unlike a Schur form, it is alike in any units."""
+    """Σ Aᵗ source Aᵗᵀ over t < 2^doublings. It needs coordinates in which A is nearly normal."""
     for _ in range(doublings):
         source, loop = source + loop @ source @ loop.swapaxes(-1, -2), loop @ loop
     return source
+
+
+def responses(loop: np.ndarray, start: np.ndarray, steps: int) -> np.ndarray:
+    """[start, A start, A² start, …]. Squaring A would be quicker, but can lose its stability."""
+    blocks = [start]
+    for _ in range(steps - 1):
+        blocks.append(loop @ blocks[-1])
+    return np.hstack(blocks)
 
 
 def factor(matrix: np.ndarray) -> np.ndarray:
@@ -50,12 +63,18 @@ def balancing(plant: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Units for [z; u], in which the inputs move each coordinate as much as the cost sees it."""
     size = len(plant)
     a, b = plant[:, :size] / (1.01 * max(1, radii(plant[:, :size]))), plant[:, size:]
-    doublings = size.bit_length() + 4
-    seen = gramian(a.T, weight[:size, :size], doublings)
-    price = np.diag(weight[size:, size:] + b.T @ seen @ b)
+    # Step by step, since squaring the operator of a finely sampled delay model loses its stability.
+    views = np.flatnonzero(np.diag(weight)[:size] > 0)
+    view = np.eye(size)[views] * np.sqrt(np.diag(weight)[views])[:, None]
+    pulse, price = b, np.diag(weight)[size:].copy()
+    reached, seen = np.zeros(b.shape), np.zeros(size)
+    for _ in range(max(128, 2 * size)):
+        reached += pulse**2
+        seen += (view**2).sum(axis=0)
+        pulse, view = a @ pulse, view @ a
+    price += np.diag(weight)[:size] @ reached
     inputs = 1 / np.sqrt(np.where(price > 0, price, 1))
-    reach = np.sqrt(np.abs(np.diag(gramian(a, b * inputs**2 @ b.T, doublings))))
-    sight = np.sqrt(np.abs(np.diag(seen)))
+    reach, sight = np.sqrt(reached @ inputs**2), np.sqrt(seen)
     sight = np.where(sight > 0, sight, 1 / np.where(reach > 0, reach, 1))
     return np.concatenate([np.sqrt(np.where(reach > 0, reach, 1 / sight) / sight), inputs])
 
@@ -78,7 +97,8 @@ def optimum(plant: np.ndarray, weight: np.ndarray) -> Optimum | None:
                 p = solve(a, b, q, r, s=cross)
             curvature = r + b.T @ p @ b
             gain = np.linalg.solve(curvature, cross.T + b.T @ p @ a)
-            if np.linalg.cond(curvature) < 1e12 and radii(closed(plant, gain)) < 1 - 1e-10:
+            sound = np.linalg.cond(curvature) < 1e12 and np.linalg.eigvalsh(p)[0] >= -1e-6 * p.max()
+            if sound and radii(closed(plant, gain)) < 1 - 1e-10:
                 z, u = scale[:size], scale[size:]
                 return Optimum(
                     gain * u[:, None] / z, p / np.outer(z, z), curvature / np.outer(u, u)
@@ -122,7 +142,7 @@ def _weakest_mode(plant: np.ndarray, weight: np.ndarray, names: Sequence[str]) -
     size = len(plant)
     a, b = np.hsplit(plant, [size])
     b, seen = (m / (np.linalg.norm(m) or 1) for m in (b, weight[:size, :size]))
-    found = [(np.inf, "models has no Riccati solution in double precision; raise the input weight")]
+    found = [(np.inf, _ILL)]
     for value in np.linalg.eigvals(a):
         if abs(value) < 1 - _MARGINAL or value.imag < 0:
             continue
