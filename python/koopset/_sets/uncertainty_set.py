@@ -57,8 +57,6 @@ class UncertaintySet:
     (10, 2, 2)
     >>> models[0]
     KoopmanModel(2 observables, 2 states, 0 inputs, 0 delays)
-    calibration
-        What `calibrate` adds to the bands, or None.
     """
 
     operators: np.ndarray
@@ -282,9 +280,9 @@ class UncertaintySet:
 
         Examples
         --------
-        >>> draws = ks.sample(0.9 * np.eye(2), 40, chains=4, seed=0).to_arviz()
+        >>> draws = ks.sample(0.9 * np.eye(2), 40, method=ks.Rays(), seed=0).to_arviz()
         >>> draws.posterior["operator"].shape
-        (4, 10, 2, 2)
+        (1, 40, 2, 2)
         """
         return exports.inference_data(
             self.chain * self.diagnostics.has_chains,
