@@ -24,15 +24,16 @@ from koopset.control import robust_lqr
 
 PLANTS, SCENARIOS = 200, 300
 DETUNINGS = (1, 10, 100, 1000)
-GAUSSIAN_SIZES = (0.001, 0.003, 0.01, 0.03, 0.1)
+GAUSSIAN_SIZES = (1e-5, 1e-4, 3e-4, 1e-3, 3e-3)
 HEADLINE = "robust_lqr"
 Gains = Iterator[tuple[str, np.ndarray]]
 
 
 def summed(loops: np.ndarray, stage: np.ndarray) -> np.ndarray:
-    """Σ Aᵗᵀ stage Aᵗ for stable loops."""
-    for _ in range(22):
-        stage, loops = stage + loops.swapaxes(1, 2) @ stage @ loops, loops @ loops
+    """Σ Aᵗᵀ stage Aᵗ for stable loops, and NaN for one that rounding makes diverge."""
+    with np.errstate(all="ignore"):
+        for _ in range(22):
+            stage, loops = stage + loops.swapaxes(1, 2) @ stage @ loops, loops @ loops
     return stage
 
 
@@ -145,7 +146,7 @@ def report(families: list[Family], seeds: int, outputs: bool) -> None:
         by_seed = unstable.mean(axis=1)
         print(
             f"| {name} | {by_seed.mean():.1f}% | {by_seed.min():.1f}% to {by_seed.max():.1f}% | "
-            f"{cost.mean():.2f} | {np.median(cost):.2f} |"
+            f"{np.nanmean(cost):.2f} | {np.nanmedian(cost):.2f} |"
         )
 
 

@@ -37,7 +37,7 @@ class ScenarioCosts:
 
         level = np.sum(best.cost_to_go * initial)
         self.loop = closed(nominal, best.gain)
-        rough = np.linalg.qr(responses(self.loop, factor(initial), 64).T, mode="r").T
+        rough = np.linalg.qr(responses(self.loop, factor(initial), 64).T)[1].T
         back = np.linalg.inv(rough)
         self.states = rough @ factor(gramian(back @ self.loop @ rough, back @ initial @ back.T, 20))
         self.inputs = np.linalg.inv(factor(best.curvature / level)).T

@@ -116,7 +116,13 @@ class Feedback:
         return "\n".join(lines)
 
     def reset(self) -> None:
-        """Empty the integrals, before a new run."""
+        """Empty the integrals, before a new run.
+
+        Examples
+        --------
+        >>> model = ks.KoopmanModel([[0.9]], [0.5])
+        >>> ks.control.robust_lqr(model, ks.control.Cost(input=1), integral=True, seed=0).reset()
+        """
         self._integrals = self._increment = np.zeros(len(self._regulator.integrands))
         self._asked = np.zeros(self.model.n_inputs)
 
