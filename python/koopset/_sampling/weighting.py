@@ -151,7 +151,12 @@ def _lower_root(factor: np.ndarray) -> np.ndarray:
 
 
 def _left_inverse(root: np.ndarray) -> np.ndarray:
-    """Its product with ``root`` is 1 to rounding, entry by entry, however ill conditioned."""
-    from scipy.linalg import solve_triangular
+    """Its product with ``root`` is 1 to rounding, entry by entry, however ill conditioned.
 
-    return solve_triangular(root, np.eye(len(root)), trans="T", lower=True).T
+    LAPACK's solver would wake its threads at any size, and they then spin on the chains' cores.
+    """
+    inverse = np.eye(len(root))
+    for j in reversed(range(len(root))):
+        inverse[j:, j] -= np.einsum("ik,k->i", inverse[j:, j + 1 :], root[j + 1 :, j])
+        inverse[j:, j] /= root[j, j]
+    return inverse
