@@ -30,7 +30,8 @@ def literal(name: str) -> str:
 
 def legend(ax: Axes, **options: Any) -> Legend:
     """Under the axis label, where it covers neither the data nor a title."""
-    under = offset_copy(ax.transAxes, ax.get_figure().figure, y=-32, units="points")  # type: ignore
+    panel: Any = ax.figure  # a figure, or a part of one
+    under = offset_copy(ax.transAxes, panel.figure, y=-32, units="points")
     options = {
         "ncols": 4,
         "fontsize": "small",
