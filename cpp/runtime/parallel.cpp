@@ -7,6 +7,10 @@
 #include <future>
 #include <vector>
 
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
 #include "runtime/denormals.hpp"
 
 namespace koopset {
@@ -53,8 +57,10 @@ class Run {
 
 void work_together(Run& run, int threads) {
 #ifdef _OPENMP
-#pragma omp parallel num_threads(threads)
-  run.work();
+  // libgomp spins at the start of a team, and so keeps a new thread off the leader's core for some
+  // milliseconds. It sleeps instead if the team outnumbers the cores, so one member stays idle.
+#pragma omp parallel num_threads(threads > 1 ? threads + 1 : 1)
+  if (omp_get_thread_num() < threads) run.work();
 #else
   std::vector<std::future<void> > helpers(threads - 1);
   for (auto& helper : helpers) helper = std::async(std::launch::async, [&] { run.work(); });
