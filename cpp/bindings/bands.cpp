@@ -15,7 +15,9 @@ Array spread_of_runs(const Array& runs, const Array& nominal, const Array& cap, 
   return result;
 }
 
-const Binding band_names([](py::module_& module) { module.def("spread", spread_of_runs); });
+void bind_bands(py::module_& module) { module.def("spread", spread_of_runs); }
+
+const Binding band_names(bind_bands);
 
 }  // namespace
 }  // namespace koopset::bindings

@@ -39,7 +39,7 @@ struct InPython {
 
 // A file adds its names to the module by defining one of these.
 struct Binding {
-  explicit Binding(const auto& bind) noexcept : bind(bind) { first = this; }
+  explicit Binding(void (*bind)(py::module_&)) noexcept : bind(bind) { first = this; }
   static inline const Binding* first = nullptr;
   void (*bind)(py::module_&);
   const Binding* next = first;

@@ -18,9 +18,9 @@ py::tuple feedback_costs(const Array& plants, const Vector& shrink, const Matrix
   return py::make_tuple(costs, gradients);
 }
 
-const Binding control_names([](py::module_& module) {
-  module.def("feedback_costs", feedback_costs);
-});
+void bind_control(py::module_& module) { module.def("feedback_costs", feedback_costs); }
+
+const Binding control_names(bind_control);
 
 }  // namespace
 }  // namespace koopset::bindings

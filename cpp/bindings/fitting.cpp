@@ -37,7 +37,7 @@ Matrix regressor_moments(const Regressors& regressors, const Array& log, const I
   return job.moments();
 }
 
-const Binding fitting_names([](py::module_& module) {
+void bind_fitting(py::module_& module) {
   py::class_<Regressors>(module, "Regressors", py::module_local())
       .def(py::init(&make_regressors), "taps"_a, "operations"_a, "terms"_a)
       .def("forecast_error", forecast_error, "log"_a, "starts"_a, "lengths"_a, "coefficients"_a,
@@ -48,7 +48,9 @@ const Binding fitting_names([](py::module_& module) {
     solve_normal(gram, sides);
     return sides;
   });
-});
+}
+
+const Binding fitting_names(bind_fitting);
 
 }  // namespace
 }  // namespace koopset::bindings

@@ -7,7 +7,7 @@
 namespace koopset::bindings {
 namespace {
 
-const Binding kernel_names([](py::module_& module) {
+void bind_kernels(py::module_& module) {
   py::class_<Kernel, std::shared_ptr<Kernel>>(module, "Kernel", py::module_local())
       .def("similarities",
            [](const Kernel& kernel, const Array& stack, int threads) {
@@ -58,7 +58,9 @@ const Binding kernel_names([](py::module_& module) {
       },
       "nominal"_a, "series"_a, "length"_a, "spacing"_a, "states"_a, "order"_a, "feature"_a,
       "bandwidth"_a, "degree"_a);
-});
+}
+
+const Binding kernel_names(bind_kernels);
 
 }  // namespace
 }  // namespace koopset::bindings

@@ -66,11 +66,13 @@ class MpcStepper {
   std::mutex mutex_;
 };
 
-const Binding mpc_names([](py::module_& module) {
+void bind_mpc(py::module_& module) {
   py::class_<MpcStepper>(module, "MpcStepper", py::module_local())
       .def(py::init<const py::kwargs&>())
       .def("plan", &MpcStepper::plan);
-});
+}
+
+const Binding mpc_names(bind_mpc);
 
 }  // namespace
 }  // namespace koopset::bindings

@@ -45,7 +45,7 @@ Array rollout(const Lifting& lifting, const Array& models, const Array& starts, 
   return result;
 }
 
-const Binding rollout_names([](py::module_& module) {
+void bind_rollout(py::module_& module) {
   py::class_<Lifting>(module, "Lifting", py::module_local()).def("rollout", rollout);
 
   using Instructions = std::vector<std::tuple<Index, Index, double, double, double>>;
@@ -62,7 +62,9 @@ const Binding rollout_names([](py::module_& module) {
              [](Index window, Index count, const py::function& f) -> std::unique_ptr<Lifting> {
                return std::make_unique<PythonLifting>(window, count, f);
              });
-});
+}
+
+const Binding rollout_names(bind_rollout);
 
 }  // namespace
 }  // namespace koopset::bindings

@@ -205,14 +205,16 @@ Matrix mixing_table(const Array& draws, Index groups, const Vector& scores, int 
   return table;
 }
 
-const Binding sampling_names([](py::module_& module) {
+void bind_sampling(py::module_& module) {
   module.def("measure_mixing", mixing_table);
   module.def("shifted_kernel", make<Kernel, ShiftedKernel, Vector, std::shared_ptr<Kernel>>,
              "nominal"_a, "kernel"_a);
   bind_constraints(module);
   bind_mass_matrices(module);
   bind_samplers(module);
-});
+}
+
+const Binding sampling_names(bind_sampling);
 
 }  // namespace
 }  // namespace koopset::bindings

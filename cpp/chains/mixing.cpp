@@ -22,7 +22,8 @@ class HalfChains {
              const Vector& scores)
       : z_(2 * chains, std::ssize(sorted) / (2 * chains)) {
     for (Index first = 0, end = 0; first < z_.size(); first = end) {
-      while (++end < z_.size() && sorted[end].value == sorted[first].value) continue;
+      end = first + 1;
+      while (end < z_.size() && sorted[end].value == sorted[first].value) ++end;
       for (Index k = first; k < end; ++k) z_.data()[sorted[k].place] = scores[first + end - 1];
     }
     double between = 0;
