@@ -1,7 +1,8 @@
 """One gain for many plants: `robust_lqr` beside detuning, Gaussian scenarios and other sets.
 
     python bench/lqr.py              # on the held-out families; --tuning for the others
-    python bench/lqr.py --outputs    # from a log of one sensor
+    python bench/lqr.py --outputs    # from noise-free runs of one sensor
+    python bench/lqr.py --log few    # from a noisy log, through `fit`; or `--log all` states
     python bench/lqr.py --timing
 
 Each design sees only the nominal plant, in random units. It is judged, by SciPy and NumPy alone,
@@ -12,8 +13,9 @@ import argparse
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from plants import HELD_OUT, TUNING, Family
@@ -23,10 +25,12 @@ import koopset as ks
 from koopset.control import robust_lqr
 
 PLANTS, SCENARIOS = 200, 300
-DETUNINGS = (1, 10, 100, 1000)
+ROWS, NOISE = 3000, 0.01  # of a log, with the noise in standard deviations of each state
+DETUNINGS = {"nominal LQR": 1} | {f"input weight × {factor}": factor for factor in (10, 100, 1000)}
 GAUSSIAN_SIZES = (1e-5, 1e-4, 3e-4, 1e-3, 3e-3)
 HEADLINE = "robust_lqr"
 Gains = Iterator[tuple[str, np.ndarray]]
+Scores = Iterator[tuple[str, tuple[float, float]]]
 
 
 def summed(loops: np.ndarray, stage: np.ndarray) -> np.ndarray:
@@ -64,8 +68,7 @@ class Judge:
 
 
 def detuned(model: ks.KoopmanModel, cost: ks.control.Cost) -> Gains:
-    for factor in DETUNINGS:
-        name = f"input weight × {factor}" if factor > 1 else "nominal LQR"
+    for name, factor in DETUNINGS.items():
         yield name, robust_lqr([model], replace(cost, input=factor * cost.input)).gain
 
 
@@ -90,7 +93,7 @@ def designs(family: Family, seed: int, random: np.random.Generator) -> Gains:
     yield "scenarios from the true family", designed(family.draw(SCENARIOS, random))
 
 
-def state_feedback(family: Family, seed: int) -> Iterator[tuple[str, tuple[float, float]]]:
+def state_feedback(family: Family, seed: int) -> Scores:
     random = np.random.default_rng([seed, *family.name.encode()])
     judge, mixed = Judge(family, random), family.in_units(random)
     for name, gain in detuned(family.nominal, family.cost):
@@ -100,8 +103,8 @@ def state_feedback(family: Family, seed: int) -> Iterator[tuple[str, tuple[float
         yield name, judge(gain * states / inputs[:, None])
 
 
-def output_feedback(family: Family, seed: int) -> Iterator[tuple[str, tuple[float, float]]]:
-    """Only the weighted states are measured. The loop holds the plant and the stored past."""
+def output_feedback(family: Family, seed: int) -> Scores:
+    """From noise-free runs of the weighted states."""
     random = np.random.default_rng([seed, *family.name.encode()])
     judge, n = Judge(family, random), family.nominal.n_states
     sensors = list(family.weights)
@@ -109,32 +112,60 @@ def output_feedback(family: Family, seed: int) -> Iterator[tuple[str, tuple[floa
     lags = n // len(sensors) + 1  # one or two more than the plant needs
     delays = ks.Delays(lags, inputs=lags, constant=False)
     model = ks.edmd(states[..., sensors], delays, inputs=inputs)
+    return on_the_past(family, judge, model, sensors, seed)
 
-    d, p = len(model.operator), len(sensors)
+
+def from_a_log(family: Family, seed: int, every_state: bool) -> Scores:
+    """From one noisy run, through `ks.fit`. A plant that would drift is held by a gentle gain."""
+    random = np.random.default_rng([seed, *family.name.encode()])
+    judge, plant = Judge(family, random), family.nominal
+    sensors = list(range(plant.n_states) if every_state else family.weights)
+    poles, gain = np.linalg.eigvals(plant.operator), np.zeros(plant.input_matrix.T.shape)
+    if np.abs(poles).max() > 1 - 1e-5:
+        gain = robust_lqr([plant], replace(family.cost, input=100 * family.cost.input)).gain
+    wishes = random.standard_normal((ROWS, plant.n_inputs))
+    loop = ks.KoopmanModel(plant.operator - plant.input_matrix @ gain, plant.input_matrix)
+    states = loop.simulate(np.zeros(plant.n_states), ROWS, wishes)[:-1]
+    seen = (states + NOISE * states.std(axis=0) * random.standard_normal(states.shape))[:, sensors]
+    options = {"steps": 30, "linear": True, "feedthrough": False, "progress": False}
+    model = ks.fit(seen, wishes - states @ gain.T, **options)
+    return on_the_past(family, judge, model, sensors, seed)
+
+
+def on_the_past(
+    family: Family, judge: Judge, model: ks.KoopmanModel, sensors: list[int], seed: int
+) -> Scores:
+    """Gains for a delay model. The loop holds the plant and the stored past."""
+    n, p = family.nominal.n_states, len(sensors)
+    d = p * (model.delays + 1) + model.n_inputs * model.input_delays  # without a constant
     observe = block_diag(np.eye(n)[sensors], np.eye(d - p))
     a = np.zeros((PLANTS, n + d - p, n + d - p))
-    a[:, :n, :n], a[:, n:] = judge.a, model.operator[p:] @ observe
-    b = np.concatenate([judge.b, np.tile(model.input_matrix[p:], (PLANTS, 1, 1))], axis=1)
+    a[:, :n, :n], a[:, n:] = judge.a, model.operator[p:d, :d] @ observe
+    b = np.concatenate([judge.b, np.tile(model.input_matrix[p:d], (PLANTS, 1, 1))], axis=1)
     starts = np.tile(block_diag(np.eye(n), np.zeros((d - p, d - p))), (PLANTS, 1, 1))
-    for _ in range(n + 2):  # so that the stored past is each plant's own
+    for _ in range(max(n + 2, model.delays, model.input_delays)):  # so that the past is its own
         starts = a @ starts @ a.swapaxes(1, 2) + b @ b.swapaxes(1, 2)
 
-    cost = ks.control.Cost(state=list(family.weights.values()), input=family.effort)
+    cost = ks.control.Cost(state=[family.weights.get(k, 0) for k in sensors], input=family.effort)
     q = np.diag(np.pad(cost.state, (0, d - p)))
-    gains = [*detuned(model, cost), (HEADLINE, robust_lqr(model, cost, seed=seed).gain)]
+    try:
+        gains = [*detuned(model, cost), (HEADLINE, robust_lqr(model, cost, seed=seed).gain)]
+    except ValueError:  # a model that is refused loses every plant
+        yield from ((name, (100, np.inf)) for name in (*DETUNINGS, HEADLINE))
+        return
     for name, gain in gains:
-        whole = gain @ observe
+        whole = gain[:, :d] @ observe
         stage = observe.T @ q @ observe + whole.T @ judge.r @ whole
         yield name, judge.score(a - b @ whole, stage, starts)
 
 
-def report(families: list[Family], seeds: int, outputs: bool) -> None:
+def report(families: list[Family], seeds: int, study: Callable[[Family, int], Scores]) -> None:
     scores = defaultdict(list)
     print("| family | nominal LQR: unstable | cost | robust_lqr: unstable | cost |")
     print("| --- | --- | --- | --- | --- |")
     for family in families:
         for seed in range(seeds):
-            for name, score in (output_feedback if outputs else state_feedback)(family, seed):
+            for name, score in study(family, seed):
                 scores[name].append(score)
         pair = (np.mean(scores[name][-seeds:], axis=0) for name in ("nominal LQR", HEADLINE))
         print(f"| {family.name} |", *(f"{a:.1f}% | {b:.2f} |" for a, b in pair), flush=True)
@@ -170,14 +201,18 @@ def main() -> None:
         "--tuning", action="store_true", help="the families that chose the settings"
     )
     parser.add_argument("--outputs", action="store_true", help="measure only the weighted states")
+    parser.add_argument("--log", choices=["few", "all"], help="the states in a noisy log")
     parser.add_argument("--timing", action="store_true")
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)  # some baselines are poor, as the table shows
+    study = output_feedback if options.outputs else state_feedback
+    if options.log:
+        study = partial(from_a_log, every_state=options.log == "all")
     if options.timing:
         timing()
     else:
-        report(TUNING if options.tuning else HELD_OUT, options.seeds, options.outputs)
+        report(TUNING if options.tuning else HELD_OUT, options.seeds, study)
 
 
 if __name__ == "__main__":

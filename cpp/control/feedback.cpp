@@ -46,12 +46,14 @@ class LoopWorkspace {
     if (!lyapunov_.prepare(closed_)) return kInfinity;
 
     lyapunov_.sum_backward(to_go_ = stage_);
+    const double total = to_go_.cwiseProduct(initial_).sum();
+    if (total < 0) return kInfinity;  // so near the edge that rounding has swamped the sum
     lyapunov_.sum_forward(covariance_ = initial_);
     pushed_.setZero();
     add_product(pushed_, shrink, b.transpose(), to_go_.leftCols(states_));
     add_product(slope_ = stage_slope_, -1, pushed_, closed);
     add_product(gradient, 2, slope_, covariance_.leftCols(states_));
-    return to_go_.cwiseProduct(initial_).sum();
+    return total;
   }
 
  private:

@@ -60,7 +60,7 @@ def _posterior(
     keeps what the data cannot rule out, which is what matters once the amplitude changes.
     """
     losses = np.empty((len(_GROWTHS), len(shares)))
-    for k, growth in enumerate(_GROWTHS):
+    for k, growth in enumerate(_GROWTHS.tolist()):
         term = model_term(spread, excess, growth)
         term = term / _positive(term.mean(axis=0))
         deviation = np.sqrt(1 + shares[:, None, None] * (term - 1))

@@ -18,7 +18,7 @@ from .estimator import Problem
 from .finish import finish
 from .runner import TOTAL, runner
 from .search import DELAYS, LONG, Runner, Search
-from .selection import note_still
+from .selection import FEEDBACK, note_still
 from .survey import survey
 
 _DEPTH, _LONG_DEPTH = 40, 48  # the oldest lag that is tried, unless a dead time calls for more
@@ -154,5 +154,5 @@ def _search(
     search.problem = replace(problem, steps=steps)
     search.linear(firsts)
     if found.feedback and feedthrough is None and search.ranking()[0].lags.direct:
-        notes.append("the inputs follow the states: if that is feedback, pass feedthrough=False")
+        notes.append(FEEDBACK)
     return search, notes

@@ -15,6 +15,7 @@ from .estimator import Candidate, Estimator, Problem
 from .structure import Factor, Structure
 
 FINAL_EFFORT = 2
+FEEDBACK = "the inputs follow the states: if that is feedback, pass feedthrough=False"
 
 
 @storable("selection")
@@ -44,6 +45,11 @@ class Selection:
         others = zip(self.errors[1:], self.descriptions[1:], strict=True)
         lines += [f"    {error:<8.3g} {description}" for error, description in others]
         return "\n".join([*lines, *(f"  {note}" for note in self.notes)])
+
+    @property
+    def suspects_feedback(self) -> bool:
+        """Whether the feedthrough may be that of a controller, and not of the plant."""
+        return FEEDBACK in self.notes and any(first < 0 for first, _ in self.spans)
 
     def attached(self, model: KoopmanModel) -> KoopmanModel:
         assert model.statistics is not None

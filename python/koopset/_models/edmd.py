@@ -191,6 +191,7 @@ def regress(
         perron_frobenius=solution.perron_frobenius,
         terms=terms,
         precision_root=solution.precision_root,
+        residual=solution.residual,
         count=regression.count,
         options=options,
     )

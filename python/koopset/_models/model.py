@@ -29,6 +29,7 @@ class Fit:
     perron_frobenius: np.ndarray | None = None
     terms: np.ndarray | None = None  # the columns of [K B] that were estimated; None for all
     precision_root: np.ndarray | None = None  # W Wᵀ = (XᵀX / count)⁻¹ over those terms
+    residual: np.ndarray | None = None  # each row's root mean square, under least squares
     count: int = 0  # of the steps that were fitted
     options: dict[str, Any] = field(default_factory=dict)  # what `refit` repeats
     selection: Any = None  # what `fit` chose, and why

@@ -14,6 +14,7 @@ class Solution(NamedTuple):
     coefficients: np.ndarray  # [K B]
     perron_frobenius: np.ndarray
     precision_root: np.ndarray
+    residual: np.ndarray  # the root mean square of each target's
 
 
 class Basis(NamedTuple):
@@ -102,11 +103,14 @@ class Regression:
         root = left[:, :d]
         inverse = np.linalg.pinv(root, _RANK_TOLERANCE)
         adjoint = (root.T @ (root @ fitted[:, :d].T @ inverse)) @ inverse.T
+        misfit = right[:terms] - left[:terms] @ fitted.T
+        beyond = np.triu(self.triangle[terms:, terms:]) / np.sqrt(self.count) / scale[:d]
         out, back = self._basis(scale)
         return Solution(
             out[:d, :d] @ fitted @ back,
             out[:d, :d] @ adjoint @ back[:d, :d],
             back.T @ precision_root,
+            np.linalg.norm(np.vstack([misfit, beyond]), axis=0) * (self.unit * scale)[:d],
         )
 
     def copies(self) -> dict[int, int]:

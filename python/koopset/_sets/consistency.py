@@ -126,6 +126,8 @@ def check_consistency(
             _expect(model.statistics.terms, "terms", d + drives, kind="b")
         if (root := model.statistics.precision_root) is not None:
             _expect(root, "precision_root", d + drives, root.shape[1])
+        if model.statistics.residual is not None:
+            _expect(model.statistics.residual, "residual", d)
     if model.reduction is not None:
         _expect(model.reduction.basis, "basis", model.n_states, states)
         _expect(model.reduction.mean, "mean", model.n_states)

@@ -87,6 +87,11 @@ def robust_lqr(
     """
     pool, seed, threads = _as_pool(models), check.seed(seed), check.thread_count(threads)
     count = None if scenarios is None else check.integer(scenarios, "scenarios", 1, 10**6)
+    if (fit := pool.model.statistics) and fit.selection and fit.selection.suspects_feedback:
+        check.notify(
+            "the model has feedthrough, and its log seems to be under feedback, so it may have "
+            "learnt the controller and not the plant; fit it with feedthrough=False"
+        )
     regulator = Regulator(pool, cost, integral)
     costs = _costs(regulator, initial, threads)
     fresh: Any = None
@@ -107,7 +112,7 @@ def robust_lqr(
     plants = _plants(regulator, models)
     gain = robust_gain(costs, plants, regulator.whole_plant)
     if single and np.isinf(costs(regulator.whole_plant[None], gain)[0]):
-        # The draws about a delay model lack its faintest modes, which a high gain can excite.
+        # Draws that lie far from the model can agree on a gain that loses the model itself.
         copies = np.tile(regulator.whole_plant, (1 + len(plants) // 4, 1, 1))
         gain = robust_gain(costs, np.concatenate([copies, plants]), regulator.whole_plant)
     judged = plants if fresh is None else _plants(regulator, fresh)

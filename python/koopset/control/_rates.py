@@ -10,14 +10,16 @@ _FASTEST = 0.02  # a mode that decays by more in a step has no rate worth the na
 _ROOTS = 6
 
 
+def has_rate(real: float, imaginary: float) -> bool:
+    """Whether an eigenvalue is that of a mode in continuous time."""
+    return real > _FASTEST or (imaginary != 0 and abs(complex(real, imaginary)) > _FASTEST)
+
+
 class Generator:
     """The continuous-time matrix whose exponential is [[K, B], [0, 1]]."""
 
     def __init__(self, plant: np.ndarray) -> None:
         from scipy.linalg import schur
-
-        def has_rate(real: float, imaginary: float) -> bool:
-            return real > _FASTEST or (imaginary != 0 and abs(complex(real, imaginary)) > _FASTEST)
 
         size, width = plant.shape
         # A mode with no real logarithm is replaced by a fast one, and the difference added back.

@@ -81,6 +81,8 @@ class Regulator:
         price = np.where(np.diag(to_go) > 0, np.diag(to_go), np.inf)
         squares = np.square(np.vstack([moves, gain @ moves])).sum(axis=1)
         squares += np.append(1 / price, np.diag(noise))
+        for row in np.tile(np.flatnonzero(self.sources >= 0), len(price)):
+            squares[row] = squares[self.sources[row]]  # a lag that nothing reads has no price
         return np.sqrt(np.where(squares > 0, squares, 1))
 
     @cached_property

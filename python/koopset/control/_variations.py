@@ -10,12 +10,13 @@ from .._kernels import KoopmanKernel
 from .._sample import augmented, sample
 from .._sampling import Diagnostics, Rays, SamplingWarning
 from .._sets.uncertainty_set import UncertaintySet
-from ._ladder import varied_recursion
 from ._rates import Generator
+from ._recursion import varied_recursion
 from ._regulator import Regulator
 from ._riccati import rescaled
 
 SPREAD = 0.15
+_HIDDEN = 0.7  # of one sensor's residual
 _HORIZONS = (5, 20, 80)  # of the kernel that measures the draws
 _SAMPLE_SETTINGS = {"distance", "radius", "constraints", "method", "chains"}
 
@@ -26,9 +27,7 @@ def design_set(
     """Independent draws of errors in the rates and couplings of the measured states."""
     model, size = regulator.model, len(regulator.plant)
     check.fits_in_memory(12 * count * len(regulator.kept) ** 2, "the set", "lower scenarios")
-    source, scale = regulator.sources, regulator.sizes.copy()
-    for row in np.tile(np.flatnonzero(source >= 0), size):
-        scale[row] = scale[source[row]]
+    source, scale = regulator.sources, regulator.sizes
     free = np.outer(regulator.measured & (source < 0), np.ones(len(scale), dtype=bool))
     if model.statistics and model.statistics.terms is not None:
         free &= model.statistics.terms[regulator.kept]
@@ -79,15 +78,34 @@ def _changes(
         change[:, rows[:, None], order] = varied - block
         return change
 
-    linear = np.append(outputs, inputs[1:])
-    if regulator.deviations is not None and len(others := np.setdiff1d(range(size), linear)):
+    linear, data = np.append(outputs, inputs[1:]), np.eye(width)[:, size:]
+    if regulator.deviations is not None:
         data = regulator.deviations / scale[:, None]  # nonlinear terms count by their linear part
+        others = np.setdiff1d(range(size), linear)
         plant[:, linear] += plant[:, others] @ data[others] @ np.linalg.pinv(data[linear], 1e-3)
     a, b = plant[rows[:, None, None], outputs], plant[rows[:, None, None], inputs]
-    new_a, new_b = varied_recursion(a, b, count, spread, random)
+    new_a, new_b = varied_recursion(a, b, data[np.append(outputs, inputs)], count, spread, random)
+    if (fit := regulator.model.statistics) and fit.residual is not None:
+        noise = fit.residual[regulator.moving][rows] / scale[rows]
+        drives = np.linalg.norm(data[size:], axis=1)
+        new_b += spread / SPREAD * _hidden_response(b, noise, drives, count, random)
     change[:, rows[:, None, None], outputs] = new_a - a
     change[:, rows[:, None, None], inputs] = new_b - b
     return change
+
+
+def _hidden_response(
+    b: np.ndarray, noise: np.ndarray, drives: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """Errors in the inputs' coefficients, whose effect on a step would be lost in the residual.
+
+    A fit drops the modes that lie below its sensor's noise, and a high gain would excite them.
+    With more sensors, such a mode has fewer places to hide.
+    """
+    live = b.any(axis=0) & (drives > 0)
+    sizes = np.divide(live, drives * np.sqrt(live.sum()), out=np.zeros(live.shape), where=live)
+    draws = random.standard_normal((count, *b.shape))
+    return _HIDDEN / len(noise) * noise[:, None, None] * sizes * draws
 
 
 def _histories(source: np.ndarray, newest: np.ndarray) -> np.ndarray:
