@@ -65,6 +65,19 @@ def test_plants_with_negative_poles_and_spare_lags_get_a_gain(seed):
     assert ks.control.stability(result.models, gain=result.gain).share > 0.9
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("delays", [0, 2])
+@pytest.mark.parametrize("seed", range(4))
+def test_sensors_that_nearly_repeat_each_other_get_a_gain(seed, delays):
+    random = np.random.default_rng(seed)
+    a, b, c = (random.standard_normal(shape) for shape in ((3, 3), (3, 1), (3, 3)))
+    a *= 0.9 / np.abs(np.linalg.eigvals(a)).max()
+    y = signal.dlsim((a, b, c[0] + 0.003 * c, np.zeros((3, 1)), 1), U)[1]
+    y += 1e-6 * y.std(axis=0) * random.standard_normal(y.shape)
+    result = draws(ks.edmd(y, ks.Delays(delays, inputs=1), inputs=U))
+    assert ks.control.stability(result.models, gain=result.gain).share > 0.8
+
+
 def test_a_noisy_log_of_every_state_gives_a_gain_that_survives_real_plants():
     scores = dict(from_a_log(TUNING[1], 0, every_state=True))
     assert scores["robust_lqr"][0] < scores["nominal LQR"][0] / 8

@@ -234,3 +234,17 @@ def test_bad_arguments_are_named(models, options, message):
 def test_a_poor_design_warns():
     with pytest.warns(UserWarning, match="stabilises only 33%"):
         robust_lqr([ks.KoopmanModel([[3]], [b]) for b in (1, 0.1, -1)], Cost(input=1))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_plant_in_mixed_coordinates_gets_a_gain_that_survives():
+    family, random = TUNING[4], np.random.default_rng(0)
+    a, b = family.nominal.operator, family.nominal.input_matrix
+    mix = random.standard_normal(a.shape)
+    back = np.linalg.inv(mix)
+    cost = replace(family.cost, state=back.T @ np.diag(family.cost.state) @ back)
+    gain = robust_lqr(ks.KoopmanModel(mix @ a @ back, mix @ b), cost, seed=0).gain @ mix
+    assert unstable_share(family.draw(200, random), gain) < 0.02
+    q, r = np.diag(family.cost.state), np.diag(family.cost.input)
+    paid = solve_discrete_lyapunov((a - b @ gain).T, q + gain.T @ r @ gain)
+    assert np.trace(paid) < 2 * np.trace(solve_discrete_are(a, b, q, r))

@@ -3,19 +3,48 @@
 import numpy as np
 
 from ._rates import Generator
-from ._riccati import factor
+from ._riccati import factor, radii
 
 _DECAY = 1 / 2000  # a step, added to every mode so that an integrator has a Gramian
-_DISTINCT = 1e3  # the condition number up to which the outputs can serve as the state
+_DISTINCT = 1e4  # the largest condition number of a change of basis
+# The spectral radius of |A| over that of A is near 1 in physical coordinates, and 2 once rotated.
+_MIXED, _WILD = 1.5, 4
+_STILL = 1e-3  # a rate that is not worth the name
 
 
 def physical_form(plant: np.ndarray, readout: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """[A B] and C, with the outputs as the state if they determine it, and else as a ladder."""
+    """[A B] and C, with the outputs as the state if they are fit for that, and else as a ladder."""
+    if len(readout) == len(plant) and np.linalg.cond(readout) < _DISTINCT:
+        plant, readout = _in_basis(plant, np.linalg.inv(readout)), np.eye(len(plant))
+        basis = _unmixed(plant)
+    else:
+        basis = _ladder(plant)
+    return _in_basis(plant, basis), readout @ basis
+
+
+def _unmixed(plant: np.ndarray) -> np.ndarray:
+    """The identity, unless the coordinates mix the physical ones.
+
+    In a mixture, large entries cancel, and an error in each would make a plant of another kind.
+    Then a ladder serves. Where that is wild too, the Schur basis has nothing that cancels.
+    """
+    from scipy.linalg import schur
+
     order = len(plant)
-    measured = len(readout) == order and np.linalg.cond(readout) < _DISTINCT
-    basis = np.linalg.inv(readout) if measured else _ladder(plant)
-    moved = np.hstack([plant[:, :order] @ basis, plant[:, order:]])
-    return np.linalg.solve(basis, moved), readout @ basis
+    rates = Generator(plant).matrix[:order, :order]
+    reach, fastest = radii(np.abs(rates)), radii(rates) + _STILL
+    if reach <= _MIXED * fastest:
+        return np.eye(order)
+    if plant[:, order:].any() and np.linalg.cond(basis := _ladder(plant)) < _DISTINCT:
+        rungs = radii(np.abs(np.linalg.solve(basis, rates @ basis)))
+        if rungs < min(reach, _WILD * fastest):
+            return basis
+    return np.eye(order) if reach < _WILD * fastest else schur(rates)[1]
+
+
+def _in_basis(plant: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    order = len(plant)
+    return np.linalg.solve(basis, np.hstack([plant[:, :order] @ basis, plant[:, order:]]))
 
 
 def _ladder(plant: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from .._kernels import KoopmanKernel
 from .._sample import augmented, sample
 from .._sampling import Diagnostics, Rays, SamplingWarning
 from .._sets.uncertainty_set import UncertaintySet
+from ._ladder import physical_form
 from ._rates import Generator
 from ._recursion import varied_recursion
 from ._regulator import Regulator
@@ -74,8 +75,10 @@ def _changes(
         left, right = np.exp(spread * random.standard_normal((2, count, width)))
         right[:, inputs] = right[:, None, size:]
         block = plant[np.ix_(rows, order)]
-        varied = Generator(block).scaled(left[:, order], right[:, order])
-        change[:, rows[:, None], order] = varied - block
+        physical, out = physical_form(block, np.eye(len(rows)))
+        varied = out @ (Generator(physical).scaled(left[:, order], right[:, order]) - physical)
+        varied[:, :, : len(rows)] = varied[:, :, : len(rows)] @ np.linalg.inv(out)
+        change[:, rows[:, None], order] = varied
         return change
 
     linear, data = np.append(outputs, inputs[1:]), np.eye(width)[:, size:]
