@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -203,3 +204,13 @@ def test_wide_data_gets_a_rank():
 def test_refusals(arguments, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ks.fit(*arguments, **options)
+
+
+def test_the_pendulum_gets_as_many_lags_as_pay(rigs):
+    from fit import error, forecasts, measured
+
+    rig = next(rig for rig in measured(rigs) if rig.name == "pendulum")
+    x, u = map(list, zip(*rig.fit, strict=True))
+    models = ks.fit(x, u, steps=20, linear=True), ks.edmd(x, ks.Delays(40, inputs=40), inputs=u)
+    chosen, named = (error(partial(forecasts, model), rig.test, 20) for model in models)
+    assert chosen < 1.05 * named

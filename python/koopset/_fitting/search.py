@@ -113,9 +113,16 @@ class Search:
         self._polish()
         best = self.ranking()[0]
         if self.rows >= LONG and self.problem.steps > 1 and self.scores[best].error > EXACT:
-            longer = self.rung(min(2 * best.lags.delays, self.depth))
-            self.score([replace(longer, refined=False)])
+            self._lengthen(best.lags.delays)
             self.score([replace(self.ranking()[0], refined=True, thorough=True)])
+
+    def _lengthen(self, delays: int) -> None:
+        """Double the lags for as long as that wins. Refining so many waits until the end."""
+        while 0 < delays < self.depth:
+            delays = min(2 * delays, self.depth)
+            self.score([longer := replace(self.rung(delays), refined=False)])
+            if self.ranking()[0] != longer:
+                break
 
     def nonlinear(self) -> None:
         """Terms on top of a few linear models, since fewer lags may do once they are there."""
