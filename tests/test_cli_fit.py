@@ -49,6 +49,15 @@ def test_fit_does_what_the_library_does_and_reports_it(tmp_path, capsys, monkeyp
         assert label in page
 
 
+def test_max_delays_limits_the_model(tmp_path, capsys):
+    write_log(tmp_path / "log.csv")
+    for flag, lagged in ("", True), ("--max-delays 0", False):
+        assert koopset(f"fit log.csv {QUICK} {flag} --out set.npz") == 0
+        assert (ks.load("set.npz").model.delays > 0) == lagged
+    assert koopset(f"fit log.csv {QUICK} --max-delays -1 --out set.npz") == 1
+    assert "--max-delays" in capsys.readouterr().err
+
+
 def test_a_failure_replaces_neither_file(tmp_path, capsys, monkeypatch):
     def full(*_):
         raise OSError(28, "No space left on device", "set.npz")

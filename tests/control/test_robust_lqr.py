@@ -248,3 +248,10 @@ def test_a_plant_in_mixed_coordinates_gets_a_gain_that_survives():
     q, r = np.diag(family.cost.state), np.diag(family.cost.input)
     paid = solve_discrete_lyapunov((a - b @ gain).T, q + gain.T @ r @ gain)
     assert np.trace(paid) < 2 * np.trace(solve_discrete_are(a, b, q, r))
+
+
+def test_a_large_set_of_large_models_is_designed_on_in_part_with_a_warning():
+    model = ks.KoopmanModel(np.diag(np.linspace(0.1, 0.5, 101)), np.ones(101))
+    with pytest.warns(UserWarning, match="100 models of size 101 can take minutes"):
+        result = robust_lqr([model] * 400, Cost(input=1))
+    assert (len(result.models), len(result.validation)) == (100, 300)

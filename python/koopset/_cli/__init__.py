@@ -65,5 +65,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", str(error) or "out of memory")
         return 1
     for note in dict.fromkeys(str(note.message) for note in notes):
-        _say("note", note)
+        _say("note", fit.with_flags(note))
     return 0

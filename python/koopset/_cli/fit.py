@@ -22,6 +22,11 @@ from .holdout import Parts, shortest, split, used_for
 _SHARES = {"fit": 0.6, "calibrate": 0.2, "test": 0.2}
 _LONGEST_LAG = 250  # as in `fit`
 _POOR = 0.1  # coverage this far under the level earns a note
+_FLAGS = {
+    "feedthrough=False": "--no-feedthrough",
+    "linear=True": "--linear",
+    "max_delays=": "--max-delays",
+}
 Stage = Callable[[str, int], Callable[[int, int], None]]
 
 
@@ -31,6 +36,13 @@ class Outcome(NamedTuple):
     parts: Parts
     chosen: KoopmanModel  # as `fit` returned it
     about_set: str = ""
+
+
+def with_flags(message: str) -> str:
+    """Advice on the arguments of `fit`, in the words of this command."""
+    for argument, flag in _FLAGS.items():
+        message = message.replace(argument, flag)
+    return message
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -48,6 +60,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--linear", action="store_true", help="try only linear models, as for control design")
     add("--stable", action="store_true", help="keep the spectral radius at most 1")
     add("--no-feedthrough", action="store_true", help="for a log taken under feedback")
+    add("--max-delays", type=int, default=_LONGEST_LAG, metavar="N", help="for a smaller model")
     add("--level", type=float, default=0.9, metavar="P", help="the coverage to aim for (0.9)")
     add("-n", type=int, default=1000, metavar="N", help="how many models (1000)")
     add("--seed", type=int, default=0, metavar="N", help="(0)")
@@ -92,7 +105,7 @@ def _fitted(
     feedthrough = False if options.no_feedthrough else None
     given = {name: getattr(options, name) for name in ("steps", "linear", "stable", "threads")}
     # The held-out runs must have room for a forecast's history.
-    given["max_delays"] = min(max(shortest(parts) - options.steps, 0) // 2, _LONGEST_LAG)
+    given["max_delays"] = min(max(shortest(parts) - options.steps, 0) // 2, options.max_delays)
     return fit(runs, feedthrough=feedthrough, progress=stage("fitting", 50), **given)
 
 
@@ -150,7 +163,7 @@ def _summary(outcome: Outcome, result: Evaluation) -> list[str]:
     form = "; ".join([selection.descriptions[0], *selection.notes])
     lines = {
         "data": f"{columns}; rows to " + ", to ".join(f"{use} {n}" for use, n in rows.items()),
-        "model": form.replace("pass feedthrough=False", "give --no-feedthrough"),
+        "model": with_flags(form),
         "set": f"{len(outcome.saved)} models of size {len(model.operator)}{outcome.about_set}",
         "error": f"{result.relative_error:.3g} standard deviations over {len(result.error)} steps "
         "of the test data" + f" (RMS {', '.join(each)})" * (len(each) <= 6),
@@ -172,6 +185,7 @@ def run(options: argparse.Namespace) -> None:
         check.number(options.level, "--level", "(0, 1)"),
     )
     check.integer(options.n, "-n", 20)
+    check.integer(options.max_delays, "--max-delays", 0)
     check.seed(options.seed)
     logs = _read(options)
 

@@ -21,6 +21,7 @@ from ._variations import SPREAD, design_set, redrawn
 _SCENARIOS, _FEWER, _WIDE = 300, 100, 32  # fewer for so many observables, as time grows like d³
 _FRESH = 500
 _LARGE = 400  # a set of this many models can spare a quarter to judge the design
+_WORK = 10**8  # in scenarios × d³, from which a design takes minutes
 _POOR = 0.5
 
 
@@ -62,7 +63,8 @@ def robust_lqr(
         default 0.15. That suits physical parameters that are off by up to 20% to 40%.
     scenarios
         How many models to design on. By default 300 are drawn, or 100 from 32 observables up.
-        All of a given set are used, unless it holds 400 or more, when a quarter judge the gain.
+        All of a given set are used, unless it holds 400 or more. Then three quarters are, or fewer
+        above 50 observables, and the rest judge the gain.
     validation
         Other models to judge the gain on. The printed bound takes them as independent draws.
     seed, threads
@@ -103,13 +105,18 @@ def robust_lqr(
     elif spread is not None:
         raise ValueError("spread sizes the set about one model, but models is a set; leave it out")
     else:
-        models, fresh = _split(models, count, validation is None)
+        models, fresh = _split(models, count, validation is None, len(regulator.plant))
         if fresh is None and validation is None and isinstance(models, UncertaintySet):
             other = int(np.random.default_rng([seed, models.seed]).integers(2**63))
             fresh = redrawn(models, _FRESH, other, threads)
     fresh = fresh if validation is None else _like(validation, pool.model)
 
     plants = _plants(regulator, models)
+    if len(plants) * len(regulator.plant) ** 3 > _WORK:
+        check.notify(
+            f"a design on {len(plants)} models of size {len(regulator.plant)} can take minutes, "
+            "and a smaller model often gives a better gain; fit one with max_delays="
+        )
     gain = robust_gain(costs, plants, regulator.whole_plant)
     if single and np.isinf(costs(regulator.whole_plant[None], gain)[0]):
         # Draws that lie far from the model can agree on a gain that loses the model itself.
@@ -171,12 +178,14 @@ def _plants(regulator: Regulator, models: Models) -> np.ndarray:
     return regulator.extended(pool.operators, pool.input_matrices)
 
 
-def _split(models: Any, count: int | None, spare: bool) -> tuple[Any, Any]:
+def _split(models: Any, count: int | None, spare: bool, size: int) -> tuple[Any, Any]:
     """The models to design on, and those of other chains that are left to judge it."""
     total = len(models)
     if count is not None and count > total:
         raise ValueError(f"scenarios is {count}, but models holds only {total}; ask for fewer")
-    count = count or (total - total // 4 if spare and total >= _LARGE else total)
+    if count is None:
+        affordable = min(total - total // 4, max(_WORK // size**3, _FEWER))
+        count = affordable if spare and total >= _LARGE else total
     if not isinstance(models, UncertaintySet):
         return list(models[:count]), list(models[count:]) or None
     # Draws of one chain resemble each other, so whole chains are kept back.
