@@ -12,7 +12,7 @@ import numpy as np
 from .. import _checks as check
 from .._calibration import Evaluation, calibrate, evaluate
 from .._family import sample_family
-from .._fitting import fit
+from .._fitting import MOST_DEAD_TIME, fit
 from .._models.model import KoopmanModel
 from .._sets.uncertainty_set import UncertaintySet
 from .._tables import Table, atomic_write, listing
@@ -20,7 +20,6 @@ from . import files
 from .holdout import Parts, shortest, split, used_for
 
 _SHARES = {"fit": 0.6, "calibrate": 0.2, "test": 0.2}
-_LONGEST_LAG = 250  # as in `fit`
 _POOR = 0.1  # coverage this far under the level earns a note
 _FLAGS = {
     "feedthrough=False": "--no-feedthrough",
@@ -60,7 +59,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--linear", action="store_true", help="try only linear models, as for control design")
     add("--stable", action="store_true", help="keep the spectral radius at most 1")
     add("--no-feedthrough", action="store_true", help="for a log taken under feedback")
-    add("--max-delays", type=int, default=_LONGEST_LAG, metavar="N", help="for a smaller model")
+    add("--max-delays", type=int, default=MOST_DEAD_TIME, metavar="N", help="for a smaller model")
     add("--level", type=float, default=0.9, metavar="P", help="the coverage to aim for (0.9)")
     add("-n", type=int, default=1000, metavar="N", help="how many models (1000)")
     add("--seed", type=int, default=0, metavar="N", help="(0)")

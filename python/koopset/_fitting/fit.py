@@ -22,7 +22,7 @@ from .selection import FEEDBACK, note_still
 from .survey import survey
 
 _DEPTH, _LONG_DEPTH = 40, 48  # the oldest lag that is tried, unless a dead time calls for more
-_MOST_DEAD_TIME = 250
+MOST_DEAD_TIME = 250
 
 
 def fit(
@@ -136,7 +136,7 @@ def _search(
     max_delays: int | None,
 ) -> tuple[Search, list[str]]:
     """The search among linear models, and what the user should know of it."""
-    usable = min(scope.usable_depth(log), _MOST_DEAD_TIME if max_delays is None else max_delays)
+    usable = min(scope.usable_depth(log), MOST_DEAD_TIME if max_delays is None else max_delays)
     rows = log.stretches(usable).steps
     reach = min(usable, min(rows // 6, 400) // max(log.inputs, 1))
     delays = min(usable, 7, max(min(rows // 8, 64) // log.states - 1, 0))

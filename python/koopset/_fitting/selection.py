@@ -15,6 +15,7 @@ from .estimator import Candidate, Estimator, Problem
 from .structure import Factor, Structure
 
 FINAL_EFFORT = 2
+# Saved models hold this note, and `suspects_feedback` looks for these very words in them.
 FEEDBACK = "the inputs follow the states: if that is feedback, pass feedthrough=False"
 
 
