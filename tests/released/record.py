@@ -19,6 +19,7 @@ import koopset as ks
 from koopset._cli import main
 
 STEPS = 5
+WITHOUT_A_LAW = ("family", "design")  # of distances, which a sampler's diagnostics are about
 
 
 def parameters(function):
@@ -121,22 +122,66 @@ def sets():
         options = {"kernel": ks.KoopmanKernel(1, 5)} if "pykoop" in name else {}
         models = ks.calibrate(model, states[120:], held, steps=3, n=20, seed=1, **options)
         yield name, models, states, inputs
+    for name, states, inputs, options in [
+        ("fit", x, u, {}),
+        ("fit_linear", x[:, :1], u, {"linear": True, "feedthrough": False, "max_delays": 3}),
+        ("fit_feedthrough", x, u, {"feedthrough": True, "max_delays": 2}),
+        ("fit_rank", field(), u, {"rank": 2, "max_delays": 1}),
+    ]:
+        model = ks.fit(states[:140], inputs[:140], steps=3, **options)
+        models = ks.calibrate(model, states[140:], inputs[140:], steps=3, n=20, seed=1)
+        yield name, models, states, inputs
+    model = ks.edmd(x, inputs=u, steps=3, stable=True)
+    yield "rays", ks.sample(model, 4, method=ks.Rays(), **tight), x, u
+    yield "horizons", ks.sample(model, 4, kernel=model.weighted_kernel(2, (5, 20)), **tight), x, u
+    units = [model.refit(x[k : k + 80], u[k : k + 80]) for k in (0, 60, 120)]
+    yield "family", ks.sample_family(units, 8, seed=1), x, u
+    yield "design", ks.control.robust_lqr(model, ks.control.Cost(input=1), seed=1).models[:8], x, u
+
+
+def results():
+    """One of each kind of result, whose attributes need not show on its class."""
+    x, u = log()
+    model, cost = ks.edmd(x, inputs=u), ks.control.Cost(input=1)
+    models = ks.calibrate(model, x, u, steps=3, n=20, seed=1)
+    feedback, mpc = ks.control.robust_lqr(model, cost, seed=1), ks.control.MPC(models, 3, cost)
+    return {
+        "set": models,
+        "diagnostics": models.diagnostics,
+        "family diagnostics": ks.sample_family(list(models[:3]), 4, seed=1).diagnostics,
+        "design diagnostics": feedback.models.diagnostics,
+        "evaluation": ks.evaluate(models, x, u, steps=3),
+        "feedback": feedback,
+        "score": feedback.robust,
+        "mpc": mpc,
+        "plan": mpc.plan(x[0]),
+        "closed loop": ks.control.simulate(feedback, model, x[0], 3),
+    }
+
+
+def attributes():
+    return {name: [n for n in dir(r) if not n.startswith("_")] for name, r in results().items()}
 
 
 def record(folder):
     expected = {}
     for name, models, x, u in sets():
         models.save(folder / f"{name}.npz")
-        x0 = x[: models.model.delays + 1]
+        model = models.model
+        x0 = x[: model.delays + 1]
         inputs = None if u is None else u[: STEPS + 1]
-        band = models.predict(x0, STEPS, inputs)
+        past = u[: model.input_delays] if name.startswith("fit") and model.input_delays else None
+        band = models.predict(x0, STEPS, inputs, past_inputs=past)
         expected[name] = {
             "x0": x0.tolist(),
             "inputs": None if u is None else inputs.tolist(),
+            "past_inputs": None if past is None else past.tolist(),
             "band": np.array([band.lower, band.median, band.upper]).tolist(),
-            "diagnostics": str(models.diagnostics),
+            "diagnostics": None if name in WITHOUT_A_LAW else str(models.diagnostics),
+            "model": str(model),
         }
-    interface = {"signatures": signatures(), "flags": flags(["sample", "info", "predict", "demo"])}
+    commands = ["fit", "predict", "gain", "info", "sample", "demo"]
+    interface = {"signatures": signatures(), "flags": flags(commands), "attributes": attributes()}
     (folder / "interface.json").write_text(json.dumps(interface) + "\n")
     (folder / "forecasts.json").write_text(json.dumps(expected) + "\n")
 

@@ -1,4 +1,4 @@
-"""What commit 9f3aaf8 offered and wrote still works."""
+"""What each release offered and wrote still works."""
 
 import json
 from pathlib import Path
@@ -9,19 +9,22 @@ import record
 
 import koopset as ks
 
-RELEASE = Path(__file__).parents[1] / "data" / "9f3aaf8"
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
-FORECASTS = json.loads((RELEASE / "forecasts.json").read_text())
+DATA = Path(__file__).parents[1] / "data"
+RELEASES = ("9f3aaf8", "ec56f1d")
+INTERFACES = {r: json.loads((DATA / r / "interface.json").read_text()) for r in RELEASES}
+FORECASTS = {r: json.loads((DATA / r / "forecasts.json").read_text()) for r in RELEASES}
+each_release = pytest.mark.parametrize("release", RELEASES)
 
 
 def positional(parameters):
     return [name for name, kind, _ in parameters if kind.startswith("POSITIONAL")]
 
 
-def test_every_released_call_still_binds_alike():
-    present = record.signatures()
-    assert not INTERFACE["signatures"].keys() - present.keys()
-    for name, old in INTERFACE["signatures"].items():
+@each_release
+def test_every_released_call_still_binds_alike(release):
+    present, released = record.signatures(), INTERFACES[release]["signatures"]
+    assert not released.keys() - present.keys()
+    for name, old in released.items():
         if old is None:
             continue
         new = present[name]
@@ -36,25 +39,35 @@ def test_every_released_call_still_binds_alike():
         assert None not in defaults.values(), f"{name} has a new required parameter"
 
 
-def test_every_released_flag_remains():
-    present = record.flags(INTERFACE["flags"])
-    for command, flags in INTERFACE["flags"].items():
+@each_release
+def test_every_released_flag_remains(release):
+    present = record.flags(INTERFACES[release]["flags"])
+    for command, flags in INTERFACES[release]["flags"].items():
         assert not set(flags) - set(present[command])
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", FORECASTS)
-def test_a_released_file_opens_whole_and_saves_again(name, tmp_path):
+def test_every_result_keeps_its_attributes():
+    present = record.attributes()
+    for name, attributes in INTERFACES["ec56f1d"]["attributes"].items():
+        assert not set(attributes) - set(present[name]), name
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("release, name", [(r, name) for r in RELEASES for name in FORECASTS[r]])
+def test_a_released_file_opens_whole_and_saves_again(release, name, tmp_path):
     if name.startswith("pykoop"):
         pytest.importorskip("pykoop")
-    expected, outside = FORECASTS[name], record.OUTSIDE.get(name, lambda: None)()
-    first = ks.load(RELEASE / f"{name}.npz", outside)
+    expected, outside = FORECASTS[release][name], record.OUTSIDE.get(name, lambda: None)()
+    first = ks.load(DATA / release / f"{name}.npz", outside)
     first.save(tmp_path / "again.npz")
     for models in (first, ks.load(tmp_path / "again.npz", outside)):
-        band = models.predict(expected["x0"], record.STEPS, expected["inputs"])
+        past = expected.get("past_inputs")
+        band = models.predict(expected["x0"], record.STEPS, expected["inputs"], past_inputs=past)
         found = [band.lower, band.median, band.upper]
         np.testing.assert_allclose(found, expected["band"], rtol=1e-8, atol=1e-12)
-        assert str(models.diagnostics) == expected["diagnostics"]
-        with np.load(RELEASE / f"{name}.npz") as file:
+        assert expected["diagnostics"] in (None, str(models.diagnostics))
+        assert expected.get("model") in (None, str(models.model))
+        with np.load(DATA / release / f"{name}.npz") as file:
             np.testing.assert_array_equal(models.operators, file["operators"])
             np.testing.assert_array_equal(models.distances, file["distances"])
