@@ -56,7 +56,7 @@ def calibrated(case: Case, model: ks.KoopmanModel, test: Forecasts) -> Edges:
 
 def copies(case: Case, model: ks.KoopmanModel, test: Forecasts) -> Edges:
     """The same calibration, of a set whose every model is the nominal."""
-    module = import_module("koopset._calibration.calibrate")
+    module = import_module("koopset._sets.calibrated.calibrate")
     draw_set = module.draw_set
 
     def draw_copies(*arguments: Any, **options: Any) -> ks.UncertaintySet:

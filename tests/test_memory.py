@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import koopset as ks
-from koopset import _memory
+from koopset._base import memory as _memory
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce these limits")

@@ -9,13 +9,13 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from . import systems
-from ._calibration import Evaluation, calibrate, evaluate
+from ._adapters import as_model
 from ._core import build_info
-from ._family import sample_family
-from ._fitting import fit
+from ._forecast.bands import Band
+from ._identify.edmd import edmd
+from ._identify.fit import fit
+from ._io import Table, read_matrix, read_table
 from ._kernels import KoopmanKernel, TraceKernel, TrajectoryKernel
-from ._models.adapters import as_model
-from ._models.edmd import edmd
 from ._models.model import KoopmanModel
 from ._models.observables import (
     Delays,
@@ -25,8 +25,6 @@ from ._models.observables import (
     RadialBasis,
     RandomFourier,
 )
-from ._sample import sample
-from ._sample_trajectories import TrajectorySet, sample_trajectories
 from ._sampling import (
     Beta,
     CalibratedHMC,
@@ -38,9 +36,13 @@ from ._sampling import (
     SamplingWarning,
     SpectralRadius,
 )
-from ._sets.bands import Band
+from ._scores.evaluate import evaluate
+from ._scores.evaluation import Evaluation
+from ._sets.calibrated.calibrate import calibrate
+from ._sets.family import sample_family
+from ._sets.kernel import sample
+from ._sets.trajectories import TrajectorySet, sample_trajectories
 from ._sets.uncertainty_set import UncertaintySet, load
-from ._tables import Table, read_matrix, read_table
 
 if _TYPE_CHECKING:
     from . import control, plot

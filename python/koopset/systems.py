@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks as check
-from ._models.adapters import as_model
+from ._adapters import as_model
+from ._base import checks as check
 from ._models.observables import Monomials
 from ._models.rollout import rollout
 from ._models.starts import Starts, as_inputs

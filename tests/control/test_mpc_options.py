@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import solve_discrete_are
 
 import koopset as ks
-from koopset.control import MPC, Cost, _planner, simulate
+from koopset.control import MPC, Cost, simulate
+from koopset.control._mpc import planner as _planner
 
 X0, STEPS = np.array([-1.0, 0.5, 0.3]), 6
 A, B = np.array([[1.1, 0.2], [0, 0.9]]), np.array([[0.0, 0.1], [0.3, 0]])

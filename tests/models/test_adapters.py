@@ -10,7 +10,7 @@ import pytest
 from scipy import signal
 
 import koopset as ks
-from koopset._models.adapters import is_foreign
+from koopset._adapters import is_foreign
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Input data condition number",

@@ -7,7 +7,7 @@ from scipy import optimize, signal
 
 import koopset as ks
 from koopset._core import native
-from koopset._models import multistep
+from koopset._identify import multistep
 
 
 def radius(model):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from koopset._tables import atomic_write, read_matrix, read_table, write_table
+from koopset._io import atomic_write, read_matrix, read_table, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CLEAN = "t,x,é\n0.0,1.5,-2\n0.5,1234.25,4\n1.0,0.125,6\n"

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from koopset._tables import read_table, sample_interval
+from koopset._io import read_table, sample_interval
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 DAY = 86400

@@ -4,7 +4,7 @@ import argparse
 from importlib import import_module
 from pathlib import Path
 
-from .. import _checks as check
+from .._base import checks as check
 
 _SIZES = {"rig": 1000, "duffing": 2000, "lti": 1000, "control": 200}
 

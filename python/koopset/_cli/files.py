@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
-from .._tables import Table, read_table, rows_of
+from .._base import checks as check
+from .._io import Table, read_table, rows_of
 
 PICTURES = (".png", ".pdf", ".svg")
 

@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _checks as check
-from .._calibration import Evaluation, calibrate, evaluate
-from .._family import sample_family
-from .._fitting import MOST_DEAD_TIME, fit
+from .._base import checks as check
+from .._identify.fit import MOST_DEAD_TIME, fit
+from .._io import Table, atomic_write, listing
 from .._models.model import KoopmanModel
+from .._scores.evaluate import evaluate
+from .._scores.evaluation import Evaluation
+from .._sets.calibrated.calibrate import calibrate
+from .._sets.family import sample_family
 from .._sets.uncertainty_set import UncertaintySet
-from .._tables import Table, atomic_write, listing
 from . import files
 from .holdout import Parts, shortest, split, used_for
 

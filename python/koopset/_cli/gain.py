@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
+from .._io import atomic_write, listing, write_table
 from .._models.model import KoopmanModel
 from .._sets.uncertainty_set import load
-from .._tables import atomic_write, listing, write_table
 from . import files
 
 

@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 from textwrap import dedent
 
+from .._io import listing
 from .._kernels import spectral_radius
 from .._sets import archive
 from .._sets.uncertainty_set import UncertaintySet
-from .._tables import listing
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _checks as check
-from .._sets.bands import Band
+from .._base import checks as check
+from .._forecast.bands import Band
+from .._io import Table, atomic_write, listing, read_matrix, rows_of, write_table
 from .._sets.uncertainty_set import UncertaintySet, load
-from .._tables import Table, atomic_write, listing, read_matrix, rows_of, write_table
 from . import files
 
 _PARTS = ("lower", "median", "upper", "minimum", "maximum")

@@ -12,10 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import plot
-from .._calibration import Evaluation
+from .._base.style import PAGE, heading, literal, with_unit
+from .._io import Table
+from .._scores.evaluation import Evaluation
 from .._sets.uncertainty_set import UncertaintySet
-from .._tables import Table
-from ..plot._style import PAGE, heading, literal, with_unit
 from .holdout import Parts, used_for
 
 _MOST_STATES = 3

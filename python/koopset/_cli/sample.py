@@ -4,15 +4,15 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from .. import _checks as check
-from .._calibration import calibrate
-from .._models.edmd import edmd
+from .._base import checks as check
+from .._identify.edmd import edmd
+from .._io import read_matrix, rows_of
 from .._models.model import KoopmanModel
 from .._models.observables import Delays, Polynomial
-from .._sample import sample
 from .._sampling.constraints import SpectralRadius
 from .._sampling.laws import Beta
-from .._tables import read_matrix, rows_of
+from .._sets.calibrated.calibrate import calibrate
+from .._sets.kernel import sample
 from . import files, info
 
 _FITTED_SHARE = 0.7

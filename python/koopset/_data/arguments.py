@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._tables import Table
+from .._io import Table
 from .labels import Names, are_default, find, listing
 from .layout import split
 from .logs import Log, intervals, read_log, table_log

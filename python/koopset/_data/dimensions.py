@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._tables import is_run_name, is_time_name
+from .._io import is_run_name, is_time_name
 from .frames import is_instance, names_of
 
 _CHANNELS = re.compile(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
 
 if TYPE_CHECKING:
     import pandas as pd

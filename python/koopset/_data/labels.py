@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _checks as check
-from .._tables import is_run_name, is_time_name
+from .._base import checks as check
+from .._io import is_run_name, is_time_name
 from .dimensions import arrange
 from .frames import is_frame, is_instance, is_xarray, names_of, numbers, to_pandas
 

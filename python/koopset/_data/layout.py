@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
-from .._tables import Table, is_run_name
+from .._base import checks as check
+from .._io import Table, is_run_name
 from .dimensions import arrange
 from .frames import is_frame, is_instance, is_xarray, names_of
 from .stamps import is_smooth

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
-from .._tables import Table, sample_interval
+from .._base import checks as check
+from .._io import Table, sample_interval
 from .frames import is_frame, names_of, numbers, to_pandas
 from .labels import Names, find, listing, match, take
 from .roles import Roles, blocks, find_roles

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
 from .frames import is_instance, names_of
 from .logs import Stretch
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
 from .arguments import read_arguments, with_columns
 from .layout import refuse_transposed
 from .logs import Log

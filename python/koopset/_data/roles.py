@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._tables import is_run_name, is_time_name
+from .._io import is_run_name, is_time_name
 from .stamps import as_stamps, holds_dates, is_smooth, rises
 
 Rows = slice | np.ndarray

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
 from .arguments import common_interval, read_arguments, with_columns
 from .labels import Names
 from .layout import note_clock, note_layout, refuse_transposed

@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import control
-from .._models.edmd import edmd
+from .._base.style import BLUE, GREY
+from .._identify.edmd import edmd
 from .._models.model import KoopmanModel
 from .._models.observables import Polynomial
-from .._sample import sample
+from .._sets.kernel import sample
 from .._sets.uncertainty_set import UncertaintySet
 from ..plot._closed_loop import closed_loop
-from ..plot._style import BLUE, GREY
 from ..systems import Duffing
 from . import feedback
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import koopset as ks
 
-from ..plot._style import BLUE, RED
+from .._base.style import BLUE, RED
 from .report import MarkdownTable, sample_quietly, save
 
 _PLAIN = {"method": ks.PlainHMC(5e-5, 200, 1e-5), "chains": 200}

@@ -14,8 +14,8 @@ from scipy.linalg import expm
 
 import koopset as ks
 
-from .._tables import rows_of, write_table
-from ..plot._style import BLUE, PAGE, RED, heading
+from .._base.style import BLUE, PAGE, RED, heading
+from .._io import rows_of, write_table
 from .report import save
 
 _DT, _ROWS, _STEPS = 0.1, 2000, 20

@@ -8,9 +8,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as check
+from .._base import checks as check
+from .._base.records import storable
 from .._core import Spec, native
-from .._records import storable
 from .kernel import OperatorKernel
 from .last_result import LastResult
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.records import storable
 from .._core import Spec
-from .._records import storable
 from .kernel import OperatorKernel
 
 

@@ -1,1 +1,1 @@
-"""Nominal models: observables, fitting, rollouts, and models from other libraries."""
+"""Models: their observables, their dynamics, and the estimators of their state."""

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
-from .._records import storable
+from .._base import checks as check
+from .._base.records import storable
 from .stages import Function, Products, Projection, Ramps, Shift, Stage, StoredInputs
 
 Instruction = tuple[int, int, float, float, float]  # left, right, shift, low, high

@@ -6,14 +6,14 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as check
+from .._base import checks as check
+from .._base.records import storable
 from .._data import Run, by_name, named_matrices
+from .._identify.snapshots import Series
 from .._kernels import KoopmanKernel
-from .._records import storable
 from .lifting import Lifting
 from .reduction import Reduction
 from .rollout import forecast
-from .snapshots import Series
 from .starts import as_inputs
 
 
@@ -234,7 +234,7 @@ class KoopmanModel:
         >>> ks.edmd([8, 4, 2, 1]).refit([16, 4, 1]).operator.round(6).tolist()
         [[0.25]]
         """
-        from .edmd import refit
+        from .._identify.edmd import refit
 
         return refit(self, trajectories, inputs)
 

@@ -9,7 +9,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as check
+from .._base import checks as check
 from .stages import MAX_DEGREE, Bumps, Map, Products, Shift, Waves
 
 PROBE_ROWS = 16

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
 from .lifting import Lifting
 from .observables import BuiltIn, Delays, Monomials, Observables, fitted_stage
 from .stages import Function, Stage, StoredInputs, call_on_rows

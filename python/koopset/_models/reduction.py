@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
-from .._records import storable
+from .._base import checks as check
+from .._base.records import storable
 
 _BLOCK_FLOATS = 2**21
 _MOST_SNAPSHOTS = 3000  # the components of a longer field come from this many, evenly spread

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
 from .._core import native
 from .lifting import Lifting
 from .starts import Starts, as_starts, lifted, windows

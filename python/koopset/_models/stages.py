@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
-from .._records import storable
+from .._base import checks as check
+from .._base.records import storable
 
 MAX_DEGREE = 64
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
 from .._data import Data, by_name, note_timing
 
 if TYPE_CHECKING:

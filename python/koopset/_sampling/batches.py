@@ -1,18 +1,15 @@
 """Runs chains or rays on threads or through an executor, with the same result."""
 
-import sys
-from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, wait
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.progress import Report
 from .._core import Spec
 
-Report = Callable[[int], object]
 Table = dict[str, np.ndarray]  # a row for each chain
 
 
@@ -133,37 +130,3 @@ def _fill(
 def _task(problem: Spec, batch: Batch, starts: np.ndarray) -> tuple[Output, Table]:
     output = _allocate(problem, starts[-1])
     return output, _fill(output, problem.build(), batch, starts, np.arange(starts[-1]), 1, int)
-
-
-def as_executor(executor: Any) -> Executor | None:
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor, not {executor!r}; "
-            "for a Dask client, pass client.get_executor()"
-        )
-    return executor
-
-
-def as_progress(progress: Any) -> Any:
-    if not (progress is None or isinstance(progress, bool | np.bool_) or callable(progress)):
-        raise TypeError(f"progress must be None, True, False or a function, not {progress!r}")
-    return progress
-
-
-@contextmanager
-def progress_bar(
-    wanted: Any, total: int, desc: str = "sampling", unit: str = " draws"
-) -> Iterator[Report]:
-    """By default the bar shows after a second, in a terminal or a notebook."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if callable(wanted):
-        yield lambda done: wanted(done, total)
-        wanted(total, total)
-    elif wanted or (wanted is None and watched):
-        from tqdm import tqdm
-
-        with tqdm(total=total, desc=desc, unit=unit, delay=0 if wanted else 1) as bar:
-            yield lambda done: bar.update(done - bar.n)
-            bar.update(total - bar.n)
-    else:
-        yield int

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
+from .._base.progress import as_executor, as_progress, progress_bar
 from .._core import Spec
-from .batches import Batch, Runner, Table, as_executor, as_progress, joined, progress_bar
+from .batches import Batch, Runner, Table, joined
 from .diagnose import diagnose_chains, diagnose_rays
 from .diagnostics import Diagnostics
 from .laws import Truncated

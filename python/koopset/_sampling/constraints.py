@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
 from .._core import Spec
 from .._kernels import spectral_radius
 

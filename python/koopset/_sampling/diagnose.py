@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
 from .diagnostics import Diagnostics, Mixing, SamplingWarning, measure_mixing
 from .laws import Truncated
 

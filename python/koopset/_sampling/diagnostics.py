@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._records import storable
+from .._base.records import storable
 from .mixing import by_quantity
 
 _WATCHED = 32  # entries whose mixing is measured

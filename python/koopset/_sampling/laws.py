@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as check
+from .._base import checks as check
 
 _TABLE_RANGE = 12.0  # in logit d
 _TABLE_CELLS = 2400

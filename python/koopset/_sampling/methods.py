@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from .. import _checks as check
+from .._base import checks as check
 
 _SHAPES = ("auto", "metric", "gramian")
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
+from .._base.records import RECORDS
+from .._io import atomic_write, read_npz
 from .._models.stages import Function
-from .._records import RECORDS
-from .._tables import atomic_write, read_npz
 from .consistency import check_consistency
 
 VERSION = 2

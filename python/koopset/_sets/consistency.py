@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
+from .._forecast.calibration import Calibration
+from .._forecast.replay import Replay
 from .._kernels import Kernel
 from .._models.lifting import Lifting
 from .._models.model import KoopmanModel
@@ -20,8 +22,6 @@ from .._models.stages import (
     Waves,
 )
 from .._sampling.diagnostics import Diagnostics
-from .calibration import Calibration
-from .replay import Replay
 
 
 def _expect(array: Any, name: str, *shape: int, kind: str = "f") -> None:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
+from .._io import atomic_write
 from .._models.model import KoopmanModel
 from .._sampling.diagnostics import by_chain
-from .._tables import atomic_write
 
 _MAT_BYTES = 2**31 - 1024  # MATLAB's limit on a variable before version 7.3, less its header
 _DIMENSIONS = {"operator": ["row", "column"], "input_matrix": ["row", "input"]}

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._models.adapters import as_saved, is_foreign
-from .._models.adapters.probing import agree, attempt
+from .._adapters import as_saved, is_foreign
+from .._adapters.probing import agree, attempt
 from .._models.model import KoopmanModel
 from .._models.observables import BuiltIn
 from .._models.pipeline import as_steps, ready_to_call

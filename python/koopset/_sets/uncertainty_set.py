@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as check
+from .._base import checks as check
+from .._forecast.calibration import Calibration
+from .._forecast.fields import Field
+from .._forecast.prediction import bands, note_objection
+from .._forecast.replay import Replay
 from .._kernels import Kernel
 from .._models.model import KoopmanModel
 from .._models.rollout import forecast
 from .._models.starts import as_starts
 from .._sampling.diagnostics import Diagnostics
 from . import archive, exports
-from .calibration import Calibration
-from .fields import Field
 from .functions import with_functions
-from .prediction import bands, note_objection
-from .replay import Replay
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -5,13 +5,13 @@ u = controller.plan(x, reference).input
 """
 
 from ._analysis import Stability, sequence_costs, stability
+from ._controller.feedback import Feedback
 from ._cost import Cost
-from ._feedback import Feedback
+from ._design.lqr import robust_lqr
 from ._loop import ClosedLoop, simulate
-from ._lqr import robust_lqr
-from ._mpc import MPC
-from ._plan import Plan
-from ._program import SolverError
+from ._mpc.controller import MPC
+from ._mpc.plan import Plan
+from ._mpc.program import SolverError
 from ._scenarios import scenario_count
 
 __all__ = [

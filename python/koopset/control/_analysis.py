@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as check
+from .._base import checks as check
 from .._data import by_name, is_labelled
 from .._models.model import KoopmanModel
 from .._models.rollout import forecast

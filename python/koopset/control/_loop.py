@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as check
+from .._base import checks as check
 from .._data import by_name
 from .._data.labels import match
 from .._models.model import KoopmanModel
 from .._models.starts import as_window
-from ._bounds import Bounds, Box, Limits, LinearBounds, as_limits
 from ._cost import as_previous, as_reference, as_roots
-from ._mpc import BOUNDS, MPC
-from ._series import as_chosen, as_forecast
+from ._mpc.bounds import Bounds, Box, Limits, LinearBounds, as_limits
+from ._mpc.controller import BOUNDS, MPC
+from ._mpc.series import as_chosen, as_forecast
 from ._signals import applied_inputs, past_of
 
 

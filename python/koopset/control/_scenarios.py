@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
 from .._models.model import KoopmanModel
 from .._sets.uncertainty_set import UncertaintySet
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
+from .._base import checks as check
 from .._data import by_name
 from .._models.model import KoopmanModel
 from .._models.starts import Starts, as_past_inputs, as_window, lifted

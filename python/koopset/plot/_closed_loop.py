@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._base.style import INK, RED, literal
 from ..control import ClosedLoop
-from ._style import INK, RED, literal
 
 _MOST_PANELS = 12
 

@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from .. import _checks as check
-from .._calibration.evaluation import Evaluation
-from ._style import BLUE, GREY, INK, axes_or_new, legend, literal
+from .._base import checks as check
+from .._base.style import BLUE, GREY, INK, axes_or_new, legend, literal
+from .._scores.evaluation import Evaluation
 
 _PANELS = ("error", "coverage", "amplitude")
 _MOST_LINES = 6

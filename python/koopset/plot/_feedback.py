@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._base.style import BLUE, GREY, INK, axes_or_new, channel, legend, literal
 from ..control import Feedback
-from ._style import BLUE, GREY, INK, axes_or_new, channel, legend, literal
 
 _MOST_LINES = 60
 _MOST_STEPS = 2000

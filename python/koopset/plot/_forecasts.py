@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 
-from .. import _checks as check
+from .._base import checks as check
+from .._base.style import BLUE, GREY, INK, RED, axes_or_new, channel, legend, literal
 from .._data import by_name
+from .._forecast.bands import Band
 from .._models.model import KoopmanModel
 from .._models.rollout import forecast
-from .._sets.bands import Band
 from ..systems import duffing_wells, grid
-from ._style import BLUE, GREY, INK, RED, axes_or_new, channel, legend, literal
 
 
 def fan(

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .. import _checks as check
+from .._base import checks as check
+from .._base.style import BLUE, COLOURS, INK, axes_or_new, channel, legend, literal, with_unit
 from .._data import as_data
+from .._io import Table
 from .._sets.uncertainty_set import UncertaintySet
-from .._tables import Table
-from ._style import BLUE, COLOURS, INK, axes_or_new, channel, legend, literal, with_unit
 
 
 def split(

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .. import _checks as check
+from .._base import checks as check
+from .._base.style import COLOURS, axes_or_new, channel, legend, literal
 from .._models.model import KoopmanModel
 from .._sets.uncertainty_set import UncertaintySet
 from ._linear import Equations
-from ._style import COLOURS, axes_or_new, channel, legend, literal
 
 _MOST_MODELS = 300
 _LEVEL = 0.9

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._base.style import BLUE, GREY, INK, RED, axes_or_new, legend
 from .._sets.uncertainty_set import UncertaintySet
-from ._style import BLUE, GREY, INK, RED, axes_or_new, legend
 
 
 def _checked(models: Any, needs: str = "operators") -> Any:

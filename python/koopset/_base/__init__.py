@@ -1,0 +1,1 @@
+"""What every part needs: checks of arguments, limits, stored records and progress."""

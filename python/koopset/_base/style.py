@@ -1,0 +1,64 @@
+"""What the plots share."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.legend import Legend
+from matplotlib.transforms import offset_copy
+
+from . import checks as check
+
+BLUE, RED, GREY, INK = "#2563a8", "#c8452f", "#9aa0a6", "#202124"
+COLOURS = (BLUE, "#d98a1f", "#2e8b57", "#8456b0", RED, "#1c9aa8")
+PAGE: Any = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
+
+
+def axes_or_new(ax: Any) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return plt.subplots(layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
+    return ax
+
+
+def literal(name: str) -> str:
+    """A column's name, safe from matplotlib's reading of $...$ as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def legend(ax: Axes, **options: Any) -> Legend:
+    """Under the axis label, where it covers neither the data nor a title."""
+    panel: Any = ax.figure  # a figure, or a part of one
+    under = offset_copy(ax.transAxes, panel.figure, y=-32, units="points")
+    options = {
+        "ncols": 4,
+        "fontsize": "small",
+        "columnspacing": 1.2,
+        "handlelength": 1.4,
+        **options,
+    }
+    return ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=under,
+        borderaxespad=0,
+        frameon=False,
+        **options,
+    )
+
+
+def heading(ax: Axes, text: str) -> None:
+    ax.set_title(text, loc="left", weight="bold", size=10)
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    return literal(f"{name} ({unit})" if unit else name)
+
+
+def channel(key: int | str, names: tuple[str, ...], what: str) -> int:
+    """The number of a channel that is given by name or number."""
+    if isinstance(key, str):
+        return names.index(check.choice(key, what, names))
+    return check.integer(key, what, 0, len(names) - 1)

@@ -1,0 +1,1 @@
+"""Bands from a stack of models."""

@@ -1,0 +1,180 @@
+"""Bands for a batch of starts: from a set's calibration, or else from the order of its runs."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._base import checks as check
+from .._models.model import KoopmanModel
+from .._models.rollout import rollout
+from .._models.stages import Products, Shift, StoredInputs
+from .._models.starts import Starts
+from .bands import Band, Ranked
+from .calibration import Calibration, deviations
+from .fields import Field
+from .replay import Replay
+from .spread import forecast_spread
+
+if TYPE_CHECKING:
+    from .._sets.uncertainty_set import UncertaintySet
+
+_BLOCK_FLOATS = 2**21
+
+
+def note_objection(
+    models: "UncertaintySet", level: float, steps: int, relift: bool, path: bool = False
+) -> None:
+    """Refuse an empty set, and warn where a calibrated one may not cover its level."""
+    if not len(models):
+        raise ValueError("the set is empty, so it has no band; choose a larger radius or slice")
+    if reason := _objection(models, level, steps, relift, path):
+        check.notify(f"the band's coverage is not assured: {reason}")
+
+
+def _objection(
+    models: "UncertaintySet", level: float, steps: int, relift: bool, path: bool
+) -> str | None:
+    calibration = models.calibration
+    if calibration is None:
+        return None
+    if steps > calibration.steps:
+        return f"the set is calibrated up to {calibration.steps} steps; calibrate it for {steps}"
+    if relift != calibration.relift and not _evolves_linearly(models.model):
+        return (
+            f"the set is calibrated with relift={calibration.relift}; calibrate it with "
+            f"relift={relift}"
+        )
+    if path and isinstance(calibration, Replay):
+        return "the set is from a version that calibrated no whole paths; calibrate it again"
+    return calibration.objection(models.distances, level, steps)
+
+
+def _evolves_linearly(model: KoopmanModel) -> bool:
+    """Whether lifting anew changes nothing."""
+    return model.lifting.reduces or all(
+        isinstance(stage, Shift | StoredInputs)
+        or (isinstance(stage, Products) and stage.exponents.sum(axis=1).max(initial=0) <= 1)
+        for stage in model.lifting.stages
+    )
+
+
+def bands(
+    models: "UncertaintySet",
+    starts: Starts,
+    present: np.ndarray,
+    levels: list[float],
+    field: Field,
+    *,
+    relift: bool = True,
+    path: bool = False,
+) -> list[Band]:
+    """A band for each level, with a leading axis of starts. ``present`` is (starts, states)."""
+    model = models.model
+    floats = present[:, field.channels].size * (starts.steps + 1) * (4 + 4 * len(levels))
+    check.fits_in_memory(floats, "these bands", "use fewer starts or steps")
+    make = _scaled if isinstance(models.calibration, Calibration) else _ranked
+    found = make(models, starts, present, levels, field, relift, path)
+    result = []
+    for level, parts in zip(levels, found, strict=True):
+        parts["minimum"] = np.minimum(parts["minimum"], parts["lower"])
+        parts["maximum"] = np.maximum(parts["maximum"], parts["upper"])
+        vouched = not _objection(models, level, starts.steps, relift, path)
+        parts |= {"level": level, "path": path, "calibrated": vouched and bool(models.calibration)}
+        result.append(Band(**parts, dt=model.dt, state_names=model.state_names[field.channels]))
+    return result
+
+
+def _scaled(
+    models: "UncertaintySet",
+    starts: Starts,
+    present: np.ndarray,
+    levels: list[float],
+    field: Field,
+    relift: bool,
+    path: bool,
+) -> Iterator[dict[str, Any]]:
+    """The nominal's forecast ± a conformal factor times σ."""
+    calibration, first = models.calibration, present[:, None, field.channels]
+    assert isinstance(calibration, Calibration)
+    forecasts = forecast_spread(models, starts, calibration.units, relift)
+    total, part = deviations(calibration.errors, calibration.truncation, field, forecasts, present)
+    median, least, most = (
+        np.concatenate([first, later], axis=1)
+        for later in (
+            field.values(forecasts.nominal),
+            *field.enclosure(forecasts.least, forecasts.most),
+        )
+    )
+    from_start = ((0, 0), (1, 0), (0, 0))
+    lost = np.isnan(median)
+    share = np.where(lost, 1, np.pad((part / total) ** 2, from_start))
+    for level in levels:
+        margin = np.pad(total * calibration.scores.factors(level, starts.steps, path), from_start)
+        yield {
+            "lower": np.where(lost, -np.inf, median - margin),
+            "median": median,
+            "upper": np.where(lost, np.inf, median + margin),
+            "minimum": least,
+            "maximum": most,
+            "diverged": forecasts.diverged,
+            "model_share": share,
+        }
+
+
+def _ranked(
+    models: "UncertaintySet",
+    starts: Starts,
+    present: np.ndarray,
+    levels: list[float],
+    field: Field,
+    relift: bool,
+    path: bool,
+) -> Iterator[dict[str, Any]]:
+    """Quantiles of the runs, a start and a block of channels at a time."""
+    model, replay, first = models.model, models.calibration, present[:, field.channels]
+    assert not isinstance(replay, Calibration)
+    shape = len(starts), starts.steps + 1, first.shape[1]
+    median, diverged = np.empty(shape), np.empty(len(starts), dtype=int)
+    edges = np.empty((len(levels) + 1, 2, *shape))
+    for k in range(len(starts)):
+        start = starts[k : k + 1]
+        noise = replay.disturbances(model, start, relift) if replay else None
+        matrices = models.operators, models.input_matrices
+        runs = rollout(model, start, *matrices, relift=relift, noise=noise)[:, 0]
+        diverged[k] = np.isnan(runs[:, -1, 0]).sum()
+        for part, values in field.blocks(runs, _BLOCK_FLOATS):
+            ranked = Ranked(values.copy() if path else values)
+            median[k, :, part] = ranked.median()
+            edges[:, :, k, :, part] = [ranked.band(level) for level in (*levels, 1)]
+        if path:
+            for level, pair in zip(levels, edges[:-1, :, k], strict=True):
+                pair[:] = _whole_paths(runs, field, median[k], pair, level)
+        median[k, 0] = edges[:, :, k, 0] = first[k]
+    for level, pair in zip(levels, edges[:-1], strict=True):
+        if replay:
+            pair = replay.widened(pair, median, level)
+        yield {
+            "lower": pair[0],
+            "median": median,
+            "upper": pair[1],
+            "minimum": edges[-1, 0],
+            "maximum": edges[-1, 1],
+            "diverged": diverged,
+        }
+
+
+def _whole_paths(
+    runs: np.ndarray, field: Field, median: np.ndarray, edges: np.ndarray, level: float
+) -> np.ndarray:
+    """The pointwise band, stretched about the median until it holds that share of whole runs."""
+    reach, needs = edges - median, np.ones(len(runs))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for part, values in field.blocks(runs, _BLOCK_FLOATS):
+            gaps = values - median[:, part]
+            stretch = gaps / np.where(gaps < 0, reach[0, :, part], reach[1, :, part])
+            stretch = np.where(np.isfinite(stretch), stretch, 0)  # where the band has no width
+            needs = np.maximum(needs, stretch[:, 1:].max(axis=(1, 2), initial=0))
+        needs[np.isnan(runs[:, -1, 0])] = np.inf
+        factor = np.quantile(needs, level, method="higher") * (1 + 1e-12)
+        return np.where(np.isfinite(reach) & (reach != 0), median + factor * reach, edges)

@@ -1,0 +1,86 @@
+"""Warnings about data on which a fit would mislead."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._base import checks as check
+from .._data.runs import Data
+
+_MOST_RUNS, _SCAN_FLOATS = 256, 2**16
+
+
+def note_offset(regressors: np.ndarray, x: np.ndarray, inputs: np.ndarray) -> None:
+    """For a fit with no constant, on sample steps whose last axis counts them."""
+    channels, spare = np.vstack([x[:, -2], inputs[0]]), regressors.shape[1] - len(regressors) - 1
+    channels = channels / (np.abs(channels).max(axis=1, keepdims=True) + 1e-300)
+    spread = channels.std(axis=1)
+    if spare < 10 or not ((np.abs(channels.mean(axis=1)) > 2 * spread) & (spread > 0)).any():
+        return
+    known, wanted = (
+        (rows / (np.abs(rows).max(axis=1, keepdims=True) + 1e-300)).T
+        for rows in (regressors, np.vstack([x[:, -1], np.ones(x.shape[2])]))
+    )
+    left = wanted - known @ np.linalg.lstsq(known, wanted, rcond=1e-11)[0]
+    errors, one = left[:, :-1], left[:, -1]
+    if one @ one < 1e-18 * len(one):  # some observable or input already is a constant
+        return
+    # An F test of the constant, five standard deviations out.
+    squares, gains = (errors**2).sum(axis=0), (one @ errors) ** 2 / (one @ one)
+    if ((spare * gains > 25 * (squares - gains)) & (squares > 1e-20 * len(one))).any():
+        check.notify(
+            "the data lies far from the origin, and a model with an offset fits it better than "
+            "this one through the origin; add a constant with observables=Polynomial(1) or "
+            "Delays(n), use koopset.fit, or subtract the operating point"
+        )
+
+
+def note_wrapping(data: Data) -> bool:
+    """Warns of each state that jumps from one end of its range to the other, as an angle does."""
+    extremes = [
+        (x.min(axis=0), x.max(axis=0), np.abs(np.diff(x, axis=0)).max(axis=0))
+        for x in _blocks(data)
+    ]
+    if not extremes:
+        return False
+    lows, highs, jumps = np.array(extremes).transpose(1, 0, 2)
+    low, width = lows.min(axis=0), highs.max(axis=0) - lows.min(axis=0)
+    suspects = np.flatnonzero(jumps.max(axis=0) > 0.7 * width)
+    found = [k for k in suspects[:32] if _wraps(data, k, low[k], width[k])]
+    for k in found:
+        check.notify(
+            f"state {data.state_names[k] if data.state_names else f'x{k}'} jumps across its whole "
+            "range, like an angle that wraps, and the jumps would be fitted as dynamics; unwrap "
+            "it with numpy.unwrap(angle, period=...), or replace it with its sine and cosine"
+        )
+    return bool(found)
+
+
+def _blocks(data: Data) -> Iterator[np.ndarray]:
+    rows = _SCAN_FLOATS // data.runs[0].states.shape[1] + 4
+    for run in data.runs[:: len(data.runs) // _MOST_RUNS + 1]:
+        yield from (run.states[k : k + rows + 1] for k in range(0, len(run.states) - 1, rows))
+
+
+def _wraps(data: Data, channel: int, low: float, width: float) -> bool:
+    steps = jumps = seamless = 0
+    visited = np.zeros(9, dtype=bool)
+    for block in _blocks(data):
+        x = (block[:, channel] - low) / width
+        change = np.diff(x)
+        if ((np.abs(change) > 0.4) & (np.abs(change) < 0.6)).any():
+            return False  # noise, or a fast signal, takes steps of every size
+        at = np.flatnonzero(np.abs(change) > 0.5)
+        before, after = change[np.maximum(at - 1, 0)], change[np.minimum(at + 1, len(change) - 1)]
+        onward = (before * change[at] < 0) & (np.abs(before - after) < np.abs(before + after) / 3)
+        steps, jumps, seamless = steps + len(change), jumps + len(at), seamless + onward.sum()
+        visited[(8 * x).astype(int)] = True
+    if jumps > 0.4 * steps or steps < 10:
+        return False
+    # In other units than these, it must sweep its range and keep its speed across the jump.
+    turn = any(0.9 * period < width <= 1.001 * period for period in (2 * math.pi, 360))
+    return bool(
+        (turn and -0.51 * width / 0.9 <= low <= 0.1 * width)
+        or (visited[:8].all() and seamless > jumps / 2)
+    )

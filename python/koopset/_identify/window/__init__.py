@@ -1,0 +1,1 @@
+"""The search among difference equations on a window of the log."""

@@ -1,0 +1,193 @@
+"""Fits one candidate: least squares, nonlinear terms, and refinement on the multi-step error."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._core import native
+from ..log import Log, Windows
+from ..refinement import ForecastError, Refiner
+from .greedy import choose
+from .structure import Structure, Term, dictionary
+
+STOPS = (2, 5, 10, 16, 24, 40)  # the numbers of nonlinear terms that are scored
+MOST_WORK = 1.3e5  # on JᵀJ for one step
+_LOUDER = 1.5  # the amplitude, over the data's, at which a model should still stay bounded
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A way to fit. Its penalties on |Θ|² are added to the logarithm of the error."""
+
+    lags: Structure
+    ridge: float
+    refined: bool = True
+    thorough: bool = False  # refined on more forecasts, as many coefficients need
+    terms: int = 0  # how many nonlinear ones are added
+    looks_ahead: bool = False  # they are chosen by the multi-step error, not the one-step
+    hinges: bool = True  # or else only monomials
+    shrinkage: float = 0.1  # their ridge, times the one-step error that is left without them
+    radius: float | None = None  # a limit on the poles of the linear terms
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """x⁺ = Θ terms, in standard units."""
+
+    structure: Structure
+    theta: np.ndarray
+
+    @property
+    def radius(self) -> float:
+        """Of the linear terms, which alone act far from the data."""
+        return self.structure.stabiliser().radius(self.theta)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What all candidates share. It can be sent to another process."""
+
+    log: Log
+    steps: int
+    feedthrough: bool  # whether it is allowed
+    stable: bool = False
+    threads: int = 0
+
+    def error(self, structure: Structure, windows: Windows) -> ForecastError:
+        log = self.log
+        return ForecastError(structure.regressors, log.values, windows, log.limit, self.threads)
+
+    def moments(self, structure: Structure, stretches: Windows) -> np.ndarray:
+        """The mean of [terms, next state]ᵀ [terms, next state]."""
+        sums = structure.regressors.moments(
+            self.log.values, stretches.starts, stretches.lengths, self.log.states
+        )
+        return sums / stretches.steps
+
+    def free_run(self, equation: Equation, amplitude: float = 1.0) -> float:
+        """The root mean square error of whole runs, through the log times ``amplitude``."""
+        stretches = self.log.stretches(equation.structure.depth)
+        error = self.error(equation.structure, stretches.cut(2**13, 2**15, whole=True))
+        return replace(error, log=amplitude * error.log, limit=1e9)(equation.theta) ** 0.5
+
+    def diverges(self, equation: Equation) -> bool:
+        return self.free_run(equation) > 3 or self.free_run(equation, _LOUDER) > 3
+
+
+class Estimator:
+    """Fits a candidate on some stretches of the log, and harder with more ``effort``."""
+
+    def __init__(
+        self, problem: Problem, candidate: Candidate, stretches: Windows, effort: int = 1
+    ) -> None:
+        self.problem, self.candidate, self.stretches = problem, candidate, stretches
+        lags, rows = candidate.lags, stretches.steps
+        budget = min(max(3 * rows, 3000), 6000 + rows // 4)
+        if lags.states**3 * (lags.size + candidate.terms) ** 2 > MOST_WORK / 10:
+            budget //= 2
+        if candidate.thorough:
+            budget = min(2 * rows, 2**16)
+        self.windows = stretches.cut(problem.steps, max(effort * budget, rows * (effort > 1)))
+        self.tolerance, self.most = 2e-3 / effort**2, 12 * effort
+        self.shrinkage = 0.0
+        if candidate.terms:
+            error = _least_squares(problem.moments(lags, stretches), self._ridge(lags))[1]
+            self.shrinkage = candidate.shrinkage / (error + 1e-12)
+
+    def path(
+        self, whole: bool = False, products: tuple[Term, ...] | None = None
+    ) -> Iterator[tuple[int, Equation]]:
+        """Fits with more and more nonlinear terms, or at least that with the candidate's number.
+
+        The terms are chosen, unless ``products`` gives them.
+        """
+        candidate = self.candidate
+        lags, stops = candidate.lags, [stop for stop in STOPS if stop <= candidate.terms]
+        if not stops:
+            yield 0, self.fit(lags)
+        elif candidate.looks_ahead:
+            equation = self.fit(lags)
+            for stop in stops:
+                terms = self._multi_step_terms(equation, stop) if products is None else products
+                grown = replace(lags, products=terms[:stop])
+                start = np.pad(equation.theta, ((0, 0), (0, grown.size - equation.structure.size)))
+                theta = self.refiner(grown).run(start, self.tolerance, self.most)
+                yield stop, (equation := Equation(grown, theta))
+        else:
+            products = self._one_step_terms(stops[-1]) if products is None else products
+            for stop in stops if whole else stops[-1:]:
+                yield stop, self.fit(replace(lags, products=products[:stop]))
+
+    def fit(self, structure: Structure) -> Equation:
+        moments = self.problem.moments(structure, self.stretches)
+        refiner = self.refiner(structure, moments)
+        theta = _least_squares(moments, refiner.ridge)[0]
+        theta = refiner.project(theta, refiner.moment) if refiner.project else theta
+        if self.candidate.refined:
+            theta = refiner.by_stages(theta, self.tolerance, self.most)
+        return Equation(structure, theta)
+
+    def refiner(self, structure: Structure, moments: np.ndarray | None = None) -> Refiner:
+        problem, size = self.problem, structure.size
+        moments = problem.moments(structure, self.stretches) if moments is None else moments
+        radius = self.candidate.radius or (problem.stable and not structure.products)
+        return Refiner(
+            problem.error(structure, self.windows),
+            moments[:size, :size],
+            self._ridge(structure),
+            relative=True,
+            project=structure.stabiliser(float(radius)) if radius else None,
+            most_work=MOST_WORK,
+        )
+
+    def _ridge(self, structure: Structure) -> np.ndarray:
+        counts = len(structure.taps), 1, len(structure.products)
+        return np.repeat([self.candidate.ridge, 0.0, self.shrinkage], counts)
+
+    @cached_property
+    def _dictionary(self) -> list[Term]:
+        problem, candidate = self.problem, self.candidate
+        return dictionary(candidate.lags, problem.log, problem.feedthrough, candidate.hinges)
+
+    def _offered(self, structure: Structure, most: int) -> tuple[Structure, np.ndarray]:
+        """With every term that may join, and how much the gain of each counts."""
+        terms = [term for term in self._dictionary[:most] if term not in structure.products]
+        # A hinge must earn its place over a monomial, which extrapolates better.
+        weights = np.where([len(term) == 1 for term in terms], 0.7, 1.0)
+        if not structure.feedthrough:
+            weights *= np.where(list(map(structure.needs_feedthrough, terms)), 0.5, 1.0)
+        return replace(structure, products=(*structure.products, *terms)), weights
+
+    def _one_step_terms(self, count: int) -> tuple[Term, ...]:
+        lags = self.candidate.lags
+        wide, weights = self._offered(lags, 220)
+        moments, size = self.problem.moments(wide, self.stretches.cut(16, 2**14)), wide.size
+        ridge = self._ridge(wide)
+        gram = moments[:size, :size] + np.diag(ridge * _least_squares(moments, ridge)[1])
+        chosen = choose(gram, moments[:size, size:], lags.size, count, weights)
+        return tuple(wide.products[k] for k in chosen)
+
+    def _multi_step_terms(self, equation: Equation, count: int) -> tuple[Term, ...]:
+        """Its terms, and those that a Gauss–Newton step would gain most from."""
+        structure, states = equation.structure, equation.structure.states
+        wide, weights = self._offered(structure, 50 + 90 // states**2)
+        theta = np.pad(equation.theta, ((0, 0), (0, len(weights))))
+        squares, gradient, gram = self.problem.error(wide, self.windows).sums(theta, 2)
+        if not np.trace(gram) < 1e200:
+            return structure.products
+        ridge = np.tile(self._ridge(wide), states) * squares.sum()
+        sides, have = (gradient + ridge * theta.ravel())[:, None], len(structure.products)
+        chosen = choose(gram + np.diag(ridge), sides, structure.size, count - have, weights)
+        return (*structure.products, *(wide.products[have + k] for k in chosen))
+
+
+def _least_squares(moments: np.ndarray, ridge: np.ndarray) -> tuple[np.ndarray, float]:
+    """Θ and its mean squared error, with the ridge in proportion to the error of a plain fit."""
+    size, error = len(ridge), 0.0
+    gram, sides = moments[:size, :size], moments[size:, :size]
+    for _ in range(2):
+        theta = native.solve_normal(gram + np.diag(ridge * error + 1e-13 * np.diag(gram)), sides)
+        error = max(float(np.trace(moments[size:, size:]) - (theta * sides).sum()), 0) / len(theta)
+    return theta, error

@@ -1,0 +1,112 @@
+"""Excel workbooks. Their cells go to the text reader, which knows titles, units and dates."""
+
+import datetime
+import io
+import zipfile
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from .._base import checks as check
+from .arrays import Refused, check_size, parsing
+from .cells import is_value
+from .sheet import Sheet, listing
+from .text import parse_rows
+
+_KIND = "an Excel workbook"
+_MOST_ROWS = 2**20  # Excel's own limit
+Cells = Iterable[Iterable[Any]]
+
+
+def _xlsx(raw: bytes) -> dict[str, Cells]:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        check_size(sum(info.file_size for info in archive.infolist()), raw)
+        archive.getinfo("[Content_Types].xml")
+    load = check.optional("openpyxl", "files").load_workbook
+    book = load(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)
+    for page in book.worksheets:
+        page.reset_dimensions()  # some writers declare a wrong extent
+    pages = sorted(book.worksheets, key=lambda page: page.sheet_state != "visible")
+    return {page.title: page.iter_rows(values_only=True) for page in pages}
+
+
+def _xls(raw: bytes) -> dict[str, Cells]:
+    xlrd = check.optional("xlrd", "files")
+    book = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO(), ragged_rows=True)
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            stamp = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return stamp.time() if cell.value < 1 else stamp
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    return {page.name: (map(value, row) for row in page.get_rows()) for page in book.sheets()}
+
+
+def cell_text(value: Any) -> str:
+    if (
+        isinstance(value, datetime.datetime)
+        and value.time() == datetime.time()
+        and not value.tzinfo
+    ):
+        value = value.date()  # so that a time of day may follow in the next column
+    return "" if value is None else str(value).strip()
+
+
+def _texts(cells: Cells, raw: bytes) -> list[list[str]]:
+    """The rows of a sheet, without the empty margins to the left and right of the table."""
+    rows: list[list[str]] = []
+    size, left, right = 0, 2**14, 0
+    for values in cells:
+        row = list(map(cell_text, values))
+        if used := [i for i, cell in enumerate(row) if cell]:
+            left, right = min(left, used[0]), max(right, used[-1] + 1)
+        rows.append(row[:right] if used else [])
+        size += sum(map(len, row)) + 8 * len(row)  # one string may fill many cells
+        if size > 2**27:
+            check_size(size, raw)
+        if len(rows) > _MOST_ROWS:
+            raise EOFError
+    check_size(8 * sum(map(bool, rows)) * (right - left), raw)
+    return [row and (row + [""] * (right - len(row)))[left:] for row in rows]
+
+
+def _count_data(rows: list[list[str]]) -> int:
+    return sum(any(map(is_value, row)) for row in rows[:2000])
+
+
+def parse_workbook(
+    raw: bytes, wanted: str | int | None, decimal: str | None, matrix: bool, notices: list[str]
+) -> Sheet:
+    with parsing(_KIND):
+        pages = _xlsx(raw) if raw.startswith(b"PK") else _xls(raw)
+        names = list(pages)
+        if wanted is None:
+            chosen, rows = _first_table(pages, raw)
+            if others := [repr(name) for name in names if name != chosen]:
+                notices.append(
+                    f"read sheet {chosen!r}, and skipped {listing(others)}; to choose, give "
+                    "sheet (--sheet)"
+                )
+        else:
+            keys = {str(k): name for k, name in enumerate(names)} | {n.casefold(): n for n in names}
+            if (key := str(wanted).casefold()) not in keys:
+                raise Refused(
+                    f"has no sheet {wanted!r}; choose from {listing(list(map(repr, names)))}"
+                )
+            rows = _texts(pages[names[wanted] if isinstance(wanted, int) else keys[key]], raw)
+    return parse_rows(rows, decimal, matrix, notices)
+
+
+def _first_table(pages: dict[str, Cells], raw: bytes) -> tuple[str, list[list[str]]]:
+    """The first sheet with many rows of numbers, or else the one with most: not a cover sheet."""
+
+    def read() -> Iterator[tuple[int, str, list[list[str]]]]:
+        for name, cells in pages.items():
+            rows = _texts(cells, raw)
+            yield (count := _count_data(rows)), name, rows
+            if count >= 50:
+                return
+
+    return max(read(), key=lambda found: found[0])[1:]

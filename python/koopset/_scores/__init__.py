@@ -1,0 +1,1 @@
+"""Scores of forecasts and bands on a log."""

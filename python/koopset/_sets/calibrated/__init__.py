@@ -1,0 +1,1 @@
+"""The generator that sizes a set on held-out data."""

@@ -1,0 +1,1 @@
+"""Linear controllers as they run."""

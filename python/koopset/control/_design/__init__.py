@@ -1,0 +1,1 @@
+"""Linear designs for a whole set."""

@@ -1,0 +1,79 @@
+"""Coordinates in which a plant's entries are like physical rates and couplings."""
+
+import numpy as np
+
+from ..._linear.riccati import factor, radii
+from .rates import Generator
+
+_DECAY = 1 / 2000  # a step, added to every mode so that an integrator has a Gramian
+_DISTINCT = 1e4  # the largest condition number of a change of basis
+# The spectral radius of |A| over that of A is near 1 in physical coordinates, and 2 once rotated.
+_MIXED, _WILD = 1.5, 4
+_STILL = 1e-3  # a rate that is not worth the name
+
+
+def physical_form(plant: np.ndarray, readout: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[A B] and C, with the outputs as the state if they are fit for that, and else as a ladder."""
+    if len(readout) == len(plant) and np.linalg.cond(readout) < _DISTINCT:
+        plant, readout = _in_basis(plant, np.linalg.inv(readout)), np.eye(len(plant))
+        basis = _unmixed(plant)
+    else:
+        basis = _ladder(plant)
+    return _in_basis(plant, basis), readout @ basis
+
+
+def _unmixed(plant: np.ndarray) -> np.ndarray:
+    """The identity, unless the coordinates mix the physical ones.
+
+    In a mixture, large entries cancel, and an error in each would make a plant of another kind.
+    Then a ladder serves. Where that is wild too, the Schur basis has nothing that cancels.
+    """
+    from scipy.linalg import schur
+
+    order = len(plant)
+    rates = Generator(plant).matrix[:order, :order]
+    reach, fastest = radii(np.abs(rates)), radii(rates) + _STILL
+    if reach <= _MIXED * fastest:
+        return np.eye(order)
+    if plant[:, order:].any() and np.linalg.cond(basis := _ladder(plant)) < _DISTINCT:
+        rungs = radii(np.abs(np.linalg.solve(basis, rates @ basis)))
+        if rungs < min(reach, _WILD * fastest):
+            return basis
+    return np.eye(order) if reach < _WILD * fastest else schur(rates)[1]
+
+
+def _in_basis(plant: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    order = len(plant)
+    return np.linalg.solve(basis, np.hstack([plant[:, :order] @ basis, plant[:, order:]]))
+
+
+def _ladder(plant: np.ndarray) -> np.ndarray:
+    """The basis in which the inputs drive the first states, and each state the next.
+
+    That is the Hessenberg form under a unit controllability Gramian. For a lightly damped plant
+    it is a chain of masses and springs.
+    """
+    order, inputs = len(plant), plant.shape[1] - len(plant)
+    a, b = np.hsplit(Generator(plant).matrix[:order], [order])
+    root = factor(_two_sided_gramian(a - _DECAY * np.eye(order), b))
+    a, b = np.linalg.solve(root, a @ root), np.linalg.solve(root, b)
+    basis = np.empty((order, 0))
+    for k in range(order):
+        driven = b[:, k] if k < inputs else a @ basis[:, k - inputs]
+        basis = np.linalg.qr(np.column_stack([basis, driven]))[0]
+    return root @ basis
+
+
+def _two_sided_gramian(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The Gramian of the stable modes forward in time, plus that of the others backward."""
+    from scipy.linalg import schur, solve_continuous_lyapunov, solve_sylvester
+
+    triangle, basis, stable = schur(a, sort="lhp")
+    projector = np.diag(np.arange(len(a)) < stable) * 1.0
+    if 0 < stable < len(a):
+        decaying, growing = triangle[:stable, :stable], triangle[stable:, stable:]
+        projector[:stable, stable:] = solve_sylvester(
+            decaying, -growing, triangle[:stable, stable:]
+        )
+    forward = basis @ projector @ basis.T @ b
+    return solve_continuous_lyapunov(a, (b - forward) @ (b - forward).T - forward @ forward.T)
