@@ -3,16 +3,20 @@
 import argparse
 import csv
 import os
-from collections.abc import Sequence
+import re
+import zipfile
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base import checks as check
-from .._io import Table, read_table, rows_of
+from .._data import Table, read_table, rows_of
 
 PICTURES = (".png", ".pdf", ".svg")
+_HEAD = 2**16  # bytes that show what a file is
+_GAIN_COLUMN = re.compile(r"z\d+|constant|sum\(.*\)|.*\[t(?:[-+]\d+)?\].*")
 
 
 def _columns(text: str) -> list[str]:
@@ -81,6 +85,87 @@ def numbers(text: str, option: str) -> np.ndarray:
         return np.array(text.replace(",", " ").replace(";", " ").split(), dtype=float)
     except ValueError:
         raise ValueError(f"{option} must be comma-separated numbers, not {text!r}") from None
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_HEAD)
+
+
+def _header(path: Path) -> list[str]:
+    return _columns(_head(path).decode("utf-8-sig", "replace").splitlines()[0])
+
+
+def _variables(path: Path) -> set[str]:
+    """The names in an .npz file or a MAT-file."""
+    if _head(path).startswith(b"MATLAB 5.0"):
+        from scipy.io import whosmat
+
+        return {name for name, *_ in whosmat(os.fspath(path), appendmat=False)}
+    if not zipfile.is_zipfile(path):
+        return set()
+    with zipfile.ZipFile(path) as archive:
+        return {name.removesuffix(".npy") for name in archive.namelist()}
+
+
+def _is_set(path: Path) -> bool:
+    names = _variables(path)
+    return "koopset_format" in names or names >= {"operators", "nominal", "distances"}
+
+
+def _is_picture(path: Path) -> bool:
+    head = _head(path)
+    return head.startswith((b"\x89PNG", b"%PDF")) or (head[:1] == b"<" and b"<svg" in head)
+
+
+def _is_forecast(path: Path) -> bool:
+    if path.suffix.lower() != ".csv":
+        return _is_picture(path)
+    clock, *bands = _header(path)
+    parts = [name.rpartition("_")[2] for name in bands[:3]]
+    return clock in ("time", "step") and parts == ["lower", "median", "upper"]
+
+
+def _is_gain(path: Path) -> bool:
+    if path.suffix.lower() != ".csv":
+        return _variables(path) >= {"gain", "z_names"}
+    # A log may have such names too. But koopset quotes them, and writes a row for each input.
+    names, head = _header(path), _head(path).removeprefix(b"\xef\xbb\xbf")
+    short = head.count(b"\n") <= max(len(names), 16) + 1
+    return head[:1] == b'"' and short and any(map(_GAIN_COLUMN.fullmatch, names))
+
+
+class Kind(NamedTuple):
+    """What a command writes."""
+
+    name: str
+    endings: tuple[str, ...]  # none, if any will do
+    recognises: Callable[[Path], bool]
+
+
+SET = Kind("a koopset set", (), _is_set)
+PICTURE = Kind("a picture", PICTURES, _is_picture)
+FORECAST = Kind("a forecast", (".csv", *PICTURES), _is_forecast)
+GAIN = Kind("a gain", (".csv", ".mat"), _is_gain)
+GENERATED = Kind(  # source code and reports, which name their maker at the top
+    "a file that koopset wrote", (), lambda path: b"koopset" in _head(path)[:1024].lower()
+)
+
+
+def guard(path: Path, kind: Kind, sources: Sequence[Path | None] = ()) -> None:
+    """Fail before the work if ``path`` cannot be written, is being read or is of another kind."""
+    check_output(path, sources, kind.endings)
+    if not path.is_file() or not path.stat().st_size:
+        return
+    try:
+        ours = kind.recognises(path)
+    except Exception:  # whatever cannot be told is kept
+        ours = False
+    if not ours:
+        raise ValueError(
+            f"{path}: exists and is not {kind.name}, so it would be lost; choose another output, "
+            "or delete it first"
+        )
 
 
 def check_output(path: Path, sources: Sequence[Path | None], endings: Sequence[str] = ()) -> None:

@@ -1,5 +1,6 @@
 """The doors by which a user's arrays, frames and tables enter."""
 
+from .._io import Table, read_matrix, read_table, rows_of
 from .labels import as_frame, by_name, is_labelled, named_matrices
 from .pairing import note_timing
 from .pairs import as_pairs
@@ -8,6 +9,7 @@ from .runs import Data, Run, as_data
 __all__ = [
     "Data",
     "Run",
+    "Table",
     "as_data",
     "as_frame",
     "as_pairs",
@@ -15,4 +17,7 @@ __all__ = [
     "is_labelled",
     "named_matrices",
     "note_timing",
+    "read_matrix",
+    "read_table",
+    "rows_of",
 ]

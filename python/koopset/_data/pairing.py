@@ -97,6 +97,24 @@ def _aligned(states: Stretch, inputs: Stretch, fits: bool) -> tuple[np.ndarray, 
     return None
 
 
+def on_fast_clock(states: Stretch, inputs: Stretch) -> np.ndarray | None:
+    """The states with a row for each input, and NaN between readings, if they have fewer."""
+    timed = states.time is not None and inputs.time is not None
+    first, second = (states.time, inputs.time) if timed else (states.counter, inputs.counter)
+    if len(states.values) < 2 or len(inputs.values) <= len(states.values):
+        return None
+    if (scaled := on_one_scale(first, second)) is None:
+        return None
+    t, s = scaled
+    rows = _nearest(t, s)
+    hit = np.abs(s[rows] - t) <= 0.501 * np.median(np.diff(s))
+    if hit.sum() < 2 or np.diff(rows[hit]).min() < 1 or np.diff(rows[hit]).max() == 1:
+        return None
+    spread = np.full((len(s), states.values.shape[1]), np.nan)
+    spread[rows[hit]] = states.values[hit]
+    return spread
+
+
 def paired(states: Stretch, inputs: Stretch) -> tuple[np.ndarray, np.ndarray]:
     """States and inputs whose rows go together. The last input may be missing."""
     x, u = states.values, inputs.values

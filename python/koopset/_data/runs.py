@@ -1,7 +1,7 @@
 """Measured data in any accepted form, as a list of gap-free runs."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from .._base import checks as check
 from .arguments import common_interval, read_arguments, with_columns
 from .labels import Names
 from .layout import note_clock, note_layout, refuse_transposed
-from .pairing import paired, same_order
+from .pairing import on_fast_clock, paired, same_order
 
 _SCAN_FLOATS = 2**17
 
@@ -38,6 +38,18 @@ class Data:
             stop = start + length
             windows.append(Run(run.states[start:stop], run.inputs[start:stop]))
         return windows
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether any reading is NaN, which only ``as_data(..., gaps=True)`` lets through."""
+        return any(len(missing_rows([run.states], "the log")) for run in self.runs)
+
+    def without_gaps(self) -> "Data":
+        """The stretches in which every reading is there. There may be none."""
+        runs = [
+            p for run in self.runs for p in _between(run, missing_rows([run.states], "the log"))
+        ]
+        return replace(self, runs=runs)
 
 
 def missing_rows(arrays: list[np.ndarray], name: str) -> np.ndarray:
@@ -72,7 +84,42 @@ def _whole(states: np.ndarray, inputs: np.ndarray) -> Run:
     return Run(states, inputs if usable else inputs[: len(states) - 1])
 
 
-def _gap_free(whole: list[Run], name: str) -> list[Run]:
+def _bridged(inputs: np.ndarray) -> np.ndarray:
+    """Inputs with the gaps filled that lie within a level, and are shorter than most levels."""
+    if not len(missing_rows([inputs], "inputs")):
+        return inputs
+    inputs = inputs.copy()
+    for column in inputs.T:
+        known, lost = np.flatnonzero(~np.isnan(column)), np.flatnonzero(np.isnan(column))
+        if len(known) > 1:
+            changes = known[1:][np.diff(column[known]) != 0]
+            hold = np.median(np.diff([0, *changes, len(column)]))
+            place = np.searchsorted(known, lost).clip(1, len(known) - 1)
+            a, b = known[place - 1], known[place]
+            held = (a < lost) & (lost < b) & (b - a <= hold) & (column[a] == column[b])
+            column[lost[held]] = column[a[held]]
+    return inputs
+
+
+def _with_gaps(whole: list[Run], names: Names, name: str) -> list[Run]:
+    """Runs that end only where an input is unknown."""
+    whole = [Run(run.states, _bridged(run.inputs)) for run in whole]
+    for run in whole:
+        missing_rows([run.states], name)  # refuses infinities
+    gaps = [missing_rows([run.inputs], "inputs") for run in whole]
+    runs = [piece for run, rows in zip(whole, gaps, strict=True) for piece in _between(run, rows)]
+    tops = [np.fmax.reduce(run.states, axis=0) for run in runs]
+    if not runs:
+        raise ValueError("every row of inputs holds a NaN; drop the columns that are empty")
+    for k in np.flatnonzero(np.isnan(tops).all(axis=0)):
+        column = repr(names[k]) if names else k
+        raise ValueError(f"column {column} of {name} holds only NaN; drop it")
+    if missing := sum(map(len, gaps)):
+        check.notify(f"skipped {missing} rows whose inputs hold NaN, and split the runs there")
+    return [run for run, top in zip(runs, tops, strict=True) if not np.isnan(top).all()]
+
+
+def _check_widths(whole: list[Run], name: str) -> None:
     for label, widths in (
         (name, {run.states.shape[1] for run in whole}),
         ("inputs", {run.inputs.shape[1] for run in whole}),
@@ -82,6 +129,9 @@ def _gap_free(whole: list[Run], name: str) -> list[Run]:
                 f"the runs in {label} differ in their number of columns, {sorted(widths)}; time "
                 "runs along rows, so check that none is transposed"
             )
+
+
+def _gap_free(whole: list[Run], name: str) -> list[Run]:
     gaps = [missing_rows([run.states, run.inputs], name) for run in whole]
     runs = [piece for run, rows in zip(whole, gaps, strict=True) for piece in _between(run, rows)]
     if not runs:
@@ -98,18 +148,20 @@ def as_data(
     order: tuple[Names, Names] = ((), ()),
     *,
     wide: bool = False,
+    gaps: bool = False,
 ) -> Data:
     """Runs of states and inputs, which are views of the caller's float64 arrays.
 
     ``order`` holds a model's state and input names, to pick labelled columns by. ``wide`` admits
-    a field, with more channels than rows.
+    a field, with more channels than rows. With ``gaps``, a missing reading stays in its run as NaN,
+    and states that are read less often than the inputs go on the inputs' clock.
     """
     logs, drives = read_arguments(trajectories, inputs, name, order)
     for notice in dict.fromkeys(n for log in logs + (drives or []) for n in log.roles.notices):
         check.notify(notice)
     logs, state_names = with_columns(logs, order[0], name)
     states = [run for log in logs for run in log.stretches(name)]
-    dt = common_interval(logs, name)
+    clocked = logs
     values = [run.values for run in states]
     if not (wide or values[0].shape[1] == len(order[0])):
         refuse_transposed(values, name)
@@ -120,8 +172,16 @@ def as_data(
     else:
         drives, input_names = with_columns(drives, order[1], "inputs")
         forces = same_order(states, [run for u in drives for run in u.stretches("inputs")], name)
-        whole = [_whole(*paired(x, u)) for x, u in zip(states, forces, strict=True)]
-    runs = _gap_free(whole, name)
+        pairs = list(zip(states, forces, strict=True))
+        fast = [on_fast_clock(x, u) if gaps else None for x, u in pairs]
+        clocked = logs if all(x is None for x in fast) else drives
+        whole = [
+            _whole(*paired(x, u)) if spread is None else _whole(spread, u.values)
+            for (x, u), spread in zip(pairs, fast, strict=True)
+        ]
+    dt = common_interval(clocked, name)
+    _check_widths(whole, name)
+    runs = _with_gaps(whole, state_names, name) if gaps else _gap_free(whole, name)
 
     if not order[0]:  # a model has settled these doubts
         if not any(log.roles.keys or log.roles.time is not None for log in logs):
