@@ -37,28 +37,6 @@ def rescaled(plants: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return plants * scale / scale[: plants.shape[-2], None]
 
 
-def gramian(loop: np.ndarray, source: np.ndarray, doublings: int) -> np.ndarray:
-    """Σ Aᵗ source Aᵗᵀ over t < 2^doublings. It needs coordinates in which A is nearly normal."""
-    for _ in range(doublings):
-        source, loop = source + loop @ source @ loop.swapaxes(-1, -2), loop @ loop
-    return source
-
-
-def responses(loop: np.ndarray, start: np.ndarray, steps: int) -> np.ndarray:
-    """[start, A start, A² start, …]. Squaring A would be quicker, but can lose its stability."""
-    blocks = [start]
-    for _ in range(steps - 1):
-        blocks.append(loop @ blocks[-1])
-    return np.hstack(blocks)
-
-
-def factor(matrix: np.ndarray) -> np.ndarray:
-    """An invertible F with F Fᵀ = matrix, whose rows carry the units."""
-    spread = np.sqrt(np.diag(matrix))
-    values, vectors = np.linalg.eigh(matrix / np.outer(spread, spread))
-    return spread[:, None] * (vectors * np.sqrt(values.clip(1e-12))) @ vectors.T
-
-
 def balancing(plant: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Units for [z; u], in which the inputs move each coordinate as much as the cost sees it."""
     size = len(plant)
@@ -106,6 +84,22 @@ def optimum(plant: np.ndarray, weight: np.ndarray) -> Optimum | None:
         except (np.linalg.LinAlgError, ValueError):
             continue
     return None
+
+
+class Filter(NamedTuple):
+    gain: np.ndarray  # L, in x̂⁺ = A x̂ + B u + L (y − C x̂)
+    covariance: np.ndarray  # of x − x̂
+    innovation: np.ndarray  # the covariance of y − C x̂
+
+
+def kalman(a: np.ndarray, c: np.ndarray, e: np.ndarray, f: np.ndarray) -> Filter | None:
+    """The steady predictor for x⁺ = A x + E w and y = C x + F w, if there is a stable one.
+
+    It is the optimum of the dual plant [Aᵀ Cᵀ], under the covariance of [E w; F w] as its weight.
+    """
+    noise = np.vstack([e, f])
+    dual = optimum(np.hstack([a.T, c.T]), noise @ noise.T)
+    return dual and Filter(dual.gain.T, dual.cost_to_go, dual.curvature)
 
 
 def _by_doubling(

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..._linear.riccati import factor, radii
-from .rates import Generator
+from ..._linear.gramians import factor
+from ..._linear.rates import Generator
+from ..._linear.riccati import radii
 
 _DECAY = 1 / 2000  # a step, added to every mode so that an integrator has a Gramian
 _DISTINCT = 1e4  # the largest condition number of a change of basis

@@ -7,8 +7,8 @@ each variant becomes the recursion that has those modes and the same other ones.
 
 import numpy as np
 
+from ..._linear.rates import Generator, has_rate
 from .ladder import physical_form
-from .rates import Generator, has_rate
 
 _STRONG = 0.1  # a mode with this share of the outputs is the plant's
 _CLEAR = 5  # and so is one that stands this many times above the noise's modes,

@@ -8,15 +8,8 @@ import numpy as np
 
 from ..._base import checks as check
 from ..._data import by_name
-from ..._linear.riccati import (
-    Optimum,
-    balancing,
-    checked_optimum,
-    closed,
-    factor,
-    rescaled,
-    responses,
-)
+from ..._linear.gramians import factor, responses
+from ..._linear.riccati import Optimum, balancing, checked_optimum, closed, rescaled
 from ..._sets.kernel import augmented
 from .._analysis import constants
 from .._cost import Cost, as_roots

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._core import native
-from ..._linear.riccati import Optimum, closed, factor, gramian, optimum, radii, responses
+from ..._linear.gramians import factor, gramian, responses
+from ..._linear.riccati import Optimum, closed, optimum, radii
 
 _CAP = 20  # what an unstable plant counts as, in typical costs
 _DETUNINGS = (0, 10, 1000)  # added to the input weight, in units of R + Bᵀ P B

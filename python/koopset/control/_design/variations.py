@@ -7,12 +7,12 @@ import numpy as np
 
 from ..._base import checks as check
 from ..._kernels import KoopmanKernel
+from ..._linear.rates import Generator
 from ..._linear.riccati import rescaled
 from ..._sampling import Diagnostics, Rays, SamplingWarning
 from ..._sets.kernel import augmented, sample
 from ..._sets.uncertainty_set import UncertaintySet
 from .ladder import physical_form
-from .rates import Generator
 from .recursion import varied_recursion
 from .regulator import Regulator
 

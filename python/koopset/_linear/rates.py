@@ -1,18 +1,14 @@
-"""Plants whose physical parameters are off: each rate and each coupling times a factor.
-
-A mass that is off scales a row of the continuous-time [A B], and a gain or a stiffness scales a
-column. Such errors are free of units and of the sample time, and keep a zero where it is.
-"""
+"""A sampled plant in continuous time, where physical errors act."""
 
 import numpy as np
 
-_FASTEST = 0.02  # a mode that decays by more in a step has no rate worth the name
-_ROOTS = 6
+FASTEST = 0.02  # a mode that decays by more in a step has no rate worth the name
+_ROOTS = 6  # they bring every eigenvalue from FASTEST up within 8% of 1
 
 
 def has_rate(real: float, imaginary: float) -> bool:
     """Whether an eigenvalue is that of a mode in continuous time."""
-    return real > _FASTEST or (imaginary != 0 and abs(complex(real, imaginary)) > _FASTEST)
+    return real > FASTEST or (imaginary != 0 and abs(complex(real, imaginary)) > FASTEST)
 
 
 class Generator:
@@ -24,10 +20,10 @@ class Generator:
         size, width = plant.shape
         # A mode with no real logarithm is replaced by a fast one, and the difference added back.
         triangle, basis, good = schur(plant[:, :size], sort=has_rate)
-        triangle[good:, good:] = _FASTEST * np.eye(size - good)
+        triangle[good:, good:] = FASTEST * np.eye(size - good)
         held = np.eye(width)
         held[:size] = np.hstack([basis @ triangle @ basis.T, plant[:, size:]])
-        self.matrix = _logarithm(held)
+        self.matrix = logarithm(held)
         self.matrix[size:] = 0
         self.plant = plant
 
@@ -39,8 +35,11 @@ class Generator:
         return self.plant + change[:, : len(self.plant)]
 
 
-def _logarithm(matrix: np.ndarray) -> np.ndarray:
-    """By square roots and Gregory's series. SciPy's draws from NumPy's global random state."""
+def logarithm(matrix: np.ndarray) -> np.ndarray:
+    """The principal logarithm of a matrix with no eigenvalue at 0 or on the negative axis.
+
+    By square roots and Gregory's series, since SciPy's draws from NumPy's global random state.
+    """
     from scipy.linalg import sqrtm
 
     for _ in range(_ROOTS):
@@ -48,5 +47,5 @@ def _logarithm(matrix: np.ndarray) -> np.ndarray:
     one = np.eye(len(matrix))
     small = np.linalg.solve(matrix + one, matrix - one)
     return 2.0 ** (_ROOTS + 1) * np.sum(
-        [np.linalg.matrix_power(small, k) / k for k in (1, 3, 5, 7)], axis=0
+        [np.linalg.matrix_power(small, k) / k for k in (1, 3, 5, 7, 9)], axis=0
     )
