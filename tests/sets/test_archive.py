@@ -112,7 +112,7 @@ def rewritten(path, text=("", ""), **changes):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"koopset_format": 3}, "newer koopset"),
+        ({"koopset_format": 4}, "newer koopset"),
         ({"koopset_format": None}, "not a koopset set"),
         ({"operators": None}, "'operators' is missing"),
         ({"operators": np.ones((20, 2, 2))}, "operators is not an array of shape"),

@@ -6,7 +6,7 @@ from textwrap import dedent
 
 from .._io import listing
 from .._kernels import spectral_radius
-from .._sets import archive
+from .._sets import storage
 from .._sets.uncertainty_set import UncertaintySet
 
 
@@ -19,6 +19,7 @@ def describe(models: UncertaintySet) -> str:
     selection = model.statistics and model.statistics.selection
     rows = {
         "models": f"{len(models)} of size {len(model.operator)}",
+        "origin": models.origin,
         "states": listing(list(model.state_names)),
         "inputs": ", ".join(model.input_names),
         "delays": model.delays or None,
@@ -47,4 +48,4 @@ def describe(models: UncertaintySet) -> str:
 
 
 def run(options: argparse.Namespace) -> None:
-    print(describe(UncertaintySet(**archive.read(options.set))))
+    print(describe(UncertaintySet(**storage.read(options.set))))

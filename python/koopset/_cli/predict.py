@@ -9,11 +9,13 @@ import numpy as np
 from .._base import checks as check
 from .._forecast.bands import Band
 from .._io import Table, atomic_write, listing, read_matrix, rows_of, write_table
+from .._sets.origins import CalibratedOrigin, FamilyOrigin
 from .._sets.uncertainty_set import UncertaintySet, load
 from . import files
 
 _PARTS = ("lower", "median", "upper", "minimum", "maximum")
 _MOST_PANELS = 12
+_STEPS, _LEVEL = 50, 0.9  # for a set that is not calibrated
 
 
 class Start(NamedTuple):
@@ -73,7 +75,8 @@ def _typed_start(options: argparse.Namespace, models: UncertaintySet, steps: int
     model = models.model
     x0, rows = files.numbers(options.x0, "--x0"), model.delays + 1
     # Whoever has such a model never set its delays.
-    chosen = "family" in models.settings or (model.statistics and model.statistics.selection)
+    selection = model.statistics and model.statistics.selection
+    chosen = selection or isinstance(models.origin, FamilyOrigin)
     if chosen and len(x0) == model.n_states and model.delays:
         check.notify(f"took the {model.delays} states before --x0 to be the same")
         x0 = np.tile(x0, rows)
@@ -166,10 +169,11 @@ def run(options: argparse.Namespace) -> None:
         typed = [Path(text) for text in (options.input, options.past_input) if text]
         files.check_output(path, [options.set, options.data, *typed], (".csv", *files.PICTURES))
     models = load(options.set)
-    calibrated = models.settings.get("calibration", {})
-    steps = calibrated.get("steps", 50) if options.steps is None else options.steps
-    level = calibrated.get("level", 0.9) if options.level is None else options.level
-    steps = check.integer(steps, "--steps")
+    steps, level = _STEPS, _LEVEL
+    if isinstance(models.origin, CalibratedOrigin):
+        steps, level = models.origin.steps, models.origin.level
+    steps = check.integer(steps if options.steps is None else options.steps, "--steps")
+    level = level if options.level is None else options.level
     begin = _typed_start if options.data is None else _logged_start
     x0, inputs, past, measured = begin(options, models, steps)
 

@@ -1,7 +1,7 @@
 """Bands for a batch of starts: from a set's calibration, or else from the order of its runs."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,16 +14,22 @@ from .bands import Band, Ranked
 from .calibration import Calibration, deviations
 from .fields import Field
 from .replay import Replay
-from .spread import forecast_spread
-
-if TYPE_CHECKING:
-    from .._sets.uncertainty_set import UncertaintySet
+from .spread import Stack, forecast_spread
 
 _BLOCK_FLOATS = 2**21
 
 
+class Ensemble(Stack, Protocol):
+    """What a band needs of a set."""
+
+    @property
+    def distances(self) -> np.ndarray: ...
+    @property
+    def calibration(self) -> Calibration | Replay | None: ...
+
+
 def note_objection(
-    models: "UncertaintySet", level: float, steps: int, relift: bool, path: bool = False
+    models: Ensemble, level: float, steps: int, relift: bool, path: bool = False
 ) -> None:
     """Refuse an empty set, and warn where a calibrated one may not cover its level."""
     if not len(models):
@@ -32,9 +38,7 @@ def note_objection(
         check.notify(f"the band's coverage is not assured: {reason}")
 
 
-def _objection(
-    models: "UncertaintySet", level: float, steps: int, relift: bool, path: bool
-) -> str | None:
+def _objection(models: Ensemble, level: float, steps: int, relift: bool, path: bool) -> str | None:
     calibration = models.calibration
     if calibration is None:
         return None
@@ -60,7 +64,7 @@ def _evolves_linearly(model: KoopmanModel) -> bool:
 
 
 def bands(
-    models: "UncertaintySet",
+    models: Ensemble,
     starts: Starts,
     present: np.ndarray,
     levels: list[float],
@@ -86,7 +90,7 @@ def bands(
 
 
 def _scaled(
-    models: "UncertaintySet",
+    models: Ensemble,
     starts: Starts,
     present: np.ndarray,
     levels: list[float],
@@ -123,7 +127,7 @@ def _scaled(
 
 
 def _ranked(
-    models: "UncertaintySet",
+    models: Ensemble,
     starts: Starts,
     present: np.ndarray,
     levels: list[float],

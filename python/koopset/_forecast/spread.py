@@ -1,22 +1,32 @@
 """The nominal's forecasts, and how far a set's models stray from them."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._base import checks as check
 from .._base.records import storable
 from .._core import native
+from .._models.model import KoopmanModel
 from .._models.rollout import rollout
 from .._models.starts import Starts
-
-if TYPE_CHECKING:
-    from .._sets.uncertainty_set import UncertaintySet
 
 _BATCH_FLOATS = 2**21
 _RANGE = 4  # standard deviations that the data spans
 _ROOT_MEAN = 0.8222  # of √|x|, for a standard normal x
+
+
+class Stack(Protocol):
+    """Matrices in the coordinates of one model."""
+
+    @property
+    def model(self) -> KoopmanModel: ...
+    @property
+    def operators(self) -> np.ndarray: ...
+    @property
+    def input_matrices(self) -> np.ndarray | None: ...
+    def __len__(self) -> int: ...
 
 
 @storable("units")
@@ -65,7 +75,7 @@ class Forecasts:
 
 
 def forecast_spread(
-    models: "UncertaintySet", starts: Starts, units: Units, relift: bool, threads: Any = None
+    models: Stack, starts: Starts, units: Units, relift: bool, threads: Any = None
 ) -> Forecasts:
     """The runs are made and summed a few starts at a time."""
     model, n, threads = models.model, len(models), check.thread_count(threads)

@@ -22,40 +22,43 @@ from .._models.stages import (
     Waves,
 )
 from .._sampling.diagnostics import Diagnostics
+from .origins import CalibratedOrigin, Origin, SampledOrigin
 
 
-def _expect(array: Any, name: str, *shape: int, kind: str = "f") -> None:
+def expect(array: Any, name: str, *shape: int, kind: str = "f") -> None:
     if not isinstance(array, np.ndarray) or array.shape != shape or array.dtype.kind != kind:
         raise ValueError(f"{name} is not an array of shape {shape} and of the right type")
+    if kind == "f" and not np.isfinite(array).all():
+        raise ValueError(f"{name} is not finite")
 
 
 def _stage(stage: Stage, channels: int) -> None:
     match stage:
         case Products(exponents, center):
-            _expect(exponents, "exponents", len(exponents), channels, kind="i")
-            _expect(center, "center", channels)
+            expect(exponents, "exponents", len(exponents), channels, kind="i")
+            expect(center, "center", channels)
         case Bumps(centers, widths):
-            _expect(centers, "centers", len(centers), channels)
-            _expect(widths, "widths", channels)
+            expect(centers, "centers", len(centers), channels)
+            expect(widths, "widths", channels)
             check.number(widths.min(), "a width", "(0, inf)")
         case Waves(frequencies, phases):
-            _expect(frequencies, "frequencies", len(phases), channels)
-            _expect(phases, "phases", len(phases))
+            expect(frequencies, "frequencies", len(phases), channels)
+            expect(phases, "phases", len(phases))
         case Projection(matrix):
-            _expect(matrix, "a projection", len(matrix), channels)
+            expect(matrix, "a projection", len(matrix), channels)
         case Function(_, columns, keeps_input, sample, probe):
-            _expect(columns, "columns", len(columns), kind="i")
-            _expect(sample, "sample", len(sample), channels)
-            _expect(probe, "probe", min(len(probe), len(sample)), probe.shape[1])
+            expect(columns, "columns", len(columns), kind="i")
+            expect(sample, "sample", len(sample), channels)
+            expect(probe, "probe", min(len(probe), len(sample)), probe.shape[1])
             if (
                 not isinstance(keeps_input, bool)
                 or not np.isin(columns, range(probe.shape[1])).all()
             ):
                 raise ValueError("a function's columns are out of range")
         case Ramps(sources, centers, scales, lower, upper):
-            _expect(sources, "sources", len(sources), kind="i")
+            expect(sources, "sources", len(sources), kind="i")
             for part in (centers, scales, lower, upper):
-                _expect(part, "a ramp's setting", len(sources))
+                expect(part, "a ramp's setting", len(sources))
             if not np.isin(sources, range(channels)).all():
                 raise ValueError("a ramp's source is out of range")
         case Shift(int()) | StoredInputs(int(), int()):
@@ -81,8 +84,8 @@ def _lifting(lifting: Lifting, drives: int) -> None:
     for stage in lifting.stages:
         _stage(stage, channels)
         channels = stage.width(channels)
-    _expect(lifting.decoder, "decoder", lifting.states, channels + (lifting.constant is True))
-    _expect(lifting.offset, "offset", lifting.states)
+    expect(lifting.decoder, "decoder", lifting.states, channels + (lifting.constant is True))
+    expect(lifting.offset, "offset", lifting.states)
     if lifting.forcing is not None:
         channels = (lifting.states + lifting.inputs) * (lifting.delays + 1)
         _stage(lifting.forcing, channels)
@@ -90,46 +93,62 @@ def _lifting(lifting: Lifting, drives: int) -> None:
             raise ValueError("the lifted inputs do not fit the input matrix")
 
 
-def check_consistency(
+def check_model(model: KoopmanModel) -> None:
+    """Raise unless the records of a loaded model fit together."""
+    if not isinstance(model, KoopmanModel):
+        raise ValueError("its model is missing")
+    d, states = len(model.operator), model.lifting.states
+    drives = 0 if model.input_matrix is None else model.input_matrix.shape[1]
+    _lifting(model.lifting, drives)
+    if (fit := model.statistics) is not None:
+        expect(fit.fixed_rows, "fixed_rows", d, kind="b")
+        expect(fit.initial, "initial", d + drives, d + drives)
+        expect(fit.readout, "readout", d + drives, d + drives)
+        expect(fit.scale, "scale", states)
+        if fit.terms is not None:
+            expect(fit.terms, "terms", d + drives, kind="b")
+        if (root := fit.precision_root) is not None:
+            expect(root, "precision_root", d + drives, root.shape[1])
+        if fit.residual is not None:
+            expect(fit.residual, "residual", d)
+    if model.reduction is not None:
+        expect(model.reduction.basis, "basis", model.n_states, states)
+        expect(model.reduction.mean, "mean", model.n_states)
+
+
+def _origin(origin: Origin, rows: int, columns: int) -> None:
+    parts: list[tuple[Any, type]] = [(origin, Origin), (origin.kernel, Kernel)]
+    parts += [(origin.settings, dict), (origin.seed, int)]
+    if isinstance(origin, SampledOrigin):
+        parts.append((origin.run, Diagnostics))
+    for part, kind in parts:
+        if not isinstance(part, kind):
+            raise ValueError(f"its {kind.__name__} is missing")
+    expect(origin.free, "free", rows, columns, kind="b")
+    if isinstance(origin, CalibratedOrigin):
+        check.integer(origin.steps, "steps")
+        check.number(origin.level, "level", "(0, 1)")
+    repr((origin, origin.diagnostics(np.zeros(1))))  # reads every field
+
+
+def check_set(
     *,
     operators: np.ndarray,
     input_matrices: np.ndarray | None,
     distances: np.ndarray,
     chain: np.ndarray,
     model: KoopmanModel,
-    kernel: Kernel,
-    free: np.ndarray,
-    diagnostics: Diagnostics,
-    seed: int,
-    settings: dict[str, Any],
+    origin: Origin,
     calibration: Calibration | Replay | None,
 ) -> None:
-    for part, kind in ((kernel, Kernel), (diagnostics, Diagnostics), (settings, dict), (seed, int)):
-        if not isinstance(part, kind):
-            raise ValueError(f"its {kind.__name__} is missing")
+    check_model(model)
     n, d, states = len(operators), len(model.operator), model.lifting.states
     drives = 0 if model.input_matrix is None else model.input_matrix.shape[1]
-    _expect(operators, "operators", n, d, d)
+    expect(operators, "operators", n, d, d)
     if drives or input_matrices is not None:
-        _expect(input_matrices, "input_matrices", n, d, drives or -1)
-    _expect(distances, "distances", n)
-    _expect(chain, "chain", n, kind="i")
-    _expect(free, "free", d, d + drives, kind="b")
-    _lifting(model.lifting, drives)
-    repr(diagnostics)  # reads every field
-    if model.statistics is not None:
-        _expect(model.statistics.fixed_rows, "fixed_rows", d, kind="b")
-        _expect(model.statistics.initial, "initial", d + drives, d + drives)
-        _expect(model.statistics.readout, "readout", d + drives, d + drives)
-        _expect(model.statistics.scale, "scale", states)
-        if model.statistics.terms is not None:
-            _expect(model.statistics.terms, "terms", d + drives, kind="b")
-        if (root := model.statistics.precision_root) is not None:
-            _expect(root, "precision_root", d + drives, root.shape[1])
-        if model.statistics.residual is not None:
-            _expect(model.statistics.residual, "residual", d)
-    if model.reduction is not None:
-        _expect(model.reduction.basis, "basis", model.n_states, states)
-        _expect(model.reduction.mean, "mean", model.n_states)
+        expect(input_matrices, "input_matrices", n, d, drives or -1)
+    expect(distances, "distances", n)
+    expect(chain, "chain", n, kind="i")
+    _origin(origin, d, d + drives)
     if calibration is not None:
         calibration.check(n, states, model.n_inputs, model.n_states if model.reduction else None)

@@ -1,4 +1,4 @@
-"""Gives a loaded model back the Python observables that its file could not hold."""
+"""The Python observables that a file cannot hold: taken out to save, and put back on loading."""
 
 import copy
 import os
@@ -57,7 +57,7 @@ def with_functions(
             f"{path}: its model uses {len(lifting.functions)} Python observables that a file cannot"
             f" hold, and got {len(given)}; pass them, as koopset.load(path, observables=...)"
         )
-    restored = {}
+    restored = []
     for stored, step in zip(lifting.functions, given, strict=True):
         function = next((f for f in _candidates(step, stored.sample) if _same(f, stored)), None)
         if function is None:
@@ -65,12 +65,25 @@ def with_functions(
                 f"{path}: observables gives other values than when the set was saved; pass the "
                 "same function, or the same fitted transformer"
             )
-        restored[id(stored)] = replace(stored, function=function)
+        restored.append(function)
     if not verifiable:
         raise ValueError(
             f"{path}: observables is another fit than the set's, and its functions cannot be "
             "verified to be the same; pass the model that the set was drawn about"
         )
-    stages = tuple(restored.get(id(stage), stage) for stage in lifting.stages)
-    lifting = replace(lifting, stages=stages, forcing=restored.get(id(lifting.forcing)))
+    return _replaced(model, restored)
+
+
+def without_functions(model: KoopmanModel) -> KoopmanModel:
+    """The model as a file can hold it."""
+    count = len(model.lifting.functions)
+    return _replaced(model, [None] * count) if count else model
+
+
+def _replaced(model: KoopmanModel, functions: list[Any]) -> KoopmanModel:
+    lifting = model.lifting
+    pairs = zip(lifting.functions, functions, strict=True)
+    new = {id(stored): replace(stored, function=function) for stored, function in pairs}
+    stages = tuple(new.get(id(stage), stage) for stage in lifting.stages)
+    lifting = replace(lifting, stages=stages, forcing=new.get(id(lifting.forcing)))
     return replace(model, _lifting=lifting)

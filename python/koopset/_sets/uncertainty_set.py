@@ -3,7 +3,7 @@
 import numbers
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,14 @@ from .._models.model import KoopmanModel
 from .._models.rollout import forecast
 from .._models.starts import as_starts
 from .._sampling.diagnostics import Diagnostics
-from . import archive, exports
+from . import exports, storage
 from .functions import with_functions
+from .origins import ATTRIBUTES, Origin, from_attributes
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class UncertaintySet:
-    """Models near a nominal one, from `sample`, `sample_family`, `calibrate` or `load`.
+    """Models near a nominal one, from `sample`, `calibrate`, `sample_family` or `sample_drift`.
 
     A slice, a mask or a list of indices gives a subset, and one index gives a `KoopmanModel`.
 
@@ -41,12 +42,9 @@ class UncertaintySet:
         (n,): which chain drew each model. A chain's draws keep their order.
     model
         The nominal `KoopmanModel`.
-    kernel
-        As used, with "auto" and the weights resolved. With inputs it acts on [[K, B], [0, 1]].
-    free
-        The mask of the entries of [K B] that moved.
-    diagnostics, seed, settings
-        Of the run that drew the whole set.
+    origin
+        How the models were drawn. It holds `kernel`, `free`, `diagnostics`, `seed` and `settings`,
+        which the constructor also takes in its place.
     calibration
         What `calibrate` learnt of the errors, or None.
 
@@ -64,29 +62,84 @@ class UncertaintySet:
     distances: np.ndarray
     chain: np.ndarray
     model: KoopmanModel
-    kernel: Kernel
-    free: np.ndarray
-    diagnostics: Diagnostics
-    seed: int
-    settings: dict[str, Any]
-    calibration: Calibration | Replay | None = None
+    origin: Origin
+    calibration: Calibration | Replay | None
+
+    def __init__(
+        self,
+        *,
+        operators: np.ndarray,
+        input_matrices: np.ndarray | None,
+        distances: np.ndarray,
+        chain: np.ndarray,
+        model: KoopmanModel,
+        origin: Origin | None = None,
+        calibration: Calibration | Replay | None = None,
+        kernel: Kernel | None = None,
+        free: np.ndarray | None = None,
+        diagnostics: Diagnostics | None = None,
+        seed: int | None = None,
+        settings: dict[str, Any] | None = None,
+    ) -> None:
+        check.settle(self, operators=operators, input_matrices=input_matrices, model=model)
+        check.settle(self, distances=distances, chain=chain, origin=origin, calibration=calibration)
+        values = kernel, free, diagnostics, seed, settings
+        parts = dict(zip(ATTRIBUTES, values, strict=True))
+        given: dict[str, Any] = {name: part for name, part in parts.items() if part is not None}
+        if origin is None and len(given) < len(parts):
+            raise TypeError(f"a set needs an origin, or all of {', '.join(parts)}")
+        if given:
+            kept = {name: getattr(self, name) for name in parts.keys() - given.keys()}
+            check.settle(self, origin=from_attributes(**kept, **given))
 
     @property
     def nominal(self) -> np.ndarray:
         """The nominal operator, (d, d)."""
         return self.model.operator
 
+    @property
+    def plants(self) -> np.ndarray:
+        """[K B] of each model, (n, d, d + inputs)."""
+        if self.input_matrices is None:
+            return self.operators
+        return np.concatenate([self.operators, self.input_matrices], axis=2)
+
+    @property
+    def kernel(self) -> Kernel:
+        """That of the distances, resolved. With inputs it acts on [[K, B], [0, 1]]."""
+        return self.origin.kernel
+
+    @property
+    def free(self) -> np.ndarray:
+        """The mask of the entries of [K B] that moved."""
+        return self.origin.free
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """Of the sampler's run that drew the whole set, or else of these independent draws."""
+        return self.origin.diagnostics(self.distances)
+
+    @property
+    def seed(self) -> int:
+        """The seed that draws the set again."""
+        return self.origin.seed
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What the generator was given, and what it chose."""
+        return self.origin.settings
+
     def __len__(self) -> int:
         return len(self.operators)
 
     def __repr__(self) -> str:
-        spread = f", median distance {np.median(self.distances):.3g}" if len(self) else ""
+        parts = [f"{len(self)} models of size {len(self.nominal)}", repr(self.origin)]
+        if len(self):
+            parts.append(f"median distance {np.median(self.distances):.3g}")
         if isinstance(self.calibration, Calibration):
-            spread += (
-                f", calibrated for {self.calibration.steps} steps, where the models give "
-                f"{self.calibration.errors.share.mean():.0%} of the variance and noise the rest"
-            )
-        return f"UncertaintySet({len(self)} models of size {len(self.nominal)}{spread})"
+            share = self.calibration.errors.share.mean()
+            parts.append(f"where the models give {share:.0%} of the variance and noise the rest")
+        return f"UncertaintySet({', '.join(parts)})"
 
     def __iter__(self) -> Iterator[KoopmanModel]:
         return (self[k] for k in range(len(self)))
@@ -237,7 +290,7 @@ class UncertaintySet:
         if os.fspath(path).lower().endswith(".mat"):
             self.to_mat(path)
         else:
-            archive.write(path, vars(self))
+            storage.write(path, {field.name: getattr(self, field.name) for field in fields(self)})
 
     def to_mat(self, path: str | os.PathLike[str]) -> None:
         """Export for MATLAB, where ``operators(:, :, k)`` is the k-th model.
@@ -292,6 +345,38 @@ class UncertaintySet:
         )
 
 
+def make_set(
+    model: KoopmanModel,
+    plants: np.ndarray,
+    origin: Origin,
+    *,
+    distances: np.ndarray | None = None,
+    chain: np.ndarray | None = None,
+    threads: int | None = None,
+) -> UncertaintySet:
+    """Where every generator ends. ``plants`` is a stack of [K B] or of [[K, B], [0, 1]].
+
+    By default the origin's kernel measures the distances, and the draws are independent.
+    """
+    size, (count, _, width) = len(model.operator), plants.shape
+    if distances is None:
+        points = np.tile(np.eye(width), (count + 1, 1, 1))
+        points[1:, :size], points[0, :size, :size] = plants[:, :size], model.operator
+        if width > size:
+            points[0, :size, size:] = model.input_matrix
+        core = origin.kernel.core(points[0]).build()
+        found = core.distances(points[1:].reshape(count, -1), check.thread_count(threads))
+        distances = np.nan_to_num(found, nan=1)  # too far to compare
+    return UncertaintySet(
+        operators=plants[:, :size, :size],
+        input_matrices=plants[:, :size, size:] if width > size else None,
+        distances=distances,
+        chain=np.arange(count) if chain is None else chain,
+        model=model,
+        origin=origin,
+    )
+
+
 def load(path: str | os.PathLike[str], observables: Any = None) -> UncertaintySet:
     """Read a set that `UncertaintySet.save` wrote.
 
@@ -313,6 +398,6 @@ def load(path: str | os.PathLike[str], observables: Any = None) -> UncertaintySe
     >>> len(ks.load("set.npz"))
     10
     """
-    fields = archive.read(path)
-    fields["model"] = with_functions(fields["model"], observables, path)
-    return UncertaintySet(**fields)
+    parts = storage.read(path)
+    parts["model"] = with_functions(parts["model"], observables, path)
+    return UncertaintySet(**parts)

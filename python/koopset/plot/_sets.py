@@ -17,7 +17,7 @@ def _checked(models: Any, needs: str = "operators") -> Any:
 
 
 def distances(models: Any, ax: Axes | None = None) -> Axes:
-    """The distribution function of a set's distances, against that of their law.
+    """The distribution function of a set's distances, against that of their law if they have one.
 
     Parameters
     ----------
@@ -36,11 +36,12 @@ def distances(models: Any, ax: Axes | None = None) -> Axes:
     """
     sampled, diagnostics = np.sort(_checked(models, "distances").distances), models.diagnostics
     ax, law = axes_or_new(ax), diagnostics.law_quantiles
-    ax.plot(law, np.linspace(0, 1, len(law)), color=GREY, linewidth=4, label="law")
+    if np.isfinite(diagnostics.ks):
+        ax.plot(law, np.linspace(0, 1, len(law)), color=GREY, linewidth=4, label="law")
     shares = np.arange(len(sampled) + 1) / len(sampled)
     ax.step([sampled[0], *sampled], shares, where="post", color=BLUE, label="samples")
     ax.set(xlabel="distance from the nominal", ylabel="share within that distance")
-    ax.set_xlim(0, 1.05 * max(sampled[-1], law[-2]))
+    ax.set_xlim(0, 1.05 * np.fmax(sampled[-1], law[-2]) or 1)
     legend(ax)
     return ax
 

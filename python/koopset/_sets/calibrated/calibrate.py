@@ -21,6 +21,7 @@ from ..._sampling.diagnostics import SamplingWarning
 from ..._sampling.laws import Beta
 from ..._sampling.methods import Rays
 from ..kernel import augmented, draw_set, free_entries
+from ..origins import CalibratedOrigin
 from ..uncertainty_set import UncertaintySet
 from .conformal import conformal_scores, truncation_error
 from .inference import infer, typical
@@ -133,11 +134,17 @@ def calibrate(
         check.notify(f"the band's coverage is not assured: {shortfall}")
     mean, share = float(models.distances.mean()), float(errors.share.mean())
     chosen = {"level": level, "steps": steps, "model_share": share}
-    return replace(
-        models,
+    origin = CalibratedOrigin(
+        kernel=models.kernel,
+        free=models.free,
+        seed=seed,
         settings={**models.settings, "calibration": chosen | {"noise_gain": math.sqrt(1 - share)}},
-        calibration=Calibration(study.units, errors, truncation, scores, relift, n, mean),
+        run=models.diagnostics,
+        level=level,
+        steps=steps,
     )
+    calibration = Calibration(study.units, errors, truncation, scores, relift, n, mean)
+    return replace(models, origin=origin, calibration=calibration)
 
 
 def _trial_count(model: KoopmanModel, n: int, steps: int) -> int:

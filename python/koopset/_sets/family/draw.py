@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from ..._base import checks as check
 from ..._sampling import Beta, Constraint, Rays, SamplingWarning, SpectralRadius
 from ..._sampling.constraints import as_constraints
 from ..kernel import augmented, default_kernel, sample
-from ..uncertainty_set import UncertaintySet
+from ..origins import FamilyOrigin
+from ..uncertainty_set import UncertaintySet, make_set
 from .sizing import choose_size
 from .span import Span
 from .units import as_units, centre
@@ -54,8 +54,7 @@ def sample_family(
     Returns
     -------
     UncertaintySet
-        About the mean model. Its bands hold the next unit's forecasts, without noise, and its
-        diagnostics are those of the ball.
+        About the mean model. Its bands hold the next unit's forecasts, without noise.
 
     Examples
     --------
@@ -111,17 +110,12 @@ def sample_family(
         outside = _outside(cores, draws, outside)
     draws[outside] = middle
 
-    core = drawn.kernel.core(middle).build()
-    distances = core.distances(draws.reshape(n, -1), check.thread_count(threads))
     family = {"units": len(units), "span_factor": chosen.span, "unseen_share": chosen.unseen}
-    return replace(
-        drawn,
-        operators=draws[:, :size, :size],
-        input_matrices=draws[:, :size, size:] if len(middle) > size else None,
-        distances=np.nan_to_num(distances, nan=1),  # too far to compare
-        free=free[:size],
-        settings={**drawn.settings, "constraints": list(map(repr, limits)), "family": family},
+    settings = {**drawn.settings, "constraints": list(map(repr, limits)), "family": family}
+    origin = FamilyOrigin(
+        kernel=drawn.kernel, free=free[:size], seed=seed, settings=settings, units=len(units)
     )
+    return make_set(model, draws, origin, threads=threads)
 
 
 def _outside(constraints: list[Any], draws: np.ndarray, which: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The fits of a family: that they compare, and the coordinates that they share."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -9,8 +8,8 @@ import numpy as np
 
 from ..._adapters import as_model
 from ..._models.model import Fit, KoopmanModel
+from ..coordinates import require_shared_coordinates
 
-_REFIT = "fit one unit, and the others with its refit method"
 _HORIZON = 80
 
 
@@ -22,40 +21,8 @@ def as_units(models: Any) -> list[KoopmanModel]:
         raise ValueError(
             f"models holds {len(units)} fits, and a family needs at least 2; for one, use sample"
         )
-    for k, unit in enumerate(units[1:], 1):
-        if difference := _difference(units[0], unit):
-            raise ValueError(f"models[{k}] differs from models[0] in {difference}; {_REFIT}")
+    require_shared_coordinates(units)
     return units
-
-
-def _difference(first: KoopmanModel, other: KoopmanModel) -> str | None:
-    if other.operator.shape != first.operator.shape:
-        return f"its observables, {len(other.operator)} against {len(first.operator)}"
-    for name in ("state_names", "input_names", "delays", "input_delays", "feedthrough"):
-        if getattr(other, name) != getattr(first, name):
-            return f"its {name}, {getattr(other, name)!s:.80} against {getattr(first, name)!s:.80}"
-    if first.dt and other.dt and not math.isclose(first.dt, other.dt, rel_tol=0.01):
-        return f"its time step, {other.dt:.6g} against {first.dt:.6g}, so resample its log"
-    if other.reduction is not first.reduction and not (
-        first.reduction
-        and other.reduction
-        and np.array_equal(first.reduction.basis, other.reduction.basis)
-        and np.array_equal(first.reduction.mean, other.reduction.mean)
-    ):
-        return "its principal components"
-    ours, theirs = first.lifting, other.lifting
-    if ours is theirs:
-        return None
-    windows = np.random.default_rng(0).uniform(-1, 1, (16, ours.window))
-    if first.statistics and first.statistics.scale.all():
-        scale = np.tile(first.statistics.scale, ours.delays + 1)
-        windows[:, : len(scale)] *= scale
-    windows[::2] = np.abs(windows[::2])  # where logarithms and roots are defined
-    pairs = [(ours.decoder, theirs.decoder), (ours.offset, theirs.offset)]
-    with np.errstate(all="ignore"):
-        pairs.append((ours.of_windows(windows), theirs.of_windows(windows)))
-    same = all(np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True) for a, b in pairs)
-    return None if same else "its observables, which were fitted to other data"
 
 
 def centre(units: list[KoopmanModel], point: np.ndarray) -> KoopmanModel:

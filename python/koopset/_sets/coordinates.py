@@ -1,0 +1,65 @@
+"""Whether models share coordinates, so that their matrices can be compared, mixed or stacked."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from .._models.model import KoopmanModel
+from .._models.stages import Bumps, Ramps
+
+_SAME_STEP = 0.01  # the jitter of a logger's clock
+_PROBES = 16
+
+
+def require_shared_coordinates(models: Sequence[KoopmanModel], name: str = "models") -> None:
+    """Raise unless an entry of [K B] means the same in each of the models."""
+    for k, other in enumerate(models[1:], 1):
+        if difference := coordinate_difference(models[0], other):
+            raise ValueError(
+                f"{name}[{k}] differs from {name}[0] in {difference}; {name} must share their "
+                f"observables, channels and dt, so fit the others with {name}[0].refit(...)"
+            )
+
+
+def coordinate_difference(first: KoopmanModel, other: KoopmanModel) -> str | None:
+    """What keeps the matrices of ``other`` from acting in the coordinates of ``first``, if so."""
+    if other.operator.shape != first.operator.shape:
+        return f"its observables, {len(other.operator)} against {len(first.operator)}"
+    for name in ("state_names", "input_names", "delays", "input_delays", "feedthrough"):
+        if getattr(other, name) != getattr(first, name):
+            return f"its {name}, {getattr(other, name)!s:.80} against {getattr(first, name)!s:.80}"
+    if first.dt and other.dt and not math.isclose(first.dt, other.dt, rel_tol=_SAME_STEP):
+        return f"its time step, {other.dt:.6g} against {first.dt:.6g}, so resample its log"
+    if not _equal(first.reduction, other.reduction):
+        return "its principal components"
+    if first.lifting is not other.lifting and not _lift_alike(first, other):
+        return "its observables, which were fitted to other data"
+    return None
+
+
+def _equal(a: Any, b: Any) -> bool:
+    """Of two records of arrays, or None."""
+    if a is b or type(a) is not type(b):
+        return a is b
+    return all(np.array_equal(getattr(a, f.name), getattr(b, f.name)) for f in fields(a))
+
+
+def _lift_alike(first: KoopmanModel, other: KoopmanModel) -> bool:
+    """By their values, since different stages can give the same observables."""
+    ours, theirs = first.lifting, other.lifting
+    # Bumps and ramps are flat away from their data, where a probe cannot tell them apart.
+    local = [[s for s in side.stages if isinstance(s, Bumps | Ramps)] for side in (ours, theirs)]
+    if len(local[0]) != len(local[1]) or not all(map(_equal, *local)):
+        return False
+    windows = np.random.default_rng(0).uniform(-1, 1, (_PROBES, ours.window))
+    if first.statistics and first.statistics.scale.all():
+        scale = np.tile(first.statistics.scale, ours.delays + 1)
+        windows[:, : len(scale)] *= scale
+    windows[::2] = np.abs(windows[::2])  # where logarithms and roots are defined
+    pairs = [(ours.decoder, theirs.decoder), (ours.offset, theirs.offset)]
+    with np.errstate(all="ignore"):
+        pairs.append((ours.of_windows(windows), theirs.of_windows(windows)))
+    return all(np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True) for a, b in pairs)

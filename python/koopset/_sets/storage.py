@@ -1,0 +1,72 @@
+"""A set's fields to and from a file, which holds only the rows of [K B] that move."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from .._base import checks as check
+from .._io.archive import Archive, read_archive, write_archive
+from .consistency import check_set, expect
+from .functions import without_functions
+from .origins import ATTRIBUTES, from_attributes
+
+_MATRICES = {"operators": "operator", "input_matrices": "input_matrix"}  # a set's, and its model's
+_HARMLESS_BYTES = 2**27
+
+
+def write(path: str | os.PathLike[str], parts: dict[str, Any]) -> None:
+    model = parts["model"]
+    stacks = {name: parts[name] for name in _MATRICES if parts[name] is not None}
+    moves = np.zeros(len(model.operator), dtype=bool)
+    for name, stack in stacks.items():
+        moves |= (stack != getattr(model, _MATRICES[name])).any(axis=(0, 2))
+    rows = np.flatnonzero(moves) if moves.any() else np.arange(1)  # see `_filled`
+    if len(rows) < len(moves):
+        stacks = {name: stack[:, rows] for name, stack in stacks.items()}
+    write_archive(path, "set", parts | stacks | {"rows": rows, "model": without_functions(model)})
+    if model.lifting.functions:
+        check.notify(
+            f"{path} holds everything but the model's own Python observables, which cannot be "
+            "stored; pass them again, as koopset.load(path, observables=...)"
+        )
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The fields of a saved set, with any user's functions missing."""
+    return read_archive(path, "set", _parts)
+
+
+def _parts(archive: Archive) -> dict[str, Any]:
+    parts = archive.fields
+    if archive.version < 3:
+        parts["origin"] = from_attributes(**{name: parts.pop(name) for name in ATTRIBUTES})
+    else:
+        rows = parts.pop("rows")
+        for name, own in _MATRICES.items():
+            if (nominal := getattr(parts["model"], own)) is not None:
+                parts[name] = _filled(name, parts[name], rows, nominal, archive.size)
+    check_set(**parts)
+    return parts
+
+
+def _filled(
+    name: str, moved: np.ndarray, rows: np.ndarray, nominal: np.ndarray, file_size: int
+) -> np.ndarray:
+    """Whole matrices, from the ``rows`` that moved and the nominal's others."""
+    size, width = nominal.shape
+    expect(rows, "rows", len(rows), kind="i")
+    if not (len(rows) and rows[0] >= 0 and rows[-1] < size and (rows[1:] > rows[:-1]).all()):
+        raise ValueError("rows are out of range or out of order")
+    expect(moved, name, len(moved), len(rows), width)
+    if len(rows) == size:
+        return moved
+    # `write` stores the nominal and a row of each model, and they hardly compress. A file that is
+    # far smaller than they are would ask for memory that no data of its own accounts for.
+    floats = len(moved) * nominal.size
+    if 8 * floats > _HARMLESS_BYTES and moved.nbytes + nominal.nbytes > 2 * file_size:
+        raise ValueError(f"it declares far more models than its {file_size} bytes can hold")
+    check.fits_in_memory(floats, "this set", "save a slice of it")
+    whole = np.repeat(nominal[None], len(moved), axis=0)
+    whole[:, rows] = moved
+    return whole
