@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import checks as check
+from .._data import Table, read_matrix, rows_of
 from .._forecast.bands import Band
-from .._io import Table, atomic_write, listing, read_matrix, rows_of, write_table
+from .._io import atomic_write, listing, write_table
 from .._sets.origins import CalibratedOrigin, FamilyOrigin
 from .._sets.uncertainty_set import UncertaintySet, load
 from . import files
@@ -167,7 +168,7 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("give --out with a .csv or a .png file, or once with each")
     for path in options.out:
         typed = [Path(text) for text in (options.input, options.past_input) if text]
-        files.check_output(path, [options.set, options.data, *typed], (".csv", *files.PICTURES))
+        files.guard(path, files.FORECAST, [options.set, options.data, *typed])
     models = load(options.set)
     steps, level = _STEPS, _LEVEL
     if isinstance(models.origin, CalibratedOrigin):
