@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._base import checks as check
 from .._data import by_name, is_labelled
 from .._models.model import KoopmanModel
-from ._mpc.series import as_series, held_rows
+from ._series import as_series, held_rows
 
 _ROUNDING = 1e-9  # in a weight scaled to a unit diagonal
 _WIDE = 1024  # channels, above which the root of a diagonal weight is sparse

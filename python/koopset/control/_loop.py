@@ -14,10 +14,10 @@ from .._data import by_name
 from .._data.labels import match
 from .._models.model import KoopmanModel
 from .._models.starts import as_window
+from ._bounds import BOUNDS, Bounds, Box, Limits, LinearBounds, as_limits
 from ._cost import as_previous, as_reference, as_roots
-from ._mpc.bounds import Bounds, Box, Limits, LinearBounds, as_limits
-from ._mpc.controller import BOUNDS, MPC
-from ._mpc.series import as_chosen, as_forecast
+from ._mpc.controller import MPC
+from ._series import as_chosen, as_forecast
 from ._signals import applied_inputs, past_of
 
 

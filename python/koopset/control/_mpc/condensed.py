@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._base import checks as check
-from .bounds import Limits, with_rates
+from .._bounds import Limits, with_rates
 from .prediction import Prediction
 from .tracking import Tracking
 

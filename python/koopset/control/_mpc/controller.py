@@ -10,21 +10,20 @@ from numpy.typing import ArrayLike
 from ..._base import checks as check
 from ..._models.model import KoopmanModel
 from ..._sets.uncertainty_set import UncertaintySet
+from .._bounds import BOUNDS, Bounds, Limits, LinearBounds, as_limits
 from .._cost import Cost, as_reference, as_roots
 from .._scenarios import Scenarios, as_scenarios, leading
+from .._series import as_chosen, as_forecast
 from .._signals import Start, lifted_start
-from .bounds import Bounds, Limits, LinearBounds, as_limits
 from .gain import as_gain
 from .offset import Origin
 from .plan import Plan
 from .planner import Planner
 from .problem import Problem
-from .series import as_chosen, as_forecast
 
 _DEFAULT_SCENARIOS = 20
 _MAX_MOVES = 2000  # the problem is dense in them, so a step would take minutes
 _DEFAULT_RATE = 0.2
-BOUNDS = ("input_bounds", "rate_bounds", "state_bounds", "linear_bounds")
 
 
 @dataclass(frozen=True, eq=False)

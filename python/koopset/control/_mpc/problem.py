@@ -6,10 +6,10 @@ import numpy as np
 
 from ..._base import checks as check
 from ..._data import by_name
+from .._bounds import Limits
 from .._cost import Roots
 from .._scenarios import Scenarios
 from .._signals import Start
-from .bounds import Limits
 from .condensed import Condensed, Rows
 from .offset import Origin, SteadyInput
 from .plan import Plan

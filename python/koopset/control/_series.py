@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._base import checks as check
-from ..._data import by_name
+from .._base import checks as check
+from .._data import by_name
 
 
 def held_rows(series: np.ndarray, first: int, count: int) -> np.ndarray:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._base import checks as check
-from ..._data import by_name
-from ..._models.model import KoopmanModel
-from .series import held_rows
+from .._base import checks as check
+from .._data import by_name
+from .._models.model import KoopmanModel
+from ._series import held_rows
 
 Bounds = tuple[Any, Any] | dict[str, Any] | None
 LinearBounds = tuple[Any, Any, Any] | None
+BOUNDS = ("input_bounds", "rate_bounds", "state_bounds", "linear_bounds")
 
 
 @dataclass(frozen=True, eq=False)
