@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, TypeVar
@@ -10,10 +11,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._base.records import RECORDS
-from .arrays import read_npz
+from .arrays import parse_npy, read_npz
 from .atomic import atomic_write
 
 VERSION = 3
+_LONGEST_HEADER = 2**26  # bytes
 
 _Result = TypeVar("_Result")
 # What a constructor or a check can raise on fields of the wrong type, shape or range.
@@ -35,6 +37,15 @@ def write_archive(path: str | os.PathLike[str], kind: str, content: dict[str, An
     header = json.dumps({"kind": kind, **_encode(content, "", arrays)}).encode()
     with atomic_write(path) as file:
         np.savez(file, koopset_format=VERSION, header=np.frombuffer(header, np.uint8), **arrays)
+
+
+def kind_of(path: str | os.PathLike[str]) -> str:
+    """What a file says that it holds. One that says nothing is left to the reader of sets."""
+    try:
+        with zipfile.ZipFile(path) as file, file.open("header.npy") as header:
+            return str(json.loads(parse_npy(header.read(_LONGEST_HEADER)).tobytes())["kind"])
+    except Exception:
+        return "set"
 
 
 def read_archive(

@@ -15,7 +15,8 @@ _MATRICES = {"operators": "operator", "input_matrices": "input_matrix"}  # a set
 _HARMLESS_BYTES = 2**27
 
 
-def write(path: str | os.PathLike[str], parts: dict[str, Any]) -> None:
+def packed(parts: dict[str, Any]) -> dict[str, Any]:
+    """A set's fields as an archive holds them."""
     model = parts["model"]
     stacks = {name: parts[name] for name in _MATRICES if parts[name] is not None}
     moves = np.zeros(len(model.operator), dtype=bool)
@@ -24,8 +25,12 @@ def write(path: str | os.PathLike[str], parts: dict[str, Any]) -> None:
     rows = np.flatnonzero(moves) if moves.any() else np.arange(1)  # see `_filled`
     if len(rows) < len(moves):
         stacks = {name: stack[:, rows] for name, stack in stacks.items()}
-    write_archive(path, "set", parts | stacks | {"rows": rows, "model": without_functions(model)})
-    if model.lifting.functions:
+    return parts | stacks | {"rows": rows, "model": without_functions(model)}
+
+
+def write(path: str | os.PathLike[str], parts: dict[str, Any]) -> None:
+    write_archive(path, "set", packed(parts))
+    if parts["model"].lifting.functions:
         check.notify(
             f"{path} holds everything but the model's own Python observables, which cannot be "
             "stored; pass them again, as koopset.load(path, observables=...)"
@@ -34,10 +39,11 @@ def write(path: str | os.PathLike[str], parts: dict[str, Any]) -> None:
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The fields of a saved set, with any user's functions missing."""
-    return read_archive(path, "set", _parts)
+    return read_archive(path, "set", unpacked)
 
 
-def _parts(archive: Archive) -> dict[str, Any]:
+def unpacked(archive: Archive) -> dict[str, Any]:
+    """The checked fields of a set, from an archive of any version."""
     parts = archive.fields
     if archive.version < 3:
         parts["origin"] = from_attributes(**{name: parts.pop(name) for name in ATTRIBUTES})
@@ -61,7 +67,7 @@ def _filled(
     expect(moved, name, len(moved), len(rows), width)
     if len(rows) == size:
         return moved
-    # `write` stores the nominal and a row of each model, and they hardly compress. A file that is
+    # `packed` keeps the nominal and a row of each model, and they hardly compress. A file that is
     # far smaller than they are would ask for memory that no data of its own accounts for.
     floats = len(moved) * nominal.size
     if 8 * floats > _HARMLESS_BYTES and moved.nbytes + nominal.nbytes > 2 * file_size:
