@@ -1,48 +1,92 @@
 #include <tuple>
 
 #include "bindings/common.hpp"
-#include "fitting/forecast_error.hpp"
 #include "fitting/normal_equations.hpp"
+#include "fitting/refinement.hpp"
 
 namespace koopset::bindings {
 namespace {
 
-Regressors make_regressors(
-    const std::vector<std::pair<Index, Index>>& taps,
-    const std::vector<std::tuple<Index, Index, double, double, double>>& operations,
-    const std::vector<Index>& terms) {
-  Regressors made{{}, {}, terms};
-  for (const auto& [lag, column] : taps) made.taps.push_back({lag, column});
-  for (const auto& [left, right, shift, low, high] : operations) {
-    made.operations.push_back({left, right, shift, low, high});
+using Derivatives = ForecastError::Derivatives;
+using SumsTuple = std::tuple<Vector, Vector, Matrix>;
+
+constexpr double kShortWork = 5e6;  // multiplications for which starting threads would not pay
+
+// A ForecastError that owns its parts, and takes means.
+struct MeanError {
+  Regressors regressors;
+  Array log;
+  Indices starts, lengths;
+  double limit;
+  int threads;
+
+  ForecastError job(Index states) const {
+    return {regressors, rows_of(log), states, starts, lengths};
   }
+
+  ForecastError::Sums means(const Matrix& theta, Derivatives wanted) const {
+    const auto count = static_cast<double>(lengths.sum() * theta.rows());
+    const Index width = wanted == Derivatives::kGaussNewton ? theta.size() : 8;
+    const bool brief = count * static_cast<double>(theta.cols() * width) < kShortWork;
+    const auto sums = job(theta.rows()).sums(theta, limit, wanted, watched(brief ? 0 : threads));
+    return {sums.squares / count, sums.gradient / count, sums.gram / count};
+  }
+};
+
+MeanError make_mean_error(const std::vector<std::pair<Index, Index>>& taps, const Program& program,
+                          const std::vector<Index>& terms, const Array& log, const Indices& starts,
+                          const Indices& lengths, double limit, int threads) {
+  MeanError made{{{}, program, terms}, log, starts, lengths, limit, threads};
+  for (const auto& [lag, column] : taps) made.regressors.taps.push_back({lag, column});
   return made;
 }
 
-std::tuple<Vector, Vector, Matrix> forecast_error(const Regressors& regressors, const Array& log,
-                                                  const Indices& starts, const Indices& lengths,
-                                                  const Matrix& coefficients, double limit,
-                                                  int derivatives, int threads) {
-  const ForecastError job{regressors, rows_of(log), coefficients.rows(), starts, lengths};
-  const auto wanted = static_cast<ForecastError::Derivatives>(derivatives);
+// `error` is a MeanError, or a Python object with its `means`. `project` may be None.
+Matrix refine(const py::object& error, const py::object& project, const Matrix& start,
+              const Matrix& moment, const Vector& ridge, const Vector& free, bool relative,
+              double tolerance, Index most_steps) {
+  Refinement problem;
+  problem.moment = moment;
+  problem.ridge = ridge;
+  problem.free = free;
+  problem.relative = relative;
+  const auto* compiled =
+      py::isinstance<MeanError>(error) ? error.cast<const MeanError*>() : nullptr;
+  problem.means = [&](const Matrix& theta, Derivatives wanted) -> ForecastError::Sums {
+    if (compiled != nullptr) return compiled->means(theta, wanted);
+    const InPython scope;
+    const auto [squares, gradient, gram] =
+        error.attr("means")(theta, static_cast<int>(wanted)).cast<SumsTuple>();
+    return {squares, gradient, gram};
+  };
+  if (!project.is_none()) {
+    problem.projection = [&](const Matrix& trial, const Matrix& metric) {
+      const InPython scope;
+      return project(trial, metric).cast<Matrix>();
+    };
+  }
+  Vector theta = Vector::ConstMapType(start.data(), start.size());
   const py::gil_scoped_release no_gil;
-  auto sums = job.sums(coefficients, limit, wanted, watched(threads));
-  return {std::move(sums.squares), std::move(sums.gradient), std::move(sums.gram)};
-}
-
-Matrix regressor_moments(const Regressors& regressors, const Array& log, const Indices& starts,
-                         const Indices& lengths, Index states) {
-  const ForecastError job{regressors, rows_of(log), states, starts, lengths};
-  const py::gil_scoped_release no_gil;
-  return job.moments();
+  LevenbergMarquardt{tolerance, most_steps}.minimise(problem, theta);
+  return problem.shaped(theta);
 }
 
 void bind_fitting(py::module_& module) {
-  py::class_<Regressors>(module, "Regressors", py::module_local())
-      .def(py::init(&make_regressors), "taps"_a, "operations"_a, "terms"_a)
-      .def("forecast_error", forecast_error, "log"_a, "starts"_a, "lengths"_a, "coefficients"_a,
-           "limit"_a, "derivatives"_a, "threads"_a)
-      .def("moments", regressor_moments, "log"_a, "starts"_a, "lengths"_a, "states"_a);
+  using NoGil = py::call_guard<py::gil_scoped_release>;
+  py::class_<MeanError>(module, "MeanError", py::module_local())
+      .def(py::init(&make_mean_error))
+      .def(
+          "means",
+          [](const MeanError& error, const Matrix& theta, int derivatives) -> SumsTuple {
+            auto sums = error.means(theta, static_cast<Derivatives>(derivatives));
+            return {std::move(sums.squares), std::move(sums.gradient), std::move(sums.gram)};
+          },
+          NoGil())
+      .def(
+          "moments",
+          [](const MeanError& error, Index states) { return error.job(states).moments(); },
+          NoGil());
+  module.def("refine", refine);
   module.def("solve_normal", [](const Matrix& gram, Matrix sides) {
     const py::gil_scoped_release no_gil;
     solve_normal(gram, sides);

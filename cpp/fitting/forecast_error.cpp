@@ -49,8 +49,8 @@ class Forecaster {
         depth_(regressors_.depth()),
         path_((depth_ + job.lengths.maxCoeff() + 1) * width_),
         errors_(job.lengths.maxCoeff() * states_),
-        values_(regressors_.values()),
-        slopes_(regressors_.values()) {
+        values_(regressors_.program.values()),
+        slopes_(regressors_.program.values()) {
     Index memory = 0;
     for (Index k = 0; k < std::ssize(regressors_.taps); ++k) {
       const auto [lag, column] = regressors_.taps[k];
@@ -140,7 +140,7 @@ class Forecaster {
       std::ranges::fill(slopes_, Pack{});
       const double* coefficient = &coefficients_(i, 0);
       for (const Index term : regressors_.terms) slopes_[term] += *coefficient++;
-      regressors_.pull_back(values_.data(), slopes_.data());
+      regressors_.program.pull_back(values_.data(), slopes_.data());
       for (int lane = 0; lane < kLanes; ++lane) {
         if (static_cast<double>(step) < ends_[lane]) append(step, i, lane, gram);
       }
@@ -188,7 +188,7 @@ class Forecaster {
           slopes_[term] += error * coefficients_.data()[k++];
         }
       }
-      regressors_.pull_back(values_.data(), slopes_.data());
+      regressors_.program.pull_back(values_.data(), slopes_.data());
       for (const StateTap& source : feedback_) {
         if (source.lag < step) errors_[step * states_ - source.back] += slopes_[source.tap];
       }
@@ -258,7 +258,7 @@ Matrix ForecastError::moments() const {
   const Index stride = gram_stride(terms + states);
   Matrix gram = Matrix::Zero(stride, stride);
   Matrix rows = Matrix::Zero(kGramRows, stride);
-  Vector values(regressors.values());
+  Vector values(regressors.program.values());
   Index waiting = 0;
   for (Index window = 0; window < starts.size(); ++window) {
     for (Index now = starts[window]; now < starts[window] + lengths[window]; ++now) {

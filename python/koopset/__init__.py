@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from . import systems
 from ._adapters import as_model
 from ._core import build_info
+from ._data import Table, read_matrix, read_table
 from ._forecast.bands import Band
 from ._identify.edmd import edmd
 from ._identify.fit import fit
-from ._io import Table, read_matrix, read_table
 from ._kernels import KoopmanKernel, TraceKernel, TrajectoryKernel
 from ._models.model import KoopmanModel
 from ._models.observables import (

@@ -6,8 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal
 
 import koopset as ks
-from koopset._core import native
 from koopset._identify import multistep
+from koopset._identify.log import Windows
+from koopset._identify.refinement import Regressors
+from koopset._models.program import Kind, Program
 
 
 def radius(model):
@@ -68,13 +70,17 @@ def test_refinement_reaches_a_minimum_of_the_forecast_error(noisy, observables, 
 def test_the_cores_derivatives_match_differences_on_any_threads():
     random = np.random.default_rng(0)
     taps = [(0, 0), (0, 1), (2, 1), (-1, 2), (1, 2)]
-    operations = [(0, 5, -0.1, -0.5, 0.7), (6, 2, 0, -np.inf, np.inf), (7, 4, 0.2, -np.inf, np.inf)]
-    regressors = native.Regressors(taps, operations, range(9))
+    program = Program(5)
+    ramp = program.product(0, program.one, -0.1, -0.5, 0.7)
+    wave = program.sum([program.product(ramp, 2), 4], [1, 0.5], 0.2, Kind.COS)
+    bump = program.sum([program.product(1, 1)], [-0.5], 0, Kind.EXP)
+    terms = [*range(5), ramp, wave, bump, program.sum([0, 2], [0.3, -1], 0.1, Kind.TANH)]
     log, theta = random.normal(size=(500, 3)), random.normal(0, 0.2, (2, 9))
     starts, lengths = random.integers(2, 400, 301), random.integers(1, 90, 301)
 
     def sums(theta, derivatives=0, threads=1):
-        return regressors.forecast_error(log, starts, lengths, theta, 1e9, derivatives, threads)
+        error = Regressors(taps, program, terms).on(log, Windows(starts, lengths), 1e9, threads)
+        return [part * 2 * lengths.sum() for part in error.means(theta, derivatives)]
 
     slopes = optimize.approx_fprime(theta.ravel(), lambda t: sums(t.reshape(2, 9))[0].sum() / 2)
     assert_allclose(sums(theta, 1)[1], slopes, rtol=1e-3, atol=0.02)

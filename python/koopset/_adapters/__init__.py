@@ -21,9 +21,10 @@ _LIBRARIES: dict[str, tuple[_Converter, Callable[[list[str]], bool]]] = {
     "control": (state_space.from_control, state_space.is_model),
     "scipy.signal": (state_space.from_scipy, state_space.is_model),
 }
+_STATE_SPACE = (state_space.from_control, state_space.from_scipy)
 
 
-def as_model(source: Any, *, dt: float | None = None) -> KoopmanModel:
+def as_model(source: Any, *, dt: float | None = None, outputs: bool = False) -> KoopmanModel:
     """Convert a matrix, or another library's fitted model, keeping its forecast.
 
     Parameters
@@ -34,6 +35,10 @@ def as_model(source: Any, *, dt: float | None = None) -> KoopmanModel:
     dt
         The time step. A continuous-time system needs one, and is discretised by zero-order hold.
         A discrete model that knows its own step takes no other.
+    outputs
+        Whether a state-space system keeps its C and D. Its outputs are then the model's measured
+        states, and its own state is hidden. By default its state is measured. The functions that
+        design or review output feedback keep C and D of a system that they are given.
 
     Returns
     -------
@@ -54,6 +59,8 @@ def as_model(source: Any, *, dt: float | None = None) -> KoopmanModel:
     dt = None if dt is None else check.number(dt, "dt", "(0, inf)")
     if isinstance(source, KoopmanModel):
         model = source
+    elif check.flag(outputs, "outputs") and _converter(source) in _STATE_SPACE:
+        model = state_space.with_outputs(source, as_model(source, dt=dt))
     elif convert := _converter(source):
         model = convert(source, dt)
     else:

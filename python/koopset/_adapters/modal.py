@@ -129,4 +129,4 @@ def _fit(
     regression.add(x, after, lengths + 1e-12)
     # One scale for all, since rounding in a mode would dwarf a state that is nearly zero.
     scale = np.full(lifting.states, np.abs(modal.snapshots).max())
-    return Fit(fixed, *regression.whitening(), scale)
+    return regression.statistics(fixed, scale)

@@ -1,12 +1,17 @@
-"""python-control and scipy.signal systems. The state is their state vector: C and D are unused."""
+"""python-control and scipy.signal systems. Their state is measured, or hidden behind C and D."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
+from .._identify.innovations import Innovations, state_space_model
+from .._linear.riccati import kalman
 from .._models.model import KoopmanModel
 from .classes import class_names
+
+_STRAY = 1e-3  # noise on every state, so that the observer also follows what no input reaches
 
 
 def is_model(names: list[str]) -> bool:
@@ -55,3 +60,32 @@ def _convert(system: Any, dt: float | None, **names: Any) -> KoopmanModel:
     if not np.isfinite(held).all():
         raise ValueError(f"dt is {dt:g}, and the system overflows in that time; shorten the step")
     return KoopmanModel(held[:, : len(a)], held[:, len(a) :], dt=dt, **names)
+
+
+def with_outputs(system: Any, states: KoopmanModel) -> KoopmanModel:
+    """The system as seen through its outputs. ``states`` is its model with the state measured.
+
+    Nothing says how noisy it is. Its observer is the Kalman filter for a load at the inputs, and
+    for sensor noise that is as large as the load's effect.
+    """
+    a, order = states.operator, len(states.operator)
+    b = np.empty((order, 0)) if states.input_matrix is None else states.input_matrix
+    c = check.matrix(system.C, "nominal.C")
+    d = check.real_array(system.D, "nominal.D").reshape(len(c), b.shape[1])
+    shrunk, pushes = a / max(1.0, np.abs(np.linalg.eigvals(a)).max()), [b]
+    for _ in range(order - 1):
+        pushes.append(shrunk @ pushes[-1])
+    sizes = np.linalg.norm(np.hstack(pushes), axis=1)
+    sizes[sizes == 0] = sizes.max() or 1
+    noise = np.linalg.norm(c * sizes, axis=1)
+    noise[noise == 0] = 1
+    loads = np.hstack([b, _STRAY * np.diag(sizes)])
+    sensors = np.pad(np.diag(noise), ((0, 0), (loads.shape[1], 0)))
+    found = kalman(a, c, np.pad(loads, ((0, 0), (0, len(c)))), sensors)
+    gain, errors = (found.gain, found.innovation) if found else (0 * c.T, np.diag(noise**2))
+    return replace(
+        state_space_model(Innovations(a, b, c, d, gain, errors)),
+        dt=states.dt,
+        state_names=tuple(getattr(system, "output_labels", (f"y{k}" for k in range(len(c))))),
+        input_names=states.input_names,
+    )

@@ -9,10 +9,11 @@ from .._base import checks as check
 from .._data import as_pairs
 from .._data.runs import Data, Run, as_data
 from .._models.lifting import Lifting
-from .._models.model import Fit, KoopmanModel
+from .._models.model import KoopmanModel
 from .._models.observables import Delays, channel_spread
 from .._models.pipeline import as_steps, fit_lifting, has_constant, lags
 from .._models.reduction import Reduction, as_rank, principal_components
+from .._models.statistics import Excerpt
 from . import snapshots
 from .multistep import FreeRows
 from .pitfalls import note_offset, note_wrapping
@@ -120,7 +121,8 @@ def refit(model: KoopmanModel, trajectories: Any, inputs: Any) -> KoopmanModel:
     if model.lifting.forcing:
         raise ValueError("this model lifts its inputs, so refit it with its own library")
     names = model.state_names, model.input_names
-    data = as_data(trajectories, inputs, "trajectories", names, wide=bool(model.reduction))
+    wide, gaps = bool(model.reduction), bool(model.order)
+    data = as_data(trajectories, inputs, "trajectories", names, wide=wide, gaps=gaps)
     found = data.runs[0].states.shape[1], data.runs[0].inputs.shape[1]
     if found != (model.n_states, model.n_inputs):
         raise ValueError(
@@ -133,6 +135,8 @@ def refit(model: KoopmanModel, trajectories: Any, inputs: Any) -> KoopmanModel:
     fit = model.statistics
     if fit and fit.selection:
         return fit.selection.refit(model, data)
+    if model.order:
+        raise ValueError("this model was not fitted here; fit the data with koopset.fit(order=)")
     options, terms = (fit.options, fit.terms) if fit else ({}, None)
     return regress(model.lifting, data, options, terms=terms, reduction=model.reduction)
 
@@ -184,16 +188,13 @@ def regress(
             fitted = free.stabilised(fitted)
         if options["steps"] > 1:
             fitted = free.refined(fitted, data, common=bool(reduction), **options)
-    statistics = Fit(
+    statistics = regression.statistics(
         fixed,
-        *regression.whitening(),
-        scale=np.abs(x).max(axis=(1, 2)),
-        perron_frobenius=solution.perron_frobenius,
+        np.abs(x).max(axis=(1, 2)),
+        solution,
         terms=terms,
-        precision_root=solution.precision_root,
-        residual=solution.residual,
-        count=regression.count,
         options=options,
+        excerpt=Excerpt.of(data, lifting.feedthrough) if following is None else None,
     )
     return KoopmanModel(
         fitted[:, :size],

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._data.runs import Data
+from .._models.statistics import thinned
 
 _MOST_ROWS, _MOST_FLOATS = 2**17, 2**21
 
@@ -54,7 +55,9 @@ class Log:
         With ``common`` the states share one unit, as principal components do.
         """
         states = data.runs[0].states.shape[1]
-        values, lengths = _excerpt(data, span, feedthrough)
+        most = min(_MOST_ROWS, _MOST_FLOATS // (states + data.runs[0].inputs.shape[1]))
+        piece = max(2 * span, min(8 * span, most // 8), most // 32)
+        values, lengths = thinned(data, most, piece, feedthrough)
         size = np.abs(values).max(axis=0)
         size[size == 0] = 1
         values /= size
@@ -109,26 +112,3 @@ class Log:
         long = self.lengths > depth + 1
         starts = np.cumsum(self.lengths) - self.lengths + depth
         return Windows(starts[long], self.lengths[long] - depth - 1)
-
-
-def _excerpt(data: Data, span: int, feedthrough: bool) -> tuple[np.ndarray, np.ndarray]:
-    states, inputs = data.runs[0].states.shape[1], data.runs[0].inputs.shape[1]
-    sizes = np.array(
-        [len(run.inputs if feedthrough and inputs else run.states) for run in data.runs]
-    )
-    most = min(_MOST_ROWS, _MOST_FLOATS // (states + inputs))
-    longest = max(2 * span, min(8 * span, most // 8), most // 32)
-    pieces = np.maximum(sizes // longest, 1) if sizes.sum() > most else np.ones_like(sizes)
-    ends = np.cumsum(pieces)
-    count = int(np.clip(ends[-1] * most // max(sizes.sum(), 1), 1, ends[-1]))
-    picks = np.linspace(0, ends[-1] - 1, count).round().astype(np.int64)
-    parts = []
-    for pick, k in zip(picks, np.searchsorted(ends, picks, side="right"), strict=True):
-        piece = pick - ends[k] + pieces[k]
-        rows = slice(piece * sizes[k] // pieces[k], (piece + 1) * sizes[k] // pieces[k])
-        x, u = data.runs[k].states[rows], data.runs[k].inputs[rows]
-        if len(u) or (len(x) and not inputs):  # a last input that drives no step may be missing
-            held = np.vstack([u, u[-1:]])[: len(x)] if inputs else x[:, :0]
-            parts.append(np.hstack([x, held]))
-    values = np.concatenate(parts or [np.zeros((1, states + inputs))])
-    return np.ascontiguousarray(values), np.array([len(part) for part in parts] or [1])

@@ -1,16 +1,17 @@
 """`edmd`'s ``steps`` and ``stable``, which act on the rows of a one-step fit."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 
 from .._base import checks as check
-from .._core import native
 from .._data.runs import Data
 from .._models.lifting import Lifting
-from .log import Log
-from .refinement import ForecastError, Refiner
+from .._models.program import Program
+from .log import Log, Windows
+from .refinement import ForecastError, Refiner, Regressors
 from .regression import Basis
 from .stability import Stabiliser
 
@@ -100,30 +101,17 @@ class _Terms:
         self.taps = [(lag, i) for lag in range(lifting.delays + 1) for i in range(log.states)]
         self.taps += [(newest + k, j) for k in (*range(1, lifting.stored + 1), 0) for j in inputs]
 
-    def compiled(self, used: np.ndarray, constant: int | None) -> Any:
-        """The lifting's program, between a change into its units and one out of them."""
-        assert self.lifting.program is not None
-        (instructions, observables), window = self.lifting.program, self.lifting.window
-        one, operations = len(self.taps), []
-
-        def record(*operation: Any) -> int:
-            operations.append(operation)
-            return one + len(operations)
-
-        def affine(value: int, scale: float, shift: float) -> int:
-            return record(value, record(one, one, 0, scale, scale), shift, -np.inf, np.inf)
-
-        center, spread = self.log.center, self.log.spread
-        raw = [affine(k, spread[column], center[column]) for k, (_, column) in enumerate(self.taps)]
-        values = [*raw[:window], one]
-        for left, right, *rest in instructions:
-            values.append(record(values[left], values[right], *rest))
-        regressors = [values[row] for row in observables] + raw[window:]
+    def compiled(self, used: np.ndarray, constant: int | None) -> Regressors:
+        """The lifting, between a change into its units and one out of them."""
+        program, log, window = Program(len(self.taps)), self.log, self.lifting.window
+        columns = enumerate(column for _, column in self.taps)
+        raw = [program.sum([k], [log.spread[j]], log.center[j]) for k, j in columns]
+        values = self.lifting.compile(program, np.array(raw[:window])) + raw[window:]
         terms = [
-            affine(regressors[k], row[k], 0 if constant in (None, k) else row[constant])
+            program.sum([values[k]], [row[k]], 0 if constant in (None, k) else row[constant])
             for k, row in zip(np.flatnonzero(used), self.back, strict=True)
         ]
-        return native.Regressors(self.taps, operations, terms)
+        return Regressors(self.taps, program, terms)
 
     def __call__(self, taps: np.ndarray) -> np.ndarray:
         columns, window = [column for _, column in self.taps], self.lifting.window
@@ -131,17 +119,14 @@ class _Terms:
         regressors = np.hstack([self.lifting.of_windows(raw[:, :window]), raw[:, window:]])
         return (regressors @ self.back.T).reshape(*taps.shape[:-1], -1)
 
-    def forecast_error(
-        self,
-        log: np.ndarray,
-        starts: np.ndarray,
-        lengths: np.ndarray,
-        theta: np.ndarray,
-        limit: float,
-        derivatives: int,
-        threads: int,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The core's sums for any observables, in NumPy and with finite differences."""
+    def on(self, log: np.ndarray, windows: Windows, limit: float, threads: int) -> object:
+        return SimpleNamespace(means=partial(self._means, log, windows, limit))
+
+    def _means(
+        self, log: np.ndarray, windows: Windows, limit: float, theta: np.ndarray, derivatives: int
+    ) -> tuple[np.ndarray, ...]:
+        """The core's results for observables that only Python can compute, by differences."""
+        starts, lengths = windows.starts, windows.lengths
         states, size = len(theta), theta.size
         memory, (lags, columns) = states * (self.lifting.delays + 1), np.array(self.taps).T
         nudges = _DIFFERENCE * np.eye(memory, len(lags))[:, None]
@@ -177,4 +162,4 @@ class _Terms:
                 recent = np.hstack([forecast, taps[:, : memory - states]])[on]
                 now, left, jacobian = now[on] + 1, left[on], jacobian[on]
                 taps = np.hstack([recent, log[now[:, None] - lags[memory:], columns[memory:]]])
-        return squares, gradient, gram
+        return tuple(part / (windows.steps * states) for part in (squares, gradient, gram))

@@ -2,38 +2,54 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core import native
+from .._models.program import Program
 from .log import Windows
 
-_SHORT_WORK = 5_000_000  # multiplications for which starting threads would not pay
-
 Projection = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Regressors(NamedTuple):
+    """The terms of a difference equation: values of a program whose arguments are the taps."""
+
+    taps: list[tuple[int, int]]  # the lag and the log's column of each
+    program: Program
+    terms: list[int]
+
+    def on(self, log: np.ndarray, windows: Windows, limit: float, threads: int) -> Any:
+        """The core's error of these forecasts."""
+        compiled = self.taps, self.program.core(), self.terms
+        return native.MeanError(*compiled, log, windows.starts, windows.lengths, limit, threads)
+
+    def moments(
+        self, log: np.ndarray, starts: np.ndarray, lengths: np.ndarray, states: int
+    ) -> np.ndarray:
+        """AᵀA, where A has a row [terms, next state] for every step of these stretches."""
+        return self.on(log, Windows(starts, lengths), 0, 0).moments(states)
 
 
 @dataclass(frozen=True, eq=False)
 class ForecastError:
     """The mean squared error of x⁺ = Θ terms, on a log in standard units."""
 
-    regressors: Any  # native.Regressors, or anything with its forecast_error
+    regressors: Any  # Regressors, or anything with its ``on``
     log: np.ndarray  # (rows, states + inputs)
     windows: Windows
     limit: float  # a forecast that is this far off has diverged, and counts as no farther
     threads: int = 0
 
+    @cached_property
+    def core(self) -> Any:
+        return self.regressors.on(self.log, self.windows, self.limit, self.threads)
+
     def sums(self, theta: np.ndarray, derivatives: int = 0) -> tuple[np.ndarray, ...]:
         """The error's share from each step ahead, Jᵀr from 1 derivative on, and JᵀJ at 2."""
-        starts, lengths = self.windows.starts, self.windows.lengths
-        count = self.windows.steps * len(theta)
-        work = count * theta.shape[1] * (theta.size if derivatives == 2 else 8)
-        threads = self.threads if work > _SHORT_WORK else 0
-        sums = self.regressors.forecast_error(
-            self.log, starts, lengths, theta, self.limit, derivatives, threads
-        )
-        return tuple(part / count for part in sums)
+        return self.core.means(theta, derivatives)
 
     def __call__(self, theta: np.ndarray) -> float:
         return float(self.sums(theta)[0].sum())
@@ -64,36 +80,9 @@ class Refiner:
         """Stops once a step gains under ``tolerance`` of the error, or after ``most`` steps."""
         if len(theta) * theta.size**2 > self.most_work:
             return self._quasi_newton(theta, tolerance, most)
-        return self._levenberg_marquardt(theta, tolerance, most)
-
-    def _levenberg_marquardt(self, theta: np.ndarray, tolerance: float, most: int) -> np.ndarray:
-        # Damping by the change in one-step forecasts is blind to how collinear the terms are.
-        metric, damping = np.kron(np.eye(len(theta)), self.moment), 1e-4
-        free = np.broadcast_to(self.free, theta.shape).ravel()
-        for _ in range(most):
-            squares, gradient, gram = self.error.sums(theta, 2)
-            if not (squares.sum() > 1e-26 and 0 < np.trace(gram) < 1e200):
-                break
-            ridge = np.tile(self.ridge, len(theta)) * (squares.sum() if self.relative else 1)
-            value = squares.sum() + (ridge * theta.ravel() ** 2).sum()
-            gradient, gram = gradient + ridge * theta.ravel(), gram + np.diag(ridge)
-            unit = np.trace(gram) / np.trace(metric)
-            while damping < 1e6:
-                damped = (gram + damping * unit * metric) * free * free[:, None]
-                step = native.solve_normal(damped, gradient[None])
-                trial = theta - step.reshape(theta.shape)
-                trial = self.project(trial, damped) if self.project else trial
-                gain = value - self.error(trial) - (ridge * trial.ravel() ** 2).sum()
-                if gain > 0:
-                    break
-                damping *= 8
-            else:
-                break
-            theta, promised = trial, (step * gradient).sum()
-            if gain < tolerance * value and (gain < promised / 2 or damping < 1e-4):
-                break
-            damping = max(damping / 8, 1e-12) if gain > promised / 2 else damping
-        return theta
+        ridge, free = (np.broadcast_to(x, theta.shape).ravel() for x in (self.ridge, self.free))
+        problem = self.error.core, self.project, theta, self.moment, ridge, free, self.relative
+        return native.refine(*problem, tolerance, most)
 
     def _quasi_newton(self, theta: np.ndarray, tolerance: float, most: int) -> np.ndarray:
         """L-BFGS on the adjoint gradient, in terms that are whitened."""

@@ -1,16 +1,18 @@
 """Least squares for z⁺ = K z + B u, streamed so that memory does not grow with the data."""
 
 import zlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from .._models.statistics import Fit
 
 _RANK_TOLERANCE = 1e-11
 _MOMENT_FLOOR = 1e-8  # on the eigenvalues of the standardised second moment
 _QR_ROWS = 1024  # a block this tall stays in cache
 
 
-class Solution(NamedTuple):
+class Estimate(NamedTuple):
     coefficients: np.ndarray  # [K B]
     perron_frobenius: np.ndarray
     precision_root: np.ndarray
@@ -47,6 +49,7 @@ class Regression:
         self.count, self.weight = 0, 0.0
         self.triangle = np.zeros((self.terms + size, self.terms + size))  # the R of [xᵀ yᵀ] = QR
         self.moment = np.zeros((self.terms, self.terms))
+        self.total = np.zeros(self.terms)
         self.checksums = [0] * (self.terms + size)
 
     def _standard(self, values: np.ndarray) -> np.ndarray:
@@ -66,6 +69,7 @@ class Regression:
             block = both[start : start + _QR_ROWS]
             self.triangle = dtpqrt(0, min(8, both.shape[1]), self.triangle, block)[0]
         self.moment += (x * weights) @ x.T
+        self.total += x.sum(axis=1)
         self.count += len(weights)
         self.weight += weights.sum()
 
@@ -84,7 +88,7 @@ class Regression:
         root = root / scale
         return Basis(*self._basis(scale), np.einsum("ki,kj->ij", root, root), self.constant)
 
-    def solve(self, ridge: float, used: np.ndarray) -> Solution:
+    def solve(self, ridge: float, used: np.ndarray) -> Estimate:
         """On the ``used`` regressors, and of least norm in standardised observables."""
         d, terms = self.size, self.terms
         triangle = np.triu(self.triangle[:terms]) / np.sqrt(self.count)
@@ -106,7 +110,7 @@ class Regression:
         misfit = right[:terms] - left[:terms] @ fitted.T
         beyond = np.triu(self.triangle[terms:, terms:]) / np.sqrt(self.count) / scale[:d]
         out, back = self._basis(scale)
-        return Solution(
+        return Estimate(
             out[:d, :d] @ fitted @ back,
             out[:d, :d] @ adjoint @ back[:d, :d],
             back.T @ precision_root,
@@ -125,7 +129,25 @@ class Regression:
             return {row: source for row, source in found.items() if row == self.constant}
         return found
 
-    def whitening(self) -> tuple[np.ndarray, np.ndarray]:
+    def statistics(
+        self, fixed: np.ndarray, scale: np.ndarray, estimate: Estimate | None = None, **rest: Any
+    ) -> Fit:
+        """What a model keeps of these snapshots."""
+        out, terms = self._basis(np.ones(self.terms))[0], self.terms
+        root = np.einsum("ik,jk->ij", out, np.triu(self.triangle[:terms, :terms]))
+        if estimate is not None:
+            rest |= {name: getattr(estimate, name) for name in Estimate._fields[1:]}
+        return Fit(
+            fixed,
+            *self._whitening(),
+            scale,
+            count=self.count,
+            moment_root=root / np.sqrt(self.count),
+            mean=out @ self.total / self.count,
+            **rest,
+        )
+
+    def _whitening(self) -> tuple[np.ndarray, np.ndarray]:
         """A factor I of the weighted second moment C = I Iᵀ, and its inverse."""
         moment = self.moment / self.weight
         scale = np.sqrt(np.diag(moment))

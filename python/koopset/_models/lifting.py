@@ -1,7 +1,8 @@
 """The coordinates of a model: from recent states to observables z, and from z back to the state."""
 
-import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +10,40 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.records import storable
-from .stages import Function, Products, Projection, Ramps, Shift, Stage, StoredInputs
+from .program import Program
+from .stages import Function, Products, Projection, Shift, Stage, StoredInputs
 
-Instruction = tuple[int, int, float, float, float]  # left, right, shift, low, high
+_ONE, _MIXED, _BENT = -1, -2, -3  # in place of a source: 1, a linear and a nonlinear function
+
+
+class Role(IntEnum):
+    """What an observable is."""
+
+    MEASURED = 0  # the present state, or a coordinate that it is read from
+    DELAYED = 1  # an earlier state
+    INPUT = 2  # a stored input
+    HIDDEN = 3  # an estimated state
+    DRIFT = 4  # an estimated disturbance, which no input reaches
+    NONLINEAR = 5  # any other function of the window, outside code's results included
+    CONSTANT = 6
+
+
+@storable("observer")
+@dataclass(frozen=True, eq=False)
+class Observer:
+    """How a hidden state x is estimated, where x⁺ = f(x, u) + gain e and y = h(x, u) + e."""
+
+    gain: np.ndarray  # (order, outputs)
+    correction: np.ndarray  # the same shape: a forecast from x + correction e needs no e
+    noise_root: np.ndarray  # a factor of the covariance of e
+    mean: np.ndarray  # of x, before any reading
+    prior_root: np.ndarray  # a factor of its covariance then
+    delays: int  # past readings that are enough to estimate x from
+    drifts: int = 0  # the last entries of x, which are disturbances
+
+    @property
+    def noise(self) -> np.ndarray:
+        return self.noise_root @ self.noise_root.T
 
 
 @storable("lifting")
@@ -21,7 +53,8 @@ class Lifting:
 
     A window is what a lifting reads: the last ``delays + 1`` states and then the ``stored`` latest
     inputs, each newest first. B multiplies the input that follows those, which is the present one,
-    or with ``feedthrough`` the next.
+    or with ``feedthrough`` the next. With an ``observer``, the window starts with its estimate of a
+    hidden state in place of the last states, and z starts with the window.
 
     A model whose B acts on lifted inputs has a ``forcing``. It maps the window of states and then
     the window of ``inputs`` inputs, both newest first, to what B multiplies.
@@ -36,9 +69,10 @@ class Lifting:
     inputs: int = 0
     feedthrough: bool = False
     leading_inputs: int = 0  # rows of history that ``inputs`` may begin with, as in pykoop
+    observer: Observer | None = None
 
     def __post_init__(self) -> None:
-        width = self.states
+        width = self.fresh
         for stage in self.stages:
             width = stage.width(width)
             if not (self.reduces and isinstance(stage, Shift)):  # a field's window may be long
@@ -55,8 +89,14 @@ class Lifting:
     def size(self) -> int:
         return self.decoder.shape[1]
 
+    @property
+    def fresh(self) -> int:
+        """How many entries of the window a step computes. It only moves the others along."""
+        return len(self.observer.mean) if self.observer else self.states
+
     @cached_property
-    def delays(self) -> int:
+    def lags(self) -> int:
+        """How many older samples of the fresh entries the window holds."""
         return sum(stage.count for stage in self.stages if isinstance(stage, Shift))
 
     @cached_property
@@ -64,17 +104,29 @@ class Lifting:
         return sum(stage.count for stage in self.stages if isinstance(stage, StoredInputs))
 
     @property
+    def window(self) -> int:
+        return self.fresh * (self.lags + 1) + self.stored * self.inputs
+
+    @property
+    def delays(self) -> int:
+        return self.observer.delays if self.observer else self.lags
+
+    def applied(self, delays: int) -> int:
+        """How many inputs lead up to the present state, if it comes with so many delays."""
+        return self.stored + (delays if self.observer else 0)
+
+    def past(self, delays: int) -> int:
+        """How many of those come before the present."""
+        return delays if self.forcing else self.applied(delays) - self.feedthrough
+
+    @property
     def input_delays(self) -> int:
-        return self.delays if self.forcing else self.stored - self.feedthrough
+        return self.past(self.delays) if self.inputs else 0
 
     @property
     def history(self) -> int:
         """The rows of a log that come before the first that can be lifted."""
         return max(self.delays, self.input_delays)
-
-    @property
-    def window(self) -> int:
-        return self.states * (self.delays + 1) + self.stored * self.inputs
 
     @property
     def functions(self) -> list[Function]:
@@ -86,7 +138,7 @@ class Lifting:
         return [type(stage) for stage in self.stages] in ([Projection], [Shift, Projection])
 
     def __call__(self, x: np.ndarray, stored: np.ndarray | None = None) -> np.ndarray:
-        """(states, time, ...) to (size, time − delays, ...), the layout of ``stored`` too."""
+        """(fresh, time, ...) to (size, time − lags, ...), the layout of ``stored`` too."""
         with np.errstate(over="ignore", invalid="ignore"):
             for stage in self.stages:
                 x = np.concatenate([x, stored]) if isinstance(stage, StoredInputs) else stage(x)
@@ -94,8 +146,8 @@ class Lifting:
 
     def of_windows(self, windows: np.ndarray) -> np.ndarray:
         """(runs, window) to (runs, size)."""
-        states, stored = np.hsplit(windows, [self.states * (self.delays + 1)])
-        series = states.reshape(len(windows), self.delays + 1, self.states)[:, ::-1]
+        states, stored = np.hsplit(windows, [self.fresh * (self.lags + 1)])
+        series = states.reshape(len(windows), self.lags + 1, self.fresh)[:, ::-1]
         return self(series.T, stored.T[:, None])[:, 0].T
 
     def of_series(self, x: np.ndarray, latest: np.ndarray) -> np.ndarray:
@@ -105,60 +157,98 @@ class Lifting:
             stored = Shift(self.stored - 1)(latest[:, self.history - self.stored + 1 :])
         return self(x[:, self.history - self.delays :], stored)
 
+    def _staged(self, window: np.ndarray, one: int, act: Callable[..., Any]) -> np.ndarray:
+        """Passes a label for each entry of the window through the stages, which ``act`` runs."""
+        past, stored = np.split(window, [self.fresh * (self.lags + 1)])
+        x = past.reshape(self.lags + 1, self.fresh)[::-1].T
+        for stage in self.stages:
+            if isinstance(stage, StoredInputs):
+                x = np.concatenate([x, stored[:, None]])
+            elif isinstance(stage, Shift):
+                x = stage(x)
+            else:
+                x = np.array([act(stage, column.tolist()) for column in x.T]).T
+        return np.append(x[:, 0], one) if self.constant else x[:, 0]
+
+    def compile(self, program: Program, window: np.ndarray) -> list[int]:
+        """Writes z as a function of the program's values ``window``, and gives its places."""
+        return self._staged(window, program.one, lambda s, x: s.compile(program, x)).tolist()
+
     @cached_property
-    def program(self) -> tuple[list[Instruction], np.ndarray] | None:
-        """Polynomials and delays as instructions for the core, and the row of each observable."""
-        traceable = all(isinstance(s, Shift | StoredInputs | Ramps | Products) for s in self.stages)
-        if self.forcing or self.offset.any() or not traceable:
+    def program(self) -> tuple[Program, list[int]] | None:
+        """The program of the window and the place of each observable, or None for outside code."""
+        if self.functions:
             return None
-        instructions: list[Instruction] = []
-        rows = np.array([[_Traced(row, self.window, instructions) for row in range(self.window)]])
-        observables = np.array([traced.row for traced in self.of_windows(rows)[0]])
-        return instructions, observables
+        program = Program(self.window)
+        return program, self.compile(program, np.arange(self.window))
+
+    def formulas(self, states: Sequence[str], inputs: Sequence[str]) -> list[str]:
+        """Each observable in those channels' names, such as "pos[t-1]", or else z0, z1, …."""
+        if self.program is None:
+            return [f"z{k}" for k in range(self.size)]
+
+        def lagged(names: Sequence[str], lags: range) -> list[str]:
+            return [f"{name}[t-{lag}]" if lag else f"{name}[t]" for lag in lags for name in names]
+
+        newest = int(not self.feedthrough)
+        names = lagged(states, range(self.lags + 1))
+        if self.observer:
+            names = [f"z{k}" for k in range(self.fresh)]
+        program, places = self.program
+        texts = program.formulas(names + lagged(inputs, range(newest, newest + self.stored)))
+        return [texts[place] for place in places]
+
+    @cached_property
+    def sources(self) -> np.ndarray:
+        """The entry of the window that each observable is, and negative for the others."""
+        return self._staged(np.arange(self.window), _ONE, _sources_after)
+
+    @cached_property
+    def roles(self) -> np.ndarray:
+        """A `Role` for each observable."""
+        sources = self.sources
+        roles = np.where(sources == _BENT, Role.NONLINEAR, Role.DELAYED)
+        roles[sources >= self.fresh * (self.lags + 1)] = Role.INPUT
+        if self.observer:
+            roles[: self.fresh] = Role.HIDDEN
+            roles[self.fresh - self.observer.drifts : self.fresh] = Role.DRIFT
+        else:
+            roles[self.decoder.any(axis=0) | (sources == _MIXED)] = Role.MEASURED
+        roles[sources == _ONE] = Role.CONSTANT
+        return roles
+
+    @property
+    def linear(self) -> bool:
+        """Whether z is an affine function of the window, so that lifting anew changes nothing."""
+        return not (self.forcing or (self.sources == _BENT).any())
+
+    @cached_property
+    def shifts(self) -> np.ndarray:
+        """The entry of [window; u] that each entry after the fresh ones takes at a step."""
+        first_input, places = self.fresh * (self.lags + 1), np.arange(self.window + self.inputs)
+        inputs = np.r_[places[self.window :], places[first_input : self.window]]
+        return np.r_[places[: first_input - self.fresh], inputs[: self.window - first_input]]
 
     @cached_property
     def copies(self) -> dict[int, int]:
         """The plain delays and the constant, each with the entry of [z; u] that it repeats."""
-        if self.program is None:
+        if self.forcing:
             return {}
-        rows, first_input = self.program[1].tolist(), self.states * (self.delays + 1)
-        column = {row: k for k, row in enumerate(rows)}
-        found = {}
-        for k, row in enumerate(rows):
-            if first_input <= row < min(first_input + self.inputs, self.window):
-                found[k] = self.size + row - first_input
-            elif self.states <= row <= self.window:
-                step = (
-                    0 if row == self.window else self.states if row < first_input else self.inputs
-                )
-                if row - step in column:
-                    found[k] = column[row - step]
-        return found
+        sources = self.sources.tolist()
+        place = {source: k for k, source in enumerate(sources)}
+        place |= {self.window + j: self.size + j for j in range(self.inputs)}
+        before = dict(enumerate(self.shifts.tolist(), self.fresh)) | {_ONE: _ONE}
+        return {k: place[before[s]] for k, s in enumerate(sources) if before.get(s) in place}
 
 
-@dataclass(eq=False)
-class _Traced:
-    """A value in a program. Arithmetic on it records ``row[left] * row[right] + shift``."""
-
-    row: int
-    one: int  # the row that holds 1; results follow it
-    instructions: list[Instruction]
-
-    def _record(
-        self, right: int, shift: float, low: float = -math.inf, high: float = math.inf
-    ) -> "_Traced":
-        self.instructions.append((self.row, right, shift, float(low), float(high)))
-        return _Traced(self.one + len(self.instructions), self.one, self.instructions)
-
-    def clip(self, low: float, high: float) -> "_Traced":
-        return self._record(self.one, 0.0, low, high)
-
-    def __mul__(self, other: "_Traced | float") -> "_Traced":
-        factor = other if isinstance(other, _Traced) else (self**0).clip(other, other)
-        return self._record(factor.row, 0.0)
-
-    def __sub__(self, center: float) -> "_Traced":
-        return self._record(self.one, -float(center))
-
-    def __pow__(self, zero: Any) -> "_Traced":
-        return _Traced(self.one, self.one, self.instructions)
+def _sources_after(stage: Stage, sources: list[int]) -> list[int]:
+    match stage:
+        case Products(exponents):
+            degrees, own = exponents.sum(axis=1), np.take(sources, exponents.argmax(axis=1))
+            return np.select([degrees == 0, degrees == 1], [_ONE, own], _BENT).tolist()
+        case Projection(matrix):
+            return [_BENT if _BENT in sources else _MIXED] * len(matrix)
+        case Function(_, columns, keeps_input, _, probe):
+            results = np.where((probe[:, columns] == 1).all(axis=0), _ONE, _BENT).tolist()
+            return sources + results if keeps_input else results
+    return sources + [_BENT] * (stage.width(len(sources)) - len(sources))

@@ -1,6 +1,6 @@
 """One linear model in lifted coordinates."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -11,28 +11,12 @@ from .._base.records import storable
 from .._data import Run, by_name, named_matrices
 from .._identify.snapshots import Series
 from .._kernels import KoopmanKernel
+from .filter import along_run
 from .lifting import Lifting
 from .reduction import Reduction
 from .rollout import forecast
 from .starts import as_inputs
-
-
-@storable("fit")
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """What a fit learnt of its data, beside the operator."""
-
-    fixed_rows: np.ndarray  # true by construction
-    initial: np.ndarray  # I Iᵀ is the weighted second moment of [z; u]
-    readout: np.ndarray  # I⁻¹
-    scale: np.ndarray  # the largest size of each state
-    perron_frobenius: np.ndarray | None = None
-    terms: np.ndarray | None = None  # the columns of [K B] that were estimated; None for all
-    precision_root: np.ndarray | None = None  # W Wᵀ = (XᵀX / count)⁻¹ over those terms
-    residual: np.ndarray | None = None  # each row's root mean square, under least squares
-    count: int = 0  # of the steps that were fitted
-    options: dict[str, Any] = field(default_factory=dict)  # what `refit` repeats
-    selection: Any = None  # what `fit` chose, and why
+from .statistics import Fit
 
 
 @storable("model")
@@ -42,7 +26,8 @@ class KoopmanModel:
 
     `fit` and `edmd` fit one, and `as_model` converts another library's. Made directly from
     matrices, its observables are the state itself. With feedthrough, z holds the present input, and
-    u is the next one.
+    u is the next one. For a model with an `order`, z holds a hidden state, which a Kalman filter
+    estimates from the readings.
 
     Parameters
     ----------
@@ -101,16 +86,21 @@ class KoopmanModel:
         )
 
     def __repr__(self) -> str:
-        extras = [
-            f", {self.input_delays} past inputs" * bool(self._lifting.stored and self.input_delays),
-            ", feedthrough" * self.feedthrough,
-            f", rank {self._lifting.states}" * bool(self._reduction),
+        lifting = self._lifting
+        parts = [
+            f"{len(self.operator)} observables",
+            f"{self.n_states} states",
+            f"{self.n_inputs} inputs",
+            f"order {self.order}" if self.order else f"{self.delays} delays",
         ]
+        if lifting.stored and self.input_delays and not self.order:
+            parts.append(f"{self.input_delays} past inputs")
+        if self.feedthrough:
+            parts.append("feedthrough")
+        if self._reduction:
+            parts.append(f"rank {lifting.states}")
         selection = self._fit and self._fit.selection
-        return (
-            f"KoopmanModel({len(self.operator)} observables, {self.n_states} states, "
-            f"{self.n_inputs} inputs, {self.delays} delays{''.join(extras)})"
-        ) + (f"\n{selection}" if selection else "")
+        return f"KoopmanModel({', '.join(parts)})" + (f"\n{selection}" if selection else "")
 
     @property
     def lifting(self) -> Lifting:
@@ -152,6 +142,16 @@ class KoopmanModel:
         return 0 if self.input_matrix is None else self.input_matrix.shape[1]
 
     @property
+    def order(self) -> int | None:
+        """The number of hidden states, or None for a model of the measured ones."""
+        return self._lifting.fresh if self._lifting.observer else None
+
+    @property
+    def kalman_gain(self) -> np.ndarray | None:
+        """L, (order, states): what a forecast's error adds to the next hidden state, or None."""
+        return self._lifting.observer.gain if self._lifting.observer else None
+
+    @property
     def delays(self) -> int:
         """How many states a forecast needs before the present one."""
         return self._lifting.delays
@@ -186,16 +186,19 @@ class KoopmanModel:
         Returns
         -------
         numpy.ndarray
-            (d,), or a row for each time that has the delays before it.
+            (d,), or a row for each time that has the delays before it. With a hidden state, a
+            shorter run gives one row, for its end.
 
         Examples
         --------
         >>> ks.edmd([1, -2, 3, 1, 0], ks.Polynomial(2)).lift([3.0]).tolist()
         [3.0, 9.0, 1.0]
         """
-        array = check.real_array(by_name(x, self.state_names, "x"), "x")
         lifting = self._lifting
-        history = lifting.history
+        array = check.real_array(by_name(x, self.state_names, "x"), "x", finite=not self.order)
+        history = (
+            min(lifting.history, len(np.atleast_1d(array)) - 1) if self.order else lifting.history
+        )
         single = array.ndim < 2 and array.size == self.n_states and not history
         flat = single or array.ndim == self.n_states == 1
         series = array.reshape(-1, self.n_states) if flat else array
@@ -205,12 +208,15 @@ class KoopmanModel:
                 f"(T, {self.n_states}) with T at least {history + 1}"
             )
         series = self._reduction.encode(series) if self._reduction else series
-        if lifting.stored:
-            rows = len(check.matrix(series, "x")) - (not self.feedthrough)
+        if lifting.stored or lifting.observer:
+            rows = len(check.matrix(np.nan_to_num(series), "x")) - (not self.feedthrough)
             if inputs is None and lifting.leading_inputs:  # pykoop lifts states as if unforced
                 inputs = np.zeros((rows, self.n_inputs))
             u = as_inputs(by_name(inputs, self.input_names, "inputs"), rows, self.n_inputs)
-            z = lifting.of_series(*Series.of(Run(series, u), self.feedthrough)).T
+            if lifting.observer:
+                z = lifting.of_windows(along_run(self, Run(series, u))[0][history:])
+            else:
+                z = lifting.of_series(*Series.of(Run(series, u), self.feedthrough)).T
         else:
             z = lifting(series.T).T
         if not np.isfinite(z).all():
@@ -252,7 +258,8 @@ class KoopmanModel:
         Parameters
         ----------
         x0
-            The present state, or with delays the last ``delays + 1`` states, oldest first.
+            The present state, or with delays the last ``delays + 1`` states, oldest first. A
+            hidden state takes a longer or a shorter history too, in which NaN is a lost reading.
         steps
             How far ahead.
         inputs
@@ -261,7 +268,8 @@ class KoopmanModel:
         relift
             Whether the predicted state is lifted anew at each step. If not, z evolves linearly.
         past_inputs
-            The ``input_delays`` rows of input before the present, oldest first.
+            The ``input_delays`` rows of input before the present, oldest first. With a history of
+            another length, one row fewer than ``x0``.
 
         Returns
         -------

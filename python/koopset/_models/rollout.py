@@ -1,17 +1,15 @@
-"""The one rollout: every model of a stack, from every start."""
+"""Forecasts of every model of a stack, from every start."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
-from .._core import native
+from .dynamics import Dynamics
 from .lifting import Lifting
-from .starts import Starts, as_starts, lifted, windows
-
-if TYPE_CHECKING:
-    from .model import KoopmanModel
+from .starts import Starts, as_starts, drives, windows
+from .view import Model
 
 _DIVERGED = 1e9  # times the size of the data, the start or the forcing
 _SHORT_WORK = 2_000_000  # multiplications for which starting threads would not pay
@@ -26,7 +24,7 @@ class Noise:
 
 
 def forecast(
-    model: "KoopmanModel",
+    model: Model,
     operators: np.ndarray,
     input_matrices: np.ndarray | None,
     x0: Any,
@@ -38,17 +36,18 @@ def forecast(
 ) -> np.ndarray:
     """The full states of a stack of matrices in a model's coordinates, from a user's one start."""
     starts = as_starts(model, x0, steps, inputs, past_inputs)
+    assert starts.present is not None
     floats = len(operators) * (starts.steps + 1) * model.n_states
     check.fits_in_memory(floats, "these runs", "use fewer models or steps")
     runs = rollout(model, starts, operators, input_matrices, **options)[:, 0]
     if model.reduction:
         runs = model.reduction.decode(runs)
-        runs[:, 0] = starts.present
+        runs[:, 0] = np.where(np.isnan(starts.present), runs[:, 0], starts.present)
     return runs
 
 
 def rollout(
-    model: "KoopmanModel",
+    model: Model,
     starts: Starts,
     operators: np.ndarray | None = None,
     input_matrices: np.ndarray | None = None,
@@ -70,68 +69,43 @@ def rollout(
         operators = model.operator[None]
         input_matrices = None if model.input_matrix is None else model.input_matrix[None]
     n, size, states = len(operators), lifting.size, lifting.states
-    floats = n * len(starts) * (steps // every + 1) * max(states, 0 if relift else size)
+    floats = n * len(starts) * (steps // every + 1) * states
     check.fits_in_memory(floats, "these runs", "use fewer models or steps")
     b = np.empty((n, size, 0)) if input_matrices is None else input_matrices
-    u = starts.inputs[:1] if starts.inputs.strides[0] == 0 else starts.inputs
+    shared = slice(1 if starts.inputs.strides[0] == 0 else None)
     scale = model.statistics.scale if model.statistics else None
-    limits = np.full(states, limit) if limit else _limits(starts.states, scale, b, u)
+    limits = np.full(states, limit) if limit else _limits(starts, scale, b, starts.inputs[shared])
 
-    drives, stored = u[:, lifting.stored :], lifting.stored
-    linear = lifting.reduces or not (relift or _only_shifts(lifting, operators, b))
-    if linear:
-        core, start = _linear(lifting), lifted(model, starts)
-        stored = 0
-        rows = [operators, b]
-        spill = np.linalg.pinv(lifting.decoder).T if noise else None
-    else:
-        core, start = _relifting(lifting, b.shape[2]), windows(model, starts)
-        rows = [lifting.decoder @ operators, lifting.decoder @ b]
-        if lifting.program is None:
-            rows.insert(1, np.broadcast_to(lifting.offset[:, None], (n, states, 1)))
-        if lifting.forcing:  # the window holds the inputs to lift, and a drive only refills it
-            stored = lifting.delays + 1
-            u = np.pad(starts.inputs, ((0, 0), (0, 1), (0, 0)))
-            start = np.hstack([start, u[:, stored - 1 :: -1].reshape(len(u), -1)])
-            drives = u[:, stored:]
-            rows.append(np.zeros((n, states, lifting.inputs)))
-        spill = np.eye(states) if noise else None
-    direct = not linear or (
-        np.array_equal(lifting.decoder, np.eye(size)[:states]) and not lifting.offset.any()
-    )
-    bounds = np.full(rows[0].shape[1], 1e300)
-    if direct:
-        bounds[:states] = limits
-
-    models = np.concatenate(rows, axis=2)
-    short = models.size * len(starts) * steps < _SHORT_WORK
+    dynamics = Dynamics.of(model, relift or _only_shifts(lifting, operators, b))
+    start, u = dynamics.state(windows(model, starts)), drives(model, starts)[shared]
+    if lifting.forcing:
+        recent = lifting.lags + 1
+        u = np.pad(starts.inputs, ((0, 0), (0, 1), (0, 0)))
+        start, u = np.hstack([start, u[:, recent - 1 :: -1].reshape(len(u), -1)]), u[:, recent:]
+    theta = dynamics.columns(np.concatenate([dynamics.rows(operators), dynamics.rows(b)], axis=2))
+    series = noise.series if noise else np.empty((0, 0))
+    short = theta.size * len(starts) * steps < _SHORT_WORK
+    core, outside = dynamics.with_outside()
     runs = core.rollout(
-        models.reshape(n, models.shape[1] * models.shape[2]),
+        outside,
+        theta.reshape(n, theta.shape[1] * theta.shape[2]),
         start,
-        drives,
-        noise.series @ spill if noise else np.empty((0, 0)),
+        u,
+        series @ np.linalg.pinv(lifting.decoder).T if noise and dynamics.linear else series,
         noise.offsets if noise else np.arange(0),
-        bounds,
-        steps % every,
+        limits,
         every,
-        states if direct else size,
-        stored * lifting.inputs,
-        0 if short else check.thread_count(threads) if lifting.program or linear else 1,
+        0 if short else 1 if outside else check.thread_count(threads),
     )
-    if not direct:
-        with np.errstate(over="ignore", invalid="ignore"):
-            runs = runs @ lifting.decoder.T + lifting.offset
-        lost = ~(np.abs(runs) <= limits).all(axis=-1)
-        runs[np.logical_or.accumulate(lost, axis=-1)] = np.nan
-        if steps % every == 0:  # the start itself, and not its projection
-            runs[:, :, 0] = starts.states[:, -1]
+    if steps % every == 0 and (dynamics.linear or lifting.observer):  # the start, not its estimate
+        np.copyto(runs[:, :, 0], starts.states[:, -1], where=~np.isnan(starts.states[:, -1]))
     return runs
 
 
 def _only_shifts(lifting: Lifting, operators: np.ndarray, b: np.ndarray) -> bool:
     """Whether all rows but the state's are plain delays, which a linear rollout can then skip."""
     copies = lifting.copies
-    if not lifting.delays or len(copies) != lifting.size - lifting.states:
+    if not lifting.lags or len(copies) != lifting.size - lifting.states:
         return False
     rows = list(copies)
     shifts = np.eye(lifting.size + b.shape[2])[list(copies.values())]
@@ -142,36 +116,11 @@ def _only_shifts(lifting: Lifting, operators: np.ndarray, b: np.ndarray) -> bool
     )
 
 
-def _limits(
-    starts: np.ndarray, scale: np.ndarray | None, b: np.ndarray, u: np.ndarray
-) -> np.ndarray:
-    sizes = np.abs(starts).max(axis=(0, 1))
+def _limits(starts: Starts, scale: np.ndarray | None, b: np.ndarray, u: np.ndarray) -> np.ndarray:
+    sizes = np.fmax.reduce(np.abs(starts.states), axis=(0, 1), initial=0)
     if scale is not None and scale.all():
         sizes = np.maximum(sizes, scale)
     else:
         forced = float(np.abs(b).max(initial=0)) * float(np.abs(u).max(initial=0))
         sizes[:] = max(sizes.max(), forced, 0 if scale is None else scale.max()) or 1
     return np.minimum(sizes, 1e290) * _DIVERGED
-
-
-def _relifting(lifting: Lifting, drives: int) -> Any:
-    window, forcing = lifting.window, lifting.forcing
-    if lifting.program is not None:
-        return native.program_lifting(window, *lifting.program)
-
-    def lift(rows: np.ndarray) -> np.ndarray:
-        parts = [lifting.of_windows(rows[:, :window]), np.ones((len(rows), 1))]
-        return np.hstack([*parts, forcing(rows.T).T] if forcing else parts)
-
-    if forcing:
-        recent = (lifting.delays + 1) * lifting.inputs
-        return native.python_lifting(window + recent, lifting.size + 1 + drives, lift)
-    return native.python_lifting(window, lifting.size + 1, lift)
-
-
-def _linear(lifting: Lifting) -> Any:
-    if lifting.forcing:
-        raise ValueError(
-            "this model lifts its inputs together with its state, so it needs relift=True"
-        )
-    return native.program_lifting(lifting.size, [], np.arange(lifting.size))

@@ -1,16 +1,22 @@
-"""The fitted steps of a lifting. Each maps an array (channels, time, ...) to another."""
+"""The fitted steps of a lifting. Each maps an array (channels, time, ...) to another.
+
+Those that act on one time can also ``compile`` themselves: given the places of their channels in a
+program, they write their instructions and return the places of their results.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._base import checks as check
 from .._base.records import storable
+from .program import Kind, Program
 
 MAX_DEGREE = 64
+_Value = TypeVar("_Value")
 
 
 @storable("shift")
@@ -62,14 +68,19 @@ class Ramps:
     def width(self, channels: int) -> int:
         return channels + len(self.sources)
 
+    @property
+    def _ramps(self) -> Any:
+        return zip(self.sources, self.centers, self.scales, self.lower, self.upper, strict=True)
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        parts = zip(self.sources, self.centers, self.scales, self.lower, self.upper, strict=True)
-        clip = _clip_each if x.dtype == object else np.clip
-        ramps = [clip((x[j] - center) * scale, low, high) for j, center, scale, low, high in parts]
+        ramps = [np.clip((x[j] - c) * scale, low, high) for j, c, scale, low, high in self._ramps]
         return np.stack([*x, *ramps])
 
-
-_clip_each = np.frompyfunc(lambda traced, low, high: traced.clip(low, high), 3, 1)
+    def compile(self, program: Program, x: list[int]) -> list[int]:
+        return x + [
+            program.product(program.sum([x[j]], [1], -c), program.sum([], [], scale), 0, low, high)
+            for j, c, scale, low, high in self._ramps
+        ]
 
 
 @storable("products")
@@ -93,16 +104,25 @@ class Products:
         channels = np.arange(self.exponents.shape[1])
         return [tuple(np.repeat(channels, row).tolist()) for row in self.exponents]
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        known: dict[tuple[int, ...], np.ndarray]
-        known = {(j,): x[j] - c if c else x[j] for j, c in enumerate(self.center)}
-        if () in self._factors:
-            known[()] = x[0] ** 0
+    def _monomials(
+        self, x: Any, centred: list[_Value], one: _Value, times: Callable[[_Value, _Value], _Value]
+    ) -> list[_Value]:
+        """Each is a shorter one times a channel, and none is computed twice."""
+        known: dict[tuple[int, ...], _Value] = {(): one}
+        known |= {(j,): channel for j, channel in enumerate(centred)}
         for factors in self._factors:
             for k in range(2, len(factors) + 1):
                 if factors[:k] not in known:
-                    known[factors[:k]] = known[factors[: k - 1]] * known[factors[k - 1 : k]]
-        return np.stack([x[f[0]] if len(f) == 1 else known[f] for f in self._factors])
+                    known[factors[:k]] = times(known[factors[: k - 1]], known[factors[k - 1 : k]])
+        return [x[f[0]] if len(f) == 1 else known[f] for f in self._factors]
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        centred = [x[j] - c if c else x[j] for j, c in enumerate(self.center)]
+        return np.stack(self._monomials(x, centred, np.broadcast_to(1.0, x.shape[1:]), np.multiply))
+
+    def compile(self, program: Program, x: list[int]) -> list[int]:
+        centred = [program.sum([x[j]], [1], -c) if c else x[j] for j, c in enumerate(self.center)]
+        return self._monomials(x, centred, program.one, program.product)
 
 
 @storable("bumps")
@@ -123,6 +143,14 @@ class Bumps:
         )
         return np.concatenate([x, np.exp(-0.5 * squares)])
 
+    def compile(self, program: Program, x: list[int]) -> list[int]:
+        def bump(center: np.ndarray) -> int:
+            gaps = [program.sum([j], [1], -c) for j, c in zip(x, center, strict=True)]
+            squares = [program.product(gap, gap) for gap in gaps]
+            return program.sum(squares, -0.5 / self.widths**2, 0, Kind.EXP)
+
+        return x + [bump(center) for center in self.centers]
+
 
 @storable("waves")
 @dataclass(frozen=True, eq=False)
@@ -139,6 +167,29 @@ class Waves:
         angles = np.tensordot(self.frequencies, x, 1).T + self.phases
         return np.concatenate([x, np.cos(angles.T)])
 
+    def compile(self, program: Program, x: list[int]) -> list[int]:
+        waves = zip(self.frequencies, self.phases, strict=True)
+        return x + [program.sum(x, frequency, phase, Kind.COS) for frequency, phase in waves]
+
+
+@storable("units")
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Appends the saturating unit tanh(weight · x + bias) for each weight."""
+
+    weights: np.ndarray  # (units, channels)
+    biases: np.ndarray
+
+    def width(self, channels: int) -> int:
+        return channels + len(self.biases)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([x, np.tanh(np.tensordot(self.weights, x, 1).T + self.biases).T])
+
+    def compile(self, program: Program, x: list[int]) -> list[int]:
+        units = zip(self.weights, self.biases, strict=True)
+        return x + [program.sum(x, weight, bias, Kind.TANH) for weight, bias in units]
+
 
 @storable("projection")
 @dataclass(frozen=True, eq=False)
@@ -152,6 +203,9 @@ class Projection:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return np.tensordot(self.matrix, x, 1)
+
+    def compile(self, program: Program, x: list[int]) -> list[int]:
+        return [program.sum(x, row) for row in self.matrix]
 
 
 def call_on_rows(function: Any, rows: np.ndarray) -> np.ndarray:
@@ -191,5 +245,5 @@ class Function:
         return np.concatenate([x, fresh]) if self.keeps_input else fresh
 
 
-Map = Shift | Ramps | Products | Bumps | Waves | Projection | Function
+Map = Shift | Ramps | Products | Bumps | Waves | Units | Projection | Function
 Stage = Map | StoredInputs

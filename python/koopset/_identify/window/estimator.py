@@ -61,9 +61,7 @@ class Problem:
 
     def moments(self, structure: Structure, stretches: Windows) -> np.ndarray:
         """The mean of [terms, next state]ᵀ [terms, next state]."""
-        sums = structure.regressors.moments(
-            self.log.values, stretches.starts, stretches.lengths, self.log.states
-        )
+        sums = self.error(structure, stretches).core.moments(self.log.states)
         return sums / stretches.steps
 
     def free_run(self, equation: Equation, amplitude: float = 1.0) -> float:

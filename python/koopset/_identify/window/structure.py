@@ -1,14 +1,15 @@
 """Which lags and which nonlinear terms a difference equation has."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._core import native
+from ..._models.program import Program
 from ..log import Log
+from ..refinement import Regressors
 from ..stability import Stabiliser
 
 _MARGIN = 2.0  # a factor is held constant beyond this many times the data's reach from its mean
@@ -36,10 +37,6 @@ class Structure:
     delays: int
     spans: tuple[range, ...]  # the lags of each input, where −1 is the feedthrough
     products: tuple[Term, ...] = ()
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The core's objects cannot be sent to another process."""
-        return {name: value for name, value in vars(self).items() if name != "regressors"}
 
     @cached_property
     def taps(self) -> list[tuple[int, int]]:
@@ -74,23 +71,18 @@ class Structure:
         return Stabiliser(shift, np.arange(self.states), np.arange(self.size), limit=limit)
 
     @cached_property
-    def regressors(self) -> Any:
+    def regressors(self) -> Regressors:
         taps = self.taps
-        one, operations, known = len(taps), [], {}
+        program = Program(len(taps))
 
+        @cache
         def value(term: Term) -> int:
-            if term not in known:
-                if len(term) == 1:
-                    lag, column, center, low, high = term[0]
-                    operation = (taps.index((lag, column)), one, -center, low, high)
-                else:
-                    operation = (value(term[:-1]), value(term[-1:]), 0.0, -np.inf, np.inf)
-                operations.append(operation)
-                known[term] = one + len(operations)
-            return known[term]
+            if len(term) > 1:
+                return program.product(value(term[:-1]), value(term[-1:]))
+            lag, column, center, low, high = term[0]
+            return program.product(taps.index((lag, column)), program.one, -center, low, high)
 
-        terms = [*range(one + 1), *map(value, self.products)]
-        return native.Regressors(taps, operations, terms)
+        return Regressors(taps, program, [*range(program.one + 1), *map(value, self.products)])
 
 
 def dictionary(structure: Structure, log: Log, feedthrough: bool, hinges: bool) -> list[Term]:

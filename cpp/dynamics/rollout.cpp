@@ -1,43 +1,56 @@
-#include "rollout/rollout.hpp"
+#include "dynamics/rollout.hpp"
 
 #include <algorithm>
 #include <cmath>
 #include <memory>
 #include <vector>
 
+#include "linalg/tile.hpp"
+
 namespace koopset {
 namespace {
 
-constexpr Index kChunk = 32;  // runs whose sums stay in registers
+constexpr Index kChunk = 32;          // runs whose sums stay in registers
+constexpr Index kOutsideRuns = 1024;  // that share a call of outside code
+constexpr double kFinite = 1e300;     // the limit of a fresh entry that is no output
 
 // Advances a block of runs side by side, one SIMD lane each.
 class Block {
  public:
-  Block(const Rollout& job, const Lifting& lifting, Index width)
+  Block(const Rollout& job, Index width)
       : job_(job),
-        lifting_(lifting),
-        states_(job.limits.size()),
-        rows_(lifting.rows, width),
+        dynamics_(job.dynamics),
+        states_(dynamics_.fresh),
+        rows_(Matrix::Ones(
+            std::max(dynamics_.program.values(), std::ranges::max(dynamics_.terms) + 1), width)),
         coefficients_(width / kChunk * job.models.cols(), kChunk),
         next_(states_, width),
-        drives_(job.drives, width),
+        drives_(dynamics_.drives, width),
         series_(width),
+        limits_(Vector::Constant(states_, kFinite)),
         poison_(width) {
-    for (const Index row : lifting.observables) terms_.push_back(&rows_(row, 0));
-    for (Index k = 0; k < job.drives; ++k) terms_.push_back(&drives_(k, 0));
+    for (const Index row : dynamics_.terms) terms_.push_back(&rows_(row, 0));
+    for (Index k = 0; k < dynamics_.drives; ++k) terms_.push_back(&drives_(k, 0));
+    for (Index k = 0; k < job.limits.size(); ++k) {
+      if (dynamics_.outputs[k] < states_) {
+        limits_[dynamics_.outputs[k]] = job.limits[k];
+      } else {
+        computed_.push_back(k);
+      }
+    }
   }
 
   void run(Index first, Index count, double* out) {
     load(first, count);
-    for (Index step = 0, due = job_.first_kept;; ++step) {
+    for (Index step = 0, due = job_.steps % job_.stride;; ++step) {
+      if (step < job_.steps || !computed_.empty()) lift();
       if (step == due) {
         write(count, out);
-        out += job_.outputs;
+        out += job_.limits.size();
         due += job_.stride;
       }
       if (step == job_.steps) break;
       checkpoint();
-      lifting_.lift(rows_);
       drive(step);
       predict();
       if (job_.noise.size() > 0) disturb(step, first, count);
@@ -62,9 +75,25 @@ class Block {
     poison_.setZero();
   }
 
+  void lift() {
+    if (job_.outside) {
+      job_.outside(rows_);
+    } else {
+      dynamics_.program.evaluate<kChunk / kLanes>(reinterpret_cast<Pack*>(rows_.data()));
+    }
+    for (const Index k : computed_) watch(&rows_(dynamics_.outputs[k], 0), job_.limits[k]);
+  }
+
+  void watch(const double* __restrict row, double limit) {
+    double* __restrict poison = poison_.data();
+    for (Index k = 0, width = poison_.size(); k < width; ++k) {
+      poison[k] = std::abs(row[k]) <= limit ? poison[k] : kNaN;
+    }
+  }
+
   void drive(Index step) {
-    for (Index k = 0; k < job_.drives; ++k) {
-      const double* __restrict inputs = job_.inputs.data() + step * job_.drives + k;
+    for (Index k = 0; k < dynamics_.drives; ++k) {
+      const double* __restrict inputs = job_.inputs.data() + step * dynamics_.drives + k;
       double* __restrict row = &drives_(k, 0);
       const Index* __restrict series = series_.data();
       for (Index lane = 0, width = series_.size(); lane < width; ++lane) {
@@ -97,17 +126,13 @@ class Block {
   // A diverged run keeps its last finite state, so that a user's observables never see a NaN.
   void shift() {
     const Index width = rows_.cols();
-    double* __restrict poison = poison_.data();
-    for (Index state = 0; state < states_; ++state) {
-      const double limit = job_.limits[state];
-      const double* __restrict next = &next_(state, 0);
-      for (Index k = 0; k < width; ++k) poison[k] = std::abs(next[k]) <= limit ? poison[k] : kNaN;
-    }
-    const Index first_input = job_.starts.cols() - job_.stored;
+    for (Index state = 0; state < states_; ++state) watch(&next_(state, 0), limits_[state]);
+    const double* __restrict poison = poison_.data();
+    const Index first_input = job_.starts.cols() - dynamics_.stored;
     age(0, first_input, states_);
-    if (job_.stored > 0) {
-      age(first_input, job_.starts.cols(), job_.drives);
-      rows_.middleRows(first_input, job_.drives) = drives_;
+    if (dynamics_.stored > 0) {
+      age(first_input, job_.starts.cols(), dynamics_.drives);
+      rows_.middleRows(first_input, dynamics_.drives) = drives_;
     }
     for (Index state = 0; state < states_; ++state) {
       const double* __restrict next = &next_(state, 0);
@@ -128,32 +153,36 @@ class Block {
   }
 
   void write(Index count, double* __restrict out) const {
-    const Index run = job_.kept() * job_.outputs;
+    const Index run = job_.kept() * job_.limits.size();
     const double* __restrict poison = poison_.data();
-    for (Index k = 0; k < job_.outputs; ++k) {
-      const double* __restrict row = &rows_(k, 0);
+    for (Index k = 0; k < job_.limits.size(); ++k) {
+      const double* __restrict row = &rows_(dynamics_.outputs[k], 0);
       for (Index lane = 0; lane < count; ++lane) out[lane * run + k] = row[lane] + poison[lane];
     }
   }
 
   const Rollout& job_;
-  const Lifting& lifting_;
+  const Dynamics& dynamics_;
   Index states_;
   Matrix rows_, coefficients_, next_, drives_;
   std::vector<const double*> terms_;  // the rows that the coefficients multiply
   Indices series_;                    // where each lane's inputs begin
+  std::vector<Index> computed_;       // the outputs that are not in the window
+  Vector limits_;                     // of the fresh entries
   Vector poison_;                     // 0, or NaN for a run that has diverged
 };
 
 }  // namespace
 
-void Rollout::run(const Lifting& lifting, double* out, const ThreadPool& pool) const {
+void Rollout::run(double* out, const ThreadPool& pool) const {
   const Index runs = models.rows() * starts.rows();
   if (runs == 0) return;
-  const Index width = (std::min(lifting.runs, runs) + kChunk - 1) / kChunk * kChunk;
+  const Index width =
+      (std::min(outside ? kOutsideRuns : kChunk, runs) + kChunk - 1) / kChunk * kChunk;
   pool.run((runs + width - 1) / width, [&]() -> Task {
-    return [&, block = std::make_shared<Block>(*this, lifting, width)](Index k) {
-      block->run(k * width, std::min(width, runs - k * width), out + k * width * kept() * outputs);
+    return [&, block = std::make_shared<Block>(*this, width)](Index k) {
+      block->run(k * width, std::min(width, runs - k * width),
+                 out + k * width * kept() * limits.size());
     };
   });
 }

@@ -1,0 +1,110 @@
+"""A model, or a stack of matrices in its coordinates, as linear systems for small signals.
+
+A forecast lifts its window anew at each step, so K has modes that it never shows. The state of the
+linear system is the window s instead. With z ≈ T s + const, the fresh entries step by Θ T.
+"""
+
+import numpy as np
+
+from .._linear.system import LinearSystem
+from .dynamics import Dynamics, plant
+from .estimator import Estimator
+from .filter import along_run
+from .lifting import Role
+from .starts import every_start, windows
+from .view import Model
+
+_NUDGE = 1e-5  # of a central difference, in sizes of the entry
+_SAMPLES = 64  # windows of the fitted log over which a slope is averaged
+
+Point = tuple[np.ndarray, np.ndarray]  # outputs and inputs
+
+
+def operating_point(model: Model) -> Point:
+    """The mean output and input of the fitted data, or 0 where no constant lets them matter."""
+    lifting, fit = model.lifting, model.statistics
+    mean = np.zeros(plant(model).shape[1])
+    constant = lifting.roles == Role.CONSTANT
+    if fit is not None and constant.any():
+        one = fit.initial[constant.argmax()]
+        mean = fit.initial @ one / (one @ one) if fit.mean is None else fit.mean
+    y = lifting.decoder @ mean[: lifting.size] + lifting.offset
+    return model.reduction.decode(y) if model.reduction else y, mean[lifting.size :]
+
+
+def slopes(model: Model, about: Point | None = None) -> np.ndarray:
+    """T = ∂z/∂s, (d, window): its mean over the fitted log, or at rest ``about`` a point."""
+    lifting = model.lifting
+    exact = lifting.sources[:, None] == np.arange(lifting.window)
+    computed = (lifting.sources < 0) & (lifting.roles != Role.CONSTANT)
+    if not computed.any():
+        return exact.astype(float)
+    points = fitted_windows(model, _SAMPLES) if about is None else np.empty(0)
+    if not len(points):
+        points = Estimator(model).update(*(about or operating_point(model)))[None]
+    sizes = np.maximum(np.ptp(points, axis=0), _NUDGE * np.abs(points).max(axis=0))
+    if len(points) == 1:
+        sizes = np.maximum(np.abs(points[0]), _window_sizes(model))
+    steps = _NUDGE * np.where(sizes > 0, sizes, 1)
+    nudges = np.diag(steps)
+    change = sum(lifting.of_windows(s + nudges) - lifting.of_windows(s - nudges) for s in points)
+    return np.where(computed[:, None], np.transpose(change) / (2 * steps * len(points)), exact)
+
+
+def _window_sizes(model: Model) -> np.ndarray:
+    lifting, sizes = model.lifting, np.zeros(model.lifting.window)
+    if model.statistics is not None:
+        held = np.flatnonzero(lifting.sources >= 0)
+        sizes[lifting.sources[held]] = np.linalg.norm(model.statistics.initial[held], axis=1)
+    return sizes
+
+
+def fitted_windows(model: Model, most: int) -> np.ndarray:
+    """Up to ``most`` windows, evenly spread over what the model keeps of its log."""
+    lifting, excerpt = model.lifting, model.statistics and model.statistics.excerpt
+    runs = excerpt.runs if excerpt else []
+    runs = runs[:: -(-len(runs) // most) or 1]
+    found = [np.empty((0, lifting.window))]
+    for run in runs:
+        stride = max(1, sum(len(other.states) for other in runs) // most)
+        if lifting.observer:
+            found.append(along_run(model, run)[0][lifting.history :: stride])
+        else:
+            found.append(windows(model, every_start(lifting, run, 0)[::stride]))
+    spread = np.concatenate(found)
+    spread = spread[np.isfinite(spread).all(axis=1)]
+    return spread[:: -(-len(spread) // most) or 1]
+
+
+def linearise(
+    model: Model, plants: np.ndarray | None = None, about: Point | None = None
+) -> LinearSystem:
+    """From u_t to y_t, for the model itself or for each [K B] of a stack.
+
+    The state is the window, with any hidden state first. Under feedthrough the window holds the
+    present input. That entry is left out, and so D appears and the system keeps true time.
+    """
+    lifting, dynamics = model.lifting, Dynamics.of(model)
+    if lifting.forcing:
+        raise ValueError(
+            "this model lifts its inputs together with its state, so it has no input matrix to "
+            "linearise; refit it with koopset.fit or koopset.edmd"
+        )
+    stack = plant(model)[None] if plants is None else plants[:, : lifting.size]
+    a, b = np.split(dynamics.rows(stack), [lifting.size], axis=2)
+    c = lifting.decoder
+    if not dynamics.linear:
+        t, window = slopes(model, about), lifting.window
+        moves = np.eye(window + model.n_inputs)[lifting.shifts]
+        moves = np.broadcast_to(moves, (len(stack), *moves.shape))
+        a, b = np.split(np.hstack([np.concatenate([a @ t, b], axis=2), moves]), [window], axis=2)
+        c = c @ t if lifting.observer else np.eye(lifting.states, window)
+    d = np.zeros((len(c), model.n_inputs))
+    if lifting.feedthrough:  # ξ = s − B u steps by ξ⁺ = A ξ + A B u, and y = C ξ + C B u
+        present = lifting.fresh * (lifting.lags + 1) + np.arange(model.n_inputs)
+        kept = np.delete(np.arange(lifting.window), present)
+        a, b, c, d = a[:, kept][..., kept], (a @ b)[:, kept], c[:, kept], c @ b
+    if model.reduction:
+        c, d = model.reduction.basis @ c, model.reduction.basis @ d
+    system = LinearSystem(a, b, c, d, model.dt)
+    return system[0] if plants is None else system
