@@ -4,7 +4,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .. import __version__
 from . import demo, fit, gain, info, predict, sample
@@ -49,21 +49,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):  # a column's name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
 
-    # Notes wait for the end, so that a failure is one line.
-    notes: list[Any] = []
-    try:
-        with warnings.catch_warnings(record=True) as notes:
-            warnings.simplefilter("always", UserWarning)
-            options.command(options)
-    except KeyboardInterrupt:
-        _say("error", "interrupted")
-        return 130
-    except OSError as error:
-        _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
-        return 1
-    except (ImportError, MemoryError, TypeError, ValueError) as error:
-        _say("error", str(error) or "out of memory")
-        return 1
-    for note in dict.fromkeys(str(note.message) for note in notes):
-        _say("note", fit.with_flags(note))
-    return 0
+    # Notes wait for the end. A failure is one line, which holds them, since they may explain it.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        status, failure = 1, ""
+        try:
+            status = options.command(options) or 0
+        except KeyboardInterrupt:
+            _say("error", "interrupted")
+            return 130
+        except OSError as error:  # no note on the data explains this
+            _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+            return 1
+        except (ImportError, MemoryError, TypeError, ValueError) as error:
+            failure = str(error) or "out of memory"
+    notes = dict.fromkeys(str(note.message) for note in caught)
+    if failure:
+        _say("error", ". Note: ".join([failure, *notes]))
+    else:
+        for note in notes:
+            _say("note", note)
+    return status

@@ -23,11 +23,7 @@ from .holdout import Parts, shortest, split, used_for
 
 _SHARES = {"fit": 0.6, "calibrate": 0.2, "test": 0.2}
 _POOR = 0.1  # coverage this far under the level earns a note
-_FLAGS = {
-    "feedthrough=False": "--no-feedthrough",
-    "linear=True": "--linear",
-    "max_delays=": "--max-delays",
-}
+_MOST_LISTED = 6  # states whose errors are printed one by one
 Stage = Callable[[str, int], Callable[[int, int], None]]
 
 
@@ -37,13 +33,6 @@ class Outcome(NamedTuple):
     parts: Parts
     chosen: KoopmanModel  # as `fit` returned it
     about_set: str = ""
-
-
-def with_flags(message: str) -> str:
-    """Advice on the arguments of `fit`, in the words of this command."""
-    for argument, flag in _FLAGS.items():
-        message = message.replace(argument, flag)
-    return message
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -66,6 +55,10 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("-n", type=int, default=1000, metavar="N", help="how many models (1000)")
     add("--seed", type=int, default=0, metavar="N", help="(0)")
     add("--threads", type=int, metavar="N", help="(all cores)")
+
+
+def title_of(logs: list[Path]) -> str:
+    return logs[0].name if len(logs) == 1 else f"{logs[0].name} and {len(logs) - 1} more"
 
 
 def _read(options: argparse.Namespace) -> list[list[Table]]:
@@ -155,21 +148,26 @@ def _summary(outcome: Outcome, result: Evaluation) -> list[str]:
     selection = model.statistics.selection
     rows = {use: sum(len(part.states) for part in used_for(use, parts)) for use, _ in parts}
     columns = listing(list(model.state_names))
-    columns += f" from {listing(list(model.input_names))}" * bool(model.n_inputs)
+    if model.n_inputs:
+        columns += f" from {listing(list(model.input_names))}"
     errors, units = np.sqrt(np.mean(result.error**2, axis=0)), parts[0][1].units
     each = [
         f"{name} {error:.3g} {units.get(name, '')}".strip()
         for name, error in zip(model.state_names, errors, strict=True)
     ]
     form = "; ".join([selection.descriptions[0], *selection.notes])
+    if selection.suspects_feedback:
+        form += " (here, --no-feedthrough)"
     lines = {
         "data": f"{columns}; rows to " + ", to ".join(f"{use} {n}" for use, n in rows.items()),
-        "model": with_flags(form),
+        "model": form,
         "set": f"{len(outcome.saved)} models of size {len(model.operator)}{outcome.about_set}",
         "error": f"{result.relative_error:.3g} standard deviations over {len(result.error)} steps "
-        "of the test data" + f" (RMS {', '.join(each)})" * (len(each) <= 6),
+        "of the test data",
         "coverage": f"{result.coverage:.1%} of the test data, by the {100 * result.level:g}% band",
     }
+    if len(each) <= _MOST_LISTED:
+        lines["error"] += f" (RMS {', '.join(each)})"
     if (result.coverage or 0) < result.level - _POOR:
         lines["coverage"] += "; the test data may be unlike the rest, so log more of its kind"
     return [f"{label:<9}{text}" for label, text in lines.items()]
@@ -200,11 +198,10 @@ def run(options: argparse.Namespace) -> None:
             stage("drawing", 100)
             from .report import draw
 
-            more = f" and {len(logs) - 1} more" * (len(logs) > 1)
-            kind, title = options.report.suffix[1:].lower(), options.logs[0].name + more
+            kind, title = options.report.suffix[1:].lower(), title_of(options.logs)
             file = drafts.enter_context(atomic_write(options.report))
             file.write(draw(kind, title, lines, outcome.tested, outcome.parts, result))
             file.flush()
         outcome.saved.save(options.out)
     print(*lines, sep="\n")
-    print(f"{'wrote':<9}{options.out}" + f", {options.report}" * bool(options.report))
+    print(f"{'wrote':<9}{', '.join(str(path) for path in (options.out, options.report) if path)}")

@@ -108,7 +108,8 @@ def run(options: argparse.Namespace) -> None:
         gain, names = np.column_stack([gain, -bias]), [*names, "constant"]
     if options.integral:
         gain = np.hstack([gain, feedback.integral_gain])
-        names += [f"sum({name} - {r:g})" for name, r in zip(model.state_names, point, strict=True)]
+        targets = (np.format_float_positional(r, trim="-") for r in point)
+        names += [f"sum({name} - {r})" for name, r in zip(model.state_names, targets, strict=True)]
     if options.out.suffix.lower() == ".csv":
         write_table(options.out, names, gain)
     else:

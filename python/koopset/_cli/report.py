@@ -21,6 +21,7 @@ from .holdout import Parts, used_for
 _MOST_STATES = 3
 _MOST_INPUTS = 2
 _MOST_MODELS = 150  # in the cloud of eigenvalues
+_SECONDS = ("s", "sec", "second", "seconds")
 
 
 def _one_legend(axes: list[Axes]) -> None:
@@ -30,19 +31,14 @@ def _one_legend(axes: list[Axes]) -> None:
             legend.remove()
 
 
-def _add_units(figure: Figure, log: Table) -> None:
+def _add_unit(ax: Axes, unit: str | None) -> None:
     """A model keeps its columns' names, but not their units."""
-    for ax in figure.get_axes():
-        for name, unit in log.units.items():
-            if ax.get_ylabel() in [
-                lead + literal(name) for lead in ("", "change of ", "error of ")
-            ]:
-                ax.set_ylabel(f"{ax.get_ylabel()} ({literal(unit)})")
-        if log.time_unit and ax.get_xlabel().startswith("time") and "(" not in ax.get_xlabel():
-            ax.set_xlabel(with_unit(ax.get_xlabel(), log.time_unit))
-        if log.time_unit and ax.get_xlabel().startswith("frequency"):
-            hertz = log.time_unit.lower() in ("s", "sec", "second", "seconds")
-            ax.set_xlabel(with_unit("frequency", "Hz" if hertz else f"1/{log.time_unit}"))
+    if unit:
+        ax.set_ylabel(f"{ax.get_ylabel()} ({literal(unit)})")
+
+
+def _frequency_label(time_unit: str) -> str:
+    return with_unit("frequency", "Hz" if time_unit.lower() in _SECONDS else f"1/{time_unit}")
 
 
 def _page(
@@ -59,46 +55,54 @@ def _page(
         lines = [*lines, f"{'shown':<9}the first {len(states)} of {model.n_states} states"]
     lines = [part for line in lines for part in textwrap.wrap(line, 125, subsequent_indent=9 * " ")]
     heights = [0.4 + 0.17 * len(lines), 0.9 + 0.75 * len(columns), 1 + 1.3 * len(states), 2.9]
-    heights += [1 + 1.4 * len(states)] * bool(inputs)
+    if inputs:
+        heights.append(1 + 1.4 * len(states))
     figure = Figure(figsize=(10.5, sum(heights)), layout="constrained")
     sections: Any = figure.subfigures(len(heights), height_ratios=heights)
     head, data, ahead, scores, *responses = sections
     head.suptitle(literal(title), x=0.01, y=0.95, ha="left", size=13, weight="bold")
     head.text(0.01, 0.02, literal("\n".join(lines)), va="bottom", family="monospace")
 
-    def pairs(section: Any, panels: dict[str, Callable[..., Axes]]) -> None:
-        """Two columns, with a row for each state."""
-        grid = section.subplots(len(states), 2, sharex="col", squeeze=False)
-        for axes, (text, panel) in zip(grid.T, panels.items(), strict=True):
-            _one_legend([panel(axes[j], state=j) for j in states])
-            heading(axes[0], text)
+    log = parts[0][1]
+    clock = log.time_unit if model.dt else ""
+
+    def column(axes: Any, text: str, panel: Callable[..., Axes], *, timed: bool = True) -> None:
+        """A row for each state."""
+        _one_legend([panel(axes[j], state=j) for j in states])
+        heading(axes[0], text)
+        if timed:
+            for j in states:
+                _add_unit(axes[j], log.units.get(model.state_names[j]))
+        if clock:
+            label = with_unit(axes[-1].get_xlabel(), clock) if timed else _frequency_label(clock)
+            axes[-1].set_xlabel(label)
 
     axes = list(data.subplots(len(columns), sharex=True, squeeze=False)[:, 0])
-    for ax, column in zip(axes, columns, strict=True):
-        plot.split(parts, ax, column=column)
+    for ax, k in zip(axes, columns, strict=True):
+        plot.split(parts, ax, column=k)
     heading(axes[0], "The data and its split")
     _one_legend(axes)
 
     test = used_for("test", parts)
     against = partial(plot.forecasts, models, test, steps=steps, level=result.level)
-    text = f"Forecasts of {steps} steps on the test data"
-    pairs(ahead, {text: against, "Their errors": partial(against, errors=True)})
+    left, right = ahead.subplots(len(states), 2, sharex="col", squeeze=False).T
+    column(left, f"Forecasts of {steps} steps on the test data", against)
+    column(right, "Their errors", partial(against, errors=True))
 
     error, coverage, cloud = scores.subplots(1, 3)
     heading(plot.evaluation(result, error, panel="error"), "Test error by step")
     heading(plot.evaluation(result, coverage, panel="coverage"), "Test coverage by step")
     heading(plot.eigenvalues(models[:_MOST_MODELS], cloud), "Eigenvalues of the set")
     cloud.set_box_aspect(1)
+    for ax in (error, coverage):
+        ax.set_xlabel(with_unit(ax.get_xlabel(), clock))
 
     for section in responses:
-        pairs(
-            section,
-            {
-                "Step response": partial(plot.step_response, models),
-                "Frequency response": partial(plot.frequency_response, models),
-            },
-        )
-    _add_units(figure, parts[0][1])
+        rises, gains, phases = section.subplots(len(states), 3, sharex="col", squeeze=False).T
+        bode = partial(plot.frequency_response, models)
+        column(rises, "Step response", partial(plot.step_response, models))
+        column(gains, "Frequency response", bode, timed=False)
+        column(phases, "Its phase", partial(bode, phase=True), timed=False)
     for ax in figure.get_axes():
         if ax not in (error, coverage, cloud):  # the others are too low for a long name
             width = 13 if ax in axes else 20
