@@ -63,13 +63,45 @@ def test_a_failure_replaces_neither_file(tmp_path, capsys, monkeypatch):
         raise OSError(28, "No space left on device", "set.npz")
 
     write_log(tmp_path / "log.csv")
-    for name in ("set.npz", "page.pdf"):
-        (tmp_path / name).write_text("old")
+    ks.sample([[0.5]], 20, seed=0).save("set.npz")
+    (tmp_path / "page.pdf").write_text("%PDF-1.4 old")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     monkeypatch.setattr(ks.UncertaintySet, "save", full)
     monkeypatch.setattr("koopset._cli.report.draw", lambda *_: b"new")
     assert koopset(f"fit log.csv {QUICK} --out set.npz --report page.pdf") == 1
     assert capsys.readouterr().err == "koopset: error: set.npz: No space left on device\n"
-    assert [p.read_text() for p in tmp_path.iterdir() if p.stem != "log"] == ["old", "old"]
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_no_command_replaces_a_file_of_another_kind(lagged, tmp_path, capsys):
+    write_log(tmp_path / "first.csv")
+    (tmp_path / "notes.png").write_text("no picture")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for command in (
+        f"fit {QUICK} --out first.csv log.csv",
+        f"fit {QUICK} log.csv --out new.npz --report notes.png",
+        "gain set.npz --out first.csv",
+    ):
+        assert koopset(command) == 1
+        assert "would be lost" in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_failure_keeps_the_note_that_explains_it(tmp_path, capsys):
+    y, u = write_log(tmp_path / "log.csv")
+    u[::2] = np.nan
+    pd.DataFrame({"level": y, "pump": u}).to_csv("log.csv", index=False)
+    assert koopset("fit log.csv --inputs pump --out set.npz") == 1
+    assert re.search("error: .* Note: .*NaN", capsys.readouterr().err)
+
+
+def test_a_gain_file_keeps_every_digit_and_reads_no_meaning_into_names(capsys):
+    u = np.random.default_rng(0).normal(size=200)
+    y = pd.DataFrame({"V * I": 101325 + signal.lfilter([0, 1], [1, -0.8], u + np.sin(u * 99) / 9)})
+    ks.sample(ks.edmd(y, ks.Polynomial(1), inputs=u), 20, radius=0.05, seed=0).save("set.npz")
+    assert koopset("gain set.npz --set-point 101325.4 --integral --out gain.csv") == 0
+    assert "sum(V * I - 101325.4)" in pd.read_csv("gain.csv")
+    assert "nonlinear" not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("lengths", [[1000], [700, 500], [300] * 4, [25] * 30])

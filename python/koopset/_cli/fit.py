@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import checks as check
+from .._data import Table
 from .._identify.fit import MOST_DEAD_TIME, fit
-from .._io import Table, atomic_write, listing
+from .._io import atomic_write, listing
 from .._models.model import KoopmanModel
 from .._scores.evaluate import evaluate
 from .._scores.evaluation import Evaluation
@@ -174,9 +175,9 @@ def _summary(outcome: Outcome, result: Evaluation) -> list[str]:
 
 
 def run(options: argparse.Namespace) -> None:
-    files.check_output(options.out, options.logs)
+    files.guard(options.out, files.SET, options.logs)
     if options.report:
-        files.check_output(options.report, options.logs, files.PICTURES)
+        files.guard(options.report, files.PICTURE, options.logs)
         if options.report.resolve() == options.out.resolve():
             raise ValueError("--out and --report name one file; give each its own")
     steps, level = (

@@ -80,7 +80,7 @@ def observable_formulas(model: KoopmanModel) -> list[str]:
 def run(options: argparse.Namespace) -> None:
     from ..control import Cost, robust_lqr
 
-    files.check_output(options.out, [options.set], (".csv", ".mat"))
+    files.guard(options.out, files.GAIN, [options.set])
     models = load(options.set)
     model = models.model
     if not model.n_inputs:

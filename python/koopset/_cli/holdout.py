@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._io import Table, rows_of
+from .._data import Table, rows_of
 
 _MANY_RUNS = 3
 Parts = list[tuple[str, Table]]  # each stretch of the logs in order, with its use

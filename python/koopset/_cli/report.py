@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 
 from .. import plot
 from .._base.style import PAGE, heading, literal, with_unit
-from .._io import Table
 from .._scores.evaluation import Evaluation
 from .._sets.uncertainty_set import UncertaintySet
 from .holdout import Parts, used_for

@@ -15,7 +15,8 @@ from scipy.linalg import expm
 import koopset as ks
 
 from .._base.style import BLUE, PAGE, RED, heading
-from .._io import rows_of, write_table
+from .._data import rows_of
+from .._io import write_table
 from .report import save
 
 _DT, _ROWS, _STEPS = 0.1, 2000, 20

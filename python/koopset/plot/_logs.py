@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 
 from .._base import checks as check
 from .._base.style import BLUE, COLOURS, INK, axes_or_new, channel, legend, literal, with_unit
-from .._data import as_data
-from .._io import Table
+from .._data import Table, as_data
 from .._sets.uncertainty_set import UncertaintySet
 
 
@@ -142,8 +141,8 @@ def forecasts(
     for time, shown in zip(times, np.clip(edges, bottom - reach, top + reach), strict=True):
         label = f"{100 * level:g}% band"
         ax.fill_between(time, *shown, color=BLUE, alpha=0.25, linewidth=0, label=label)
-    name = "error of " * errors + literal(model.state_names[j])
-    ax.set(xlabel="time" if model.dt else "step", ylabel=name)
+    name = literal(model.state_names[j])
+    ax.set(xlabel="time" if model.dt else "step", ylabel=f"error of {name}" if errors else name)
     ax.margins(x=0.01)
     legend(ax, handles=[*ax.lines[:3], ax.collections[0]])
     return ax
