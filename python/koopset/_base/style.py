@@ -3,6 +3,7 @@
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.transforms import offset_copy
 
@@ -11,6 +12,13 @@ from . import checks as check
 BLUE, RED, GREY, INK = "#2563a8", "#c8452f", "#9aa0a6", "#202124"
 COLOURS = (BLUE, "#d98a1f", "#2e8b57", "#8456b0", RED, "#1c9aa8")
 PAGE: Any = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
+
+
+def new_figure(size: tuple[float, float]) -> Figure:
+    """One of pyplot's, so that a notebook or ``plt.show()`` shows it."""
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=size, layout="constrained")
 
 
 def axes_or_new(ax: Any) -> Axes:

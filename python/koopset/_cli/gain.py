@@ -55,26 +55,9 @@ def _default_weights(model: KoopmanModel) -> list[np.ndarray]:
 
 def observable_formulas(model: KoopmanModel) -> list[str]:
     """Each entry of z in the log's names, such as "pos[t-1]", so that a rig can compute it."""
-    lifting = model.lifting
-    if lifting.program is None:
-        return [f"z{k}" for k in range(lifting.size)]
-
-    def lagged(names: tuple[str, ...], lags: range) -> list[str]:
-        return [f"{name}[t-{lag}]" if lag else f"{name}[t]" for lag in lags for name in names]
-
-    states = tuple(f"c{k}" for k in range(lifting.states)) if model.reduction else model.state_names
-    newest = int(not model.feedthrough)
-    rows = lagged(states, range(model.delays + 1))
-    rows += [*lagged(model.input_names, range(newest, newest + lifting.stored)), "constant"]
-    instructions, observables = lifting.program
-    for left, right, shift, low, high in instructions:
-        text = " * ".join(rows[k] for k in (left, right) if k != lifting.window) or "1"
-        text = f"{text} {'-' if shift < 0 else '+'} {abs(shift)!r}" if shift else text
-        if np.isfinite([low, high]).any():
-            rows.append(repr(low) if low == high else f"clip({text}, {low!r}, {high!r})")
-        else:
-            rows.append(f"({text})" if shift else text)
-    return [rows[k] for k in observables]
+    count = model.lifting.states
+    states = tuple(f"c{k}" for k in range(count)) if model.reduction else model.state_names
+    return model.lifting.formulas(states, model.input_names)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -96,7 +79,7 @@ def run(options: argparse.Namespace) -> None:
     feedback = robust_lqr(models if options.spread is None else model, cost, **given)
 
     gain, names = feedback.gain.copy(), observable_formulas(model)
-    if any(" * " in name or "clip(" in name for name in names):
+    if not model.lifting.linear:
         check.notify(
             "the model is nonlinear, and the design treats its observables as free states; "
             "a set from koopset fit --linear is safer"

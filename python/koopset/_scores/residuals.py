@@ -1,0 +1,257 @@
+"""Whether a model's one-step errors hold anything that it could have forecast.
+
+The errors e of a sound model are white, and uncorrelated with past inputs. Only past inputs count:
+under feedback the later ones depend on e, however good the model.
+
+For n errors, let r hold their correlations with a signal at lags 1 to L. If the two are unrelated,
+r has the covariance P / n, where P is the Toeplitz matrix of the product of their spectra. So
+n rᵀ P⁻¹ r is χ². For whiteness the signal is e itself and P = 1, which is Box and Pierce's test.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._adapters import as_model
+from .._data import Run, as_data
+from .._models.model import KoopmanModel
+from .._models.residuals import one_step_errors
+from .._sets.uncertainty_set import UncertaintySet
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LEVEL = 0.01  # the chance that a sound model fails any of the tests
+_LAGS, _ROWS_A_LAG = 25, 8
+_FEWEST = 2 * _ROWS_A_LAG
+_EXACT = 1e-6  # of a state's standard deviation: smaller errors are rounding
+_SHOWN = 6
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Residuals:
+    """What `residuals` returns.
+
+    Attributes
+    ----------
+    errors
+        (rows, states): measured minus forecast one step ahead, with the runs end to end. NaN where
+        a reading was lost, or has too little history before it.
+    rms
+        (states,): their root mean square.
+    autocorrelation
+        (lags, states), from lag 1.
+    input_correlation
+        (lags, states, inputs): of each error with each input, from 1 step before it.
+    bound, input_bound
+        (states,) and (states, inputs): what 99% of a sound model's correlations stay under.
+    whiteness, independence
+        (states,) and (states, inputs): the p-value of each test.
+    explained
+        (states,): the share of the errors' variance that their own past, or one input's, explains
+        beyond chance. A long log shows faults that are too small to matter, and this tells them
+        apart.
+    state_names, input_names
+        As in the model. Under a rank, the states are its components c0, c1, ….
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(size=500).cumsum()
+    >>> ks.residuals(ks.KoopmanModel([[0.5]]), y).white
+    False
+    """
+
+    errors: np.ndarray
+    rms: np.ndarray
+    autocorrelation: np.ndarray
+    input_correlation: np.ndarray
+    bound: np.ndarray
+    input_bound: np.ndarray
+    whiteness: np.ndarray
+    independence: np.ndarray
+    explained: np.ndarray
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+
+    @property
+    def white(self) -> bool:
+        """Whether every state's errors are uncorrelated with their own past."""
+        return bool((self.whiteness >= self._level).all())
+
+    @property
+    def independent(self) -> bool:
+        """Whether they are uncorrelated with past inputs."""
+        return bool((self.independence >= self._level).all())
+
+    @property
+    def passed(self) -> bool:
+        """Whether both hold. One sound model in a hundred fails by chance."""
+        return self.white and self.independent
+
+    @property
+    def verdict(self) -> str:
+        """The outcome, in a sentence."""
+        if self.passed:
+            also = ", and uncorrelated with past inputs" if self.input_names else ""
+            return f"the residuals are white{also}"
+        size = f"{self.explained.max():.1%} of their variance could be forecast"
+        if self.independent:
+            return f"the residuals are not white ({size}): the model misses part of the dynamics"
+        name = self.input_names[int(self.independence.min(axis=0).argmin())]
+        kind = "are" if self.white else "are not white, and are"
+        return (
+            f"the residuals {kind} correlated with past values of {name} ({size}): the model "
+            "misses part of its effect"
+        )
+
+    @property
+    def _level(self) -> float:
+        return _LEVEL / (self.whiteness.size + self.independence.size)
+
+    def __repr__(self) -> str:
+        def cell(chance: float) -> str:
+            return f"{'yes' if chance >= self._level else 'no':<3} (p = {chance:.2g})"
+
+        width = max(map(len, self.state_names[:_SHOWN]))
+        head = f"{'':{width}}  RMS error  {'white':<19}"
+        lines = [
+            f"Residuals {'passed' if self.passed else 'failed'}: {self.verdict}",
+            f"{head}  free of past inputs" if self.input_names else head,
+        ]
+        for j, name in enumerate(self.state_names[:_SHOWN]):
+            lines.append(f"{name:{width}}  {self.rms[j]:9.3g}  {cell(self.whiteness[j]):<19}")
+            if self.input_names:
+                lines[-1] += f"  {cell(self.independence[j].min())}"
+        if len(self.state_names) > _SHOWN:
+            lines.append(f"and {len(self.state_names) - _SHOWN} more states")
+        return "\n".join(line.rstrip() for line in lines)
+
+    def plot(self) -> "Figure":
+        """The errors and their correlations, with the bounds that chance keeps to.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> y = np.random.default_rng(0).normal(size=500).cumsum()
+        >>> figure = ks.residuals(ks.KoopmanModel([[1.0]]), y).plot()
+        """
+        from .residual_plots import page
+
+        return page(self)
+
+
+def residuals(model: Any, trajectories: Any, inputs: Any = None) -> Residuals:
+    """Test a model's one-step errors for whiteness, and for correlation with past inputs.
+
+    Both tests hold for a log that was taken under feedback. A model that `fit` refined for long
+    forecasts may give up white errors for them.
+
+    Parameters
+    ----------
+    model
+        A `KoopmanModel`, a set, or anything that `as_model` takes.
+    trajectories, inputs
+        A log, as for `edmd`. NaN marks a lost reading.
+
+    Returns
+    -------
+    Residuals
+        It prints its verdict, and has ``passed`` and ``plot()``.
+
+    Examples
+    --------
+    >>> u, noise = np.random.default_rng(0).normal(size=(2, 500))
+    >>> y = np.convolve(u + noise, [0, *0.8 ** np.arange(99)])[:500]
+    >>> ks.residuals(ks.KoopmanModel([[0.8]], [1.0]), y, u).passed
+    True
+    >>> ks.residuals(ks.KoopmanModel([[0.8]], [0.5]), y, u).independent
+    False
+    """
+    model = model.model if isinstance(model, UncertaintySet) else as_model(model)
+    names = model.state_names, model.input_names
+    runs = as_data(trajectories, inputs, "trajectories", names, wide=True, gaps=True).runs
+    found = runs[0].states.shape[1], runs[0].inputs.shape[1]
+    if found != (model.n_states, model.n_inputs):
+        raise ValueError(
+            f"trajectories has {found[0]} states and {found[1]} inputs, but the model has "
+            f"{model.n_states} and {model.n_inputs}; give a log of the same channels"
+        )
+    if model.reduction:
+        runs = [Run(model.reduction.encode(run.states), run.inputs) for run in runs]
+    result = tested(model, runs)
+    if result is None:
+        raise ValueError(
+            f"trajectories has fewer than {_FEWEST} readings that follow the "
+            f"{model.lifting.history + 1} rows from which this model forecasts; give a longer log"
+        )
+    return result
+
+
+def tested(model: KoopmanModel, runs: list[Run]) -> Residuals | None:
+    """None if there are too few errors to test."""
+    from scipy.special import chdtrc, ndtri
+
+    each = [one_step_errors(model, run) for run in runs]
+    errors = np.concatenate(each)
+    counts = np.isfinite(errors).sum(axis=0)
+    if counts.min() < _FEWEST:
+        return None
+    rms = np.sqrt(np.nanmean(errors**2, axis=0))
+    spread = np.nanstd(np.concatenate([run.states for run in runs]), axis=0)
+    exact = rms <= _EXACT * np.where(spread > 0, spread, 1)
+    longest = max(np.isfinite(part).any(axis=1).sum() for part in each)
+    lags = min(
+        max(_LAGS, model.lifting.stored + 5), counts.min() // _ROWS_A_LAG, max(longest - 1, 1)
+    )
+
+    # Zeros keep the runs apart, and stand for what is missing.
+    def apart(parts: list[np.ndarray]) -> np.ndarray:
+        ends = [len(run.states) + lags - len(part) for run, part in zip(runs, parts, strict=True)]
+        padded = (np.pad(x, ((0, end), (0, 0))) for x, end in zip(parts, ends, strict=True))
+        return np.concatenate(list(padded))
+
+    e = np.nan_to_num(apart(each)) / np.where(exact, np.inf, rms)
+    known = apart([np.isfinite(part) * 1.0 for part in each])
+    pairs = np.maximum([(known[k:] * known[:-k]).sum(axis=0) for k in range(1, lags + 1)], 1)
+    products = np.array([(e[k:] * e[:-k]).sum(axis=0) for k in range(1, lags + 1)])
+    own, freedom = (products**2 / pairs).sum(axis=0), np.maximum((pairs > 1).sum(axis=0), 1)
+
+    given = np.concatenate([run.inputs for run in runs])
+    scale = np.where(np.ptp(given, axis=0) > 0, given.std(axis=0), np.inf)
+    u = apart([(run.inputs - given.mean(axis=0)) / scale for run in runs])
+    cross = np.array([e[k:].T @ u[:-k] for k in range(1, lags + 1)]) / counts[:, None]
+    chi, ranks, variances = _cross_tests(cross, products / counts, u, len(given))
+    beyond = np.column_stack([own - freedom, counts[:, None] * chi - ranks]) / counts[:, None]
+    sigmas, components = ndtri(1 - _LEVEL / 2), tuple(f"c{k}" for k in range(len(rms)))
+    return Residuals(
+        errors=errors,
+        rms=rms,
+        autocorrelation=products / pairs,
+        input_correlation=cross,
+        bound=sigmas / np.sqrt(pairs.max(axis=0)),
+        input_bound=sigmas * np.sqrt(variances / counts[:, None]),
+        whiteness=chdtrc(freedom, own),
+        independence=chdtrc(np.maximum(ranks, 1), counts[:, None] * chi),
+        explained=beyond.max(axis=1).clip(0, 1),
+        state_names=components if model.reduction else model.state_names,
+        input_names=model.input_names,
+    )
+
+
+def _cross_tests(cross: np.ndarray, own: np.ndarray, u: np.ndarray, rows: int) -> np.ndarray:
+    """rᵀ P⁻¹ r, the rank of P and its diagonal, each (states, inputs)."""
+    lags, states = cross.shape[:2]
+    of_inputs = np.array([(u[k:] * u[: len(u) - k]).sum(axis=0) for k in range(2 * lags)]) / rows
+    k = np.arange(-lags, lags + 1)
+    # The triangular window keeps the errors' spectrum positive.
+    of_errors = np.vstack([np.ones(states), own])[np.abs(k)] * (1 - np.abs(k) / (lags + 1))[:, None]
+    ahead = np.arange(lags)[:, None]
+    first_rows = np.einsum("kj,lki->jil", of_errors, of_inputs[np.abs(ahead - k)])
+    values, vectors = np.linalg.eigh(first_rows[..., np.abs(ahead - ahead.T)])
+    kept = values > 1e-6 * values[..., -1:]
+    parts = np.einsum("jilv,lji->jiv", vectors, cross) ** 2 / np.where(kept, values, np.inf)
+    return np.array([parts.sum(axis=2), kept.sum(axis=2), first_rows[..., 0]])

@@ -1,0 +1,236 @@
+"""What a log says of its plant's response, whatever model was fitted to it.
+
+Each output is regressed on a long past of every output and input, s = [y; u]:
+
+    y_t = Σ_k θ_kᵀ (F_k s)_t + θ_0ᵀ u_t + e_t,    that is,    A(z) y = B(z) u + e.
+
+The response is G = A⁻¹ B. Feedback makes u depend on past noise, which biases a ratio of
+cross-spectra towards the controller's inverse. It does not bias this regression, since e_t is new
+at time t. With the roles of y and u exchanged, the same regression gives the feedback itself.
+
+The filters F_k are orthonormal: plain lags, and then first-order sections with ever slower poles,
+which reach the low frequencies of a fast log with few terms.
+
+The coefficients have the covariance (XᵀX)⁻¹ ⊗ cov e, where X holds the regressors. So A y − B u,
+for signals of one frequency, has an error that is small just where the log holds such signals.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._data import Run
+from .._linear.system import LinearSystem
+from .._models.filter import along_run
+from .._models.model import KoopmanModel
+
+_LAGS, _PAST_DEAD_TIME = 20, 8
+_SLOW_POLES = 1 - 0.5 * 0.66 ** np.arange(9)  # time constants from 1.4 to 55 steps
+_ROWS_A_TERM = 10
+_MOST_TERMS = 300
+_LEVELS = 3
+_FLOOR = 1e-9  # of each signal's variance: the noise that is presumed of a log that has none
+
+
+def kept_runs(model: KoopmanModel) -> list[Run]:
+    """What a model keeps of its log, if that is in the measured channels."""
+    excerpt = model.statistics and model.statistics.excerpt
+    return excerpt.runs if excerpt and not model.reduction else []
+
+
+@dataclass(frozen=True, eq=False)
+class FilterBank:
+    """A chain of all-pass sections (1 − a z) / (z − a), each tapped by √(1 − a²) / (z − a)."""
+
+    poles: np.ndarray  # the zeros first
+
+    def response(self, radians: np.ndarray) -> np.ndarray:
+        """(frequencies, filters)."""
+        a, z = self.poles, np.exp(1j * radians)[:, None]
+        through = np.cumprod((1 - a * z) / (z - a), axis=1)
+        return np.sqrt(1 - a**2) / (z - a) * np.hstack([z**0, through[:, :-1]])
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """P and q of ξ⁺ = P ξ + q s, where ξ_k = F_k s."""
+        count = len(self.poles)
+        rows, passed = np.zeros((count, count + 1)), np.eye(count + 1)[-1]
+        for k, a in enumerate(self.poles):
+            tap, own = np.sqrt(1 - a**2), np.eye(1, count + 1, k)[0]
+            rows[k], passed = a * own + tap * passed, tap * own - a * passed
+        return rows[:, :-1], rows[:, -1]
+
+    def regressors(self, signals: np.ndarray) -> np.ndarray:
+        """Each filter's output and then the signals themselves, (filters + 1, channels, time).
+
+        Before its start, a run is taken to have rested at its first row.
+        """
+        first, rows = signals[:, :1], signals.shape[1]
+        lags, moved = np.count_nonzero(self.poles == 0), signals - first
+        out = np.zeros((len(self.poles) + 1, *signals.shape))
+        for k in range(min(lags, rows)):
+            out[k, :, k + 1 :] = moved[:, : rows - k - 1]
+        if lags < len(self.poles):
+            size = 256 * int(np.ceil((rows + lags + 30 / (1 - self.poles[-1])) / 256))
+            radians = 2 * np.pi * np.fft.rfftfreq(size)
+            slow = FilterBank(self.poles[lags:]).response(radians).T * np.exp(-1j * lags * radians)
+            out[lags:-1] = np.fft.irfft(slow[:, None] * np.fft.rfft(moved, size), size)[..., :rows]
+        out[:-1] += self.response(np.zeros(1)).real.T[:, None] * first
+        out[-1] = signals
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class Autoregression:
+    """A(z) y = B(z) u + e. Signals are in the log's units."""
+
+    bank: FilterBank
+    coefficients: np.ndarray  # (filters + 1, outputs + inputs, outputs); the last is on the present
+    precision_root: np.ndarray  # W Wᵀ = (XᵀX)⁻¹, with rows like those of the coefficients
+    noise_root: np.ndarray  # of cov e
+
+    @cached_property
+    def system(self) -> LinearSystem:
+        """From u to y. Its state is that of the transposed bank, once for each output."""
+        (chain, entry), outputs = self.bank.matrices(), len(self.noise_root)
+        drive = self.coefficients[:-1].transpose(0, 2, 1).reshape(len(chain) * outputs, -1)
+        on_y, on_u = np.hsplit(drive, [outputs])
+        c, d = np.kron(entry, np.eye(outputs)), self.coefficients[-1, outputs:].T
+        return LinearSystem(
+            np.kron(chain.T, np.eye(outputs)) + on_y @ c, on_u + on_y @ d, c, d, None
+        )
+
+    def response(self, radians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """G, (frequencies, outputs, inputs), and the standard error of each entry."""
+        a, b = self._polynomials(radians)
+        inverse = np.linalg.inv(a)
+        response = inverse @ b
+        each_input = np.broadcast_to(np.eye(b.shape[2]), (len(b), b.shape[2], b.shape[2]))
+        unseen = self._leverage(radians, np.concatenate([response, each_input], axis=1))
+        noise = np.linalg.norm(inverse @ self.noise_root, axis=2)
+        return response, noise[:, :, None] * unseen[:, None]
+
+    def loop_error(self, radians: np.ndarray, law: np.ndarray) -> np.ndarray:
+        """The relative standard error of det(A − B law), under the feedback u = law y.
+
+        The loop's poles are the zeros of that determinant. So where the error is near 1, the log
+        cannot tell on which side of the unit circle a pole of that frequency lies.
+        """
+        a, b = self._polynomials(radians)
+        outputs = np.linalg.solve(a - b @ law, np.broadcast_to(self.noise_root, a.shape))
+        signals = np.concatenate([outputs, law @ outputs], axis=1)
+        return np.linalg.norm(self._leverage(radians, signals), axis=1)
+
+    def _terms(self, radians: np.ndarray) -> np.ndarray:
+        return np.hstack([self.bank.response(radians), np.ones((len(radians), 1))])
+
+    def _polynomials(self, radians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        outputs = len(self.noise_root)
+        both = np.tensordot(self._terms(radians), self.coefficients, 1).swapaxes(1, 2)
+        return np.eye(outputs) - both[:, :, :outputs], both[:, :, outputs:]
+
+    def _leverage(self, radians: np.ndarray, signals: np.ndarray) -> np.ndarray:
+        """|Wᵀ x| for the regressors x of each column of ``signals``: the amplitudes of [y; u]."""
+        x = self._terms(radians)[:, None, :, None] * signals.swapaxes(1, 2)[:, :, None]
+        x = x.reshape(-1, len(self.precision_root))
+        parts = (np.ascontiguousarray(part) @ self.precision_root for part in (x.real, x.imag))
+        return np.sqrt(sum(np.square(part).sum(axis=1) for part in parts)).reshape(len(radians), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class LogMoments:
+    """The sums of products that every regression on a log needs, about its mean."""
+
+    bank: FilterBank
+    gram: np.ndarray  # of `FilterBank.regressors`, in units of ``scale``
+    scale: np.ndarray  # of each output, and then of each input
+    outputs: int
+    rows: int
+    mean: np.ndarray  # of the outputs, in the log's units
+    levels: tuple["LogMoments", ...] = ()  # of its parts, from the lowest outputs to the highest
+
+    @classmethod
+    def of(cls, runs: list[Run], read: list[np.ndarray], reach: int) -> "LogMoments | None":
+        """None if the log is too short, or too wide.
+
+        Lost readings must be filled in from their past alone, and ``read`` marks the rows of each
+        run that have none. The plain lags go back ``reach`` steps or more, to span a dead time.
+        """
+        series = [np.hstack([run.states[: len(run.inputs)], run.inputs]) for run in runs]
+        whole = np.concatenate(series)
+        centre, scale = whole.mean(axis=0), whole.std(axis=0)
+        scale = np.where(scale > 1e-12 * np.abs(centre), scale, 1)
+        typical = int(np.average(lengths := list(map(len, series)), weights=lengths))
+        terms = min(sum(map(np.count_nonzero, read)) // _ROWS_A_TERM, _MOST_TERMS) // len(scale)
+        slow = _SLOW_POLES[1 - 10 / typical > _SLOW_POLES][: terms // 3]
+        lags = min(max(_LAGS, reach), terms - len(slow), typical // 4)
+        if lags < 2:
+            return None
+        bank = FilterBank(np.concatenate([np.zeros(lags), slow]))
+        settled = min(2 * len(bank.poles), typical // 3)  # a run's unknown past is forgotten
+        blocks = [
+            bank.regressors(((s - centre) / scale).T)[..., settled:][..., known[settled : len(s)]]
+            for s, known in zip(series, read, strict=True)
+            if len(s) > settled
+        ]
+        x, outputs = np.concatenate(blocks, axis=2), runs[0].states.shape[1]
+        x = x.reshape(len(x) * len(scale), -1)
+        if x.shape[1] < 2 * _LEVELS * len(x):
+            return None
+
+        # A row's level is read from the outputs before it, so that choosing it biases nothing.
+        level = np.linalg.eigh(x[:outputs] @ x[:outputs].T)[1][:, -1] @ x[:outputs]
+        levels, gram, overall = [], np.zeros((len(x), len(x))), x.mean(axis=1)
+        for rows in np.array_split(np.argsort(level), _LEVELS):
+            part = x.take(np.sort(rows), axis=1)
+            part -= (mean := part.mean(axis=1))[:, None]
+            at = (centre + scale * mean[: len(scale)])[:outputs]
+            levels.append(cls(bank, part @ part.T, scale, outputs, len(rows), at))
+            gram += levels[-1].gram + len(rows) * np.outer(mean - overall, mean - overall)
+        return cls(bank, gram, scale, outputs, x.shape[1], centre[:outputs], tuple(levels))
+
+    @classmethod
+    def of_fit(cls, model: KoopmanModel) -> "LogMoments | None":
+        """Of the log that a model keeps. The model's filter fills in lost readings."""
+        runs, lifting = kept_runs(model), model.lifting
+        read = [np.isfinite(run.states).all(axis=1) for run in runs]
+        for k, run in enumerate(runs):
+            if not read[k].all():
+                filled = lifting.of_windows(along_run(model, run)[0]) @ lifting.decoder.T
+                runs[k] = Run(np.where(np.isnan(run.states), filled, run.states), run.inputs)
+        return cls.of(runs, read, lifting.stored + _PAST_DEAD_TIME) if runs else None
+
+    def plant(self, feedthrough: bool) -> Autoregression:
+        channels = np.arange(len(self.scale))
+        return self._regression(channels[: self.outputs], channels[self.outputs :], feedthrough)
+
+    def feedback(self, feedthrough: bool) -> Autoregression:
+        """The inputs, as the response to the outputs. Its noise is what excites the loop."""
+        channels = np.arange(len(self.scale))
+        return self._regression(channels[self.outputs :], channels[: self.outputs], not feedthrough)
+
+    def feedback_evidence(self, feedthrough: bool) -> float:
+        """The likelihood ratio for inputs that follow the outputs, over its mean if they do not."""
+        inputs = np.arange(self.outputs, len(self.scale))
+        alone = self._regression(inputs, inputs[:0], False)
+        ratios = np.diag(alone.noise_root) / np.diag(self.feedback(feedthrough).noise_root)
+        added = (len(self.bank.poles) + (not feedthrough)) * self.outputs * len(inputs)
+        return float(1 + 2 * self.rows * np.log(ratios).sum() / added)
+
+    def _regression(self, targets: np.ndarray, drives: np.ndarray, direct: bool) -> Autoregression:
+        """One Cholesky factor of the Gram matrix of [X y] holds θ, XᵀX and the residual."""
+        from scipy.linalg import solve_triangular
+
+        channels, filters = np.concatenate([targets, drives]), len(self.bank.poles)
+        index = np.arange(filters + 1)[:, None] * len(self.scale) + channels
+        used = np.ones(index.shape, dtype=bool)
+        used[-1, : len(targets) if direct else None] = False
+        order, count = np.concatenate([index[used], index[-1, : len(targets)]]), used.sum()
+        gram = self.gram[np.ix_(order, order)] + _FLOOR * self.rows * np.eye(len(order))
+        factor = np.linalg.cholesky(gram)
+        root = np.zeros((*index.shape, count))
+        root[used] = solve_triangular(factor[:count, :count], np.eye(count), lower=True).T
+        root /= self.scale[channels, None]
+        explained, left = np.hsplit(factor[count:] * self.scale[targets, None], [count])
+        noise_root = left / np.sqrt(self.rows - count)
+        return Autoregression(self.bank, root @ explained.T, root.reshape(-1, count), noise_root)
