@@ -1,47 +1,28 @@
 """A designed gain: how it fares, and how to run it."""
 
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base import checks as check
+from ..._core import native
 from ..._linear.riccati import closed
-from ..._models.model import KoopmanModel
-from ..._sets.uncertainty_set import UncertaintySet
+from ..._linear.system import LinearSystem
+from ..._models.linearisation import operating_point
 from .._cost import Cost, as_reference
-from .._design.regulator import Regulator
-from .._scenarios import as_scenarios
-from .._signals import lifted_start
-from .law import Law
-
-_CONFIDENCE = 0.95
-_CLIPPED = 0.01  # a smaller share of an input may be lost to the actuator's rounding
-
-
-@dataclass(frozen=True)
-class Score:
-    """How a gain fares on a set. Costs are multiples of nominal LQR's on the nominal model."""
-
-    share: float  # of the models that it stabilises
-    bound: float | None  # Clopper and Pearson's lower bound on it; None on the design's own models
-    cost: float  # the median, where an unstable model costs infinity
-    nominal_cost: float
-
-    @classmethod
-    def of(cls, costs: np.ndarray, nominal_cost: float, independent: int) -> "Score":
-        from scipy.special import betaincinv
-
-        share = float(np.isfinite(costs).mean())
-        stable, bound = share * independent, 0.0 if independent else None
-        if stable:
-            bound = float(betaincinv(stable, independent - stable + 1, 1 - _CONFIDENCE))
-        return cls(share, bound, float(np.median(costs)), float(nominal_cost))
+from .._signals import Situation, past_of, situation_at
+from .actuators import Actuators, as_actuators
+from .base import Controller
+from .exports import Description
+from .gain import GainRealiser, Regulated, StateFeedback, Terms
+from .linear import Judges, LinearController
+from .performance import Performance
+from .realisation import CLIPPED, Realisation
 
 
-class Feedback:
-    """What `robust_lqr` returns: the law u = −gain z, which `simulate` runs.
+class Feedback(LinearController):
+    """What `robust_lqr` returns: the law u = −gain z, which `step` runs.
 
     About the equilibrium (z*, u*) of a set point r, with s the integrals of x − r, it is
 
@@ -62,7 +43,8 @@ class Feedback:
     robust, nominal
         How it and nominal LQR fare on ``validation``, or else on ``models``: the ``share`` that
         is stable, its 95% lower ``bound``, the median ``cost``, and the ``nominal_cost`` on the
-        nominal model. Costs are multiples of nominal LQR's on the nominal model.
+        nominal model. Costs are multiples of nominal LQR's on the nominal model. Only `review`
+        says whether it is likely to hold the plant.
     model, cost, seed
         The nominal model, and the design's arguments.
 
@@ -75,55 +57,88 @@ class Feedback:
     [2.]
     """
 
+    _ROWS = "robust gain", "nominal LQR"
+
     def __init__(
         self,
-        regulator: Regulator,
+        regulator: Regulated,
         gain: np.ndarray,
         cost: Cost,
-        models: UncertaintySet | list[KoopmanModel],
-        validation: UncertaintySet | list[KoopmanModel] | None,
-        robust: Score,
-        nominal: Score,
+        models: Judges,
+        validation: Judges | None,
+        robust: Performance,
+        nominal: Performance,
         seed: int,
+        actuators: Actuators | None = None,
     ) -> None:
-        self._regulator = regulator
-        self._law, self._nominal_law = Law(regulator, gain), Law(regulator, regulator.best.gain)
-        self.gain, self.nominal_gain = self._law.gain, self._nominal_law.gain
-        self.integral_gain = self._law.on_integrals @ regulator.integrands
-        self.previous_gain = self._law.on_previous
-        self.models, self.validation = models, validation
-        self.robust, self.nominal = robust, nominal
-        self.model, self.cost, self.seed = regulator.model, cost, seed
-        self.reset()
+        model, law = regulator.model, StateFeedback.of(regulator, gain)
+        self._law, self._terms, self.integral = law, Terms(law, gain), bool(len(law.integrands))
+        self.gain = self._terms.on_observables
+        self.nominal_gain = Terms(law, law.nominal_gain).on_observables
+        self.integral_gain = self._terms.on_integrals @ law.integrands
+        self.previous_gain = self._terms.on_previous
+        computed = (model.lifting.sources < 0) & (not model.lifting.linear)
+        self._told = np.flatnonzero(computed & law.moving)  # the gain's nonlinear observables
+        actuators = actuators or as_actuators(model)
+        super().__init__(model, cost, models, validation, robust, nominal, seed, actuators)
 
-    def __repr__(self) -> str:
-        kind = "Feedback with integral action" if self.integral_gain.any() else "Feedback"
-        judged = (
-            "judged on the same ones, so with no bound; pass validation= for one"
-            if self.validation is None
-            else f"judged on {len(self.validation)} fresh ones"
-        )
-        lines = [
-            f"{kind}, designed on {len(self.models)} models and {judged}",
-            f"{'':11}  stable  at least ({_CONFIDENCE:.0%} confidence)  median cost  on nominal",
-        ]
-        for name, score in (("robust gain", self.robust), ("nominal LQR", self.nominal)):
-            bound = "-" if score.bound is None else f"{np.floor(score.bound * 1e3) / 1e3:.1%}"
-            lines.append(
-                f"{name}  {score.share:6.1%}  {bound:>25}  {score.cost:11.2f}  "
-                f"{score.nominal_cost:10.2f}"
+    @cached_property
+    def _realiser(self) -> GainRealiser:
+        return GainRealiser(self._law, self.model, self.actuators, self._told)
+
+    def _realise(self) -> Realisation:
+        return GainRealiser(self._law, self.model, self.actuators, self._told[:0]).realisation()
+
+    @cached_property
+    def _exact(self) -> Realisation:
+        """With any nonlinear observables as further readings, where the other linearises them."""
+        return self._realiser.realisation() if len(self._told) else self._realisation
+
+    @cached_property
+    def _core(self) -> Any:
+        return native.DoubleController(self._exact)
+
+    def _described(self) -> Description:
+        names = tuple(f"z{k}" for k in self._told)
+        return Description(self._exact, self.model, self.chosen, self.verdict, names)
+
+    def _deployed(self) -> Description:
+        if len(self._told):
+            raise ValueError(
+                "this gain acts on nonlinear observables, which only step and input can compute; "
+                "design with robust_lqg, or on a linear model"
             )
-        return "\n".join(lines)
+        return self._described()
+
+    def _step(
+        self, measured: Any, reference: Any, previous: Any, forecast: Any, **bounds: Any
+    ) -> np.ndarray:
+        if not len(self._told):
+            return super()._step(measured, reference, previous, forecast)
+        # The model's own estimator gives the observables, and the core does the rest.
+        known = previous is not None or bool(self._past and self._past.input is not None)
+        return Controller._step(self, measured, reference, previous, forecast, known=known)  # noqa: SLF001
+
+    def _decide(self, now: Situation, reference: Any, forecast: Any, **options: Any) -> np.ndarray:
+        row = np.concatenate([now.measured, now.z[self._told], self._known(forecast)[~self.chosen]])
+        return self._run(row, reference, now.previous if options["known"] else None)
+
+    def _resume(self, states: np.ndarray, applied: np.ndarray) -> None:
+        Controller._resume(self, states, applied)  # noqa: SLF001
+        now = situation_at(self.model, states, applied[-1], past_of(self.model, applied), True)
+        state = self._realiser.state(now.window, now.previous)
+        self._memory = self._core.memory(now.previous[self.chosen], state)
 
     def reset(self) -> None:
-        """Empty the integrals, before a new run.
+        """Empty the integrals and forget the readings, before a new run.
 
         Examples
         --------
         >>> model = ks.KoopmanModel([[0.9]], [0.5])
         >>> ks.control.robust_lqr(model, ks.control.Cost(input=1), integral=True, seed=0).reset()
         """
-        self._integrals = self._increment = np.zeros(len(self._regulator.integrands))
+        super().reset()
+        self._integrals = self._increment = np.zeros(len(self._law.integrands))
         self._asked = np.zeros(self.model.n_inputs)
 
     def input(
@@ -133,15 +148,17 @@ class Feedback:
         previous: ArrayLike | None = None,
         *,
         past_inputs: ArrayLike | None = None,
+        forecast: ArrayLike | None = None,
     ) -> np.ndarray:
         """The input to apply now, or at the next sample for a model with feedthrough.
 
+        It is the bare law, for a caller who keeps the history and the bounds; `step` does both.
         With integral action, call it once a step. If ``previous`` shows that the last input was
         clipped, the integrals do not wind up.
 
         Parameters
         ----------
-        x0, reference, previous, past_inputs
+        x0, reference, previous, past_inputs, forecast
             As in `MPC.plan`. Of a series of references, only the present row counts.
 
         Returns
@@ -156,25 +173,25 @@ class Feedback:
         >>> print(feedback.input([2.0], reference=[2.0]).round(3))
         [0.4]
         """
-        regulator, law = self._regulator, self._law
-        start = lifted_start(self.model, x0, previous, past_inputs, bool(regulator.remembered))
-        target = self._target(reference)
-        excess = self._asked - start.previous
-        clipped = np.abs(excess) > _CLIPPED * np.abs(self._asked)
-        if (
-            previous is None
-            or not (clipped & (excess * (law.on_integrals @ self._increment) < 0)).any()
-        ):
+        model, law, terms = self.model, self._law, self._terms
+        remembers = law.gain.shape[1] > law.moving.sum() + len(law.integrands)
+        now = situation_at(model, x0, previous, past_inputs, bool(remembers))
+        target, known = self._target(reference), self._known(forecast)
+        excess = self._asked - now.previous
+        clipped = self.chosen & (np.abs(excess) > CLIPPED * np.abs(self._asked))
+        pushing = excess * (terms.on_integrals @ self._increment) < 0
+        if previous is None or not (clipped & pushing).any():
             self._integrals = self._integrals + self._increment
-        u = law.on_reference @ target - self.gain @ start.z - law.on_previous @ start.previous
-        u += law.bias - law.on_integrals @ self._integrals
-        self._asked, self._increment = u.copy(), regulator.integrands @ (start.window[-1] - target)
+        u = terms.on_targets @ np.append(target, known[~self.chosen]) - self.gain @ now.z
+        u += terms.bias - terms.on_previous @ now.previous - terms.on_integrals @ self._integrals
+        self._asked, self._increment = u.copy(), law.integrands @ (now.measured - target)
         return u
 
     def equilibrium(self, reference: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Where the nominal model comes to rest for a set point.
 
-        Of its equilibria, that is the nearest by the state weight, and then the cheapest.
+        Of its equilibria, that is the nearest by the state weight, and then the cheapest. Any
+        measured disturbances are at their mean in the log.
 
         Parameters
         ----------
@@ -193,9 +210,10 @@ class Feedback:
         >>> print(z.round(3), u.round(3))
         [2.] [0.4]
         """
-        rest, point = self._regulator.rest, np.ones(len(self._regulator.kept))
-        point[self._regulator.kept] = rest.base + rest.slope @ self._target(reference)
-        point = self._regulator.fold @ point
+        law, point = self._law, np.ones(len(self._law.kept))
+        usual = operating_point(self.model)[1][~self.chosen]
+        point[law.kept] = law.base + law.slope @ np.append(self._target(reference), usual)
+        point = law.fold @ point
         return point[: len(self.gain.T)], point[len(self.gain.T) :]
 
     def poles(self, *, nominal: bool = False) -> np.ndarray:
@@ -217,8 +235,9 @@ class Feedback:
         >>> ks.control.robust_lqr(model, ks.control.Cost(input=1), seed=0).poles().shape
         (500, 1)
         """
-        law = self._nominal_law if nominal else self._law
-        return np.linalg.eigvals(closed(self._plants(), law.whole)).astype(complex)
+        plants = self._law.extended(self.model, self._judges())
+        gain = self._law.nominal_gain if nominal else self._law.gain
+        return np.linalg.eigvals(closed(plants, gain)).astype(complex)
 
     def step_responses(self, step: ArrayLike, steps: int, *, nominal: bool = False) -> np.ndarray:
         """How the state of each model in `poles` moves from rest, when the set point jumps.
@@ -244,36 +263,18 @@ class Feedback:
         >>> print(np.median(feedback.step_responses(2, 100)[:, -1]).round(3))
         2.0
         """
-        law, plants = self._nominal_law if nominal else self._law, self._plants()
-        steps = check.integer(steps, "steps")
-        check.fits_in_memory(
-            len(plants) * steps * self.model.n_states, "these runs", "shorten them"
-        )
-        return law.step_responses(plants, self._target(step), steps)
-
-    def to_control(self) -> Any:
-        """The controller as a discrete python-control ``StateSpace``.
-
-        Its inputs are the measured states and then their set points, named like ``x0_ref``, and its
-        outputs are the plant's inputs, all as changes from an equilibrium. It stores past values
-        and integrals itself, and has the minus sign. Nonlinear observables are further inputs.
-
-        Returns
-        -------
-        control.StateSpace
-
-        Examples
-        --------
-        >>> model = ks.KoopmanModel([[0.9]], [0.5])
-        >>> feedback = ks.control.robust_lqr(model, ks.control.Cost(input=1), seed=0)
-        >>> feedback.to_control().input_labels  # doctest: +SKIP
-        ['x0', 'x0_ref']
-        """
-        return self._law.state_space()
+        law, plants = self._law, self._law.extended(self.model, self._judges())
+        change, steps = self._response_arguments(step, steps, len(plants))
+        gain, size = law.nominal_gain if nominal else law.gain, int(law.moving.sum())
+        whole = gain.shape[1]
+        drive = plants[:, :, whole:] @ (Terms(law, gain).on_targets[:, : len(change)] @ change)
+        drive[:, size : size + len(law.integrands)] -= law.integrands @ change
+        output = np.pad(self.model.output_matrix[:, law.moving], ((0, 0), (0, whole - size)))
+        loops = LinearSystem(closed(plants, gain), drive[..., None], output, 0 * change[:, None])
+        return loops.simulate(np.ones((steps + 1, 1)))
 
     def _target(self, reference: ArrayLike | None) -> np.ndarray:
         return as_reference(reference, 0, self.model.n_states, names=self.model.state_names)[0]
 
-    def _plants(self) -> np.ndarray:
-        pool = as_scenarios(self.models if self.validation is None else self.validation)
-        return self._regulator.extended(pool.operators, pool.input_matrices)
+
+Score = Performance  # until the design has moved to the new name
