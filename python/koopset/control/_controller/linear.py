@@ -61,9 +61,11 @@ class LinearController(Controller):
 
     def __repr__(self) -> str:
         kind = type(self).__name__ + (" with integral action" if self.integral else "")
-        judged = "those" if self.validation is None else f"{len(self.validation)} more"
+        judged = "the same ones, so with no bound"
+        if self.validation is not None:
+            judged = f"{len(self.validation)} more"
         return "\n".join([
-            f"{kind}, designed on {len(self.models)} models. On {judged}:",
+            f"{kind}, designed on {len(self.models)} models and scored on {judged}",
             *performance_table(dict(zip(self._ROWS, (self.robust, self.nominal), strict=True))),
             "Its own set says little of the plant; control.review tries it on others.",
             *([self.verdict] if self.verdict else []),
@@ -95,7 +97,7 @@ class LinearController(Controller):
         level, rate = (own.lower, own.upper), (own.fall, own.rise)
         return as_limits(self.model, own.chosen, input_bounds=level, rate_bounds=rate)
 
-    @cached_property
+    @property
     def tracking_system(self) -> LinearSystem:
         """From [outputs; references; disturbances] to all the model's inputs, without limits."""
         own, places = self._realisation.linear(self.model.dt), np.eye(len(self.chosen))
@@ -104,7 +106,7 @@ class LinearController(Controller):
         whole = LinearSystem(own.a, own.b, places[:, self.chosen] @ own.c, d, own.dt)
         return delayed(whole, self.model.feedthrough)
 
-    @cached_property
+    @property
     def system(self) -> LinearSystem:
         """The part of ``tracking_system`` that closes the loop, from the outputs alone."""
         own, places = self._realisation.linear(self.model.dt, True), np.eye(len(self.chosen))
