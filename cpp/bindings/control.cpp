@@ -1,24 +1,43 @@
 #include "bindings/common.hpp"
-#include "control/feedback.hpp"
+#include "control/search.hpp"
 
 namespace koopset::bindings {
 namespace {
 
-py::tuple feedback_costs(const Array& plants, const Vector& shrink, const Matrix& weight,
-                         const Matrix& initial, const Matrix& gain, int threads) {
-  const FeedbackCosts problem{rows_of(plants), shrink, weight, initial};
-  Array costs(plants.shape(0));
-  Array gradients({plants.shape(0), gain.rows(), gain.cols()});
-  double* cost = costs.mutable_data();
-  double* gradient = gradients.mutable_data();
-  {
-    const py::gil_scoped_release no_gil;
-    problem.evaluate(gain, cost, gradient, watched(threads));
-  }
-  return py::make_tuple(costs, gradients);
+design::Loops as_loops(Index states, const Array& open, const Array& entry, const Array& reading) {
+  const auto stack = [](const Array& array) {
+    return design::MatrixStack{array.data(), array.shape(0), array.shape(1), array.shape(2)};
+  };
+  return {states, stack(open), stack(entry), stack(reading)};
 }
 
-void bind_control(py::module_& module) { module.def("feedback_costs", feedback_costs); }
+py::tuple loop_costs(Index states, const Array& open, const Array& entry, const Array& reading,
+                     const Matrix& gain, bool with_gradients, int threads) {
+  const design::Loops loops = as_loops(states, open, entry, reading);
+  const auto wanted = with_gradients ? design::Wanted::kGradient : design::Wanted::kCost;
+  design::LoopCosts found;
+  {
+    const py::gil_scoped_release no_gil;
+    found = loops.evaluate(gain, loops.all(), wanted, watched(threads));
+  }
+  return py::make_tuple(found.costs, found.gradients);
+}
+
+Matrix robust_gain(Index states, const Array& open, const Array& entry, const Array& reading,
+                   const std::vector<Matrix>& starts, double cap, double margin, int sample,
+                   int trial_steps, int steps, int rounds, double tolerance, double damping,
+                   int threads) {
+  const design::Loops loops = as_loops(states, open, entry, reading);
+  const design::SearchSettings settings{cap,   margin, sample,    trial_steps,
+                                        steps, rounds, tolerance, damping};
+  const py::gil_scoped_release no_gil;
+  return design::robust_gain(loops, starts, settings, watched(threads));
+}
+
+void bind_control(py::module_& module) {
+  module.def("loop_costs", loop_costs);
+  module.def("robust_gain", robust_gain);
+}
 
 const Binding control_names(bind_control);
 

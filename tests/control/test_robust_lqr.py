@@ -28,31 +28,30 @@ def unstable_share(plants, gain):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize(("size", "inputs"), [(1, 1), (3, 2), (10, 1), (19, 3)])
-def test_costs_match_scipy_and_gradients_match_finite_differences(size, inputs):
+@pytest.mark.parametrize(
+    ("size", "inputs", "sensors"), [(1, 1, 1), (3, 2, 1), (10, 1, 10), (19, 3, 4)]
+)
+def test_costs_match_scipy_and_gradients_match_finite_differences(size, inputs, sensors):
     random = np.random.default_rng(size)
-    plants = random.standard_normal((4, size, size + inputs)) * 0.4 / np.sqrt(size)
-    plants[3, 0, 0] = 9
-    shrink, gain = np.array([1, 0.9, 0.5, 1]), 0.1 * random.standard_normal((inputs, size))
-    weight, initial = (
-        f @ f.T for f in map(random.standard_normal, [(size + inputs,) * 2, (size, 2)])
-    )
+    whole = random.standard_normal((4, size + 3, size + 2)) * 0.4 / np.sqrt(size)
+    whole[3, 0, 0] = 9
+    entry = random.standard_normal((4, size + 3, inputs)) / np.sqrt(size)
+    reading = random.standard_normal((1, sensors, size + 2))
+    gain = 0.03 * random.standard_normal((inputs, sensors))
 
     def evaluate(gain):
-        return native.feedback_costs(plants.reshape(4, -1), shrink, weight, initial, gain, 2)
+        return native.loop_costs(size, whole, entry, reading, gain, True, 2)
 
     costs, gradients = evaluate(gain)
-    both = np.vstack([np.eye(size), -gain])
-    for k in range(3):
-        to_go = solve_discrete_lyapunov(shrink[k] * (plants[k] @ both).T, both.T @ weight @ both)
-        assert_allclose(costs[k], np.sum(to_go * initial), rtol=1e-10)
+    for cost, loop in zip(costs[:3], whole + entry @ gain @ reading, strict=False):
+        (a, b), (c, d) = (np.hsplit(rows, [size]) for rows in np.vsplit(loop, [size]))
+        covariance = solve_discrete_lyapunov(a, b @ b.T)
+        assert_allclose(cost, np.trace(c @ covariance @ c.T + d @ d.T), rtol=1e-10)
     assert costs[3] == np.inf
     assert not gradients[3].any()
-    for index in np.ndindex(gain.shape):
-        step = np.zeros(gain.shape)
-        step[index] = 1e-6
+    for k, step in enumerate(1e-6 * np.eye(gain.size).reshape(-1, *gain.shape)):
         slope = (evaluate(gain + step)[0][:3] - evaluate(gain - step)[0][:3]) / 2e-6
-        assert_allclose(gradients[:3, index[0], index[1]], slope, atol=1e-7 * costs[:3].max())
+        assert_allclose(gradients[:3, k], slope, atol=1e-7 * costs[:3].max())
 
 
 def test_without_spread_the_gain_solves_the_riccati_equation(set_of):

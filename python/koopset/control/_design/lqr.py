@@ -15,7 +15,7 @@ from .._controller.feedback import Feedback, Score
 from .._cost import Cost
 from .._scenarios import Scenarios, as_scenarios
 from .regulator import Regulator
-from .search import ScenarioCosts, robust_gain
+from .state_feedback import StateFeedback
 from .variations import SPREAD, design_set, redrawn
 
 _SCENARIOS, _FEWER, _WIDE = 300, 100, 32  # fewer for so many observables, as time grows like d³
@@ -117,14 +117,18 @@ def robust_lqr(
             f"a design on {len(plants)} models of size {len(regulator.plant)} can take minutes, "
             "and a smaller model often gives a better gain; fit one with max_delays="
         )
-    gain = robust_gain(costs, plants, regulator.whole_plant)
-    if single and np.isinf(costs(regulator.whole_plant[None], gain)[0]):
+    gain = costs.robust_gain(plants)
+    if single and np.isinf(costs.costs(regulator.whole_plant[None], gain)[0]):
         # Draws that lie far from the model can agree on a gain that loses the model itself.
         copies = np.tile(regulator.whole_plant, (1 + len(plants) // 4, 1, 1))
-        gain = robust_gain(costs, np.concatenate([copies, plants]), regulator.whole_plant)
+        gain = costs.robust_gain(np.concatenate([copies, plants]))
     judged = plants if fresh is None else _plants(regulator, fresh)
     robust, nominal = (
-        Score.of(costs(judged, g), costs(regulator.whole_plant[None], g)[0], _independent(fresh))
+        Score.of(
+            costs.costs(judged, g),
+            costs.costs(regulator.whole_plant[None], g)[0],
+            _independent(fresh),
+        )
         for g in (gain, regulator.best.gain)
     )
     if robust.share < _POOR:
@@ -148,7 +152,7 @@ def partial_gain(models: Models, cost: Cost, controlled: np.ndarray, seed: int =
         pool = as_scenarios(design_set(regulator, _default_count(regulator), SPREAD, seed, threads))
     plants = regulator.extended(pool.operators, pool.input_matrices * controlled)
     gain = np.zeros((model.n_inputs, len(model.operator)))
-    found = robust_gain(_costs(regulator, None, threads), plants, regulator.whole_plant)
+    found = _costs(regulator, None, threads).robust_gain(plants)
     gain[:, regulator.moving] = found * controlled[:, None]
     return gain
 
@@ -168,9 +172,9 @@ def _as_pool(models: Models) -> Scenarios:
     return replace(pool, model=models[int(oddness.round(6).argmin())])
 
 
-def _costs(regulator: Regulator, initial: Any, threads: int) -> ScenarioCosts:
+def _costs(regulator: Regulator, initial: Any, threads: int) -> StateFeedback:
     plant, weight = regulator.whole_plant, regulator.whole_weight
-    return ScenarioCosts(plant, regulator.best, weight, regulator.covariance(initial), threads)
+    return StateFeedback(plant, regulator.best, weight, regulator.covariance(initial), threads)
 
 
 def _plants(regulator: Regulator, models: Models) -> np.ndarray:
