@@ -81,11 +81,12 @@ class GainSearch {
 
   Matrix run(const std::vector<Matrix>& starts) {
     Candidate best = best_start(starts);
-    Candidate latest = best;
+    // The lost plants can pull the gain into a worse valley, so the one without them is kept.
+    Candidate latest = descend(best.gain, sample_at(best), settings_.steps);
+    if (loss(latest) < loss(best)) best = latest;
     double least_excess = kInfinity;
     for (int round = 0, idle = 0; round < settings_.rounds && idle < kIdleRounds; ++round) {
-      const double typical = median_of(best.costs);
-      if (typical < kInfinity) cap_ = settings_.cap * typical;
+      note_median(best);
       Sample sample = sample_at(latest);
       const double excess = discount(sample, latest);
       latest = descend(latest.gain, sample, settings_.steps);
@@ -104,14 +105,17 @@ class GainSearch {
   }
 
  private:
+  void note_median(const Candidate& at) {
+    least_median_ = std::min(least_median_, median_of(at.costs));
+    cap_ = settings_.cap * (least_median_ < kInfinity ? least_median_ : 1);
+  }
+
   Candidate best_start(const std::vector<Matrix>& starts) {
     std::vector<Candidate> trials;
-    double typical = kInfinity;
     for (const Matrix& start : starts) {
       trials.push_back(priced(start, false));
-      typical = std::min(typical, median_of(trials.back().costs));
+      note_median(trials.back());
     }
-    cap_ = settings_.cap * (typical < kInfinity ? typical : 1);
     Candidate best = trials.front();
     for (Candidate& trial : trials) {
       if (loss(trial) < loss(best)) best = trial;
@@ -251,6 +255,7 @@ class GainSearch {
   const SearchSettings& settings_;
   const ThreadPool& pool_;
   Sample all_;
+  double least_median_ = kInfinity;
   double cap_ = 1;
 };
 

@@ -37,6 +37,7 @@ def test_costs_match_scipy_and_gradients_match_finite_differences(size, inputs, 
     whole[3, 0, 0] = 9
     entry = random.standard_normal((4, size + 3, inputs)) / np.sqrt(size)
     reading = random.standard_normal((1, sensors, size + 2))
+    whole[:3, 0, 0] /= 2
     gain = 0.03 * random.standard_normal((inputs, sensors))
 
     def evaluate(gain):

@@ -50,7 +50,7 @@ class StateFeedback:
             steps=20,
             rounds=6,
             tolerance=1e-5,
-            damping=1e-4,
+            damping=1e-7,
         )
 
     def costs(self, plants: np.ndarray, gain: np.ndarray) -> np.ndarray:
