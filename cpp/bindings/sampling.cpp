@@ -68,6 +68,7 @@ void bind_mass_matrices(py::module_& module) {
                                                                  py::module_local());
   module.def("sparse_mass", sparse_mass, "values"_a, "entries"_a, "starts"_a);
   module.def("kronecker_mass", kronecker_mass, "left"_a, "right"_a);
+  module.def("gaussian_directions", gaussian_directions);
   module.def("triangular_mass", triangular_mass, "factor"_a, "entries"_a);
   module.def(
       "gramian_factors",
@@ -138,12 +139,14 @@ py::dict run_into(const py::dict& batch, const auto& run) {
 
 void bind_samplers(py::module_& module) {
   py::class_<Problem>(module, "Problem", py::module_local())
-      .def(py::init(
-               [](const std::shared_ptr<Kernel>& kernel, const std::shared_ptr<MassMatrix>& mass,
-                  const std::vector<std::shared_ptr<Constraint>>& constraints, std::uint64_t seed) {
-                 return Problem{kernel, mass, {constraints.begin(), constraints.end()}, seed};
-               }),
-           "kernel"_a, "mass"_a, "constraints"_a, "seed"_a, py::keep_alive<1, 4>())
+      .def(py::init([](const std::shared_ptr<Kernel>& kernel,
+                       const std::shared_ptr<MassMatrix>& mass,
+                       const std::vector<std::shared_ptr<Constraint>>& constraints,
+                       std::uint64_t seed, bool paired) {
+             return Problem{kernel, mass, {constraints.begin(), constraints.end()}, seed, paired};
+           }),
+           "kernel"_a, "mass"_a, "constraints"_a, "seed"_a, "paired"_a = false,
+           py::keep_alive<1, 4>())
       .def("prerun",
            [](const Problem& problem, Index count, double step_size) {
              const py::gil_scoped_release no_gil;

@@ -14,12 +14,15 @@ constexpr int kPrerunLeapfrog = 100;
 // The Gaussian term turns ξ at one radian per unit time, and a quarter turn decorrelates it. Going
 // a little farther makes up for the rejected proposals.
 constexpr double kPathLength = 1.8;
+constexpr Index kAfterStart = Index{1} << 48;  // an even number, beyond that of any chain
 
 // One chain of a batch.
 struct Chain {
   void run(const Calibrated& method) {
     const Start start =
         start_at_distance(transform, region, random, method.distances[slot], method.scales[slot]);
+    // The two searches of a pair may take unlike numbers of rays, so both go on from one place.
+    if (problem.paired) random = problem.random(draws.numbers[slot] + kAfterStart);
     const Shell shell{start.logit_distance, method.width};
     DistancePotential potential(transform, shell);
     Hmc hmc(potential, region, random, start.position);
@@ -85,6 +88,7 @@ struct Chain {
     }
   }
 
+  const Problem& problem;
   Transform& transform;
   Region& region;
   Draws& draws;
@@ -98,8 +102,8 @@ std::vector<ChainReport> run_batch(const Problem& problem, const auto& method, F
   std::vector<ChainReport> reports(draws.numbers.size());
   pool.run(draws.numbers.size(), [&]() -> Task {
     return [&, own = std::make_shared<SamplerWorkspace>(problem, flow)](Index slot) {
-      const Random random(problem.seed, draws.numbers[slot]);
-      Chain chain{own->transform, own->region, draws, slot, random, {}};
+      const Random random = problem.random(draws.numbers[slot]);
+      Chain chain{problem, own->transform, own->region, draws, slot, random, {}};
       chain.run(method);
       reports[slot] = chain.report;
     };

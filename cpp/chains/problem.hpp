@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <memory>
 
+#include "hmc/random.hpp"
 #include "targets/region.hpp"
 
 namespace koopset {
@@ -13,10 +14,18 @@ namespace koopset {
 inline constexpr std::uint64_t kSetupStream = ~std::uint64_t{0};
 
 struct Problem {
+  // The stream of a chain or a ray. In pairs, numbers 2k and 2k + 1 get mirror images of one
+  // stream. Each alone then has the law that it would have anyway.
+  Random random(Index number) const {
+    const auto stream = static_cast<std::uint64_t>(number);
+    return paired ? Random(seed, stream / 2, stream % 2 == 1) : Random(seed, stream);
+  }
+
   std::shared_ptr<const Kernel> kernel;
   std::shared_ptr<const MassMatrix> mass;
   Constraints constraints;
   std::uint64_t seed;
+  bool paired = false;
 };
 
 // One thread's view of a problem, which serves one chain or ray after another.

@@ -56,13 +56,27 @@ double scale_per_distance(const Problem& problem) {
   return found.scale > 0 && found.shortfall < 0.1 ? found.scale / kDistance : rough;
 }
 
+Matrix gaussian_directions(const MassMatrix& mass, Index size, Index count, std::uint64_t seed) {
+  const auto own = mass.clone();
+  Random random(seed, kSetupStream);
+  Vector coordinates(own->dimension());
+  Vector direction(size);
+  Matrix directions(count, size);
+  for (Index k = 0; k < count; ++k) {
+    random.fill_normal(coordinates);
+    own->pushforward(coordinates, direction);
+    std::copy_n(direction.data(), size, &directions(k, 0));
+  }
+  return directions;
+}
+
 std::vector<RayReport> run_rays(const Problem& problem, const Rays& method, Draws& draws,
                                 const ThreadPool& pool) {
   std::vector<RayReport> reports(draws.numbers.size());
   pool.run(draws.numbers.size(), [&]() -> Task {
     return [&, own = std::make_shared<SamplerWorkspace>(problem, Flow::kStraight),
             ray = Vector(problem.mass->dimension())](Index slot) mutable {
-      Random random(problem.seed, draws.numbers[slot]);
+      Random random = problem.random(draws.numbers[slot]);
       reports[slot] = draw_ray(*own, random, method, logit(method.distances[slot]), ray);
       draws.write(slot, own->transform, ray);
     };

@@ -24,6 +24,9 @@ struct RayReport {
 // Along one pilot ray, which spares every draw the search from afar.
 double scale_per_distance(const Problem& problem);
 
+// W ξ for standard normal ξ, a row of `size` entries each.
+Matrix gaussian_directions(const MassMatrix& mass, Index size, Index count, std::uint64_t seed);
+
 // A ray that ends outside the region, or levels off too soon, is replaced. A draw whose rays keep
 // failing settles for ever smaller distances, and throws if even the smallest fails.
 std::vector<RayReport> run_rays(const Problem& problem, const Rays& method, Draws& draws,

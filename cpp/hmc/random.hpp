@@ -12,7 +12,9 @@ namespace koopset {
 
 class Random {
  public:
-  Random(std::uint64_t seed, std::uint64_t stream) : engine_(seeded(seed, stream)) {}
+  // A mirrored stream has the same uniform numbers, and the negatives of the normal ones.
+  Random(std::uint64_t seed, std::uint64_t stream, bool mirrored = false)
+      : engine_(seeded(seed, stream)), sign_(mirrored ? -1 : 1) {}
 
   double uniform() { return static_cast<double>(engine_() >> 11) * 0x1p-53; }
   double uniform(double low, double high) { return low + (high - low) * uniform(); }
@@ -24,7 +26,7 @@ class Random {
       const double y = uniform(-1, 1);
       const double square = x * x + y * y;
       if (square >= 1 || square == 0) continue;
-      const double stretch = std::sqrt(-2 * std::log(square) / square);
+      const double stretch = sign_ * std::sqrt(-2 * std::log(square) / square);
       out[k++] = x * stretch;
       if (k < out.size()) out[k++] = y * stretch;
     }
@@ -37,6 +39,7 @@ class Random {
   }
 
   std::mt19937_64 engine_;
+  double sign_;
 };
 
 }  // namespace koopset

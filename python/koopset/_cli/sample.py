@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from .._base import checks as check
+from .._data import read_matrix, rows_of
 from .._identify.edmd import edmd
-from .._io import read_matrix, rows_of
 from .._models.model import KoopmanModel
 from .._models.observables import Delays, Polynomial
 from .._sampling.constraints import SpectralRadius
@@ -49,6 +49,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="distances follow Beta(1, B), so a larger B is tighter (5)",
     )
     size(
+        "--mismatch",
+        type=float,
+        metavar="SHARE",
+        help="the median model's one-step change is off by this share on DATA, such as 0.15",
+    )
+    size(
         "--calibrate",
         type=int,
         metavar="STEPS",
@@ -76,9 +82,11 @@ def _given_model(options: argparse.Namespace) -> KoopmanModel:
 def run(options: argparse.Namespace) -> None:
     if bool(options.data) == bool(options.matrix) or (options.input_matrix and options.data):
         raise ValueError("give either DATA files, or --matrix with or without --input-matrix")
+    if options.matrix and options.mismatch is not None:
+        raise ValueError("--mismatch is measured on DATA, and --matrix has none; use --spread")
     if options.level is not None and options.calibrate is None:
         raise ValueError("--level goes with --calibrate here; predict takes a --level of its own")
-    files.check_output(options.out, [*options.data, options.matrix, options.input_matrix])
+    files.guard(options.out, files.SET, [*options.data, options.matrix, options.input_matrix])
     constraints = [SpectralRadius(*options.spectral_radius)] if options.spectral_radius else []
     if options.spectral_margin is not None:
         constraints.append(SpectralRadius.around(options.spectral_margin))
@@ -92,7 +100,8 @@ def run(options: argparse.Namespace) -> None:
     tables = [table for path in options.data for table in files.read_runs(path, options)]
     if options.calibrate is None:
         model = edmd(tables, observables, **fitting) if tables else _given_model(options)
-        models = sample(model, distance=law, constraints=constraints, **common)
+        size = {"distance": law} if options.mismatch is None else {"mismatch": options.mismatch}
+        models = sample(model, constraints=constraints, **size, **common)
     elif tables:
         cuts = [(table, int(_FITTED_SHARE * len(table.states))) for table in tables]
         model = edmd([rows_of(table, 0, cut) for table, cut in cuts], observables, **fitting)

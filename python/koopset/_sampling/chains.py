@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base import checks as check
-from .._base.progress import as_executor, as_progress, progress_bar
+from .._base.progress import Report, as_executor, as_progress, progress_bar
 from .._core import Spec
 from .batches import Batch, Runner, Table, joined
 from .diagnose import diagnose_chains, diagnose_rays
@@ -27,6 +27,13 @@ class Draws:
     distances: np.ndarray
     chain: np.ndarray
     diagnostics: Diagnostics
+
+
+class RawDraws(NamedTuple):
+    points: np.ndarray
+    distances: np.ndarray
+    chain: np.ndarray
+    table: Table
 
 
 class Sampler:
@@ -58,6 +65,14 @@ class Sampler:
         self.threads = check.thread_count(threads)
         self.executor = as_executor(executor)
         self.progress = as_progress(progress)
+        self.paired = False
+        self.shell_width: float | None = None  # where the method gives none
+
+    def pair(self) -> None:
+        """Makes draws 2k and 2k + 1 antithetic, unless they are to be independent."""
+        self.paired = self.chains > 1 and getattr(self.method, "stratified", True)
+        if self.paired and self.chains < self.n:
+            self.chains -= self.chains % 2
 
     @property
     def _streams(self) -> int:
@@ -83,28 +98,55 @@ class Sampler:
 
     def run(self, kernel: Spec, mass: Spec, constraints: list[Spec], freedom: int) -> Draws:
         """``freedom`` is the number of free entries."""
+        with progress_bar(self.progress, self.n) as report:
+            run = self.draw(kernel, mass, constraints, freedom, report)
+        return self.diagnosed(run, kernel)
+
+    def draw(
+        self, kernel: Spec, mass: Spec, constraints: list[Spec], freedom: int, report: Report
+    ) -> RawDraws:
         method, random = self.method, np.random.default_rng(self.seed)
         constraints = [*constraints, *self._distance_band(kernel)]
-        problem = Spec("Problem", kernel=kernel, mass=mass, constraints=constraints, seed=self.seed)
-        order = _fair_order(self._streams, self.n, random)
+        streams = {"seed": self.seed, "paired": self.paired}
+        problem = Spec("Problem", kernel=kernel, mass=mass, constraints=constraints, **streams)
+        order = self._order(random)
         chain = np.arange(self.n) if isinstance(method, Rays) else order
-        with progress_bar(self.progress, self.n) as report:
-            runner = Runner(problem, chain, self.threads, self.executor, self.chains, report)
-            if isinstance(method, Rays):
-                table = self._rays(method, runner, order, random)
-            elif isinstance(method, PlainHMC):
-                table = self._plain(method, runner)
-            else:
-                table = self._calibrated(method, runner, freedom)
-        points, distances = runner.output
+        runner = Runner(problem, chain, self.threads, self.executor, self.chains, report)
         if isinstance(method, Rays):
-            diagnostics = diagnose_rays(distances, table, self.law, not method.stratified)
+            table = self._rays(method, runner, order, random)
+        elif isinstance(method, PlainHMC):
+            table = self._plain(method, runner)
+        else:
+            table = self._calibrated(method, runner, freedom)
+        return RawDraws(*runner.output, chain, table)
+
+    def diagnosed(self, run: RawDraws, kernel: Spec) -> Draws:
+        """Warns of what went wrong."""
+        if isinstance(self.method, Rays):
+            independent = not self.method.stratified
+            diagnostics = diagnose_rays(run.distances, run.table, self.law, independent)
         else:
             nominal = kernel.arguments["nominal"].ravel()
+            blur = self._shell_width() / self._law_width()
             diagnostics = diagnose_chains(
-                points, nominal, distances, chain, table, self.law, self.threads
+                run.points,
+                nominal,
+                run.distances,
+                run.chain,
+                run.table,
+                self.law,
+                blur,
+                self.threads,
             )
-        return Draws(points, distances, chain, diagnostics)
+        return Draws(run.points, run.distances, run.chain, diagnostics)
+
+    def _order(self, random: np.random.Generator) -> np.ndarray:
+        """The stratum of the law that each draw comes from. A pair's draws are neighbours."""
+        if not self.paired:
+            return _fair_order(self._streams, self.n, random)
+        pairs = _fair_order(self._streams // 2, self.n // 2, random)
+        order = np.add.outer(2 * pairs, [0, 1]).ravel()
+        return np.append(order, self._streams - 1) if self.n % 2 else order
 
     def _distance_band(self, kernel: Spec) -> list[Spec]:
         low, high = self.law.support()
@@ -120,10 +162,14 @@ class Sampler:
         farthest = min(_FARTHEST, (self.law.radius or 1) * (1 - 1e-6))
         return np.clip(self.law.ppf(quantiles), _NEAREST, farthest)
 
+    def _law_width(self) -> float:
+        """The standard deviation of logit d, as a normal law with the same middle would have."""
+        middle = np.clip(self.law.ppf([0.16, 0.84]), _NEAREST, _FARTHEST)
+        return max(float(np.ptp(_logit(middle))) / 2, 1e-12)
+
     def _shell_width(self) -> float:
         """In logit d. A shell must be thin beside the law itself."""
-        middle = np.clip(self.law.ppf([0.16, 0.84]), _NEAREST, _FARTHEST)
-        return float(np.clip(0.075 * np.ptp(_logit(middle)), 1e-3, 0.03))
+        return self.shell_width or float(np.clip(0.15 * self._law_width(), 1e-3, 0.03))
 
     def _rays(
         self, method: Rays, runner: Runner, order: np.ndarray, random: np.random.Generator
@@ -171,7 +217,8 @@ class Sampler:
         # Far chains take the most steps, so they start first. The farthest two are unlike any
         # other, and tune themselves.
         numbers, tables = np.arange(self.chains)[::-1], []
-        first = numbers[2::_SHARERS] if self.chains > 2 * _SHARERS else numbers[:0]
+        shares = self.chains > 2 * _SHARERS and not self.paired  # a pair must warm up in step
+        first = numbers[2::_SHARERS] if shares else numbers[:0]
         rest = np.setdiff1d(numbers, first)[::-1]
         if len(first):
             tables.append(found := run(first))

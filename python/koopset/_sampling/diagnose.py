@@ -21,8 +21,10 @@ def diagnose_chains(
     chain: np.ndarray,
     table: dict[str, np.ndarray],
     law: Truncated,
+    blur: float,
     threads: int,
 ) -> Diagnostics:
+    """``blur`` is the width of a chain's shell over that of the law."""
     table, calibrated = {"draws": np.bincount(chain), **table}, "target" in table
     run = Diagnostics(
         acceptance=float(np.average(table["acceptance"], weights=table["draws"])),
@@ -31,7 +33,7 @@ def diagnose_chains(
         **_against_law(distances, law),
         chains=table,
     )
-    return _warned(run, _problems(run, law) if calibrated else _plain_problems(run, law))
+    return _warned(run, _problems(run, law, blur) if calibrated else _plain_problems(run, law))
 
 
 def diagnose_rays(
@@ -112,7 +114,7 @@ def _plain_problems(run: Diagnostics, law: Truncated) -> list[str]:
     return problems
 
 
-def _problems(run: Diagnostics, law: Truncated) -> list[str]:
+def _problems(run: Diagnostics, law: Truncated, blur: float) -> list[str]:
     chains = run.chains
     count = len(chains["draws"])
     problems = _rejections(run, "raise CalibratedHMC's target_acceptance")
@@ -122,7 +124,7 @@ def _problems(run: Diagnostics, law: Truncated) -> list[str]:
             f"{missed.sum()} of {count} chains could not reach their distance, so {_gap(run, law)};"
             " ask for a tighter law or a radius, loosen the constraints, or free more entries"
         )
-    elif run.ks > 0.05 + 1 / count:
+    elif run.ks > 0.05 + 1 / count + 2 * math.sqrt(min(blur, 0.25) / chains["draws"].sum()):
         problems.append(f"{_gap(run, law)}; ask for a tighter law, or lower CalibratedHMC's width")
     if run.autocorrelation is not None and run.autocorrelation > 0.5:
         problems.append(

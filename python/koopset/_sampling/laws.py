@@ -169,6 +169,37 @@ class Exponential(Law):
         return np.where(x == d, np.log(-self.rate / np.expm1(-self.rate)) - self.rate * x, -np.inf)
 
 
+@dataclass(frozen=True)
+class LogitNormal(Law):
+    """logit d is normal. Near 0 that is a log-normal law, and it never leaves [0, 1]."""
+
+    median: float
+    width: float
+
+    def __str__(self) -> str:
+        return f"LogitNormal(median={self.median:.4g}, width={self.width:.3g})"
+
+    def _score(self, d: ArrayLike) -> np.ndarray:
+        from scipy.special import logit
+
+        return (logit(np.clip(d, 0, 1)) - logit(self.median)) / self.width
+
+    def cdf(self, d: ArrayLike) -> np.ndarray:
+        from scipy.special import ndtr
+
+        return ndtr(self._score(d))
+
+    def ppf(self, q: ArrayLike) -> np.ndarray:
+        from scipy.special import expit, logit, ndtri
+
+        return expit(logit(self.median) + self.width * ndtri(q))
+
+    def logpdf(self, d: ArrayLike) -> np.ndarray:
+        x = np.clip(d, 1e-300, 1 - 1e-16)
+        stretch = np.log(self.width * np.sqrt(2 * np.pi) * x * (1 - x))
+        return np.where(x == d, -(self._score(x) ** 2) / 2 - stretch, -np.inf)
+
+
 class Truncated:
     """A user's law, checked and cut off at ``radius``."""
 

@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from .._base import checks as check
 
-_SHAPES = ("auto", "metric", "gramian")
+_SHAPES = ("auto", "metric", "gramian", "proportional")
 
 
 @dataclass(frozen=True)
@@ -17,9 +17,10 @@ class CalibratedHMC:
     Parameters
     ----------
     shape
-        The mass matrix, which stretches the directions that the kernel hardly sees. "metric" is
-        exact near the nominal and suits up to 400 free entries, "gramian" suits any size, and
-        "auto" chooses.
+        The mass matrix. "metric" and "gramian" stretch the directions that the kernel hardly
+        sees: the first is exact near the nominal and suits up to 400 free entries, and the second
+        suits any size. "proportional" moves each coefficient of [K − I, B] in proportion to its
+        size, so that absent terms stay absent. "auto" chooses.
     width
         The spread of a chain's logit distance. By default 0.03, or less for a narrow law.
     warmup

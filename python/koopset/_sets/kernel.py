@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._adapters import as_model
+from .._base import checks as check
 from .._core import Spec
 from .._kernels import Kernel, KoopmanKernel, OperatorKernel
 from .._models.model import KoopmanModel
@@ -18,8 +20,14 @@ from .._sampling.chains import Sampler
 from .._sampling.constraints import Constraint, SpectralRadius, as_constraints
 from .._sampling.laws import DEFAULT_LAW
 from .._sampling.methods import CalibratedHMC, PlainHMC, Rays
-from .uncertainty_set import UncertaintySet
-from .weighting import weighted_kernel
+from .._sampling.sizing import MedianSize
+from .mismatch import Mismatch, Regressors
+from .origins import KernelOrigin
+from .proportional import forecast_rows, proportional_mass
+from .uncertainty_set import UncertaintySet, make_set
+from .weighting import shorter_kernels, weighted_kernel
+
+_SATURATED = 0.8
 
 
 def sample(
@@ -28,6 +36,7 @@ def sample(
     *,
     kernel: Kernel | None = None,
     distance: Any = DEFAULT_LAW,
+    mismatch: float | None = None,
     radius: float | None = None,
     constraints: Iterable[SpectralRadius | Constraint] | SpectralRadius | Constraint = (),
     free: ArrayLike | None = None,
@@ -50,6 +59,11 @@ def sample(
     distance
         The law of the distance from the nominal: `Beta`, `Exponential`, or a frozen scipy.stats
         law on [0, 1].
+    mismatch
+        In place of ``distance``, for a fitted model: how far the median draw's one-step change is
+        off on the fitted data, as a share of the spread of that change. 0.15 is 15%. Each
+        coefficient then moves in proportion to its size, and draws 2k and 2k + 1 lie on opposite
+        sides of the nominal, so that a few make a balanced set of scenarios.
     radius
         No sample lies farther than this.
     constraints
@@ -90,7 +104,35 @@ def sample(
     """
     model = as_model(nominal)
     sampler = Sampler(n, distance, radius, method, chains, seed, threads, executor, progress)
-    return draw_set(model, sampler, kernel=kernel, constraints=constraints, free=free)
+    size = None if mismatch is None else _median_mismatch(model, mismatch, distance, sampler)
+    return draw_set(model, sampler, kernel=kernel, constraints=constraints, free=free, size=size)
+
+
+def _median_mismatch(
+    model: KoopmanModel, wanted: Any, distance: Any, sampler: Sampler
+) -> MedianSize:
+    wanted = check.number(wanted, "mismatch", "[1e-6, 10]")
+    if distance is not DEFAULT_LAW:
+        raise ValueError("mismatch and distance both give the set's size; drop one of them")
+    if isinstance(sampler.method, PlainHMC):
+        raise ValueError(
+            "PlainHMC's distances follow no law, so it cannot hold a mismatch; "
+            "use CalibratedHMC or Rays"
+        )
+    if Regressors.of(model) is None:
+        raise ValueError(
+            "mismatch is measured on the data that a model was fitted to, and this one has none; "
+            "fit it with ks.edmd or ks.fit, or give distance instead"
+        )
+    if (measure := Mismatch.about(model)) is None:
+        raise ValueError(
+            "mismatch is a share of the spread of the model's one-step change, which is the same "
+            "all over its data; fit a log in which the plant moves, or give distance instead"
+        )
+    rows, columns = measure.nominal.shape
+    return MedianSize(
+        "mismatch", wanted, lambda points: measure(points.reshape(-1, columns, columns)[:, :rows])
+    )
 
 
 def draw_set(
@@ -101,34 +143,43 @@ def draw_set(
     constraints: Any = (),
     free: ArrayLike | None = None,
     mass: Spec | None = None,
+    size: MedianSize | None = None,
 ) -> UncertaintySet:
     """`sample`, under a ``mass`` on [[K, B], [0, 1]] in place of the kernel's own."""
     constraints = as_constraints(constraints)
-    size, point = len(model.operator), augmented(model)
+    d, point = len(model.operator), augmented(model)
     sampler.reserve(point.size)
-    kernel = _operator_kernel(kernel, model, len(point)).resolve(point)
+    first = _operator_kernel(kernel, model, len(point)).resolve(point)
     mask = free_entries(free, model, len(point))
-    bounds = [bound for c in constraints if (bound := c.core(model.operator, mask))]
-    core = measurable(kernel, point, np.flatnonzero(mask.any(axis=1)))
-    if isinstance(sampler.method, PlainHMC):
+    shape = None if isinstance(sampler.method, PlainHMC) else sampler.method.shape
+    proportional = shape == "proportional" or (shape == "auto" and size is not None)
+    if proportional:
+        mask = forecast_rows(model, mask)
+        mass = proportional_mass(model, mask)
+    elif shape is None:
         mass = mass_matrices.entrywise(mask)
-    elif mass is None:
-        mass = mass_matrices.stretched(core, mask, sampler.method.shape, sampler.threads)
+    bounds = [bound for c in constraints if (bound := c.core(model.operator, mask))]
 
-    draws = sampler.run(core, mass, bounds, int(mask.sum()))
-    points = draws.points.reshape(-1, *point.shape)
-    return UncertaintySet(
-        operators=points[:, :size, :size],
-        input_matrices=points[:, :size, size:] if len(point) > size else None,
-        distances=draws.distances,
-        chain=draws.chain,
-        model=model,
-        kernel=kernel,
-        free=mask[:size],
-        diagnostics=draws.diagnostics,
+    # At a distance near 1 the kernel tells no draws apart, and a shorter horizon takes its place.
+    others = shorter_kernels(model, first) if size is not None and kernel is None else ()
+    for chosen in chain([first], others):
+        core = measurable(chosen, point, np.flatnonzero(mask.any(axis=1)))
+        factor = mass or mass_matrices.stretched(core, mask, str(shape), sampler.threads)
+        if size is None or size.pilot_distance(core, factor, sampler) < _SATURATED:
+            break
+
+    problem = core, factor, bounds, int(mask.sum())
+    draws = sampler.run(*problem) if size is None else size.run(sampler, *problem)
+    origin = KernelOrigin(
+        kernel=chosen,
+        free=mask[:d],
         seed=sampler.seed,
-        settings=sampler.settings(constraints),
+        settings=sampler.settings(constraints) | ({size.name: size.wanted} if size else {}),
+        run=draws.diagnostics,
+        redrawable=mass is None and not constraints,
     )
+    plants = draws.points.reshape(-1, *point.shape)
+    return make_set(model, plants, origin, distances=draws.distances, chain=draws.chain)
 
 
 def augmented(model: KoopmanModel) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The default kernel of a fitted model: its weighted kernel, mended where that would mislead."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._base.records import storable
 from .._core import Spec
 from .._kernels import KoopmanKernel, spectral_radius
+from .._models.lifting import Role
 from .._models.model import Fit, KoopmanModel
 
 _STEPS, _SPURIOUS = 80, 10  # this growth of K beyond its linearisation's is not believed
@@ -56,6 +58,26 @@ def weighted_kernel(model: KoopmanModel, point: np.ndarray, horizon: Any) -> Koo
     ):
         return deeper
     return kernel
+
+
+def shorter_kernels(model: KoopmanModel, default: Any) -> Iterator[KoopmanKernel]:
+    """Kernels that are ever less quick to put a change at a distance near 1.
+
+    The last ones only scale each observable. Whitening would magnify whatever the data hardly
+    holds, such as the part of a smooth signal that its delays do not foretell.
+    """
+    assert model.statistics is not None
+    for horizon in (20, 5):
+        yield replace(default, horizon=horizon)
+    root, identity = model.statistics.initial, np.eye(len(model.statistics.initial))
+    ones = np.flatnonzero(model.lifting.roles == Role.CONSTANT)[-1:]
+    means = root @ root[ones].T / np.square(root[ones]).sum(axis=1)
+    spread = np.linalg.norm(root - means @ root[ones], axis=1)
+    spread[ones], means[ones] = 1, 0
+    shear = means @ identity[ones]
+    initial, readout = (identity + shear) * spread, (identity - shear) / spread[:, None]
+    for horizon in (5, 2):
+        yield KoopmanKernel(default.order, horizon, default.discount, initial, readout)
 
 
 def _gain(kernel: KoopmanKernel, point: np.ndarray) -> float:
