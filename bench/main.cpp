@@ -1,14 +1,15 @@
 // Times the core's hot paths. An argument names one part; --quick only shows that they all run.
 #include <cstdio>
+#include <numeric>
 #include <stdexcept>
 #include <string_view>
 
 #include "chains/chains.hpp"
 #include "chains/rays.hpp"
 #include "control/feedback.hpp"
+#include "dynamics/rollout.hpp"
 #include "gradients.hpp"
 #include "linalg/spectral_radius.hpp"
-#include "rollout/rollout.hpp"
 #include "runtime/denormals.hpp"
 #include "targets/preconditioner.hpp"
 
@@ -93,19 +94,21 @@ double time_rollout(Index size, int rounds) {
   constexpr Index kSteps = 50;
   const Matrix models = Matrix::Constant(kModels, size, 0.99 / static_cast<double>(size));
   const Matrix starts = Matrix::Ones(kStarts, size);
-  const Rollout rollout{{models.data(), kModels, size},
+  std::vector<Index> window(size);
+  std::iota(window.begin(), window.end(), 0);
+  const Dynamics dynamics{{size, {}, {}}, window, {0}, 1};
+  const Rollout rollout{dynamics,
+                        {},
+                        {models.data(), kModels, size},
                         {starts.data(), kStarts, size},
                         {nullptr, 1, 0},
                         {nullptr, 0, 0},
                         {},
                         Vector::Constant(1, 100),
                         kSteps,
-                        kSteps,
-                        1,
-                        1};
-  const ProgramLifting lifting(size, {}, Indices::LinSpaced(size, 0, size - 1));
+                        kSteps};
   Vector ends(kModels * kStarts);
-  const double time = race({[&] { rollout.run(lifting, ends.data(), {}); }}, rounds)[0];
+  const double time = race({[&] { rollout.run(ends.data(), {}); }}, rounds)[0];
   if (!ends.allFinite()) throw std::runtime_error("a rollout diverged");
   return time / (kModels * kStarts * kSteps);
 }

@@ -1,5 +1,5 @@
+#include "dynamics/rollout.hpp"
 #include "linalg/spectral_radius.hpp"
-#include "rollout/rollout.hpp"
 #include "testing.hpp"
 
 namespace koopset::testing {
@@ -71,18 +71,20 @@ const Test rollout("a rollout with a ragged last block", [] {
   constexpr Index kStarts = 37;
   const Matrix model = (Matrix(1, 2) << 0.5, 0.25).finished();  // x⁺ = x / 2 + x² / 4
   const Vector starts = Vector::LinSpaced(kStarts, -1, 30);
-  const Rollout job{{model.data(), 1, 2},
+  const Program square{1, {{Program::Kind::kProduct, 0, 0, 0, -kInfinity, kInfinity}}, {}};
+  const Dynamics dynamics{square, {0, 2}, {0}, 1};
+  const Rollout job{dynamics,
+                    {},
+                    {model.data(), 1, 2},
                     {starts.data(), kStarts, 1},
                     {nullptr, 1, 0},
                     {nullptr, 0, 0},
                     {},
                     Vector::Constant(1, 100),
                     2,
-                    2,
-                    1,
-                    1};
+                    2};
   Vector ends(kStarts);
-  job.run(ProgramLifting(1, {{0, 0, 0}}, Indices::LinSpaced(2, 0, 2)), ends.data(), {2, {}});
+  job.run(ends.data(), {2, {}});
   const auto next = [](double x) { return x / 2 + x * x / 4; };
   for (Index k = 0; k < kStarts; ++k) {
     const double expected = next(next(starts[k]));
