@@ -84,9 +84,9 @@ class MedianSize:
         if abs(miss) < _MISSED:
             return draws
         problem = (
-            f"the median {self.name} is {self.wanted * math.exp(miss):.3g}, and no law of distances "
-            f"brings it to {self.wanted:.3g}; ask for less, loosen the constraints or the radius, "
-            "or shorten the kernel's horizon"
+            f"the median {self.name} is {self.wanted * math.exp(miss):.3g}, and no law of "
+            f"distances brings it to {self.wanted:.3g}; ask for less, loosen the constraints or "
+            "the radius, or shorten the kernel's horizon"
         )
         check.notify(problem, SamplingWarning)
         warnings = (*draws.diagnostics.warnings, problem)

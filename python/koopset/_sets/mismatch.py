@@ -1,9 +1,10 @@
 """The size of a change in a model, measured on the data that the model was fitted to.
 
 A draw's one-step forecast of a state differs from the nominal's by C Δ r, where r = [z; u], Δ is
-the change in [K B] and C reads the state off z. Its *mismatch* is the root mean square of that over the
-fitted steps and the states, each in standard deviations of the nominal's own one-step change. With
-F Fᵀ the mean of r rᵀ, it is the Frobenius norm of S⁻¹ C Δ F over the root of the number of states.
+the change in [K B] and C reads the state off z. Its *mismatch* is the root mean square of that over
+the fitted steps and the states, each in standard deviations of the nominal's own one-step change.
+With F Fᵀ the mean of r rᵀ, it is the Frobenius norm of S⁻¹ C Δ F over the root of the number of
+states.
 """
 
 from dataclasses import dataclass

@@ -29,7 +29,7 @@ _MOST_DENSE = 2**22  # numbers in the blocks of rows that cancel, beyond which o
 def forecast_rows(model: KoopmanModel, free: np.ndarray) -> np.ndarray:
     """``free`` without the rows of nonlinear terms, which a forecast works out anew from the state.
 
-    Their noise would make up most of the kernel's distance, and the rows that matter would go unheld.
+    Their noise would make up most of the kernel's distance, and leave the other rows unheld.
     """
     mask = free.copy()
     mask[np.flatnonzero(model.lifting.roles == Role.NONLINEAR)] = False
