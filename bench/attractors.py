@@ -71,9 +71,7 @@ class Plant:
 
 
 PLANTS = {
-    "Duffing": Plant(
-        lambda x, y: (y, x - x**3 - 0.3 * y), 0.05, ((-2, -2), (2, 2)), 3, same_wells
-    ),
+    "Duffing": Plant(lambda x, y: (y, x - x**3 - 0.3 * y), 0.05, ((-2, -2), (2, 2)), 3, same_wells),
     "Van der Pol": Plant(
         lambda x, y: (y, (1 - x * x) * y - x), 0.05, ((-3, -3), (3, 3)), 3, same_motion
     ),
