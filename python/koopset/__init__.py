@@ -16,6 +16,7 @@ from ._forecast.bands import Band
 from ._identify.edmd import edmd
 from ._identify.fit import fit
 from ._kernels import KoopmanKernel, TraceKernel, TrajectoryKernel
+from ._loading import load
 from ._models.model import KoopmanModel
 from ._models.observables import (
     Delays,
@@ -38,11 +39,12 @@ from ._sampling import (
 )
 from ._scores.evaluate import evaluate
 from ._scores.evaluation import Evaluation
+from ._scores.residuals import Residuals, residuals
 from ._sets.calibrated.calibrate import calibrate
 from ._sets.family import sample_family
 from ._sets.kernel import sample
 from ._sets.trajectories import TrajectorySet, sample_trajectories
-from ._sets.uncertainty_set import UncertaintySet, load
+from ._sets.uncertainty_set import UncertaintySet
 
 if _TYPE_CHECKING:
     from . import control, plot
@@ -67,6 +69,7 @@ __all__ = [
     "RadialBasis",
     "RandomFourier",
     "Rays",
+    "Residuals",
     "SamplingWarning",
     "SpectralRadius",
     "Table",
@@ -85,6 +88,7 @@ __all__ = [
     "plot",
     "read_matrix",
     "read_table",
+    "residuals",
     "sample",
     "sample_family",
     "sample_trajectories",

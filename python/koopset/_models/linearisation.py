@@ -11,6 +11,7 @@ from .dynamics import Dynamics, plant
 from .estimator import Estimator
 from .filter import along_run
 from .lifting import Role
+from .stages import Projection
 from .starts import every_start, windows
 from .view import Model
 
@@ -35,6 +36,8 @@ def operating_point(model: Model) -> Point:
 def slopes(model: Model, about: Point | None = None) -> np.ndarray:
     """T = ∂z/∂s, (d, window): its mean over the fitted log, or at rest ``about`` a point."""
     lifting = model.lifting
+    if isinstance(projection := lifting.reduces and lifting.stages[-1], Projection):
+        return projection.matrix
     exact = lifting.sources[:, None] == np.arange(lifting.window)
     computed = (lifting.sources < 0) & (lifting.roles != Role.CONSTANT)
     if not computed.any():

@@ -172,7 +172,7 @@ class Waves:
         return x + [program.sum(x, frequency, phase, Kind.COS) for frequency, phase in waves]
 
 
-@storable("units")
+@storable("tanh_units")
 @dataclass(frozen=True, eq=False)
 class Units:
     """Appends the saturating unit tanh(weight · x + bias) for each weight."""
