@@ -10,8 +10,10 @@ from matplotlib.transforms import offset_copy
 from . import checks as check
 
 BLUE, RED, GREY, INK = "#2563a8", "#c8452f", "#9aa0a6", "#202124"
-COLOURS = (BLUE, "#d98a1f", "#2e8b57", "#8456b0", RED, "#1c9aa8")
+AMBER, GREEN = "#d98a1f", "#2e8b57"
+COLOURS = (BLUE, AMBER, GREEN, "#8456b0", RED, "#1c9aa8")
 PAGE: Any = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
+_SECONDS = ("s", "sec", "second", "seconds")
 
 
 def new_figure(size: tuple[float, float]) -> Figure:
@@ -63,6 +65,12 @@ def heading(ax: Axes, text: str) -> None:
 
 def with_unit(name: str, unit: str | None) -> str:
     return literal(f"{name} ({unit})" if unit else name)
+
+
+def frequency_label(dt: float | None, time_unit: str = "") -> str:
+    if not (dt and time_unit):
+        return "frequency (cycles per unit of time)" if dt else "cycles per step"
+    return with_unit("frequency", "Hz" if time_unit.lower() in _SECONDS else f"1/{time_unit}")
 
 
 def channel(key: int | str, names: tuple[str, ...], what: str) -> int:

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import plot
-from .._base.style import PAGE, heading, literal, with_unit
+from .._base.style import PAGE, frequency_label, heading, literal, with_unit
 from .._scores.evaluation import Evaluation
 from .._sets.uncertainty_set import UncertaintySet
 from .holdout import Parts, used_for
@@ -20,7 +20,6 @@ from .holdout import Parts, used_for
 _MOST_STATES = 3
 _MOST_INPUTS = 2
 _MOST_MODELS = 150  # in the cloud of eigenvalues
-_SECONDS = ("s", "sec", "second", "seconds")
 
 
 def _one_legend(axes: list[Axes]) -> None:
@@ -34,10 +33,6 @@ def _add_unit(ax: Axes, unit: str | None) -> None:
     """A model keeps its columns' names, but not their units."""
     if unit:
         ax.set_ylabel(f"{ax.get_ylabel()} ({literal(unit)})")
-
-
-def _frequency_label(time_unit: str) -> str:
-    return with_unit("frequency", "Hz" if time_unit.lower() in _SECONDS else f"1/{time_unit}")
 
 
 def _page(
@@ -72,9 +67,8 @@ def _page(
         if timed:
             for j in states:
                 _add_unit(axes[j], log.units.get(model.state_names[j]))
-        if clock:
-            label = with_unit(axes[-1].get_xlabel(), clock) if timed else _frequency_label(clock)
-            axes[-1].set_xlabel(label)
+        time = with_unit(axes[-1].get_xlabel(), clock)
+        axes[-1].set_xlabel(time if timed else frequency_label(model.dt, clock))
 
     axes = list(data.subplots(len(columns), sharex=True, squeeze=False)[:, 0])
     for ax, k in zip(axes, columns, strict=True):

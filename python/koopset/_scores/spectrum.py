@@ -25,6 +25,7 @@ from .._linear.system import LinearSystem
 from .._models.filter import along_run
 from .._models.model import KoopmanModel
 
+INFORMATIVE = 0.3  # the relative standard error above which an estimate says nothing
 _LAGS, _PAST_DEAD_TIME = 20, 8
 _SLOW_POLES = 1 - 0.5 * 0.66 ** np.arange(9)  # time constants from 1.4 to 55 steps
 _ROWS_A_TERM = 10

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._base import checks as check
-from .._base.style import COLOURS, axes_or_new, channel, legend, literal
+from .._base.style import COLOURS, axes_or_new, channel, frequency_label, legend, literal
 from .._linear.system import LinearSystem
 from .._models.dynamics import plant
 from .._models.linearisation import linearise
 from .._models.model import KoopmanModel
-from .._scores.spectrum import LogMoments, kept_runs
+from .._scores.spectrum import INFORMATIVE, LogMoments, kept_runs
 from .._sets.uncertainty_set import UncertaintySet
 
 _MOST_MODELS = 300
@@ -19,7 +19,6 @@ _WORK = 3 * 10**6  # in models × order³, for each frequency
 _FEWEST_MODELS = 20
 _LEVEL = 0.9
 _ERRORS = 2  # standard errors on each side of the log's estimate
-_INFORMATIVE = 0.3  # the relative standard error above which the log says nothing
 
 
 def _systems(models: Any, state: int | str) -> tuple[KoopmanModel, LinearSystem, int]:
@@ -200,7 +199,7 @@ def frequency_response(
         _draw_bands(ax, x, edges, colours, label)
     legend(ax, ncols=3)
     name = literal(model.state_names[j])
-    ax.set_xlabel("frequency (cycles per unit of time)" if model.dt else "cycles per step")
+    ax.set_xlabel(frequency_label(model.dt))
     ax.set_ylabel(f"phase of {name} (°)" if phase else f"gain to {name}")
     return ax
 
@@ -219,8 +218,9 @@ def _estimate(model: KoopmanModel, radians: np.ndarray, j: int) -> tuple[np.ndar
     """The log's, and its relative standard error, which is NaN where it says nothing."""
     moments = LogMoments.of_fit(model)
     if moments is None:
-        return np.full((2, len(radians), model.n_inputs), np.nan)
+        unknown = np.full((len(radians), model.n_inputs), np.nan)
+        return unknown, unknown
     estimate, error = (part[:, j] for part in moments.plant(model.feedthrough).response(radians))
     lasting = radians * moments.rows > 2 * np.pi  # the log holds a whole cycle
-    known = (error < _INFORMATIVE * np.abs(estimate)) & lasting[:, None]
+    known = (error < INFORMATIVE * np.abs(estimate)) & lasting[:, None]
     return estimate, error / np.where(known, np.abs(estimate), np.nan)

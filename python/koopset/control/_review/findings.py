@@ -1,0 +1,175 @@
+"""From what a review measured to what it says, and whether that fails the controller.
+
+The limits were chosen on the rigs that bench/review.py marks for tuning.
+"""
+
+import textwrap
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from ..._scores.residuals import Residuals
+from .evidence import LoggedLoop
+from .margins import Margins
+from .trials import ROUNDING, Trial
+
+_DISK = 0.1, 0.3  # each pair holds the limit for a failure, and then the one for a caution
+_SHARE = 0.8, 0.95
+_KERNEL_SHARE = 0.4, 0.8  # its draws are no physical plants, and sound loops lose some
+_LOOP_ERROR = 0.7, 0.35
+_NOISE = 0.7, 0.3  # of the room that an input has
+_UNEXPLAINED = 0.1  # the share of the residuals' variance that earns a caution
+_GROWTH = 5  # over a log's length, in nepers; a drift in the log can look like less
+
+
+class Grade(Enum):
+    SOUND = "ok"
+    CAUTION = "note"
+    FAILED = "FAIL"
+    UNKNOWN = "-"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One check: its ``topic``, its ``grade`` and a sentence, ``text``."""
+
+    topic: str
+    grade: Grade
+    text: str
+
+    def lines(self, width: int) -> list[str]:
+        """As a row of a table, wrapped."""
+        lead = f"{self.grade.value:<6}{self.topic:<16}"
+        return textwrap.wrap(lead + self.text, width, subsequent_indent=len(lead) * " ")
+
+
+def _above(value: float, limits: tuple[float, float]) -> Grade:
+    return _below(-value, (-limits[0], -limits[1]))
+
+
+def _below(value: float, limits: tuple[float, float]) -> Grade:
+    if not value >= limits[0]:
+        return Grade.FAILED
+    return Grade.CAUTION if value < limits[1] else Grade.SOUND
+
+
+def _period(radians: float) -> str:
+    return f"a period of {2 * np.pi / radians:,.{0 if radians < 0.6 else 1}f} steps"
+
+
+def motion(pole: complex) -> str:
+    """Of an unstable pole."""
+    if abs(pole) < 1 + 1e-7:
+        return "never settles"
+    doubling = np.log(2) / np.log(abs(pole))
+    text = f"doubles every {doubling:,.{0 if doubling > 10 else 1}f} steps"
+    return f"{text}, swinging with {_period(abs(np.angle(pole)))}" if np.angle(pole) else text
+
+
+def of_instability(pole: complex, holds_if_negated: bool) -> Finding:
+    text = f"the loop is unstable on the model itself: an error {motion(pole)}"
+    if holds_if_negated:
+        text += "; it is stable with the opposite sign, and a controller must carry its own"
+    return Finding("margins", Grade.FAILED, text)
+
+
+def of_margins(margins: Margins) -> Finding:
+    grade, (low, high) = _below(margins.disk, _DISK), margins.gain
+    text = (
+        f"gain {low:.2g} to {high:.3g} times, phase {margins.phase:.0f}°, "
+        f"delay {margins.delay:.3g} steps, disk {margins.disk:.2f}, "
+        f"peak sensitivity {margins.peak_sensitivity:.2f}"
+    )
+    if grade is not Grade.SOUND:
+        text = f"the loop is close to instability at {_period(margins.peak_frequency)}: {text}"
+    return Finding("margins", grade, text)
+
+
+def of_own_poles(poles: np.ndarray) -> Finding:
+    radius = np.abs(poles).max(initial=0)
+    if radius <= 1 + 1e-4:
+        integrating = np.count_nonzero(np.abs(poles - 1) < 1e-4)
+        besides = f", but for {integrating} at 1 that integrate" if integrating else ""
+        return Finding("own poles", Grade.SOUND, f"all are stable{besides}")
+    text = (
+        f"the controller is unstable by itself (a pole of size {radius:.4g}), so it needs "
+        "anti-windup, and must not run while the loop is open"
+    )
+    return Finding("own poles", Grade.CAUTION, text)
+
+
+def of_noise(names: list[str], noise: np.ndarray, room: np.ndarray, logged: np.ndarray) -> Finding:
+    """Each input's RMS under sensor noise, its distance to a bound, and its RMS in the log."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        of_log, of_room = np.nan_to_num([noise / logged, noise / room], nan=0)
+    k = int(np.maximum(of_log, of_room).argmax())
+    grade = _above(max(of_log[k], of_room[k]), _NOISE)
+    text = f"sensor noise moves {names[k]} by {noise[k]:.3g} RMS, "
+    if of_room[k] > of_log[k]:
+        text += f"{of_room[k]:.0%} of the way to its bound"
+        harm = "it will saturate, and the loop's gain with it"
+    else:
+        text += f"{of_log[k]:.0%} of its spread in the log"
+        harm = "it will reach amplitudes that the log never tried"
+    return Finding("noise", grade, text if grade is Grade.SOUND else f"{text}: {harm}")
+
+
+def of_trial(trial: Trial, *, physical: bool = True) -> Finding:
+    grade = _below(trial.share, _SHARE if physical else _KERNEL_SHARE)
+    lost = np.count_nonzero(~trial.stable)
+    text = f"{'only ' if grade is Grade.FAILED else ''}{trial.share:.0%} of {len(trial.poles)} "
+    text += f"plants from {trial.name} stay stable"
+    if lost:
+        text += f"; on the worst an error {motion(trial.poles[np.abs(trial.poles).argmax()])}"
+    return Finding("other plants", grade, text)
+
+
+def of_excitation(logged: LoggedLoop, radians: np.ndarray) -> Finding:
+    k = int(logged.error.argmax())
+    grade, where = _above(logged.error[k], _LOOP_ERROR), _period(radians[k])
+    known = f"its distance from instability is known to {logged.error[k]:.0%}"
+    if grade is Grade.SOUND:
+        return Finding("excitation", grade, f"the log covers what the loop leans on: {known}")
+    text = (
+        f"the loop leans on {where}, where the log has too little excitation: {known}; log with "
+        "more excitation there, or make the loop gentler"
+    )
+    return Finding("excitation", grade, text)
+
+
+def of_logged_loops(whole: LoggedLoop, levels: list[LoggedLoop], names: tuple[str, ...]) -> Finding:
+    topic = "on the log"
+    if whole.growth > _GROWTH:
+        text = (
+            "the loop is unstable on the response that the log itself shows, which the model "
+            f"misses: an error {motion(whole.pole)}"
+        )
+        return Finding(topic, Grade.FAILED, text)
+    for level in levels:
+        if level.growth > _GROWTH and level.error.max() < _LOOP_ERROR[0]:
+            at = ", ".join(f"{n} = {y:.4g}" for n, y in zip(names[:3], level.mean, strict=False))
+            text = (
+                f"the plant is not linear over its log, and near {at} the loop is unstable: an "
+                f"error {motion(level.pole)}"
+            )
+            return Finding(topic, Grade.FAILED, text)
+    return Finding(topic, Grade.SOUND, "the loop is stable on the response that the log shows")
+
+
+def of_logged_feedback(pole: complex | None, rows: int) -> Finding:
+    topic = "log's feedback"
+    if pole is None:
+        return Finding(topic, Grade.SOUND, "the log shows none")
+    if rows * np.log(max(abs(pole), ROUNDING)) <= _GROWTH:
+        return Finding(topic, Grade.SOUND, "it stabilises the model, as it did the plant")
+    text = (
+        "the feedback that held the plant in the log does not stabilise the model (an error "
+        f'{motion(pole)}), so the model is wrong; fit it with order="auto"'
+    )
+    return Finding(topic, Grade.FAILED, text)
+
+
+def of_residuals(residuals: Residuals) -> Finding:
+    minor = residuals.passed or residuals.explained.max() < _UNEXPLAINED
+    return Finding("residuals", Grade.SOUND if minor else Grade.CAUTION, residuals.verdict)

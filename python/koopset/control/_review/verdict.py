@@ -1,0 +1,288 @@
+"""The review itself: what it measures, in which order, and its result."""
+
+import sys
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._adapters import as_model
+from ..._base import checks as check
+from ..._linear.system import LinearSystem
+from ..._models.model import KoopmanModel
+from ..._scores.residuals import Residuals, tested
+from ..._scores.spectrum import LogMoments, kept_runs
+from ..._sets.uncertainty_set import UncertaintySet
+from .._controller.base import Controller
+from .._scenarios import as_scenarios
+from . import findings as say
+from .drift import drifted
+from .evidence import LoggedLoop, logged_feedback_pole
+from .findings import Finding, Grade
+from .laws import LinearLaw, as_law, require_one_rate
+from .margins import LoopResponse, Margins
+from .trials import ROUNDING, Trial, affordable, kernel_plants, reachable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_WIDTH = 100
+_QUIET = 1e-3  # the sensor noise under which MPC is probed, where no log gives one
+
+
+class ReviewWarning(UserWarning):
+    """A design has failed its review. `review` gives the details.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", ks.control.ReviewWarning)  # a failed design now raises
+    """
+
+
+@dataclass(eq=False, repr=False)
+class Review:
+    """What `review` returns. Whatever could not be measured is None, or empty.
+
+    Attributes
+    ----------
+    findings
+        Each check's ``topic``, ``grade`` and ``text``.
+    model
+        The nominal model.
+    controller_poles
+        The controller's own.
+    margins
+        ``gain`` (lower, upper), ``phase`` in degrees, ``delay`` in steps, ``disk``,
+        ``peak_sensitivity`` and ``noise_gain``, at the plant's inputs. None for an unstable loop.
+    input_noise
+        The RMS of each input that it sets, under sensor noise as large as the residuals.
+    trials
+        For each set, its ``name``, the ``share`` that stays stable, the mask ``stable``, and the
+        ``worst`` plant, with the matrices ``a``, ``b``, ``c`` and ``d``.
+    residuals
+        The model's, on its log.
+
+    Examples
+    --------
+    >>> model = ks.KoopmanModel([[0.9]], [0.5])
+    >>> result = ks.control.review(ks.control.robust_lqr(model, ks.control.Cost(input=1), seed=0))
+    >>> result.passed, result.reasons, result.margins.phase > 60
+    (True, [], True)
+    """
+
+    findings: list[Finding]
+    model: KoopmanModel
+    controller_poles: np.ndarray | None = None
+    margins: Margins | None = None
+    input_noise: np.ndarray | None = None
+    trials: list[Trial] = field(default_factory=list)
+    residuals: Residuals | None = None
+    law: LinearLaw | None = None
+    loop: LoopResponse | None = None
+    logged: LoggedLoop | None = None
+
+    @property
+    def reasons(self) -> list[str]:
+        """Why it failed, in plain words. Empty if it passed."""
+        return [found.text for found in self.findings if found.grade is Grade.FAILED]
+
+    @property
+    def cautions(self) -> list[str]:
+        """What is worth knowing, and does not fail it."""
+        return [found.text for found in self.findings if found.grade is Grade.CAUTION]
+
+    @property
+    def passed(self) -> bool:
+        """Whether no check failed."""
+        return not self.reasons
+
+    @property
+    def verdict(self) -> str:
+        """The outcome, in one line."""
+        if self.reasons:
+            more = len(self.reasons) - 1
+            return f"Review FAILED: {self.reasons[0]}" + (f" (and {more} more)" if more else "")
+        verdict = "Review passed" if self.logged else "Review passed, on the model alone"
+        notes = len(self.cautions)
+        return f"{verdict}, with {notes} {'note' if notes == 1 else 'notes'}" if notes else verdict
+
+    def __repr__(self) -> str:
+        lines = (line for found in self.findings for line in found.lines(_WIDTH))
+        return "\n".join([self.verdict if self.passed else "Review FAILED", *lines])
+
+    def plot(self) -> "Figure":
+        """One page: the findings, the plant beside its log, the margins, and the other plants.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> model = ks.KoopmanModel([[0.9]], [0.5])
+        >>> feedback = ks.control.robust_lqr(model, ks.control.Cost(input=1), seed=0)
+        >>> ks.control.review(feedback).plot().savefig("review.png")
+        """
+        from .page import Page
+
+        return Page(self).draw()
+
+
+def review(controller: Any, models: Any = None) -> Review:
+    """Check a controller as an engineer would before switching it on.
+
+    It measures the loop's margins and noise, and tries it on sets that no design has seen. Where
+    the model keeps its log, it also asks whether the loop is stable on the response that the log
+    itself shows, whether the log excited what the loop leans on, whether any feedback in the log
+    stabilises the model, and whether the residuals are sound.
+
+    All of that is for small signals about the log's operating point, while no bound acts. One
+    controller and model always get the same review.
+
+    Parameters
+    ----------
+    controller
+        A result of `robust_lqg` or `robust_lqr`, an `MPC`, or a linear python-control system. That
+        takes the measured outputs, and then perhaps their references, and carries its own sign.
+    models
+        The plant: a model, a python-control system, or a set or a list of models, each of which is
+        tried too. By default the controller's own model.
+
+    Returns
+    -------
+    Review
+        With ``passed``, ``reasons`` and ``plot()``. It prints each finding.
+
+    Examples
+    --------
+    >>> model = ks.KoopmanModel([[0.9]], [0.5])
+    >>> feedback = ks.control.robust_lqr(model, ks.control.Cost(input=1), seed=0)
+    >>> ks.control.review(feedback).verdict
+    'Review passed, on the model alone'
+    >>> ks.control.review(feedback, ks.KoopmanModel([[0.9]], [-0.5])).passed
+    False
+    """
+    model, given = _subject(controller, models)
+    plant, runs = reachable(model), kept_runs(model)
+    residuals = tested(model, runs) if runs else None
+    spread = np.nanstd(np.vstack([run.states for run in runs]), axis=0) if runs else 1.0
+    quiet = _QUIET * np.where(spread > 0, spread, np.ones(plant.outputs))
+    law = as_law(controller, model, plant, np.maximum(residuals.rms, quiet) if residuals else quiet)
+    if law is None:
+        text = "the loop is unstable on the model itself: a run from rest grew a millionfold"
+        return Review([Finding("margins", Grade.FAILED, text)], model, residuals=residuals)
+
+    steered, feedback = plant.part(inputs=law.chosen), law.feedback
+    poles, own = steered.closed(feedback).poles(), feedback.poles()
+    loop = LoopResponse.of(steered, feedback, poles)
+    result = Review([], model, own, residuals=residuals, law=law, loop=loop)
+    if np.abs(poles).max(initial=0) < 1 - ROUNDING:
+        result = _with_margins(result, law, Margins.of(loop))
+        result = _with_trials(result, law, steered, given)
+    else:
+        negated = replace(feedback, c=-feedback.c, d=-feedback.d)
+        holds = not isinstance(controller, Controller) and steered.closed(negated).radius() < 1
+        result.findings.append(say.of_instability(poles[np.abs(poles).argmax()], bool(holds)))
+    return _with_log(result, law, plant, loop)
+
+
+def warn_unless_passed(controller: Controller) -> Review:
+    """The last step of every design."""
+    result = review(controller)
+    if not result.passed:
+        reasons = "; and ".join(result.reasons)
+        check.notify(f"the controller fails its review, so do not run it: {reasons}", ReviewWarning)
+    return result
+
+
+def _subject(controller: Any, models: Any) -> tuple[KoopmanModel, LinearSystem | None]:
+    """The nominal model, and the plants of a set that was given."""
+    control = sys.modules.get("control")
+    ours = isinstance(controller, Controller)
+    if not (ours or isinstance(controller, getattr(control, "LTI", ()))):
+        raise TypeError(
+            "controller must come from robust_lqg, robust_lqr or MPC, or be a linear "
+            f"python-control system, not {type(controller).__name__}; for a bare gain, use "
+            "control.stability"
+        )
+    if models is None and not ours:
+        raise ValueError("a python-control system holds no model of its plant; pass one as models")
+    given = None
+    if isinstance(models, UncertaintySet | list | tuple):
+        pool = as_scenarios(models)
+        given = reachable(pool.model, np.concatenate([pool.operators, pool.input_matrices], axis=2))
+        models = None if ours and not isinstance(models, UncertaintySet) else pool.model
+    elif control and isinstance(models, control.LTI):
+        step = controller.model.dt if ours else controller.dt
+        dt = step if models.isctime(strict=True) and step is not True and step else None
+        models = as_model(control.ss(models), dt=dt, outputs=True)
+    model = controller.model if models is None else as_model(models, outputs=True)
+    if not model.n_inputs:
+        raise ValueError("models has no inputs, so no loop can be closed; fit it with inputs=")
+    for other in (model, *([] if given is None else [pool.model])) if ours else ():
+        own = controller.model
+        if (other.n_states, other.n_inputs) != (own.n_states, own.n_inputs):
+            raise ValueError(
+                f"models has {other.n_states} outputs and {other.n_inputs} inputs, but the "
+                f"controller's model has {own.n_states} and {own.n_inputs}; give the same channels"
+            )
+        require_one_rate(own.dt, other.dt)
+    return model, given
+
+
+def _with_margins(result: Review, law: LinearLaw, margins: Margins) -> Review:
+    model, noise = result.model, None
+    found = [say.of_margins(margins), say.of_own_poles(law.feedback.poles())]
+    if result.residuals:
+        noise = np.linalg.norm(margins.noise_gain * result.residuals.rms, axis=1)
+        logged = np.vstack([run.inputs for run in kept_runs(model)])[:, law.chosen]
+        room = np.full(len(noise), np.inf)
+        if law.bounds is not None:
+            room = np.ptp(law.bounds[:, :2], axis=1) / 2
+        names = [name for name, own in zip(model.input_names, law.chosen, strict=True) if own]
+        found.append(say.of_noise(names, noise, room, logged.std(axis=0)))
+    else:
+        text = f"noise on a sensor reaches an input {margins.noise_gain.max():.3g} times as large"
+        found.append(Finding("noise", Grade.UNKNOWN, text))
+    return replace(result, findings=found, margins=margins, input_noise=noise)
+
+
+def _with_trials(
+    result: Review, law: LinearLaw, plant: LinearSystem, given: LinearSystem | None
+) -> Review:
+    assert result.margins is not None
+    model, count, seed = result.model, affordable(plant.order + law.feedback.order), 0x5EED
+
+    def trial(name: str, plants: LinearSystem) -> Trial:
+        return Trial.of(name, plants.part(inputs=law.chosen), law.feedback)
+
+    others = drifted(plant, result.margins.peak_frequency, count, seed)
+    trials = [Trial.of("another kind of drift", others, law.feedback)]
+    if given is not None:
+        trials.append(trial("the given set", given))
+    kernel = trial("a kernel set", kernel_plants(model, count, seed))
+    found = [*map(say.of_trial, trials), say.of_trial(kernel, physical=False)]
+    return replace(result, findings=result.findings + found, trials=[*trials, kernel])
+
+
+def _with_log(result: Review, law: LinearLaw, plant: LinearSystem, loop: LoopResponse) -> Review:
+    model = result.model
+    moments, direct, logged = LogMoments.of_fit(model), model.feedthrough, None
+    if moments is None:
+        why = "the log is too short or too wide" if kept_runs(model) else "the model keeps no log"
+        found = [Finding("on the log", Grade.UNKNOWN, f"not checked, since {why}")]
+    else:
+        logged, *levels = (
+            LoggedLoop.of(part, direct, law.feedback, law.chosen, loop)
+            for part in (moments, *moments.levels)
+        )
+        found = [
+            say.of_excitation(logged, loop.radians),
+            say.of_logged_loops(logged, levels, model.state_names),
+            say.of_logged_feedback(logged_feedback_pole(moments, direct, plant), moments.rows),
+        ]
+    if result.residuals:
+        found.append(say.of_residuals(result.residuals))
+    return replace(result, findings=result.findings + found, logged=logged)
