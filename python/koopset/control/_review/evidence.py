@@ -18,9 +18,8 @@ class LoggedLoop:
 
     estimate: Autoregression
     pole: complex  # the largest
-    error: (
-        np.ndarray
-    )  # `loop_error` at each frequency of the loop, and 0 where the log is too short
+    error: np.ndarray  # `loop_error` at each frequency, and 0 where the log is too short
+    error_at_pole: float
     rows: int
     mean: np.ndarray  # of the outputs
 
@@ -36,8 +35,10 @@ class LoggedLoop:
         estimate = moments.plant(direct)
         poles = estimate.system.part(inputs=chosen).closed(law).poles()
         error = estimate.loop_error(loop.radians, np.eye(len(chosen))[:, chosen] @ loop.law)
+        pole = complex(poles[np.abs(poles).argmax()])
+        near = float(np.interp(abs(np.log(pole + 1e-300)), loop.radians, error))
         error[loop.radians * moments.rows < 2 * np.pi * _CYCLES] = 0
-        return cls(estimate, poles[np.abs(poles).argmax()], error, moments.rows, moments.mean)
+        return cls(estimate, pole, error, near, moments.rows, moments.mean)
 
     @property
     def growth(self) -> float:

@@ -147,7 +147,7 @@ def of_logged_loops(whole: LoggedLoop, levels: list[LoggedLoop], names: tuple[st
         )
         return Finding(topic, Grade.FAILED, text)
     for level in levels:
-        if level.growth > _GROWTH and level.error.max() < _LOOP_ERROR[0]:
+        if level.growth > _GROWTH and level.error_at_pole < _LOOP_ERROR[0]:
             at = ", ".join(f"{n} = {y:.4g}" for n, y in zip(names[:3], level.mean, strict=False))
             text = (
                 f"the plant is not linear over its log, and near {at} the loop is unstable: an "

@@ -57,10 +57,8 @@ class Reviewed(Protocol):
 
 def _until_lost(runs: np.ndarray, swing: float) -> np.ndarray:
     """A run that has left the picture is not drawn as it crosses it again."""
-    gone = np.logical_or.accumulate(~(np.abs(runs) < 3 * swing), axis=-1)
-    return np.where(
-        gone & np.roll(gone, 1, axis=-1) & (np.arange(runs.shape[-1]) > 0), np.nan, runs
-    )
+    gone = np.logical_or.accumulate(np.abs(runs) > 3 * swing, axis=-1)
+    return np.where(gone.cumsum(axis=-1) > 1, np.nan, runs)
 
 
 class Page:
