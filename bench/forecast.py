@@ -78,6 +78,19 @@ def conformal(case: Case, model: ks.KoopmanModel, test: Forecasts) -> Edges:
     return nominal - margin, nominal + margin
 
 
+def hindsight(case: Case, model: ks.KoopmanModel, test: Forecasts) -> Edges:
+    """No method, but how much there is to gain: the test's own width in 16 bins of amplitude."""
+    nominal, margin = test.by(model), np.empty(test.truth.shape)
+    for some in np.array_split(np.argsort(amplitudes(test.truth, case)), 16):
+        margin[some] = np.quantile(np.abs(test.truth - nominal)[some], LEVEL, axis=0)
+    return nominal - margin, nominal + margin
+
+
+def amplitudes(truth: np.ndarray, case: Case) -> np.ndarray:
+    known = np.concatenate(case.fit.states)
+    return (((truth - known.mean(axis=0)) / known.std(axis=0)) ** 2).mean(axis=(1, 2))
+
+
 def mapie(case: Case, model: ks.KoopmanModel, test: Forecasts) -> Edges:
     """Residual-normalised conformal, told the forecast's size and its and the input's amplitude."""
     from mapie.conformity_scores import ResidualNormalisedScore
@@ -155,6 +168,7 @@ METHODS: dict[str, Callable[..., Edges | None]] = {
     "MAPIE, residual-normalised": mapie,
     "bootstrap EDMD": bootstrap,
     "bagged BOP-DMD": bagged_bopdmd,
+    "by amplitude, in hindsight": hindsight,
 }
 
 
@@ -163,7 +177,7 @@ def judge(edges: Edges, truth: np.ndarray, case: Case) -> tuple[float, float, fl
     known, (lower, upper) = np.concatenate(case.fit.states), edges
     miss = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
     score = (upper - lower + 2 / (1 - LEVEL) * miss) / known.std(axis=0)
-    amplitude = (((truth - known.mean(axis=0)) / known.std(axis=0)) ** 2).mean(axis=(1, 2))
+    amplitude = amplitudes(truth, case)
     top = amplitude >= np.quantile(amplitude, 0.75)
     return score.mean(), (miss == 0).mean(), (miss[top] == 0).mean()
 
@@ -192,6 +206,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=RIGS, help="the folder of the rigs")
     folder = parser.parse_args().data
     warnings.filterwarnings("ignore", module="pydmd")
+    warnings.filterwarnings("ignore", "the band's coverage is not assured")
     print("Interval score over the constant width's (coverage, and in the top quarter)\n")
     table("under change", changed_cases())
     table("without change", cases(folder))

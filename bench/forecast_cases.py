@@ -1,5 +1,6 @@
 """The data sets of the forecast benchmark, each split in time into fit, validation and test."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -104,19 +105,31 @@ def _simulated(name: str, steps: int, respond: Callable, drive: Callable, change
     return Case(name, ks.Delays(4), steps, fit, validation, part(change(drive(8000, random))))
 
 
-def spring() -> Case:
-    """A stiffening spring with drag, under noise that grows from 0 to 1.6 times the earlier one."""
+def oscillator(name: str, force: Callable, step: float, noise: float, growth: float) -> Case:
+    """A mass under a random drive, which then grows from 0 to ``growth`` times the earlier one."""
 
     def respond(u: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        def slope(x: float, v: float, u: float) -> tuple[float, float]:
-            return v, u - np.sinh(x) - 0.08 * v - 0.03 * v * abs(v)
-
-        return _integrate(slope, (0, 0), u, 0.6) + random.normal(0, 0.002, len(u))
+        position = _integrate(lambda x, v, u: (v, u - force(x, v)), (0, 0), u, step)
+        return position + random.normal(0, noise, len(u))
 
     def drive(rows: int, random: np.random.Generator) -> np.ndarray:
         return signal.lfilter(*signal.butter(4, 0.6), random.normal(0, 0.2, rows))
 
-    return _simulated("spring", 30, respond, drive, lambda u: u * np.linspace(0, 1.6, len(u)))
+    return _simulated(name, 30, respond, drive, lambda u: u * np.linspace(0, growth, len(u)))
+
+
+def spring(growth: float = 1.6) -> Case:
+    """A stiffening spring with drag."""
+
+    def force(x: float, v: float) -> float:
+        return math.sinh(x) + 0.08 * v + 0.03 * v * abs(v)
+
+    return oscillator(f"spring to {growth:g}×", force, 0.6, 0.002, growth)
+
+
+def toda() -> Case:
+    """A spring that stiffens one way and softens the other."""
+    return oscillator("Toda to 2×", lambda x, v: math.expm1(x) + 0.1 * v, 0.5, 0.001, 2)
 
 
 def reactor() -> Case:
@@ -139,6 +152,8 @@ def reactor() -> Case:
 def changed_cases() -> Iterator[Case]:
     for case in (spring(), reactor()):
         yield replace(case, name=f"{case.name}, linear")
+        yield replace(case, name=f"{case.name}, `fit`", observables=None)
+    for case in (spring(3), toda()):
         yield replace(case, name=f"{case.name}, `fit`", observables=None)
 
 

@@ -1,15 +1,17 @@
 import io
 import json
 import zipfile
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.io import savemat
 
 import koopset as ks
+from koopset._sets import origins
 
 DATA = Path(__file__).parents[1] / "data"
 STEPS = [ks.Polynomial(2), ks.Delays(1), ks.RadialBasis(2), ks.RandomFourier(2)]
@@ -160,3 +162,85 @@ def test_a_set_about_a_nonlinear_fit(tmp_path, forced):
     models.save(tmp_path / "set.npz")
     assert type(models.kernel) is not ks.KoopmanKernel
     assert_same(ks.load(tmp_path / "set.npz"), models)
+
+
+@pytest.fixture(scope="module")
+def delayed(forced):
+    x, u = forced[0][:400, 0] + np.random.default_rng(0).normal(0, 0.01, 400), forced[1][:400]
+    return ks.sample(ks.edmd(x, ks.Delays(40), inputs=u), 300, method=ks.Rays(), seed=0)
+
+
+def test_only_the_rows_that_move_are_stored(delayed, tmp_path):
+    operators = delayed.operators.copy()
+    operators[7, 5, 3] += 1  # outside ``free``
+    for models, rows in ((delayed, [0]), (replace(delayed, operators=operators), [0, 5])):
+        models.save(tmp_path / "set.npz")
+        with np.load(tmp_path / "set.npz") as file:
+            assert file["rows"].tolist() == rows
+            np.testing.assert_array_equal(file["operators"], models.operators[:, rows])
+        assert (tmp_path / "set.npz").stat().st_size < delayed.operators.nbytes / 10
+        assert_same(ks.load(tmp_path / "set.npz"), models)
+
+
+@pytest.mark.parametrize("count", [0, 1, 3])
+@pytest.mark.parametrize("ending", ["npz", "mat"])
+def test_a_small_set_reads_back_from_either_file(delayed, tmp_path, count, ending):
+    delayed[:count].save(tmp_path / f"set.{ending}")
+    assert_same(ks.load(tmp_path / f"set.{ending}"), delayed[:count])
+
+
+def test_another_mat_file_is_not_called_damaged(tmp_path):
+    savemat(tmp_path / "old.mat", {"operators": np.ones((2, 2, 3)), "nominal": np.eye(2)})
+    with pytest.raises(ValueError, match="is a MATLAB file without"):
+        ks.load(tmp_path / "old.mat")
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"rows": np.array([99])}, "rows are out of range"),
+        ({"rows": np.array([0, 1])}, "operators is not an array of shape"),
+        ({"operators": np.zeros((100_000, 1, 42))}, "far more models"),
+        ({"origin.free": np.ones((2, 2), bool)}, "free"),
+        ({"origin.run.law_quantiles": np.ones(3)}, "damaged"),
+        ({"model.fit.excerpt.lengths": np.array([10**12])}, "add up"),
+        ({"model.fit.excerpt.lost": np.ones((400, 2), bool)}, "lost"),
+        ({"model.fit.moment_root": np.eye(3)}, "moment_root"),
+    ],
+)
+def test_a_damaged_file_of_version_3(delayed, tmp_path, changes, cause):
+    delayed.save(tmp_path / "set.npz")
+    np.savez_compressed(tmp_path / "bad.npz", **dict(np.load(tmp_path / "set.npz")) | changes)
+    with pytest.raises(ValueError, match=cause):
+        ks.load(tmp_path / "bad.npz")
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "words"),
+    [
+        ("rays", origins.KernelOrigin, "along rays"),
+        ("plain", origins.KernelOrigin, "by HMC"),
+        ("calibrated", origins.CalibratedOrigin, "calibrated for 3 steps"),
+        ("family", origins.FamilyOrigin, "family of 3"),
+        ("design", origins.DriftOrigin, "spread of 0.15"),
+    ],
+)
+def test_a_version_2_file_gets_its_origin(name, kind, words):
+    models = ks.load(DATA / "ec56f1d" / f"{name}.npz")
+    assert type(models.origin) is kind and words in repr(models)
+    assert np.isnan(models.diagnostics.ks) == (name in ("family", "design"))
+
+
+def test_only_a_plain_law_can_be_drawn_again():
+    names = "plain", "rays", "matrix", "trace"  # the last two have a constraint, and plain HMC
+    found = [ks.load(DATA / "ec56f1d" / f"{name}.npz").origin.redrawable for name in names]
+    assert found == [True, True, False, False]
+
+
+def test_a_set_can_still_be_made_from_its_attributes(delayed):
+    names = "operators input_matrices distances chain model kernel free diagnostics seed settings"
+    parts = {name: getattr(delayed, name) for name in names.split()}
+    made = replace(ks.UncertaintySet(**parts), seed=5)
+    assert made.seed == 5 and made.diagnostics is delayed.diagnostics and made.free is delayed.free
+    with pytest.raises(TypeError, match="needs an origin"):
+        ks.UncertaintySet(**parts | {"kernel": None})

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.io import loadmat
+from scipy.signal import lfilter
 
 import koopset as ks
 from koopset._sets import exports
@@ -137,3 +138,12 @@ def test_a_missing_package_is_named(unforced, package, monkeypatch):
     monkeypatch.setitem(sys.modules, package, None)
     with pytest.raises(ImportError, match=rf"koopset\[{package}\]"):
         getattr(unforced, f"to_{package}")()
+
+
+@pytest.mark.parametrize("observables", [None, ks.Delays(1, inputs=2)])
+def test_control_systems_keep_true_time_under_feedthrough(observables):
+    control = pytest.importorskip("control")
+    y = lfilter([0.5, 1], [1, -0.8], U[:, 0])
+    model = ks.edmd(y, observables, inputs=U, feedthrough=True)
+    system = ks.sample(model, 1, distance=ks.Beta(1, 1e5), seed=0).to_control()[0]
+    assert np.allclose(control.forced_response(system, None, U[:, 0]).outputs, y, atol=0.01)

@@ -125,3 +125,23 @@ def test_one_seed_gives_one_set_on_any_threads():
 def test_refusals(models, cause):
     with pytest.raises(ValueError, match=cause):
         ks.sample_family(models())
+
+
+def test_three_units_need_more_than_their_own_spread():
+    """At a factor of 1, these bands cover 83%."""
+    family, random = plants.TUNING[0], np.random.default_rng(0)
+    shares = []
+    for seed in range(5):
+        models = ks.sample_family(family.draw(3, random), 150, seed=seed)
+        unseen = holding(models, stack(family.draw(100, random)))
+        shares.append(coverage(models, family, unseen, seed)[0])
+    assert 0.87 < np.mean(shares) < 0.95
+
+
+def test_a_family_reports_its_own_draws_and_leaves_the_global_seed():
+    before = np.random.get_state()[1:3]  # noqa: NPY002
+    models = ks.sample_family(springs(3), 200, seed=0)
+    np.testing.assert_equal(np.random.get_state()[1:3], before)  # noqa: NPY002
+    report = str(models.diagnostics)
+    assert f", {np.median(models.distances):.3g}, " in report and "KS" not in report
+    assert "family of 3" in repr(models)

@@ -14,6 +14,8 @@ def storable(name: str) -> Callable[[_Record], _Record]:
     """
 
     def register(record: _Record) -> _Record:
+        if RECORDS.setdefault(name, record).__qualname__ != record.__qualname__:
+            raise TypeError(f"two records are stored as {name!r}")
         RECORDS[name] = record
         return record
 

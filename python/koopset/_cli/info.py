@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 from textwrap import dedent
 
+import numpy as np
+
 from .._io import listing
 from .._kernels import spectral_radius
 from .._sets import storage
@@ -22,6 +24,7 @@ def describe(models: UncertaintySet) -> str:
         "origin": models.origin,
         "states": listing(list(model.state_names)),
         "inputs": ", ".join(model.input_names),
+        "order": model.order,
         "delays": model.delays or None,
         "past inputs": model.input_delays or None,
         "feedthrough": "yes" if model.feedthrough else None,
@@ -33,6 +36,8 @@ def describe(models: UncertaintySet) -> str:
         "seed": models.seed,
         **models.settings,
     }
+    if len(models) and (sizes := models.mismatch) is not None:
+        rows["mismatch"] = f"{np.median(sizes):.3g} for the median model"
     lines = []
     for label, value in rows.items():
         if isinstance(value, dict):

@@ -8,6 +8,12 @@ import numpy as np
 from .._data import as_frame
 
 _EDGES = ("lower", "median", "upper", "minimum", "maximum")
+_FEW = 0.05  # of a stack of forecasts, which may leave the data without moving its coverage much
+
+
+def are_far(extrapolated: Any) -> bool:
+    """Whether too many forecasts leave the data for it to vouch for their bands."""
+    return bool(np.sum(extrapolated) > _FEW * np.size(extrapolated))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +46,8 @@ class Band:
     model_share
         For a set from `calibrate`, the share of the band's variance that comes from the models. The
         rest is noise.
+    extrapolated
+        For such a set, whether the forecast or its inputs go far outside the range of the data.
 
     Examples
     --------
@@ -62,10 +70,11 @@ class Band:
     path: bool = False
     calibrated: bool = False
     model_share: np.ndarray | None = None
+    extrapolated: Any = False
 
     def __repr__(self) -> str:
         *starts, steps, states = self.median.shape
-        parts = [f"{100 * self.level:g}%" + " of whole paths" * self.path]
+        parts = [f"{100 * self.level:g}% of whole paths" if self.path else f"{100 * self.level:g}%"]
         parts += [f"{count} starts" for count in starts]
         parts += [f"{steps - 1} steps", f"{states} states"]
         parts += [f"{np.sum(self.diverged)} runs diverged"]
@@ -79,11 +88,15 @@ class Band:
             raise TypeError(
                 "a band takes an index only to pick among many starts; index its arrays"
             )
-        arrays = {name: getattr(self, name)[start] for name in _EDGES}
-        share = None if self.model_share is None else self.model_share[start]
+        arrays: dict[str, Any] = {name: getattr(self, name)[start] for name in _EDGES}
+        if self.model_share is not None:
+            arrays["model_share"] = self.model_share[start]
         diverged = self.diverged[start]
-        diverged = diverged if diverged.ndim else int(diverged)
-        return replace(self, **arrays, diverged=diverged, model_share=share)
+        far = np.broadcast_to(self.extrapolated, self.diverged.shape)[start]
+        if not diverged.ndim:
+            diverged, far = int(diverged), bool(far)
+        vouched = self.calibrated and not are_far(far)
+        return replace(self, **arrays, diverged=diverged, extrapolated=far, calibrated=vouched)
 
     def to_frame(self) -> Any:
         """The band as a labelled table.

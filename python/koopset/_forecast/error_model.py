@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.records import storable
-from .spread import Forecasts
+from .spread import EDGE, Forecasts
 
 _AMPLE = 4  # times the trusted spread, which is alarming enough as it is
+# Tuned on fits of eleven simulated oscillators and a reactor, driven to 1.5 to 3 times their data.
+_EXTRAPOLATION = 0.6
 
 
 def held(table: np.ndarray, steps: int) -> np.ndarray:
@@ -49,5 +51,15 @@ class ErrorModel:
         noise = np.broadcast_to(scale * np.sqrt(1 - self.share), term.shape)
         # Beyond its data a model has errors that no change of its coefficients can imitate.
         beyond = np.clip(spread / self.trusted, 1, _AMPLE)
-        distrust = np.minimum(beyond, _AMPLE / beyond)
-        return noise, scale * np.sqrt(self.share * term) * distrust
+        inflation = np.minimum(beyond, _AMPLE / beyond)
+        return noise, scale * np.sqrt(self.share * term) * inflation
+
+
+def extrapolation_error(forecasts: Forecasts, deviation: np.ndarray) -> np.ndarray:
+    """The error of the terms that a nonlinear model lacks, which shows only beyond its data.
+
+    Within the data they are lost in the ``deviation``, and they are smaller than the terms that the
+    model has. So they are taken to be the geometric mean of the two, times the way past the edge.
+    """
+    past = np.clip(forecasts.reach - EDGE, 0, 1e50)[..., None]
+    return _EXTRAPOLATION * past * np.sqrt(forecasts.nonlinearity) * np.sqrt(deviation)

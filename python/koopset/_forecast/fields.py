@@ -8,37 +8,39 @@ import numpy as np
 from .._models.model import KoopmanModel
 from .._models.reduction import Reduction
 
-_FEW_CHANNELS = 1024
-
 
 @dataclass(frozen=True, eq=False)
 class Field:
     """Some channels of a model's state. Without a rank, each is its own component."""
 
     reduction: Reduction | None
-    channels: slice
+    channels: slice | np.ndarray
 
     @classmethod
     def whole(cls, model: KoopmanModel) -> "Field":
         return cls(model.reduction, slice(None))
 
     @classmethod
-    def thinned(cls, model: KoopmanModel) -> "Field":
-        """Enough channels for a mean over them. An odd stride meets every column of most grids."""
-        if not model.reduction:
-            return cls.whole(model)
-        return cls(model.reduction, slice(0, None, model.n_states // _FEW_CHANNELS | 1))
+    def thinned(cls, model: KoopmanModel, among: np.ndarray, about: int) -> "Field":
+        """About that many of a mask's channels. An odd stride meets every column of most grids."""
+        channels = np.flatnonzero(among)
+        return cls(model.reduction, channels[:: len(channels) // about | 1])
+
+    def names(self, model: KoopmanModel) -> tuple[str, ...]:
+        if isinstance(self.channels, slice):
+            return model.state_names[self.channels]
+        return tuple(model.state_names[k] for k in self.channels)
 
     def values(self, components: np.ndarray) -> np.ndarray:
         if not self.reduction:
-            return components
+            return components[..., self.channels]
         basis, mean = self.reduction.basis, self.reduction.mean
         return Reduction(basis[self.channels], mean[self.channels]).decode(components)
 
     def blocks(self, components: np.ndarray, floats: int) -> Iterator[tuple[slice, np.ndarray]]:
         """`values`, in blocks of channels that hold about ``floats`` numbers."""
         if not self.reduction:
-            yield slice(None), components
+            yield slice(None), self.values(components)
             return
         basis, mean = self.reduction.basis[self.channels], self.reduction.mean[self.channels]
         size = max(1, floats // components[..., 0].size)
@@ -48,13 +50,13 @@ class Field:
     def deviations(self, components: np.ndarray) -> np.ndarray:
         """Standard deviations, where the components' errors are taken to be uncorrelated."""
         if not self.reduction:
-            return components
+            return self.values(components)
         return np.sqrt(components**2 @ (self.reduction.basis[self.channels] ** 2).T)
 
     def enclosure(self, least: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on every field whose components lie within these."""
         if not self.reduction:
-            return least, most
+            return self.values(least), self.values(most)
         lost = np.isinf(most).any(axis=-1)
         least, most = (np.where(lost[..., None], 0, edge) for edge in (least, most))
         middle = self.values((least + most) / 2)

@@ -6,17 +6,16 @@ from typing import Any, Protocol
 import numpy as np
 
 from .._base import checks as check
-from .._models.model import KoopmanModel
 from .._models.rollout import rollout
-from .._models.stages import Products, Shift, StoredInputs
 from .._models.starts import Starts
-from .bands import Band, Ranked
+from .bands import Band, Ranked, are_far
 from .calibration import Calibration, deviations
 from .fields import Field
 from .replay import Replay
-from .spread import Stack, forecast_spread
+from .spread import Stack, evolves_linearly, forecast_spread
 
 _BLOCK_FLOATS = 2**21
+_FAR = 1.5  # the reach, as in `Channels.reach`, beyond which the data says too little
 
 
 class Ensemble(Stack, Protocol):
@@ -38,13 +37,24 @@ def note_objection(
         check.notify(f"the band's coverage is not assured: {reason}")
 
 
+def note_extrapolation(far: Any) -> None:
+    if are_far(far):
+        who = (
+            "the forecast goes" if np.size(far) == 1 else f"{np.mean(far):.0%} of the forecasts go"
+        )
+        check.notify(
+            f"the band's coverage is not assured: {who} over {_FAR:g} times as far as the states "
+            "or inputs of the data; fit and calibrate on a log that goes there"
+        )
+
+
 def _objection(models: Ensemble, level: float, steps: int, relift: bool, path: bool) -> str | None:
     calibration = models.calibration
     if calibration is None:
         return None
     if steps > calibration.steps:
         return f"the set is calibrated up to {calibration.steps} steps; calibrate it for {steps}"
-    if relift != calibration.relift and not _evolves_linearly(models.model):
+    if relift != calibration.relift and not evolves_linearly(models.model):
         return (
             f"the set is calibrated with relift={calibration.relift}; calibrate it with "
             f"relift={relift}"
@@ -52,15 +62,6 @@ def _objection(models: Ensemble, level: float, steps: int, relift: bool, path: b
     if path and isinstance(calibration, Replay):
         return "the set is from a version that calibrated no whole paths; calibrate it again"
     return calibration.objection(models.distances, level, steps)
-
-
-def _evolves_linearly(model: KoopmanModel) -> bool:
-    """Whether lifting anew changes nothing."""
-    return model.lifting.reduces or all(
-        isinstance(stage, Shift | StoredInputs)
-        or (isinstance(stage, Products) and stage.exponents.sum(axis=1).max(initial=0) <= 1)
-        for stage in model.lifting.stages
-    )
 
 
 def bands(
@@ -77,15 +78,19 @@ def bands(
     model = models.model
     floats = present[:, field.channels].size * (starts.steps + 1) * (4 + 4 * len(levels))
     check.fits_in_memory(floats, "these bands", "use fewer starts or steps")
+    if np.isnan(present).any():
+        estimate = Field.whole(model).values(rollout(model, starts, relift=relift)[0, :, 0])
+        present = np.where(np.isnan(present), estimate, present)
     make = _scaled if isinstance(models.calibration, Calibration) else _ranked
     found = make(models, starts, present, levels, field, relift, path)
-    result = []
+    names, result = field.names(model), []
     for level, parts in zip(levels, found, strict=True):
         parts["minimum"] = np.minimum(parts["minimum"], parts["lower"])
         parts["maximum"] = np.maximum(parts["maximum"], parts["upper"])
         vouched = not _objection(models, level, starts.steps, relift, path)
-        parts |= {"level": level, "path": path, "calibrated": vouched and bool(models.calibration)}
-        result.append(Band(**parts, dt=model.dt, state_names=model.state_names[field.channels]))
+        vouched &= bool(models.calibration) and not are_far(parts.get("extrapolated", False))
+        parts |= {"level": level, "path": path, "calibrated": vouched}
+        result.append(Band(**parts, dt=model.dt, state_names=names))
     return result
 
 
@@ -98,11 +103,14 @@ def _scaled(
     relift: bool,
     path: bool,
 ) -> Iterator[dict[str, Any]]:
-    """The nominal's forecast ± a conformal factor times σ."""
+    """The nominal's forecast, and on each side a conformal factor times σ."""
     calibration, first = models.calibration, present[:, None, field.channels]
     assert isinstance(calibration, Calibration)
     forecasts = forecast_spread(models, starts, calibration.units, relift)
-    total, part = deviations(calibration.errors, calibration.truncation, field, forecasts, present)
+    errors, widening = calibration.errors, None
+    if calibration.histories:
+        widening = calibration.histories.widening(starts.states, errors.scale, starts.steps)
+    total, part = deviations(errors, calibration.truncation, field, forecasts, present, widening)
     median, least, most = (
         np.concatenate([first, later], axis=1)
         for later in (
@@ -111,18 +119,26 @@ def _scaled(
         )
     )
     from_start = ((0, 0), (1, 0), (0, 0))
-    lost = np.isnan(median)
+    lost, unread = np.isnan(median), np.isnan(field.values(starts.states[:, -1]))
     share = np.where(lost, 1, np.pad((part / total) ** 2, from_start))
+    drives = calibration.units.reach(starts.inputs, slice(forecasts.nominal.shape[2], None))
+    far = (forecasts.reach > _FAR).any(axis=1) | (drives > _FAR).any(axis=1)
     for level in levels:
-        margin = np.pad(total * calibration.scores.factors(level, starts.steps, path), from_start)
+        factors = calibration.scores.factors(level, starts.steps, path)
+        if factors.shape[2] > 1:
+            factors = factors[..., field.channels]
+        below, above = margins = np.pad(total * factors[:, None], ((0, 0), *from_start))
+        if starts.steps:  # a present state that was not read is known no better than the next
+            margins[:, :, 0] = np.where(unread, margins[:, :, 1], 0)
         yield {
-            "lower": np.where(lost, -np.inf, median - margin),
+            "lower": np.where(lost, -np.inf, median - below),
             "median": median,
-            "upper": np.where(lost, np.inf, median + margin),
+            "upper": np.where(lost, np.inf, median + above),
             "minimum": least,
             "maximum": most,
             "diverged": forecasts.diverged,
             "model_share": share,
+            "extrapolated": far,
         }
 
 

@@ -13,6 +13,7 @@ from .._models.rollout import rollout
 from .._models.starts import Starts
 
 _BATCH_FLOATS = 2**21
+EDGE = 0.9  # the reach from which a fit has little data
 _RANGE = 4  # standard deviations that the data spans
 _ROOT_MEAN = 0.8222  # of √|x|, for a standard normal x
 
@@ -31,19 +32,34 @@ class Stack(Protocol):
 
 @storable("units")
 @dataclass(frozen=True, eq=False)
-class Units:
-    """The mean and standard deviation of each state, and then of each input."""
+class Channels:
+    """The mean, standard deviation and range of each state, and then of each input."""
 
     center: np.ndarray
     scale: np.ndarray
+    extent: np.ndarray | None = None  # the least and the greatest value; None in older files
 
     @classmethod
-    def of(cls, states: np.ndarray, inputs: np.ndarray) -> "Units":
-        """From (forecasts, steps, channels)."""
+    def of(cls, states: np.ndarray, inputs: np.ndarray, fitted: list[np.ndarray]) -> "Channels":
+        """From (forecasts, steps, channels). The rows that were ``fitted`` count for the range."""
         values = np.concatenate([states, inputs[:, -states.shape[1] :]], axis=2)
-        size = np.abs(values).max(axis=(0, 1))
-        relative = (values / np.where(size > 0, size, 1)).std(axis=(0, 1))
-        return cls(values.mean(axis=(0, 1)), np.where(relative > 1e-12, relative * size, 0))
+        values = values.reshape(-1, values.shape[2])
+        size = np.nanmax(np.abs(values), axis=0)
+        relative = np.nanstd(values / np.where(size > 0, size, 1), axis=0)
+        known = np.vstack([values, *fitted])
+        extent = np.array([np.nanmin(known, axis=0), np.nanmax(known, axis=0)])
+        return cls(
+            np.nanmean(values, axis=0), np.where(relative > 1e-12, relative * size, 0), extent
+        )
+
+    def reach(self, values: np.ndarray, channels: slice) -> np.ndarray:
+        """How far (forecasts, steps, channels) have gone by each step. The data's edge is at 1."""
+        if self.extent is None:
+            return np.zeros(values.shape[:2])
+        low, high = self.extent[:, channels]
+        half = np.where(self.scale[channels] > 0, high / 2 - low / 2, np.inf)
+        gone = np.fmax.reduce(np.abs(values - (high / 2 + low / 2)) / half, axis=2, initial=0)
+        return np.maximum.accumulate(gone, axis=1)
 
     def amplitude(self, run: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """The mean square of standardised states and inputs, from the start up to each step."""
@@ -52,8 +68,7 @@ class Units:
 
         def running(values: np.ndarray, part: slice) -> np.ndarray:
             standard = np.fmin(np.abs(values - self.center[part]) * weights[part], 1e50)
-            squares = (standard**2).sum(axis=2) / max(1, values.shape[2])
-            return squares.cumsum(axis=1) / np.arange(1, values.shape[1] + 1)
+            return _running_mean((standard**2).sum(axis=2) / max(1, values.shape[2]))
 
         drives = inputs[:, inputs.shape[1] - steps :]
         return running(run, slice(states))[:, 1:] + running(drives, slice(states, None))
@@ -69,13 +84,15 @@ class Forecasts:
     most: np.ndarray
     amplitude: np.ndarray  # (forecasts, steps)
     diverged: np.ndarray  # (forecasts,): how many models had, by the last step
+    reach: np.ndarray  # (forecasts, steps): of the nominal, as in `Channels.reach`
+    nonlinearity: np.ndarray  # the size of its effect on the nominal so far, where reach > EDGE
 
     def __getitem__(self, index: Any) -> "Forecasts":
         return Forecasts(**{name: array[index] for name, array in vars(self).items()})
 
 
 def forecast_spread(
-    models: Stack, starts: Starts, units: Units, relift: bool, threads: Any = None
+    models: Stack, starts: Starts, units: Channels, relift: bool, threads: Any = None
 ) -> Forecasts:
     """The runs are made and summed a few starts at a time."""
     model, n, threads = models.model, len(models), check.thread_count(threads)
@@ -94,4 +111,24 @@ def forecast_spread(
         diverged[part] = np.isnan(runs[:, :, -1, 0]).sum(axis=0)
     roots, least, most = summary[:, :, 1:]
     amplitude = units.amplitude(nominal, starts.inputs)
-    return Forecasts(nominal[:, 1:], (roots / _ROOT_MEAN) ** 2, least, most, amplitude, diverged)
+    reach = units.reach(nominal, slice(states))[:, 1:]
+    nonlinearity = np.zeros_like(roots)
+    outside = np.flatnonzero((reach > EDGE).any(axis=1) & np.isfinite(nominal[:, 1:2]).all((1, 2)))
+    if len(outside) and not (evolves_linearly(model) or model.lifting.forcing):
+        other = rollout(model, starts[outside], relift=not relift, threads=threads)[0]
+        gaps = np.fmin(np.abs(other - nominal[outside]), cap[outside])[:, 1:]
+        nonlinearity[outside] = np.sqrt(_running_mean(gaps**2))
+    spread = (roots / _ROOT_MEAN) ** 2
+    return Forecasts(nominal[:, 1:], spread, least, most, amplitude, diverged, reach, nonlinearity)
+
+
+def evolves_linearly(model: KoopmanModel) -> bool:
+    """Whether lifting anew changes nothing."""
+    return model.lifting.linear or model.lifting.reduces
+
+
+def _running_mean(values: np.ndarray) -> np.ndarray:
+    """Over the steps so far, which are the second axis."""
+    return (values.cumsum(axis=1).swapaxes(1, -1) / np.arange(1, values.shape[1] + 1)).swapaxes(
+        1, -1
+    )

@@ -6,12 +6,12 @@ import os
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
 from .._base.records import RECORDS
-from .arrays import parse_npy, read_npz
+from .arrays import parse_npy, parse_npz, read_npz
 from .atomic import atomic_write
 
 VERSION = 3
@@ -33,10 +33,14 @@ class Archive:
 
 def write_archive(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> None:
     """Save scalars, arrays, `storable` records, and tuples and mappings of those."""
+    with atomic_write(path) as file:
+        dump_archive(file, kind, content)
+
+
+def dump_archive(file: BinaryIO, kind: str, content: dict[str, Any]) -> None:
     arrays: dict[str, Any] = {}
     header = json.dumps({"kind": kind, **_encode(content, "", arrays)}).encode()
-    with atomic_write(path) as file:
-        np.savez(file, koopset_format=VERSION, header=np.frombuffer(header, np.uint8), **arrays)
+    np.savez(file, koopset_format=VERSION, header=np.frombuffer(header, np.uint8), **arrays)
 
 
 def kind_of(path: str | os.PathLike[str]) -> str:
@@ -49,10 +53,16 @@ def kind_of(path: str | os.PathLike[str]) -> str:
 
 
 def read_archive(
-    path: str | os.PathLike[str], kind: str, build: Callable[[Archive], _Result]
+    path: str | os.PathLike[str],
+    kind: str,
+    build: Callable[[Archive], _Result],
+    embedded: bytes | None = None,
 ) -> _Result:
-    """What ``build`` makes of a file of that ``kind``. If it raises, the file is damaged."""
-    arrays = read_npz(path)
+    """What ``build`` makes of a file of that ``kind``. If it raises, the file is damaged.
+
+    The archive is the whole file, unless it is ``embedded`` in one of another format.
+    """
+    arrays = read_npz(path) if embedded is None else parse_npz(embedded)
     version = arrays.get("koopset_format")
     if version is None or version.shape != () or version.dtype.kind != "i" or version < 1:
         raise ValueError(f"{path}: is not a koopset {kind}; give a file that its save method wrote")

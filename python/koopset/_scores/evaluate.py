@@ -1,5 +1,6 @@
 """Scores a model's forecasts, or a set's bands, on a log."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,19 @@ import numpy as np
 from .._adapters import as_model
 from .._base import checks as check
 from .._data.runs import Data
+from .._forecast.bands import are_far
 from .._forecast.calibration import Calibration
 from .._forecast.fields import Field
-from .._forecast.prediction import bands, note_objection
+from .._forecast.prediction import bands, note_extrapolation, note_objection
 from .._models.rollout import rollout
-from .._sets.calibrated.validation import Trials, as_log, start_counts
+from .._sets.calibrated.validation import Trials, as_log, moving_channels, start_counts
 from .._sets.uncertainty_set import UncertaintySet
 from .evaluation import BandScore, Evaluation
 
 _MOST_TRIALS, _FEWEST_TRIALS = 2000, 100
 _WORK = 5e7  # values of runs and of fields, beyond which fewer forecasts are scored
 _QUARTERS = 4
+_FIELD_CHANNELS = 1024  # about as many stand for a field in the scores of its bands
 
 
 def evaluate(
@@ -41,6 +44,7 @@ def evaluate(
         An `UncertaintySet`, a `KoopmanModel`, or anything that `as_model` takes.
     trajectories, inputs
         Runs in any form that `edmd` takes, and best those that nothing was fitted or calibrated on.
+        Missing readings are not scored, nor are states that never move.
     steps
         How far ahead.
     level
@@ -71,28 +75,45 @@ def evaluate(
     steps, level = check.integer(steps, "steps"), check.number(level, "level", "(0, 1)")
     data = as_log(model, trajectories, inputs, "trajectories")
     if not start_counts(model, data, steps).any():
+        rows, longest = model.lifting.history + steps + 1, max(len(r.states) for r in data.runs)
+        if longest >= rows and data.has_gaps:
+            raise ValueError(
+                f"trajectories never has {model.delays + 1} rows on end without a missing reading, "
+                "which this model starts from; fit a state-space model, with order='auto'"
+            )
         raise ValueError(
-            f"trajectories is too short: a forecast of {steps} steps needs a run of "
-            f"{model.lifting.history + steps + 1} rows, and the longest has "
-            f"{max(len(run.states) for run in data.runs)}; lower steps"
+            f"trajectories is too short: a forecast of {steps} steps needs a run of {rows} rows, "
+            f"and the longest has {longest}; lower steps"
         )
     work = steps * (len(models or ()) * model.lifting.states + model.n_states)
     trials = Trials.of(model, data, steps, int(np.clip(_WORK / work, _FEWEST_TRIALS, _MOST_TRIALS)))
-    center, unit = _units(data, shared=model.reduction is not None)
+    moving = moving_channels(data)
+    counted = moving | (not moving.any())
+    center, unit = _units(data, counted, shared=model.reduction is not None)
 
     nominal = rollout(model, trials.starts, relift=relift)[0, :, 1:]
-    squares, amplitudes = np.zeros((steps, model.n_states)), np.empty(len(trials))
+    squares, readings = np.zeros((2, steps, model.n_states))
+    amplitudes = np.empty(len(trials))
     for part, measured in trials.batches():
-        misses = (measured[:, 1:] - Field.whole(model).values(nominal[part])) / unit
-        squares += np.where(np.isnan(misses), np.inf, misses**2).sum(axis=0) / len(trials)
-        amplitudes[part] = (((measured[:, 1:] - center) / unit) ** 2).mean(axis=(1, 2))
+        truth = measured[:, 1:]
+        read = ~np.isnan(truth)
+        misses = (truth - Field.whole(model).values(nominal[part])) / unit
+        squares += np.where(np.isnan(misses), np.inf, misses**2).sum(axis=0, where=read)
+        readings += read.sum(axis=0)
+        amplitudes[part] = _mean_square((truth - center) / unit, read & counted)
+    if not readings[:, counted].any():
+        raise ValueError(
+            f"trajectories has no reading within {steps} steps of a start; raise steps"
+        )
     scored = {}
     if models is not None:
         note_objection(models, level, steps, relift)
-        scored = _score_bands(models, trials, level, relift, unit, amplitudes)
+        field = Field.thinned(model, counted, _FIELD_CHANNELS if model.reduction else len(unit) + 1)
+        scored = _score_bands(models, trials, field, level, relift, unit, amplitudes)
     return Evaluation(
-        error=np.sqrt(squares) * unit,
-        relative_error=float(np.sqrt(squares.mean())),
+        error=np.sqrt(squares / np.where(readings, readings, np.nan)) * unit,
+        relative_error=float(np.sqrt(squares[:, counted].sum() / readings[:, counted].sum())),
+        unmoving=Field(None, np.flatnonzero(~moving)).names(model),
         forecasts=len(trials),
         diverged=int(np.isnan(nominal[:, -1, 0]).sum()),
         level=level,
@@ -102,59 +123,76 @@ def evaluate(
     )
 
 
-def _units(data: Data, shared: bool) -> tuple[np.ndarray, np.ndarray]:
+def _mean_square(values: np.ndarray, read: np.ndarray) -> np.ndarray:
+    """Of each forecast's readings, and NaN where it has none."""
+    count = read.sum(axis=(1, 2))
+    return (values**2).sum(axis=(1, 2), where=read) / np.where(count, count, np.nan)
+
+
+def _units(data: Data, counted: np.ndarray, shared: bool) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of each state. A field's channels share one deviation."""
-    rows = max(1, 2**20 // data.runs[0].states.shape[1])
+    rows = max(1, 2**20 // len(counted))
     blocks = [
         run.states[k : k + rows] for run in data.runs for k in range(0, len(run.states), rows)
     ]
-    count = sum(map(len, blocks))
-    center = np.sum([block.sum(axis=0) for block in blocks], axis=0) / count
-    variance = sum(((block - center) ** 2).sum(axis=0) for block in blocks) / count
-    unit = np.sqrt(np.full_like(center, np.mean(variance)) if shared else variance)
+    count = sum((~np.isnan(block)).sum(axis=0) for block in blocks)
+    center = reduce(np.add, (np.nansum(block, axis=0) for block in blocks)) / count
+    variance = reduce(np.add, (np.nansum((x - center) ** 2, axis=0) for x in blocks)) / count
+    unit = np.sqrt(np.full_like(center, np.mean(variance[counted])) if shared else variance)
     return center, np.where(unit > 1e-12 * np.abs(center), unit, 1)
 
 
 def _score_bands(
     models: UncertaintySet,
     trials: Trials,
+    field: Field,
     level: float,
     relift: bool,
     unit: np.ndarray,
     amplitudes: np.ndarray,
 ) -> dict[str, Any]:
-    field, calibration = Field.thinned(models.model), models.calibration
     margin = None
-    if isinstance(calibration, Calibration):
-        margin = calibration.constant_margin(field, level, trials.starts.steps)
+    if isinstance(models.calibration, Calibration):
+        margin = models.calibration.constant_margin(field, level, trials.starts.steps)
 
-    def terms(lower: np.ndarray, upper: np.ndarray, truth: np.ndarray) -> list[np.ndarray]:
-        """Whether inside, the width and the score, for each forecast and step."""
+    def totals(lower: np.ndarray, upper: np.ndarray, truth: np.ndarray) -> list[np.ndarray]:
+        """At each forecast and step: the readings, those inside, and their widths and scores."""
         miss = np.maximum(np.maximum(lower - truth, truth - upper), 0) / unit[field.channels]
-        width = (upper - lower) / unit[field.channels]
+        width, read = (upper - lower) / unit[field.channels], ~np.isnan(truth)
         lost = np.isnan(width)  # a diverged nominal has no constant-width band either
         miss[lost], width[lost] = 0, np.inf
-        return [x.mean(axis=2) for x in (miss == 0, width, width + 2 / (1 - level) * miss)]
+        terms = read, miss == 0, width, width + 2 / (1 - level) * miss
+        return [term.sum(axis=2, where=read) for term in terms]
 
-    ours, constant, share = [], [], 0.0
+    ours, constant, far, share, vouched = [], [], [], 0.0, False
     for part, measured in trials.batches():
         (band,) = bands(models, trials.starts[part], measured[:, 0], [level], field, relift=relift)
         truth, median = measured[:, 1:, field.channels], band.median[:, 1:]
-        ours.append(terms(band.lower[:, 1:], band.upper[:, 1:], truth))
+        ours.append(totals(band.lower[:, 1:], band.upper[:, 1:], truth))
+        far.append(np.broadcast_to(band.extrapolated, len(truth)))
+        vouched |= band.calibrated
         if margin is not None and band.model_share is not None:
-            constant.append(terms(median - margin, median + margin, truth))
+            constant.append(totals(median - margin, median + margin, truth))
             share += band.model_share[:, 1:].mean(axis=(1, 2)).sum() / len(trials)
+    extrapolated = np.concatenate(far)
+    note_extrapolation(extrapolated)
 
     def summary(parts: list[list[np.ndarray]]) -> BandScore:
-        inside, width, score = np.concatenate(parts, axis=1)
-        quarters = np.array_split(inside[np.argsort(amplitudes)], _QUARTERS)
-        by_amplitude = np.array([part.mean() if part.size else np.nan for part in quarters])
-        means = float(inside.mean()), float(width.mean()), float(score.mean())
-        return BandScore(*means, inside.mean(axis=0), by_amplitude)
+        read, inside, width, score = np.concatenate(parts, axis=1)
+        order = np.argsort(amplitudes)[: np.isfinite(amplitudes).sum()]
+        quarters = np.array_split(order, _QUARTERS)
+        with np.errstate(invalid="ignore"):  # a step or a quarter may have no reading
+            by_amplitude = np.array([inside[some].sum() / read[some].sum() for some in quarters])
+            by_step = inside.sum(axis=0) / read.sum(axis=0)
+        coverage, mean_width, mean_score = (
+            float(x.sum() / read.sum()) for x in (inside, width, score)
+        )
+        return BandScore(coverage, mean_width, mean_score, by_step, by_amplitude)
 
     return {
         **summary(ours)._asdict(),
         "constant": summary(constant) if constant else None,
         "model_share": float(share) if constant else None,
-        "calibrated": band.calibrated,
+        "calibrated": vouched and not are_far(extrapolated),
+        "extrapolated": int(extrapolated.sum()),
     }

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._io import listing
+
 _SHOWN_STEPS, _SHOWN_STATES = 5, 6
 
 
@@ -48,6 +50,10 @@ class Evaluation:
         For such a set, the mean share of a band's variance that comes from the models.
     calibrated
         As in `Band`.
+    extrapolated
+        How many forecasts went far outside the range of the data that the set was made from.
+    unmoving
+        The states that never move in the log. They count only in ``error``, unless none moves.
     level, dt, state_names
         What was scored.
 
@@ -72,6 +78,8 @@ class Evaluation:
     constant: BandScore | None = None
     model_share: float | None = None
     calibrated: bool = False
+    extrapolated: int = 0
+    unmoving: tuple[str, ...] = ()
     level: float
     dt: float | None
     state_names: tuple[str, ...]
@@ -89,8 +97,11 @@ class Evaluation:
             errors = [(f"all {states} states", np.sqrt((self.error**2).mean(axis=1)))]
         rows = [["root mean square error at step", *map(str, shown + 1)]]
         rows += [[name, *(f"{x:.3g}" for x in error[shown])] for name, error in errors]
+        notes = []
+        if 0 < len(self.unmoving) < states:
+            notes.append(f"Not scored, since it never moves: {listing(list(self.unmoving))}.")
         if self.coverage_by_step is None:
-            return f"{title}\n\n{_table(rows)}"
+            return "\n\n".join([title, _table(rows), *notes])
 
         rows.append(["coverage", *(f"{x:.1%}" for x in self.coverage_by_step[shown])])
         kinds: dict[str, Any] = {"this set": self, "constant width": self.constant}
@@ -103,9 +114,12 @@ class Evaluation:
                 scores.append(
                     [name, f"{band.coverage:.1%}", quarters.replace("nan%", "   -"), *sizes]
                 )
-        notes = (
-            [] if self.calibrated else ["These bands are not calibrated for this level and use."]
-        )
+        if len(self.unmoving) == states:
+            notes.append("The log never moves, so its coverage says nothing.")
+        if not self.calibrated:
+            notes.append("These bands are not calibrated for this level and use.")
+        if self.extrapolated:
+            notes.append(f"{self.extrapolated} forecasts go far outside the range of the data.")
         if (share := self.model_share) is not None:
             notes.append(f"The models give {share:.0%} of a band's variance, and noise the rest.")
         return "\n\n".join([title, _table(rows), _table(scores), *notes])
@@ -122,7 +136,7 @@ class Evaluation:
         --------
         >>> figure = ks.evaluate(ks.KoopmanModel([[0.5]]), np.ones(10), steps=2).plot()
         """
-        from ..plot._evaluation import overview
+        from .evaluation_plot import overview
 
         return overview(self)
 

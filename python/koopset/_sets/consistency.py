@@ -8,7 +8,7 @@ from .._base import checks as check
 from .._forecast.calibration import Calibration
 from .._forecast.replay import Replay
 from .._kernels import Kernel
-from .._models.lifting import Lifting
+from .._models.lifting import Lifting, Observer
 from .._models.model import KoopmanModel
 from .._models.stages import (
     Bumps,
@@ -19,8 +19,10 @@ from .._models.stages import (
     Shift,
     Stage,
     StoredInputs,
+    Units,
     Waves,
 )
+from .._models.statistics import Excerpt
 from .._sampling.diagnostics import Diagnostics
 from .origins import CalibratedOrigin, Origin, SampledOrigin
 
@@ -44,6 +46,9 @@ def _stage(stage: Stage, channels: int) -> None:
         case Waves(frequencies, phases):
             expect(frequencies, "frequencies", len(phases), channels)
             expect(phases, "phases", len(phases))
+        case Units(weights, biases):
+            expect(weights, "weights", len(biases), channels)
+            expect(biases, "biases", len(biases))
         case Projection(matrix):
             expect(matrix, "a projection", len(matrix), channels)
         case Function(_, columns, keeps_input, sample, probe):
@@ -61,10 +66,44 @@ def _stage(stage: Stage, channels: int) -> None:
                 expect(part, "a ramp's setting", len(sources))
             if not np.isin(sources, range(channels)).all():
                 raise ValueError("a ramp's source is out of range")
+            if (baselines := getattr(stage, "baselines", None)) is not None:
+                expect(baselines, "baselines", len(sources), kind="i")
+                if baselines.max(initial=0) >= channels:
+                    raise ValueError("a ramp's baseline is out of range")
         case Shift(int()) | StoredInputs(int(), int()):
             pass
         case _:
             raise ValueError("a step of the observables is unknown")
+
+
+def _observer(lifting: Lifting, drives: int) -> None:
+    """The core's filter takes z to start with the hidden state, and B to act on the inputs."""
+    observer, order, outputs = lifting.observer, lifting.fresh, lifting.states
+    if not isinstance(observer, Observer) or not order or lifting.forcing:
+        raise ValueError("the observer does not fit the model")
+    expect(observer.gain, "gain", order, outputs)
+    expect(observer.correction, "correction", order, outputs)
+    expect(observer.noise_root, "noise_root", outputs, outputs)
+    expect(observer.mean, "mean", order)
+    expect(observer.prior_root, "prior_root", order, order)
+    for name, most in (("delays", check.MAX_SIZE), ("drifts", order)):
+        if type(count := getattr(observer, name)) is not int or not 0 <= count <= most:
+            raise ValueError(f"the observer's {name} are out of range")
+    kinds = [type(stage) for stage in lifting.stages]
+    if (
+        kinds not in ([], [StoredInputs], [Units], [StoredInputs, Units])
+        or lifting.inputs != drives
+    ):
+        raise ValueError("the observables do not fit a hidden state")
+
+
+def _excerpt(excerpt: Excerpt, states: int, inputs: int) -> None:
+    rows, lengths = len(excerpt.values), excerpt.lengths
+    expect(excerpt.values, "the excerpt", rows, states + inputs)
+    expect(excerpt.lost, "lost", rows, states, kind="b")
+    expect(lengths, "lengths", len(lengths), kind="i")
+    if not (lengths.min() > 0 and lengths.max() <= rows and lengths.sum() == rows):
+        raise ValueError("the excerpt's runs do not add up to its rows")
 
 
 def _lifting(lifting: Lifting, drives: int) -> None:
@@ -80,7 +119,9 @@ def _lifting(lifting: Lifting, drives: int) -> None:
             raise ValueError("the stored inputs do not fit the model")
     if not isinstance(lifting.feedthrough, bool) or lifting.feedthrough > lifting.stored:
         raise ValueError("the feedthrough does not fit the model")
-    channels = lifting.states
+    if lifting.observer is not None:
+        _observer(lifting, drives)
+    channels = lifting.fresh
     for stage in lifting.stages:
         _stage(stage, channels)
         channels = stage.width(channels)
@@ -111,6 +152,12 @@ def check_model(model: KoopmanModel) -> None:
             expect(root, "precision_root", d + drives, root.shape[1])
         if fit.residual is not None:
             expect(fit.residual, "residual", d)
+        if (root := fit.moment_root) is not None:
+            expect(root, "moment_root", d + drives, root.shape[1])
+        if fit.mean is not None:
+            expect(fit.mean, "mean", d + drives)
+        if fit.excerpt is not None:
+            _excerpt(fit.excerpt, states, model.n_inputs)
     if model.reduction is not None:
         expect(model.reduction.basis, "basis", model.n_states, states)
         expect(model.reduction.mean, "mean", model.n_states)

@@ -1,7 +1,7 @@
 """Whether models share coordinates, so that their matrices can be compared, mixed or stacked."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -14,30 +14,49 @@ _SAME_STEP = 0.01  # the jitter of a logger's clock
 _PROBES = 16
 
 
-def require_shared_coordinates(models: Sequence[KoopmanModel], name: str = "models") -> None:
-    """Raise unless an entry of [K B] means the same in each of the models."""
-    for k, other in enumerate(models[1:], 1):
-        if difference := coordinate_difference(models[0], other):
-            raise ValueError(
-                f"{name}[{k}] differs from {name}[0] in {difference}; {name} must share their "
-                f"observables, channels and dt, so fit the others with {name}[0].refit(...)"
-            )
+def channel_difference(first: KoopmanModel, other: KoopmanModel) -> str | None:
+    """What keeps two models from describing the same signals, if so."""
+    for name in ("state_names", "input_names"):
+        if getattr(other, name) != getattr(first, name):
+            return _contrast(first, other, name)
+    if first.dt and other.dt and not math.isclose(first.dt, other.dt, rel_tol=_SAME_STEP):
+        return f"its time step, {other.dt:.6g} against {first.dt:.6g}, so resample its log"
+    return None if _equal(first.reduction, other.reduction) else "its principal components"
 
 
 def coordinate_difference(first: KoopmanModel, other: KoopmanModel) -> str | None:
     """What keeps the matrices of ``other`` from acting in the coordinates of ``first``, if so."""
     if other.operator.shape != first.operator.shape:
         return f"its observables, {len(other.operator)} against {len(first.operator)}"
-    for name in ("state_names", "input_names", "delays", "input_delays", "feedthrough"):
+    if difference := channel_difference(first, other):
+        return difference
+    history = () if first.order else ("delays", "input_delays")  # an estimate takes any history
+    for name in ("order", "feedthrough", *history):
         if getattr(other, name) != getattr(first, name):
-            return f"its {name}, {getattr(other, name)!s:.80} against {getattr(first, name)!s:.80}"
-    if first.dt and other.dt and not math.isclose(first.dt, other.dt, rel_tol=_SAME_STEP):
-        return f"its time step, {other.dt:.6g} against {first.dt:.6g}, so resample its log"
-    if not _equal(first.reduction, other.reduction):
-        return "its principal components"
-    if first.lifting is not other.lifting and not _lift_alike(first, other):
-        return "its observables, which were fitted to other data"
-    return None
+            return _contrast(first, other, name)
+    if first.lifting is other.lifting or _lift_alike(first, other):
+        return None
+    if first.order:
+        return "its observables, since each fit of a hidden state has a basis of its own"
+    return "its observables, which were fitted to other data"
+
+
+def require_shared_coordinates(
+    models: Sequence[KoopmanModel],
+    name: str = "models",
+    compare: Callable[[KoopmanModel, KoopmanModel], str | None] = coordinate_difference,
+) -> None:
+    """Raise unless an entry of [K B] means the same in each of the models."""
+    for k, other in enumerate(models[1:], 1):
+        if difference := compare(models[0], other):
+            raise ValueError(
+                f"{name}[{k}] differs from {name}[0] in {difference}; {name} must share their "
+                f"observables, channels and dt, so fit the others with {name}[0].refit(...)"
+            )
+
+
+def _contrast(first: KoopmanModel, other: KoopmanModel, name: str) -> str:
+    return f"its {name}, {getattr(other, name)!s:.80} against {getattr(first, name)!s:.80}"
 
 
 def _equal(a: Any, b: Any) -> bool:
@@ -55,8 +74,10 @@ def _lift_alike(first: KoopmanModel, other: KoopmanModel) -> bool:
     if len(local[0]) != len(local[1]) or not all(map(_equal, *local)):
         return False
     windows = np.random.default_rng(0).uniform(-1, 1, (_PROBES, ours.window))
-    if first.statistics and first.statistics.scale.all():
-        scale = np.tile(first.statistics.scale, ours.delays + 1)
+    if ours.window != theirs.window:
+        return False
+    if first.statistics and first.statistics.scale.all() and not ours.observer:
+        scale = np.tile(first.statistics.scale, ours.lags + 1)
         windows[:, : len(scale)] *= scale
     windows[::2] = np.abs(windows[::2])  # where logarithms and roots are defined
     pairs = [(ours.decoder, theirs.decoder), (ours.offset, theirs.offset)]

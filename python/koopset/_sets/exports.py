@@ -23,6 +23,7 @@ def write_mat(
     input_matrices: np.ndarray | None,
     distances: np.ndarray,
     calibration: Any = None,
+    **others: np.ndarray,
 ) -> None:
     """Write a version-5 .mat file, with the models along the last axis."""
     from scipy.io import savemat
@@ -49,6 +50,7 @@ def write_mat(
         "delays": float(model.delays),
         "input_delays": float(model.input_delays),
         "feedthrough": model.feedthrough,
+        **others,
     }
     if calibration is not None:
         variables["calibration"] = _struct(calibration)

@@ -1,17 +1,22 @@
 """A set's fields to and from a file, which holds only the rows of [K B] that move."""
 
+import io
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
-from .._io.archive import Archive, read_archive, write_archive
+from .._io.archive import Archive, dump_archive, read_archive, write_archive
+from .._io.arrays import Refused
+from .._io.matlab import parse_mat
 from .consistency import check_set, expect
 from .functions import without_functions
 from .origins import ATTRIBUTES, from_attributes
 
 _MATRICES = {"operators": "operator", "input_matrices": "input_matrix"}  # a set's, and its model's
+_EMBEDDED = "koopset_archive"
 _HARMLESS_BYTES = 2**27
 
 
@@ -39,7 +44,40 @@ def write(path: str | os.PathLike[str], parts: dict[str, Any]) -> None:
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The fields of a saved set, with any user's functions missing."""
-    return read_archive(path, "set", unpacked)
+    with open(path, "rb") as file:
+        is_mat = file.read(6) == b"MATLAB"
+    try:
+        return _read_mat(path) if is_mat else read_archive(path, "set", unpacked)
+    except Refused as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def mat_variable(parts: dict[str, Any]) -> dict[str, np.ndarray]:
+    """What a MAT-file needs beside its matrices, to be read as a set again."""
+    rest = {name: part for name, part in parts.items() if name not in _MATRICES}
+    dump_archive(file := io.BytesIO(), "set", rest | {"model": without_functions(parts["model"])})
+    return {_EMBEDDED: np.frombuffer(file.getvalue(), np.uint8)}
+
+
+def _read_mat(path: str | os.PathLike[str]) -> dict[str, Any]:
+    variables = parse_mat(Path(path).read_bytes())
+    if not isinstance(embedded := variables.get(_EMBEDDED), np.ndarray):
+        raise Refused(
+            f"is a MATLAB file without the variable {_EMBEDDED}, which holds a set's observables; "
+            "give the set's .npz file, or export it again"
+        )
+
+    def build(archive: Archive) -> dict[str, Any]:
+        parts, count = archive.fields, len(archive.fields["distances"])
+        parts["input_matrices"] = None
+        for name, own in _MATRICES.items():
+            if (nominal := getattr(parts["model"], own)) is not None:
+                stack = np.asarray(variables[name] if count else [], dtype=float)
+                parts[name] = np.moveaxis(stack.reshape(*nominal.shape, count), -1, 0).copy()
+        check_set(**parts)
+        return parts
+
+    return read_archive(path, "set", build, embedded.tobytes())
 
 
 def unpacked(archive: Archive) -> dict[str, Any]:

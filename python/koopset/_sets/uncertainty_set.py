@@ -3,7 +3,7 @@
 import numbers
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._base import checks as check
 from .._forecast.calibration import Calibration
 from .._forecast.fields import Field
-from .._forecast.prediction import bands, note_objection
+from .._forecast.prediction import bands, note_extrapolation, note_objection
 from .._forecast.replay import Replay
 from .._kernels import Kernel
 from .._models.model import KoopmanModel
@@ -21,6 +21,7 @@ from .._models.starts import as_starts
 from .._sampling.diagnostics import Diagnostics
 from . import exports, storage
 from .functions import with_functions
+from .mismatch import mismatch
 from .origins import ATTRIBUTES, Origin, from_attributes
 
 
@@ -105,6 +106,14 @@ class UncertaintySet:
         return np.concatenate([self.operators, self.input_matrices], axis=2)
 
     @property
+    def mismatch(self) -> np.ndarray | None:
+        """How far each model's one-step change is off on the fitted data, (n,), as in `sample`.
+
+        It is None for a set about a model without data.
+        """
+        return mismatch(self.model, self.plants)
+
+    @property
     def kernel(self) -> Kernel:
         """That of the distances, resolved. With inputs it acts on [[K, B], [0, 1]]."""
         return self.origin.kernel
@@ -136,8 +145,10 @@ class UncertaintySet:
         parts = [f"{len(self)} models of size {len(self.nominal)}", repr(self.origin)]
         if len(self):
             parts.append(f"median distance {np.median(self.distances):.3g}")
+            if (sizes := self.mismatch) is not None:
+                parts.append(f"median mismatch {np.median(sizes):.3g}")
         if isinstance(self.calibration, Calibration):
-            share = self.calibration.errors.share.mean()
+            share = self.calibration.model_share
             parts.append(f"where the models give {share:.0%} of the variance and noise the rest")
         return f"UncertaintySet({', '.join(parts)})"
 
@@ -147,7 +158,8 @@ class UncertaintySet:
     def __getitem__(self, index: Any) -> Any:
         b = None if self.input_matrices is None else self.input_matrices[index]
         if isinstance(index, numbers.Integral):
-            fit = self.model.statistics and replace(self.model.statistics, perron_frobenius=None)
+            fit = self.model.statistics  # less what would be taken for this model's own
+            fit = fit and replace(fit, perron_frobenius=None, excerpt=None)
             return replace(self.model, operator=self.operators[index], input_matrix=b, _fit=fit)
         if isinstance(index, tuple) or self.distances[index].ndim != 1:
             raise TypeError(f"a set takes an index, a slice, a mask or a list, not {index!r}")
@@ -264,6 +276,7 @@ class UncertaintySet:
         note_objection(self, max(levels), starts.steps, **options)
         present = np.atleast_2d(starts.present)
         found = bands(self, starts, present, levels, Field.whole(self.model), **options)
+        note_extrapolation(found[0].extrapolated)
         if (lost := np.isnan(found[0].median[..., 0]).any(axis=0)).any():
             who = "the nominal" if isinstance(self.calibration, Calibration) else "every model"
             check.notify(
@@ -290,10 +303,10 @@ class UncertaintySet:
         if os.fspath(path).lower().endswith(".mat"):
             self.to_mat(path)
         else:
-            storage.write(path, {field.name: getattr(self, field.name) for field in fields(self)})
+            storage.write(path, vars(self))
 
     def to_mat(self, path: str | os.PathLike[str]) -> None:
-        """Export for MATLAB, where ``operators(:, :, k)`` is the k-th model.
+        """Export for MATLAB, where ``operators(:, :, k)`` is the k-th model. `load` reads it back.
 
         Parameters
         ----------
@@ -305,7 +318,8 @@ class UncertaintySet:
         >>> ks.sample(0.9 * np.eye(2), 10, seed=0).to_mat("set.mat")
         """
         matrices = self.operators, self.input_matrices
-        exports.write_mat(path, self.model, *matrices, self.distances, self.calibration)
+        rest = storage.mat_variable(vars(self))
+        exports.write_mat(path, self.model, *matrices, self.distances, self.calibration, **rest)
 
     def to_control(self) -> list[Any]:
         """Export for python-control.
@@ -378,26 +392,7 @@ def make_set(
 
 
 def load(path: str | os.PathLike[str], observables: Any = None) -> UncertaintySet:
-    """Read a set that `UncertaintySet.save` wrote.
-
-    Parameters
-    ----------
-    path
-        The .npz file.
-    observables
-        If its model has a user's callable or transformer, that again, alone or in the list that
-        `edmd` got. For a set about a pykoop or deeptime model, that model.
-
-    Returns
-    -------
-    UncertaintySet
-
-    Examples
-    --------
-    >>> ks.sample(0.9 * np.eye(2), 10, seed=0).save("set.npz")
-    >>> len(ks.load("set.npz"))
-    10
-    """
+    """A saved set, from its .npz or .mat file, as in `koopset.load`."""
     parts = storage.read(path)
     parts["model"] = with_functions(parts["model"], observables, path)
     return UncertaintySet(**parts)

@@ -12,7 +12,7 @@ from ..._base import checks as check
 from ..._core import Spec
 from ..._forecast.calibration import Calibration
 from ..._forecast.error_model import ErrorModel
-from ..._forecast.spread import Forecasts, Units, forecast_spread
+from ..._forecast.spread import Channels, Forecasts, forecast_spread
 from ..._models.model import KoopmanModel
 from ..._models.rollout import rollout
 from ..._sampling.chains import Sampler
@@ -23,10 +23,10 @@ from ..._sampling.methods import Rays
 from ..kernel import augmented, draw_set, free_entries
 from ..origins import CalibratedOrigin
 from ..uncertainty_set import UncertaintySet
-from .conformal import conformal_scores, truncation_error
+from .conformal import conformal_scores, shorter_histories, truncation_error
 from .inference import infer, typical
 from .shape import data_mass
-from .validation import Trials, as_log, start_counts
+from .validation import Trials, as_log, moving_channels, start_counts
 
 _SAMPLER = ("radius", "method", "chains", "threads", "executor", "progress")
 _SET = ("kernel", "constraints", "free")
@@ -60,14 +60,16 @@ def calibrate(
         σ² = s² (1 − w + w m),
 
     m is the squared spread over its mean, and the scale s and the conformal factor q belong to each
-    step and state. Where errors outgrow the spread, m is amplified with the amplitude.
+    step and state. Where errors outgrow the spread, m is amplified with the amplitude, and σ grows
+    further where a nonlinear model leaves its data. Skewed errors get a q for each side.
 
     Parameters
     ----------
     model
         As for `sample`.
     validation, inputs
-        Runs that the model was not fitted on, in any form that `edmd` takes.
+        Runs that the model was not fitted on, in any form that `edmd` takes. NaN marks a missing
+        reading.
     steps
         How far ahead bands must hold.
     level
@@ -114,8 +116,8 @@ def calibrate(
     if counts.sum() < needed:
         raise ValueError(
             f"validation holds {counts.sum()} stretches of {model.lifting.history + steps + 1} "
-            f"rows, and level {level} needs at least {needed}; give more data, or lower steps or "
-            "level"
+            f"rows to forecast on, and level {level} needs at least {needed}; give more data, "
+            "or lower steps or level"
         )
     trials = Trials.of(model, data, steps, max(_trial_count(model, n, steps), needed + 1))
     study = _Study.of(model, trials, counts.sum(), relift, options)
@@ -129,10 +131,17 @@ def calibrate(
 
     forecasts, errors = study.explain(models)
     truncation = truncation_error(model, data)
-    scores = conformal_scores(model, study.trials, forecasts, errors, truncation, counts)
+    moving = moving_channels(data)
+    moving |= not moving.any()
+    scores = conformal_scores(model, study.trials, forecasts, errors, truncation, counts, moving)
     if shortfall := scores.shortfall(level, steps):
         check.notify(f"the band's coverage is not assured: {shortfall}")
-    mean, share = float(models.distances.mean()), float(errors.share.mean())
+    mean = float(models.distances.mean())
+    histories = None
+    if model.order:
+        histories = shorter_histories(model, study.trials.starts, study.measured, relift)
+    calibration = Calibration(study.units, errors, truncation, scores, relift, n, mean, histories)
+    share = calibration.model_share
     chosen = {"level": level, "steps": steps, "model_share": share}
     origin = CalibratedOrigin(
         kernel=models.kernel,
@@ -143,7 +152,6 @@ def calibrate(
         level=level,
         steps=steps,
     )
-    calibration = Calibration(study.units, errors, truncation, scores, relift, n, mean)
     return replace(models, origin=origin, calibration=calibration)
 
 
@@ -161,7 +169,7 @@ class _Study:
     trials: Trials
     measured: np.ndarray  # (forecasts, steps, states or rank)
     errors: np.ndarray
-    units: Units
+    units: Channels
     independent: float
     relift: bool
     threads: int
@@ -180,11 +188,19 @@ class _Study:
             )
         trials = trials[finite]  # elsewhere the band is infinite, and so covers
         measured = trials.components(model)
-        rounding = 1e-11 * np.abs(measured).max(axis=(0, 1))
+        if len(unread := np.argwhere(np.isnan(measured).all(axis=0))):
+            step, state = unread[0]
+            raise ValueError(
+                f"validation has no reading of {model.state_names[state]} at {step + 1} steps "
+                "after a start; give more data, or fit with order='auto', which can start anywhere"
+            )
+        rounding = 1e-11 * np.nanmax(np.abs(measured), axis=(0, 1))
         errors = np.maximum(
             np.abs(measured - nominal[finite]), np.where(rounding, rounding, 1e-100)
         )
-        units = Units.of(measured, trials.starts.inputs)
+        excerpt = model.statistics and model.statistics.excerpt
+        fitted = [np.hstack([run.states, run.inputs]) for run in excerpt.runs] if excerpt else []
+        units = Channels.of(measured, trials.starts.inputs, fitted)
         # Half a forecast on, the errors at its many steps are largely new.
         independent = min(len(trials), max(1, 2 * starts / trials.starts.steps))
         return cls(model, trials, measured, errors, units, independent, relift, threads)

@@ -3,17 +3,27 @@
 import numpy as np
 
 from ..._data.runs import Data
-from ..._forecast.calibration import Scores, deviations, usual_deviation
+from ..._forecast.calibration import Scores, Sides, deviations, usual_deviation
 from ..._forecast.error_model import ErrorModel
 from ..._forecast.fields import Field, left_out
+from ..._forecast.histories import Histories, reading_ages
 from ..._forecast.spread import Forecasts
 from ..._models.model import KoopmanModel
+from ..._models.rollout import rollout
+from ..._models.starts import Starts
 from .validation import Trials
 
 _LEVELS = 1 - np.linspace(1, 0, 257)[1:] ** 2  # 0.25% apart at 0.9, and closer above
 _OWN_COLUMNS = 64  # more states than this share their factors
 _POOLED = 256  # of which this many are looked at
 _SNAPSHOTS = 400
+# At least a hair, so that rounding cannot put an exact model's data outside its band.
+_LEAST_FACTOR, _MOST_FACTOR = 1e-2, 1e100
+_LENGTHS, _HISTORY_TRIALS = 10, 600  # of the shorter histories that are tried
+_COMMON = 0.9  # of the starts, whose last reading is no older than the common age
+_TAILS = 0.1  # the share of the errors, the largest, in which a skew is sought
+_BLOCKS, _SIGNIFICANT = 12, 3.1  # Student's t at 1%, for that many stretches of the log
+_NARROWEST = 0.2  # side of a band on whole paths, over the other side
 
 
 def truncation_error(model: KoopmanModel, data: Data) -> np.ndarray | None:
@@ -26,6 +36,25 @@ def truncation_error(model: KoopmanModel, data: Data) -> np.ndarray | None:
     return np.maximum(np.sqrt(squares), rounding)
 
 
+def shorter_histories(
+    model: KoopmanModel, starts: Starts, measured: np.ndarray, relift: bool
+) -> Histories:
+    """Makes some of the forecasts again, with the oldest rows of their histories left out."""
+    window, lifting = starts.states.shape[1], model.lifting
+    read = float((~np.isnan(starts.states)).any(axis=2).mean())
+    ages = np.quantile(reading_ages(starts.states), _COMMON, axis=0, method="higher")
+    some = np.random.default_rng(0).permutation(len(starts))[:_HISTORY_TRIALS]
+    least = min(-(-lifting.fresh // lifting.states), window)
+    lengths = np.unique(np.geomspace(least, window, _LENGTHS).round().astype(int))
+    errors = []
+    for skipped in window - lengths:
+        short = Starts(starts.states[some, skipped:], starts.inputs[some, skipped:], starts.steps)
+        misses = np.abs(measured[some] - rollout(model, short, relift=relift)[0, :, 1:])
+        errors.append(np.nansum(misses, axis=0))
+    ratios = np.divide(errors, errors[-1], out=np.ones(np.shape(errors)), where=errors[-1] > 0)
+    return Histories(lengths, ratios.clip(1, _MOST_FACTOR), read, ages)
+
+
 def conformal_scores(
     model: KoopmanModel,
     trials: Trials,
@@ -33,31 +62,66 @@ def conformal_scores(
     errors: ErrorModel,
     truncation: np.ndarray | None,
     counts: np.ndarray,
+    moving: np.ndarray,
 ) -> Scores:
     """``counts`` is how many forecasts each run of the validation data holds."""
     field, steps = Field.whole(model), trials.starts.steps
     pooled = model.reduction is not None or model.n_states > _OWN_COLUMNS
-    some = slice(0, None, model.n_states // _POOLED | 1)
+    some = Field.thinned(model, moving, _POOLED).channels if pooled else field.channels
     usual = usual_deviation(errors, truncation, field)[:, some]
-    pointwise, path, constant = [], [], []
+    signed, plain, extremes = [], [], []
     for part, measured in trials.batches():
-        misses = np.abs(measured[:, 1:] - field.values(forecasts.nominal[part]))
+        misses = measured[:, 1:] - field.values(forecasts.nominal[part])
         ratios = misses / deviations(errors, truncation, field, forecasts[part], measured[:, 0])[0]
-        pointwise.append(ratios[..., some].copy())
-        path.append(np.maximum.accumulate(ratios.max(axis=2), axis=1))
-        constant.append(misses[..., some] / usual)
-
-    levels = np.unique(np.ceil(_LEVELS * len(trials))) / len(trials)
-
-    def table(parts: list[np.ndarray]) -> np.ndarray:
-        scores = np.concatenate(parts)
-        if pooled and scores.ndim == 3:
-            scores = scores.transpose(0, 2, 1).reshape(-1, steps, 1)
-        ranks = np.ceil(levels * len(scores) - 1e-6).astype(int)
-        # At least a hair, so that rounding cannot put an exact model's data outside its band.
-        return np.sort(scores, axis=0)[ranks - 1].clip(1e-2, 1e100)
+        signed.append(ratios[..., some])
+        plain.append(np.abs(misses[..., some]) / usual)
+        worst = [
+            np.fmax.reduce(side, axis=2, keepdims=True) if pooled else side
+            for side in (-ratios, ratios)
+        ]
+        extremes.append(np.stack(worst, axis=1))
+    ratios, constant = np.concatenate(signed), np.concatenate(plain)
+    if pooled:
+        ratios, constant = (x.transpose(0, 2, 1).reshape(-1, steps, 1) for x in (ratios, constant))
 
     # Forecasts that overlap share their errors, so only one in h counts as new at step h.
     apart = np.ceil(counts[:, None] / np.arange(1, steps + 1)).sum(axis=0).astype(int)
-    tables = table(pointwise), table(path), table(constant)
-    return Scores(levels, *tables, len(trials), np.minimum(apart, len(trials)))
+    readings = (~np.isnan(ratios)).sum(axis=0).min(axis=1)
+    independent = np.minimum(np.minimum(apart, readings), len(trials))
+    levels = np.unique(np.ceil(_LEVELS * len(trials))) / len(trials)
+    sides = _sides(ratios, levels)
+    worst_so_far = np.concatenate(extremes) / (sides.balance if sides else 1)
+    path = np.maximum.accumulate(np.fmax.reduce(worst_so_far, axis=(1, 3), initial=0), axis=1)
+    pointwise, path, constant = (
+        _order_statistics(scores, levels) for scores in (np.abs(ratios), path, constant)
+    )
+    return Scores(levels, pointwise, path, constant, len(trials), independent, sides)
+
+
+def _order_statistics(scores: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Along the first axis, among the scores that are not missing."""
+    ranks = np.ceil(np.multiply.outer(levels, (~np.isnan(scores)).sum(axis=0)) - 1e-6).astype(int)
+    found = np.take_along_axis(np.sort(scores, axis=0), ranks - 1, axis=0)  # NaN goes last
+    return found.clip(_LEAST_FACTOR, _MOST_FACTOR)
+
+
+def _sides(ratios: np.ndarray, levels: np.ndarray) -> Sides | None:
+    """For the states whose largest errors fall on one side, in stretch after stretch of the log.
+
+    Each tail alone has half the data, so a width for each side is worth its scatter only then. A
+    skew may average out over a long forecast, so the first step is also tried alone.
+    """
+    if len(ratios) < _BLOCKS:
+        return None
+    sizes = np.abs(ratios)
+    signs = np.where(sizes > _order_statistics(sizes, np.array([1 - _TAILS])), np.sign(ratios), 0)
+    blocks = np.array([block.mean(axis=0) for block in np.array_split(signs, _BLOCKS)])
+    leans = np.stack([blocks[:, 0], blocks.mean(axis=1)])
+    error = leans.std(axis=1, ddof=1) / np.sqrt(_BLOCKS)
+    skewed = (np.abs(leans.mean(axis=1)) > _SIGNIFICANT * error).any(axis=0)
+    if not skewed.any():
+        return None
+    tables = np.array([_order_statistics(side, levels) for side in (-ratios, ratios)])
+    widths = tables[:, np.searchsorted(levels, 1 - _TAILS / 2)]
+    balance = np.where(skewed, np.maximum(widths / widths.max(axis=0), _NARROWEST), 1)
+    return Sides(skewed, tables, balance)

@@ -25,14 +25,16 @@ def typical(sizes: np.ndarray) -> np.ndarray:
 def infer(
     forecasts: Forecasts, errors: np.ndarray, independent: float, least_share: float
 ) -> ErrorModel:
-    """``errors`` are positive, and worth as much as ``independent`` forecasts."""
+    """``errors`` are positive or missing, and worth as much as ``independent`` forecasts."""
     amplitude_unit = _positive(typical(forecasts.amplitude))
     excess = np.maximum(forecasts.amplitude / amplitude_unit, 1)
     most_excess = _REACH * np.quantile(excess, _RARE, axis=0)
     excess = np.minimum(excess, most_excess)
     spread_unit = _positive(np.quantile(forecasts.spread, _RARE, axis=0))
     spread = np.minimum(forecasts.spread / spread_unit, _WILD)
-    errors = np.minimum(errors, _WILD * np.quantile(errors, _RARE, axis=0))
+    read = ~np.isnan(errors)
+    rare = (np.quantile if read.all() else np.nanquantile)(errors, _RARE, axis=0)
+    errors = np.minimum(errors, _WILD * rare)
 
     steps, states = errors.shape[1:]
     some = np.unique(np.linspace(0, steps - 1, _STEPS + 1)[1:].round().astype(int))
@@ -47,7 +49,7 @@ def infer(
     trusted = 1 + 2 * _EVIDENCE / independent  # a short log has not seen its own range
     units = spread_unit, mean_term, amplitude_unit, most_excess
     unscaled = ErrorModel(np.ones((steps, states)), share, growth, *units, trusted)
-    scale = _GAUSSIAN * (errors / np.hypot(*unscaled.parts(forecasts))).mean(axis=0)
+    scale = _GAUSSIAN * np.nanmean(errors / np.hypot(*unscaled.parts(forecasts)), axis=0)
     return replace(unscaled, scale=scale)
 
 
@@ -59,12 +61,15 @@ def _posterior(
     The best fit would often be a share of 0, from data that cannot tell 0 from a tenth. The mean
     keeps what the data cannot rule out, which is what matters once the amplitude changes.
     """
-    losses = np.empty((len(_GROWTHS), len(shares)))
+    losses, read = np.empty((len(_GROWTHS), len(shares))), ~np.isnan(errors)
+    weight = min(weight, read.sum(axis=0).mean())
+    portion = read / read.sum(axis=0)  # of each forecast, in the mean at its step
+    errors = np.where(read, errors, 0) * portion
     for k, growth in enumerate(_GROWTHS.tolist()):
         term = model_term(spread, excess, growth)
         term = term / _positive(term.mean(axis=0))
         deviation = np.sqrt(1 + shares[:, None, None] * (term - 1))
-        loss = np.log(deviation).mean(axis=1) + np.log((errors / deviation).mean(axis=1))
+        loss = (portion * np.log(deviation)).sum(axis=1) + np.log((errors / deviation).sum(axis=1))
         losses[k] = weight * loss.mean(axis=1) + growth * _EVIDENCE / weight
     posterior = np.exp(losses.min() - losses)
     posterior /= posterior.sum()

@@ -14,7 +14,10 @@ _MOST_STRETCH = 30  # beyond what the kernel's weights, which are floored, give 
 
 def data_mass(model: KoopmanModel, starts: Starts, following: np.ndarray, free: np.ndarray) -> Spec:
     """The mass matrix on the ``free`` entries of [[K, B], [0, 1]]. Σ is of validation residuals."""
-    x, errors = regressors(model, starts), residuals(model, starts, following)
+    read = np.flatnonzero((np.any if model.order else np.all)(~np.isnan(following), axis=1))
+    if not len(read):
+        raise ValueError("validation has no whole row of readings after a start; give more data")
+    x, errors = regressors(model, starts), residuals(model, starts[read], following[read])
     if not (np.isfinite(x).all() and np.isfinite(errors).all()):
         raise ValueError("the model's one-step forecasts are not finite on validation; refit it")
     rows, columns = np.flatnonzero(free.any(axis=1)), np.flatnonzero(free.any(axis=0))

@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..._data import as_data
-from ..._data.runs import Data
+from ..._data.runs import Data, Run
 from ..._models.model import KoopmanModel
 from ..._models.starts import Starts, logged_starts
 
 _BATCH_FLOATS = 2**20
+_ROUNDING = 1e-12
 
 
 def as_log(model: KoopmanModel, trajectories: Any, inputs: Any, name: str) -> Data:
-    names = model.state_names, model.input_names
-    data = as_data(trajectories, inputs, name, names, wide=model.reduction is not None)
+    """A missing reading stays in its run, but for a field, whose components need every channel."""
+    names, wide = (model.state_names, model.input_names), model.reduction is not None
+    data = as_data(trajectories, inputs, name, names, wide=wide, gaps=not wide)
     found = data.runs[0].states.shape[1], data.runs[0].inputs.shape[1]
     if found != (model.n_states, model.n_inputs):
         raise ValueError(
@@ -32,10 +34,31 @@ def as_log(model: KoopmanModel, trajectories: Any, inputs: Any, name: str) -> Da
     return data
 
 
+def moving_channels(data: Data) -> np.ndarray:
+    """Which states change within some run. Any band holds the others, so they prove nothing."""
+    moves = np.zeros(data.runs[0].states.shape[1], dtype=bool)
+    for run in data.runs:
+        low, high = np.fmin.reduce(run.states, axis=0), np.fmax.reduce(run.states, axis=0)
+        moves |= high - low > _ROUNDING * np.abs(high)
+    return moves
+
+
+def _firsts(model: KoopmanModel, run: Run, steps: int) -> np.ndarray:
+    """The rows of a run at which the history of a forecast can begin."""
+    history = model.lifting.history
+    rows = min(len(run.states), len(run.inputs) + 1 - model.feedthrough)
+    firsts = np.arange(max(rows - history - steps, 0))
+    if not len(firsts) or model.reduction:
+        return firsts
+    # A hidden state can be estimated from any reading, and a window needs them all.
+    enough, least = (np.any, 1) if model.order else (np.all, model.delays + 1)
+    read = np.append(0, enough(~np.isnan(run.states), axis=1).cumsum())
+    return firsts[read[firsts + history + 1] - read[firsts + history - model.delays] >= least]
+
+
 def start_counts(model: KoopmanModel, data: Data, steps: int) -> np.ndarray:
     """How many forecasts of that length each run holds."""
-    rows = [min(len(run.states), len(run.inputs) + 1 - model.feedthrough) for run in data.runs]
-    return np.maximum(np.array(rows) - model.lifting.history - steps, 0)
+    return np.array([len(_firsts(model, run, steps)) for run in data.runs])
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +66,17 @@ class Trials:
     """Forecasts spread evenly over a log."""
 
     starts: Starts
-    measured: list[np.ndarray]  # views of (steps + 1, states), from each present on
+    measured: list[np.ndarray]  # views of (steps + 1, states), from each present on, NaN if lost
 
     @classmethod
     def of(cls, model: KoopmanModel, data: Data, steps: int, most: int) -> "Trials":
+        if data.has_gaps:  # at random, since an even stride could keep time with a slow sensor
+            firsts = [_firsts(model, run, steps) for run in data.runs]
+            runs, rows = np.repeat(range(len(firsts)), list(map(len, firsts))), np.hstack(firsts)
+            picks = np.sort(np.random.default_rng(0).permutation(len(rows))[:most])
+            length = model.lifting.history + steps + 1
+            cuts = [(data.runs[runs[k]], slice(rows[k], rows[k] + length)) for k in picks]
+            data = replace(data, runs=[Run(run.states[cut], run.inputs[cut]) for run, cut in cuts])
         return cls(*logged_starts(model, data, steps, most))
 
     def __len__(self) -> int:

@@ -15,7 +15,7 @@ from ..origins import FamilyOrigin
 from ..uncertainty_set import UncertaintySet, make_set
 from .sizing import choose_size
 from .span import Span
-from .units import as_units, centre
+from .units import as_family, centre, with_common_filter
 
 _HORIZONS = (5, 20, 80)
 _PILOTS, _PILOT_SPREAD = 99, 1000.0  # b of their Beta(1, b), at which forecasts are linear in them
@@ -43,7 +43,8 @@ def sample_family(
     Parameters
     ----------
     models
-        Two or more fits with the same observables, as `KoopmanModel.refit` gives them.
+        Two or more fits with the same observables, as `KoopmanModel.refit` gives them. Linear
+        state-space models may be separate fits, of any orders, and are brought to one basis.
     n
         How many models. They are independent.
     constraints
@@ -63,16 +64,16 @@ def sample_family(
     >>> len(models), models.nominal[0, 0].round(2).item()
     (100, 0.85)
     """
-    units, n, seed = as_units(models), check.integer(n, "n"), check.seed(seed)
+    family, n, seed = as_family(models), check.integer(n, "n"), check.seed(seed)
+    units = family.units
     limits = as_constraints(constraints)
     points = np.array([augmented(unit) for unit in units])
     check.fits_in_memory(5 * n * points[0].size, f"{n:,} samples", "lower n")
-    model = centre(units, points.mean(axis=0))
-    assert model.statistics is not None
-    physical = model.statistics.fixed_rows.sum() <= model.lifting.constant
-    span = Span.of(points, np.linalg.norm(model.statistics.initial, axis=1), not physical)
+    span = Span.of(points, centre(units, points.mean(axis=0)))
     middle = span.centre()
-    model, size = centre(units, middle), len(model.operator)
+    model, size = centre(units, middle), len(units[0].operator)
+    if model.order:
+        model = with_common_filter(model, units)
     kernel = default_kernel(model, _HORIZONS)
 
     def ball(count: int, spread: float, **options: Any) -> tuple[UncertaintySet, np.ndarray]:
@@ -90,7 +91,7 @@ def sample_family(
     free = ~span.fixed
     free[:size] |= pilots.free
     bounds = [c.core(model.operator, free) for c in limits]
-    chosen = choose_size(model, span, points, changes)
+    chosen = choose_size(model, family, span, points, changes)
     spread = float(np.clip(_PILOT_SPREAD / max(chosen.ball, 1e-300), *_SPREADS))
     options = {"seed": seed, "executor": executor, "progress": progress}
     drawn, changes = ball(n, spread, method=Rays(stratified=False), **options)
@@ -110,8 +111,8 @@ def sample_family(
         outside = _outside(cores, draws, outside)
     draws[outside] = middle
 
-    family = {"units": len(units), "span_factor": chosen.span, "unseen_share": chosen.unseen}
-    settings = {**drawn.settings, "constraints": list(map(repr, limits)), "family": family}
+    found = {"units": len(units), "span_factor": chosen.span, "unseen_share": chosen.unseen}
+    settings = {**drawn.settings, "constraints": list(map(repr, limits)), "family": found}
     origin = FamilyOrigin(
         kernel=drawn.kernel, free=free[:size], seed=seed, settings=settings, units=len(units)
     )

@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._data.runs import Run
 from ..._models.model import KoopmanModel
 from ..._models.rollout import rollout
-from ..._models.starts import Starts
+from ..._models.starts import Starts, every_start
 from .span import Span
+from .units import Family
 
 _TRIALS, _STEPS = 12, 30
 _FOLDS = 10
 _LEVEL, _NORMAL_QUANTILE = 0.9, 1.645
-_FACTORS = (1.0, 4.0)
+_FACTORS = (1.0, 4.0)  # on the units' own spread: the range that is searched
 _BISECTIONS = 5
+_ROUNDING = 1e-12
 
 
 class Size(NamedTuple):
@@ -40,45 +43,70 @@ def trials(model: KoopmanModel) -> Starts:
     return Starts(states.repeat(model.delays + 1, axis=1), inputs, _STEPS)
 
 
-def choose_size(model: KoopmanModel, span: Span, points: np.ndarray, ball: np.ndarray) -> Size:
-    """``points`` are the units, and ``ball`` holds small perturbations of the model."""
-    starts, size = trials(model), len(model.operator)
+def logged_trials(
+    model: KoopmanModel, fit: KoopmanModel, runs: list[Run]
+) -> tuple[Starts, np.ndarray] | None:
+    """Starts from a unit's own log, and its own ``fit``'s forecasts from them, if there are any."""
+    run = max(runs, key=lambda run: len(run.states))
+    steps = min(_STEPS, (len(run.states) - model.lifting.history) // 2)
+    ours, its = (every_start(m.lifting, run, max(steps, 1)) for m in (model, fit))
+    if not (count := min(len(ours), len(its))):
+        return None
+    from_the_end = -1 - np.unique(np.linspace(0, count - 1, _TRIALS).astype(int))
+    return ours[from_the_end], rollout(fit, its[from_the_end])[0, :, 1:]
 
-    def forecasts(stack: np.ndarray) -> np.ndarray:
+
+def choose_size(
+    model: KoopmanModel, family: Family, span: Span, points: np.ndarray, ball: np.ndarray
+) -> Size:
+    """``points`` are the units, and ``ball`` holds small perturbations of the model.
+
+    A hidden state is estimated by one filter for all, which errs on a unit that is not the mean.
+    So there each unit is tried on histories of its own, against the forecasts of its own fit.
+    """
+    size = len(model.operator)
+    folds = np.unique(np.linspace(0, len(points) - 1, _FOLDS).round().astype(int))
+    own = {}
+    if model.order:
+        found = {k: logged_trials(model, family.fits[k], family.logs[k]) for k in folds}
+        own = {k: trial for k, trial in found.items() if trial}
+    starts = next(iter(own.values()))[0] if own else trials(model)
+
+    def forecasts(stack: np.ndarray, starts: Starts) -> np.ndarray:
         return rollout(model, starts, stack[:, :size, :size], stack[:, :size, size:])[:, :, 1:]
 
-    truth = forecasts(points)
+    def band(stack: np.ndarray, starts: Starts) -> np.ndarray:
+        runs = np.nan_to_num(forecasts(stack, starts), nan=1e300)
+        return np.quantile(runs, [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2], axis=0, method="weibull")
+
+    truth = forecasts(points, starts)
     sound = np.isfinite(truth).all(axis=(0, 3))  # of each trial, the steps before any diverges
     truth = np.where(sound[..., None], truth, 0)
     spread = np.sqrt(truth.var(axis=0, ddof=1).sum(axis=0) / sound.sum(axis=0).clip(1)[:, None])
-    counted = sound[..., None] & (spread > 1e-12 * np.abs(truth).max(axis=(0, 1)))
+    counted = sound[..., None] & (spread > _ROUNDING * np.abs(truth).max(axis=(0, 1)))
     if not counted.any():
         raise ValueError(
             "the models give the same forecasts, or diverge at once, so they show no spread; "
             "for a set about one model, use sample"
         )
-
-    def standard(runs: np.ndarray) -> np.ndarray:
-        return runs[:, counted] / np.broadcast_to(spread, counted.shape)[counted]
-
-    def band(stack: np.ndarray) -> np.ndarray:
-        runs = np.nan_to_num(standard(forecasts(stack)), nan=1e300)
-        return np.quantile(runs, [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2], axis=0, method="weibull")
-
-    truth = standard(truth)
-    folds = np.unique(np.linspace(0, len(points) - 1, _FOLDS).round().astype(int))
-    unseen = float(np.mean([_unexplained(truth, unit) for unit in folds]))
-    lower, upper = band(span.centre() + ball)
-    pilot = np.sqrt(np.mean(np.minimum(upper - lower, 1e100) ** 2)) / (2 * _NORMAL_QUANTILE)
+    spread = np.broadcast_to(spread, counted.shape)[counted]
+    unseen = float(np.mean([_unexplained(truth[:, counted] / spread, unit) for unit in folds]))
+    lower, upper = band(span.centre() + ball, starts)[:, counted]
+    widths = np.minimum(upper - lower, 1e100 * spread) / spread
+    pilot = np.sqrt(np.mean(widths**2)) / (2 * _NORMAL_QUANTILE)
     ball_factor = np.sqrt(unseen) / pilot if pilot > 0 else 0.0
 
     def coverage(factor: float) -> float:
-        inside = []
-        for unit in folds:
+        shares = []
+        for unit in own or folds:
             others = span.without(unit).draw(len(ball), factor, np.random.default_rng(unit))
-            lower, upper = band(others + factor * ball_factor * ball)
-            inside.append((lower <= truth[unit]) & (truth[unit] <= upper))
-        return float(np.mean(inside))
+            where, wanted = own.get(unit, (starts, truth[unit]))
+            lower, upper = band(others + factor * ball_factor * ball, where)
+            inside = (lower <= wanted) & (wanted <= upper)
+            shares.append(
+                np.mean(inside[..., counted.any(axis=(0, 1))] if own else inside[counted])
+            )
+        return float(np.mean(shares))
 
     low, high = _FACTORS
     for _ in range(_BISECTIONS):

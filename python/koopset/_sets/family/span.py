@@ -1,12 +1,14 @@
 """The directions in which the units differ."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..._linear.rates import FASTEST, logarithm
+from ..._models.model import KoopmanModel
+
 _LARGEST_GENERATOR = 64  # beyond this size, an exponential for each draw takes too long
-_FASTEST = 0.02  # a mode that decays by more in a step has no rate worth the name
+_ROUNDING = 1e-10  # a matrix that is nearly defective has a logarithm, but not to this precision
 _WIDEST_TURN = 2.8  # radians a step; nearer to π, the units' logarithms may take other branches
 
 
@@ -24,10 +26,16 @@ class Span:
     first: np.ndarray
 
     @classmethod
-    def of(cls, points: np.ndarray, sizes: np.ndarray, fixed_rows: bool) -> "Span":
-        """``sizes`` are those of the observables. With ``fixed_rows``, K has no physical form."""
-        same = (points == points[0]).all(axis=0)
-        logarithms = None if fixed_rows else _logarithms(points * sizes / sizes[:, None])
+    def of(cls, points: np.ndarray, model: KoopmanModel) -> "Span":
+        """``model`` is their mean, and knows the sizes of the observables."""
+        assert model.statistics is not None
+        sizes, fixed = np.linalg.norm(model.statistics.initial, axis=1), model.statistics.fixed_rows
+        same, held, logarithms = (points == points[0]).all(axis=0), points.copy(), None
+        # To a hidden state, the rest of a linear z acts as inputs. Delays have no physical form.
+        if fixed.sum() <= model.lifting.constant or (model.order and model.lifting.linear):
+            rows = np.flatnonzero(fixed)
+            held[:, rows] = np.eye(len(sizes))[rows]
+            logarithms = _logarithms(held * sizes / sizes[:, None])
         if logarithms is None:
             return cls(points, False, same, points[0])
         return cls(logarithms * sizes[:, None] / sizes, True, same, points[0])
@@ -54,14 +62,13 @@ class Span:
 
 
 def _logarithms(points: np.ndarray) -> np.ndarray | None:
-    from scipy.linalg import logm
+    from scipy.linalg import expm
 
     if points.shape[1] > _LARGEST_GENERATOR:
         return None
     values = np.linalg.eigvals(points)
-    if np.abs(values).min() < _FASTEST or np.abs(np.angle(values)).max() > _WIDEST_TURN:
+    if np.abs(values).min() < FASTEST or np.abs(np.angle(values)).max() > _WIDEST_TURN:
         return None
-    with warnings.catch_warnings(record=True) as inexact:
-        warnings.simplefilter("always")
-        logarithms = np.array([logm(point).real for point in points])
-    return None if inexact else logarithms
+    logarithms = np.array([logarithm(point) for point in points])
+    exact = np.abs(expm(logarithms) - points).max() <= _ROUNDING * np.abs(points).max()
+    return logarithms if exact else None

@@ -2,27 +2,57 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._adapters import as_model
-from ..._models.model import Fit, KoopmanModel
-from ..coordinates import require_shared_coordinates
+from ..._data.runs import Run
+from ..._linear.gramians import factor
+from ..._models.dynamics import plant
+from ..._models.model import KoopmanModel
+from ..._models.statistics import Fit
+from ..coordinates import channel_difference, coordinate_difference, require_shared_coordinates
+from .alignment import aligned, following, own_runs
 
 _HORIZON = 80
+_PERSISTENCE = 10  # steps for which a unit's difference from the mean pushes its state one way
 
 
-def as_units(models: Any) -> list[KoopmanModel]:
+class Family(NamedTuple):
+    fits: list[KoopmanModel]  # as they were given
+    units: list[KoopmanModel]  # the same plants, in coordinates that they share
+    logs: list[list[Run]]  # of each unit with a hidden state
+
+
+def as_family(models: Any) -> Family:
     if not isinstance(models, Iterable):
         raise TypeError(f"models must be a list with a model for each unit, not {models!r}")
-    units = [as_model(model) for model in models]
-    if len(units) < 2:
+    fits = [as_model(model) for model in models]
+    if len(fits) < 2:
         raise ValueError(
-            f"models holds {len(units)} fits, and a family needs at least 2; for one, use sample"
+            f"models holds {len(fits)} fits, and a family needs at least 2; for one, use sample"
         )
-    require_shared_coordinates(units)
-    return units
+    alignable = all(fit.order and fit.lifting.linear for fit in fits)
+    require_shared_coordinates(
+        fits, compare=channel_difference if alignable else coordinate_difference
+    )
+    logs = [own_runs(fit) for fit in fits if fit.order]
+    return Family(fits, aligned(fits, logs) if alignable else fits, logs)
+
+
+def with_common_filter(model: KoopmanModel, units: list[KoopmanModel]) -> KoopmanModel:
+    """The mean model, with a filter that takes the units' differences from it as process noise."""
+    fit, observer, order = model.statistics, model.lifting.observer, model.order
+    assert fit is not None and fit.mean is not None and observer is not None
+    pushes = np.hstack([(plant(unit) - plant(model))[:order] @ fit.initial for unit in units])
+    stray = factor(pushes @ pushes.T * _PERSISTENCE / len(units))
+    lifting = replace(model.lifting, observer=replace(observer, mean=fit.mean[:order]))
+    spread = fit.initial[:order]
+    if lifting.constant:
+        one = fit.initial[lifting.size - 1] / np.linalg.norm(fit.initial[lifting.size - 1])
+        spread = spread - np.outer(spread @ one, one)
+    return following(replace(model, _lifting=lifting), stray, factor(spread @ spread.T))
 
 
 def centre(units: list[KoopmanModel], point: np.ndarray) -> KoopmanModel:
@@ -43,6 +73,12 @@ def centre(units: list[KoopmanModel], point: np.ndarray) -> KoopmanModel:
         initial, readout, scale = np.diag(sizes), np.diag(1 / sizes), np.zeros(first.lifting.states)
     terms = np.any(masks, axis=0) if fits and not np.any(masks, axis=0).all() else None
     fit = Fit(fixed, initial, readout, scale, terms=terms, options=fits[0].options if fits else {})
+    means = [own.mean for own in fits if own.mean is not None]
+    if means:
+        fit = replace(fit, mean=np.mean(means, axis=0))
+    if moments := [own.moment_root for own in fits if own.moment_root is not None]:
+        root = np.transpose(np.linalg.qr(np.hstack(moments).T, mode="r")) / np.sqrt(len(moments))
+        fit = replace(fit, moment_root=root)
     b = point[:size, size:] if len(point) > size else None
     return replace(first, operator=point[:size, :size], input_matrix=b, _fit=fit)
 
