@@ -3,26 +3,23 @@
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from .._base import checks as check
 from .._base.progress import as_executor, as_progress, progress_bar
-from .._data.runs import as_data
+from .._data.runs import Data, as_data
 from .._models.model import KoopmanModel
-from .._models.reduction import as_rank
+from .._models.reduction import Reduction, as_rank
 from .edmd import reduced
+from .forms import MOST_ORDER, best_model, may_hide_a_state
 from .log import Log
-from .pitfalls import note_wrapping
+from .pitfalls import examined, note_wrapping, split_at_gaps
+from .request import MOST_DEAD_TIME as MOST_DEAD_TIME
+from .request import Request
 from .window import scope
 from .window.estimator import Problem
-from .window.finish import finish
 from .window.runner import TOTAL, runner
-from .window.search import DELAYS, LONG, Runner, Search
-from .window.selection import FEEDBACK, note_still
-from .window.survey import survey
-
-_DEPTH, _LONG_DEPTH = 40, 48  # the oldest lag that is tried, unless a dead time calls for more
-MOST_DEAD_TIME = 250
+from .window.search import Runner
 
 
 def fit(
@@ -31,29 +28,35 @@ def fit(
     *,
     steps: int | None = None,
     dt: float | None = None,
+    order: int | Literal["auto"] | None = None,
     linear: bool = False,
     stable: bool = False,
     feedthrough: bool | None = None,
     max_delays: int | None = None,
     rank: int | str | None = None,
+    screen: bool = True,
     threads: int | None = None,
     executor: Executor | None = None,
     progress: bool | Callable[[int, int], object] | None = None,
 ) -> KoopmanModel:
     """Fit a model to a log, and choose its form by the error of forecasts on held-out data.
 
-    The next state is a sum of past states, past inputs, an offset, and perhaps a few products and
-    hinges of those. The search covers the lags, the dead time, feedthrough, those terms, ridge
-    and the rank of wide data. Where errors tie, the smaller model wins. Nothing is random, and
-    units do not matter.
+    A window model takes the next state as a sum of past states, past inputs, an offset, and perhaps
+    a few products and hinges of those. A state-space model has a few hidden states, a Kalman gain,
+    and perhaps a few saturating units. The search covers both, with the dead time, feedthrough,
+    integrators, drifts and the rank of wide data. Where errors tie, the smaller window model wins.
+    Nothing is random, and units do not matter.
 
     Parameters
     ----------
     trajectories, inputs, dt
-        As for `edmd`.
+        As for `edmd`. A reading that is missing or comes at a slower rate may be NaN.
     steps
         How far ahead the model must be good. By default a tenth of the log, at most 200, and no
         farther than the data can be forecast. At most 1000, and a quarter of the log, are used.
+    order
+        "auto" or a number of hidden states, for a state-space model. With ``linear`` and no
+        ``steps`` it is fitted on its one-step error alone, which is right under feedback too.
     linear
         Whether to try only linear models with an offset, as for control design.
     stable
@@ -65,10 +68,12 @@ def fit(
     rank
         The number of principal components to fit in, or "auto". By default only wide data is
         reduced.
+    screen
+        Whether to look for spikes, error codes and a frozen sensor, and fit without those readings.
     threads
         By default all cores, or OMP_NUM_THREADS. The model is the same for any number.
     executor
-        A ``concurrent.futures.Executor`` that fits the candidates, in place of threads.
+        A ``concurrent.futures.Executor`` that fits the window models, in place of threads.
     progress
         True or False for a progress bar, or a function of (done, total). By default a search of
         over a second shows one in a terminal or a notebook.
@@ -85,74 +90,63 @@ def fit(
     >>> model = ks.fit(y, u, steps=10)
     >>> model.delays, model.input_delays, round(float(model.operator[0, 0]), 3)
     (0, 2, 0.5)
+    >>> ks.fit(y, u, order="auto", linear=True).order
+    1
     """
-    steps = None if steps is None else check.integer(steps, "steps")
+    request = Request(
+        steps=None if steps is None else check.integer(steps, "steps"),
+        linear=check.flag(linear, "linear"),
+        stable=check.flag(stable, "stable"),
+        feedthrough=None if feedthrough is None else check.flag(feedthrough, "feedthrough"),
+        max_delays=None if max_delays is None else check.integer(max_delays, "max_delays", 0),
+        order=_as_order(order),
+        screen=check.flag(screen, "screen"),
+        threads=check.thread_count(threads),
+    )
     dt = None if dt is None else check.number(dt, "dt", "(0, inf)")
-    linear, stable = check.flag(linear, "linear"), check.flag(stable, "stable")
-    feedthrough = None if feedthrough is None else check.flag(feedthrough, "feedthrough")
-    max_delays = None if max_delays is None else check.integer(max_delays, "max_delays", 0)
-    rank, threads = None if rank is None else as_rank(rank), check.thread_count(threads)
-    executor = as_executor(executor)
+    rank, executor = None if rank is None else as_rank(rank), as_executor(executor)
     bar = progress_bar(as_progress(progress), TOTAL, "fitting", "%")
-    data = as_data(trajectories, inputs, "trajectories", wide=True)
+    gaps = bool(request.order) or (rank is None and may_hide_a_state(request))
+    data = as_data(trajectories, inputs, "trajectories", wide=True, gaps=gaps)
     data, channels = replace(data, dt=dt or data.dt), data.runs[0].states.shape[1]
     if feedthrough and not data.runs[0].inputs.shape[1]:
         raise ValueError("feedthrough needs inputs, and there are none; pass inputs=")
-
-    reduction, missed = scope.components(data, rank)
-    if reduction:
-        data = reduced(data, reduction)
-    else:
-        check.operator_size(channels, "the state")
-        note_wrapping(data)
     # Runs of a few rows cannot spare the last, which feedthrough needs an input for.
     if feedthrough is None and all(len(run.inputs) < min(len(run.states), 4) for run in data.runs):
-        feedthrough = False
-    log = Log.of(data, min(steps or 200, 1000), feedthrough is not False, bool(reduction))
-    scope.require_rows(log, channels)
-    note_still(log, data)
+        request = replace(request, feedthrough=False)
 
-    with bar as report, runner(threads, executor, report) as run:
-        if reduction and not isinstance(rank, int):
-            problem = Problem(log, min(steps or 20, scope.longest_steps(log, 0)), False, stable)
-            kept = scope.best_rank(problem, run, missed)
-            variances = log.values[:, : log.states].var(axis=0)
-            missed += (1 - missed) * variances[kept:].sum() / variances.sum()
-            reduction = scope.truncated(reduction, kept)
-            data = replace(data, runs=[replace(r, states=r.states[:, :kept]) for r in data.runs])
-            log = Log.of(data, min(steps or 200, 1000), feedthrough is not False, True)
-        search, notes = _search(log, run, steps, stable, feedthrough, max_delays)
-        if not linear:
-            search.nonlinear()
-        return finish(search, data, reduction, missed, notes, threads)
+    whole = data.without_gaps()
+    reduction, missed = scope.components(whole, rank) if whole.runs else (None, 0.0)
+    with bar as report, runner(request.threads, executor, report) as run:
+        if reduction:
+            request = replace(request, screen=False)
+            data = reduced(split_at_gaps(data), reduction)
+            if not isinstance(rank, int):
+                data, reduction, missed = _with_best_rank(data, reduction, missed, request, run)
+        else:
+            check.operator_size(channels, "the state")
+            note_wrapping(whole)
+        data, flaws = examined(data, request.screen)
+        return best_model(data, reduction, missed, flaws, request, run)
 
 
-def _search(
-    log: Log,
-    run: Runner,
-    steps: int | None,
-    stable: bool,
-    feedthrough: bool | None,
-    max_delays: int | None,
-) -> tuple[Search, list[str]]:
-    """The search among linear models, and what the user should know of it."""
-    usable = min(scope.usable_depth(log), MOST_DEAD_TIME if max_delays is None else max_delays)
-    rows = log.stretches(usable).steps
-    reach = min(usable, min(rows // 6, 400) // max(log.inputs, 1))
-    delays = min(usable, 7, max(min(rows // 8, 64) // log.states - 1, 0))
-    found, notes = survey(log, delays, reach, feedthrough is not False), []
-    firsts = (-1,) * log.inputs if feedthrough else found.first_lags
-    if feedthrough is None and found.feedback and found.unstable:
-        # The next input would give the next state away, and the model would invert the controller.
-        feedthrough, firsts = False, tuple(max(first, 0) for first in firsts)
-        notes.append("the plant seems unstable and under feedback, so no feedthrough was tried")
-    oldest, most_delays = (_LONG_DEPTH, _LONG_DEPTH) if rows >= LONG else (_DEPTH, DELAYS[-1])
-    depth = min(usable, max(oldest, max(firsts, default=0) + 8))
-    problem = Problem(log, 1, feedthrough is not False, stable)
-    search = Search(problem, run, depth, min(depth, most_delays), feedthrough)
-    steps = min(steps or scope.default_steps(search, firsts), scope.longest_steps(log, depth))
-    search.problem = replace(problem, steps=steps)
-    search.linear(firsts)
-    if found.feedback and feedthrough is None and search.ranking()[0].lags.direct:
-        notes.append(FEEDBACK)
-    return search, notes
+def _as_order(order: Any) -> int | Literal["auto"] | None:
+    if isinstance(order, str):
+        if order != "auto":
+            raise ValueError(f'order is {order!r}; pass None, "auto" or a number of states')
+        return "auto"
+    return None if order is None else check.integer(order, "order", 1, MOST_ORDER)
+
+
+def _with_best_rank(
+    data: Data, reduction: Reduction, missed: float, request: Request, run: Runner
+) -> tuple[Data, Reduction, float]:
+    """``missed`` is the share of the field's variance that lies outside its components."""
+    log = Log.of(data, request.span, request.feedthrough is not False, True)
+    scope.require_rows(log, len(reduction.basis))
+    steps = min(request.steps or 20, scope.longest_steps(log, 0))
+    kept = scope.best_rank(Problem(log, steps, False, request.stable), run, missed)
+    variances = log.values[:, : log.states].var(axis=0)
+    missed += (1 - missed) * variances[kept:].sum() / variances.sum()
+    data = replace(data, runs=[replace(r, states=r.states[:, :kept]) for r in data.runs])
+    return data, scope.truncated(reduction, kept), missed

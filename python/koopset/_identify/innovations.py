@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._data.runs import Data
 from .._models.dynamics import plant
@@ -77,9 +78,9 @@ def state_space_model(
     size = window + len(bent) + constant
 
     # Each of x, v, w and 1 as a matrix that picks it from [z; u].
-    ages, pick = dead_times - (not feedthrough), np.eye(size + inputs)
+    pick = np.eye(size + inputs)
     x, w = pick[:order], pick[window : window + len(bent)]
-    v = pick[np.where(ages < 0, size, order + ages * inputs) + np.arange(inputs)]
+    v = pick[input_columns(order, dead_times, feedthrough, size)]
     step, decoder = equations.a @ x + equations.b @ v, equations.c @ x + equations.d @ v
     for rows, offset in ((step, equations.state_offset), (decoder, equations.output_offset)):
         if offset is not None:
@@ -108,6 +109,12 @@ def state_space_model(
         return model
     terms = np.vstack([x, v, w, pick[size - constant : size]]).sum(axis=0) > 0
     return _with_statistics(model, equations, data, terms)
+
+
+def input_columns(order: int, dead_times: ArrayLike, feedthrough: bool, size: int) -> np.ndarray:
+    """Where each input is in [z; u] after its dead time, if z has that size."""
+    ages = np.array(dead_times, dtype=np.int64) - (not feedthrough)
+    return np.where(ages < 0, size, order + ages * len(ages)) + np.arange(len(ages))
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

@@ -58,13 +58,17 @@ class Log:
         most = min(_MOST_ROWS, _MOST_FLOATS // (states + data.runs[0].inputs.shape[1]))
         piece = max(2 * span, min(8 * span, most // 8), most // 32)
         values, lengths = thinned(data, most, piece, feedthrough)
-        size = np.abs(values).max(axis=0)
+        size = np.fmax.reduce(np.abs(values), initial=0)
         size[size == 0] = 1
         values /= size
-        center = values.mean(axis=0)
+        lost = np.isnan(values)  # such readings stay NaN, and count in no sum
+        counts, values[lost] = np.maximum(len(values) - lost.sum(axis=0), 1), 0
+        center = values.sum(axis=0) / counts
         values -= center
-        spread = np.sqrt(np.einsum("ij,ij->j", values, values) / len(values))
+        values[lost] = 0
+        spread = np.sqrt(np.einsum("ij,ij->j", values, values) / counts)
         still = np.ptp(values, axis=0) < 1e-14
+        values[lost] = np.nan
         values[:, still], spread[still] = 0, 1
         if common:
             spread[:states] = np.sqrt(np.mean((spread * size * ~still)[:states] ** 2))
@@ -87,11 +91,11 @@ class Log:
 
     @cached_property
     def low(self) -> np.ndarray:
-        return self.values.min(axis=0)
+        return np.fmin.reduce(self.values)
 
     @cached_property
     def high(self) -> np.ndarray:
-        return self.values.max(axis=0)
+        return np.fmax.reduce(self.values)
 
     @property
     def moves(self) -> np.ndarray:

@@ -7,8 +7,52 @@ import numpy as np
 
 from .._base import checks as check
 from .._data.runs import Data
+from .diagnosis import ExcitationError
+from .flaws import Flaw, screened
+from .log import Log
 
 _MOST_RUNS, _SCAN_FLOATS = 256, 2**16
+
+
+def examined(data: Data, screen: bool) -> tuple[Data, tuple[Flaw, ...]]:
+    """Warns of each flaw of the readings, and leaves NaN in its place."""
+    data, flaws = screened(data) if screen else (data, ())
+    for flaw in flaws:
+        check.notify(f"{flaw}; if they are real, fit with screen=False")
+    return data, flaws
+
+
+def split_at_gaps(data: Data) -> Data:
+    """For a model that cannot bridge a missing reading."""
+    whole = data.without_gaps()
+    missing = sum(len(run.states) for run in data.runs) - sum(len(run.states) for run in whole.runs)
+    if not whole.runs:
+        raise ValueError(
+            'every row of trajectories holds a NaN; drop the sparse columns, or pass order="auto"'
+        )
+    if missing:
+        check.notify(
+            f"skipped {missing} rows of trajectories that hold NaN, and split the runs there"
+        )
+    return whole
+
+
+def note_still(log: Log, data: Data) -> None:
+    """Refuses a log in which no state or no input moves, and names any input that does not."""
+    if not log.moves[: log.states].any():
+        raise ValueError(
+            "trajectories never moves: every state is constant, so there is nothing to fit"
+        )
+    names = data.input_names or tuple(f"u{k}" for k in range(log.inputs))
+    still = [name for name, moves in zip(names, log.moves[log.states :], strict=True) if not moves]
+    message = f"input {', '.join(still)} never moves, so its effect cannot be told from a constant"
+    if still and len(still) == log.inputs:
+        raise ExcitationError(
+            f"{message}, and the log has no excitation; log a run in which it varies, or leave "
+            "inputs out"
+        )
+    if still:
+        check.notify(f"{message}, and the model gives it none; vary it, or leave it out")
 
 
 def note_offset(regressors: np.ndarray, x: np.ndarray, inputs: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""From a finished search to the model that `fit` returns."""
+"""The search among window models, from a log to the model that `fit` returns."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,12 +8,49 @@ import numpy as np
 from ..._data.runs import Data
 from ..._models.model import KoopmanModel
 from ..._models.reduction import Reduction
+from ..diagnosis import Diagnosis
+from ..log import Log, Windows
+from ..request import Request
+from ..survey import Survey
+from . import scope
 from .assembly import assemble
 from .estimator import Candidate, Equation, Estimator, Problem
-from .search import Search
+from .search import DELAYS, LONG, Runner, Search
 from .selection import FINAL_EFFORT, Selection, describe
+from .validation import Trial, split
 
+_DEPTH, _LONG_DEPTH = 40, 48  # the oldest lag that is tried, unless a dead time calls for more
 _FINALISTS = 6  # nonlinear ones, after which the best linear model has its turn
+
+
+def prepared(
+    log: Log, found: Survey, request: Request, run: Runner
+) -> tuple[Search, tuple[int, ...]]:
+    """A search that knows its depth and its steps, and the newest lag to try of each input."""
+    usable, feedthrough = min(scope.usable_depth(log), request.most_delays), request.feedthrough
+    firsts = tuple(-1 if feedthrough else min(first, usable) for first in found.first_lags)
+    if feedthrough is False:
+        firsts = tuple(max(first, 0) for first in firsts)
+    long = log.stretches(usable).steps >= LONG
+    oldest, most_delays = (_LONG_DEPTH, _LONG_DEPTH) if long else (_DEPTH, DELAYS[-1])
+    depth = min(usable, max(oldest, max(firsts, default=0) + 8))
+    problem = Problem(log, 1, feedthrough is not False, request.stable)
+    search = Search(problem, run, depth, min(depth, most_delays), feedthrough)
+    steps = request.steps or scope.default_steps(search, firsts)
+    search.problem = replace(problem, steps=min(steps, scope.longest_steps(log, depth)))
+    return search, firsts
+
+
+def last_fold(search: Search) -> tuple[Windows, Windows]:
+    """What it fits, and what it holds out."""
+    problem = search.problem
+    return split(problem.log.stretches(search.depth), problem.steps, search.folds[-1])
+
+
+def error_on_last_fold(search: Search) -> float:
+    """Of the leading candidate."""
+    leader = search.ranking()[0]
+    return Trial(search.problem, leader, search.depth, search.folds[-1]).run()[leader].error
 
 
 def _finalists(search: Search, problem: Problem) -> Iterator[tuple[Candidate, Estimator, Equation]]:
@@ -46,18 +83,15 @@ def finish(
     data: Data,
     reduction: Reduction | None,
     missed: float,
-    notes: list[str],
-    threads: int,
+    request: Request,
 ) -> KoopmanModel:
     """``missed`` is the share of a field's variance that lies outside its ``reduction``."""
-    ranking, problem = search.ranking(), replace(search.problem, threads=threads)
+    ranking, problem = search.ranking(), replace(search.problem, threads=request.threads)
     for finalist in _finalists(search, problem):
         candidate, estimator, equation = finalist
         model = assemble(estimator, equation, data, reduction)
         if not problem.stable or np.abs(np.linalg.eigvals(model.operator)).max() <= 1 + 1e-12:
             break
-    if search.bounded and problem.diverges(equation):
-        notes = [*notes, "it diverges in a free run at 1.5 times the data's amplitude"]
 
     plain = next(other for other in ranking if not other.terms)
     rank = problem.log.states if reduction else None
@@ -81,5 +115,6 @@ def finish(
         descriptions=tuple(shown),
         errors=tuple(float(np.sqrt((1 - missed) * error**2 + missed)) for error in errors),
         tried=len(ranking),
-        notes=tuple(notes),
+        screen=request.screen,
+        diagnosis=Diagnosis(fragile=search.bounded and problem.diverges(equation)),
     ).attached(model)

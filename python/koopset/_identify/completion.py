@@ -1,0 +1,66 @@
+"""A log without gaps and with a past, for the first estimates. The final fit never sees it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._core import native
+from .log import Log
+
+_FILTERS, _POLES = 24, (0.5, 0.8, 0.93)  # of the Laguerre banks that help to fill gaps
+_MOST_SWINGS = 3  # of an input, for it to count as a step test
+
+
+def is_step_test(log: Log) -> bool:
+    """Whether some input only steps between two levels, a few times at most.
+
+    Such a run starts at rest. Its few steps are all that it says of that input, so none of them
+    can be spent on a window of history, or held out.
+    """
+    ends = np.cumsum(log.lengths)[:-1]
+    for column in log.states + np.flatnonzero(log.moves[log.states :]):
+        place = (log.values[:, column] - log.low[column]) / (log.high - log.low)[column]
+        at_a_level = np.flatnonzero(np.abs(place - 0.5) > 0.3)
+        within_a_run = np.diff(np.searchsorted(ends, at_a_level, side="right")) == 0
+        swings = np.diff(place[at_a_level] > 0.5) & within_a_run
+        if len(at_a_level) > 0.9 * len(place) and 0 < swings.sum() <= _MOST_SWINGS:
+            return True
+    return False
+
+
+def at_rest_before(log: Log, rows: int) -> Log:
+    """Each run, after so many copies of its first row."""
+    repeats = np.ones(len(log.values), dtype=np.int64)
+    repeats[np.cumsum(log.lengths) - log.lengths] += rows
+    return replace(log, values=log.values.repeat(repeats, axis=0), lengths=log.lengths + rows)
+
+
+def filled(log: Log) -> Log:
+    """A lost reading is what the past inputs explain of it, plus the rest, interpolated."""
+    lost = np.isnan(log.values)
+    if not lost.any():
+        return log
+    values, time = log.values.copy(), np.arange(len(log.values))
+    for channel in np.flatnonzero(lost.any(axis=0)):
+        read = np.flatnonzero(~lost[:, channel])
+        readings = values[read, channel]
+        explained = _explained(log, read, readings)
+        rest = np.interp(time, read, readings - explained[read]) if len(read) else 0
+        values[:, channel] = explained + rest
+    return replace(log, values=values)
+
+
+def _explained(log: Log, read: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    """By the bank of the inputs that best follows the changes from one reading to the next."""
+    best, least = np.zeros(len(log.values)), 0.5 * np.sum(np.diff(readings) ** 2)
+    filters = min(_FILTERS, len(read) // (6 * log.inputs)) if log.inputs else 0
+    inputs = log.values[:, log.states :]
+    for pole in _POLES if filters else ():
+        bank = native.laguerre_states(inputs - inputs[0], pole, filters)
+        changes = np.diff(bank[read], axis=0)
+        gram = changes.T @ changes
+        gram += 1e-6 * np.trace(gram) / len(gram) * np.eye(len(gram))
+        guess = bank @ native.solve_normal(gram, (np.diff(readings) @ changes)[None])[0]
+        if (left := np.sum(np.diff(readings - guess[read]) ** 2)) < least:
+            best, least = guess, left
+    return best

@@ -1,0 +1,1 @@
+"""Models with a hidden state: a subspace start, refined on the prediction error."""

@@ -1,0 +1,33 @@
+"""Whether feedback would bias a fit on the error of many steps."""
+
+import numpy as np
+
+from ..._core import native
+from .orders import OrderSearch
+
+_UNSTABLE = 1.003
+_DISTURBED_SHARE = 0.1  # of an input's variance
+_POLE, _FILTERS = 0.8, 12  # of the bank through which the errors may reach the inputs
+
+
+def biases_forecasts(search: OrderSearch) -> bool:
+    """For a log whose inputs follow its outputs.
+
+    The bias grows with the share of the input that answers to the disturbances. Those are the
+    one-step errors of a consistent fit, and their sum where it has a drift. An unstable plant
+    amplifies any share at all.
+    """
+    model, segments = search.best.realisation, search.criterion.segments
+    if model.radius > _UNSTABLE:
+        return True
+    errors = np.nan_to_num(search.criterion.errors(search.best))
+    known = [errors, native.laguerre_states(errors, _POLE, _FILTERS)]
+    if model.drifts:
+        known.append(search.criterion.filtered(model)[1][:, -model.drifts :])
+    causes = np.hstack(known)
+    inputs = segments.inputs((0,) * segments.log.inputs)
+    causes, inputs = causes - causes.mean(axis=0), inputs - inputs.mean(axis=0)
+    products = inputs.T @ causes
+    explained = (native.solve_normal(causes.T @ causes, products) * products).sum(axis=1)
+    shares = explained / np.maximum((inputs**2).sum(axis=0), 1e-300) - causes.shape[1] / len(causes)
+    return bool(shares.max() > _DISTURBED_SHARE)

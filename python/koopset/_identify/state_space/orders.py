@@ -1,0 +1,160 @@
+"""The search for the order, the dead times and the poles at 1, by the one-step likelihood."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .criterion import Criterion, Scored
+from .realisation import Realisation
+from .segments import Segments
+from .subspace import LongPredictor, long_predictors
+from .unit_poles import with_drift, with_integrator, with_new_drift
+
+ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32)
+_PATIENCE = 2  # orders in a row without a gain, or twice that while the long predictor is far ahead
+_FAR_AHEAD = 0.05  # in the loss of each output
+_STEPS, _WORK = 8, 6e8  # on a candidate: the most steps, and the multiplications that they may take
+_FORECAST_STEPS = 60
+_MOST_ROWS = 4000  # from which a state must earn a fixed share of the loss, and not ever less
+_LONGEST_DELAY_SEARCH = 8  # the order up to which dead times are traded against states
+
+
+class OrderSearch:
+    """``complete`` is the log without gaps, for the subspace starts. ``order`` fixes the order."""
+
+    def __init__(
+        self, criterion: Criterion, complete: Segments, order: int | None, most_delay: int
+    ) -> None:
+        self.criterion, self.complete = criterion, complete
+        self.order, self.most_delay = order, most_delay
+        self.tried: list[Scored] = []
+        self.predictors: list[LongPredictor] = []
+
+    def score(self, estimate: Scored) -> float:
+        """Schwarz's criterion, for a row.
+
+        A real plant is in no model class, so on a long log it would admit state after state for
+        gains of no use. Beyond ``_MOST_ROWS`` the price of a parameter therefore stays as it is.
+        """
+        model, segments = estimate.realisation, self.criterion.segments
+        rows = int(segments.counts.max())
+        priced = min(rows, _MOST_ROWS)
+        spare = segments.counts.sum() - model.order * len(segments.starts) - model.parameters
+        if spare < 1:
+            return np.inf
+        fitted_starts = model.outputs * model.order * len(segments.starts) / spare
+        parameters = model.parameters + np.log1p(model.dead_times).sum() / 2
+        parameters += model.integrators / 2  # or a slow lag would too often pass for one
+        price = np.log(priced) * parameters / priced
+        return float(estimate.loss + price + 2 * fitted_starts)
+
+    @property
+    def best(self) -> Scored:
+        return min(self.tried, key=self.score)
+
+    def run(self, dead_times: tuple[int, ...], direct: tuple[bool, ...], optional: bool) -> None:
+        """From a first guess of the dead times. With ``optional``, D must earn its place."""
+        self._orders(dead_times, direct, ORDERS)
+        self._dead_times()
+        found = self.best.realisation
+        if np.abs(np.subtract(found.dead_times, dead_times)).max(initial=0) > 1:
+            near = range(max(found.order - 2, 1), found.order + 3)
+            self._orders(found.dead_times, found.direct, near)
+            self._dead_times()
+        if optional and any(self.best.realisation.direct):
+            self._try(_without_feedthrough(self.best.realisation))
+            self._climb(self.best)
+        self._poles_at_one()
+
+    def _try(self, start: Realisation | Scored, effort: int = 1) -> Scored:
+        if isinstance(start, Realisation):
+            start = self.criterion.started(start)
+        affordable = round(_WORK / self.criterion.work(start.realisation))
+        found = self.criterion.refined(start, effort * int(np.clip(affordable, 1, _STEPS)), 3e-4)
+        self.tried.append(found)
+        return found
+
+    def _orders(
+        self, dead_times: tuple[int, ...], direct: tuple[bool, ...], orders: Iterable[int]
+    ) -> None:
+        self.predictors = long_predictors(self.complete, dead_times, direct, self.order or 16)
+        bases = [
+            (predictor, states)
+            for predictor in self.predictors
+            for states in (predictor.for_prediction(), predictor.for_forecasts(_FORECAST_STEPS))
+        ]
+        within_reach = min(predictor.loss for predictor in self.predictors)
+        least, idle = np.inf, 0
+        for order in (self.order,) if self.order else orders:
+            starts = [p.realise(states[:order]) for p, states in bases if len(states) >= order]
+            if not starts:
+                break
+            scored = sorted(map(self.criterion.started, starts), key=lambda start: start.loss)
+            found = [
+                self._try(start, 3 if self.order else 1)
+                for start in scored[: 4 if self.order else 2]
+            ]
+            score = min(map(self.score, found))
+            least, idle = (score, 0) if score < least else (least, idle + 1)
+            behind = self.best.loss > within_reach + _FAR_AHEAD * self.complete.log.states
+            if idle >= (2 * _PATIENCE if behind else _PATIENCE):
+                break
+
+    def _dead_times(self) -> None:
+        """A state can stand in for a step of dead time, so the next lower order gets its turn.
+
+        Gaps hide a dead time from the first guess, and many states may then be standing in for it.
+        """
+        top, segments = self.best.realisation.order, self.criterion.segments
+        lowest = {1, 2} if segments.counts.min() < 0.9 * segments.size else set()
+        for order in sorted({top - 1, top} | lowest):
+            alike = [found for found in self.tried if found.realisation.order == order]
+            if alike and order <= min(top, _LONGEST_DELAY_SEARCH):
+                self._climb(min(alike, key=self.score))
+
+    def _climb(self, found: Scored) -> None:
+        """Moves each dead time while that gains, in strides that double."""
+        for k in np.flatnonzero(np.logical_not(found.realisation.direct)):
+            seen = {found.realisation.dead_times[k]}
+            for sign in 1, -1:
+                stride = 1
+                while stride:
+                    times = list(found.realisation.dead_times)
+                    times[k] = int(np.clip(times[k] + sign * stride, 0, self.most_delay))
+                    if times[k] not in seen:
+                        seen.add(times[k])
+                        moved = self._try(replace(found.realisation, dead_times=tuple(times)))
+                        if self.score(moved) < self.score(found):
+                            found, stride = moved, 2 * stride
+                            continue
+                    stride //= 2
+
+    def _poles_at_one(self) -> None:
+        """Takes drifts and integrators one by one, for as long as that gains."""
+        while True:
+            best = self.best
+            for start in self._unit_pole_starts(best):
+                found = self._try(start, 2)
+                if found.realisation.decaying and np.diag(found.realisation.a)[-1] > 1:
+                    self.tried.pop()
+            if self.best is best:
+                return
+
+    def _unit_pole_starts(self, best: Scored) -> Iterator[Realisation]:
+        model, stable = best.realisation, self.criterion.stable
+        starts = [] if stable else [with_integrator(model)]
+        if model.dead_times and model.drifts < model.outputs and not model.decaying:
+            if not model.drifts:
+                starts.append(with_drift(model, decaying=True))
+            if not stable:
+                starts.append(with_drift(model, decaying=False))
+            if not stable and not self.order and model.order <= _LONGEST_DELAY_SEARCH:
+                starts.append(with_new_drift(model, self.criterion.errors(best)))
+        return filter(None, starts)
+
+
+def _without_feedthrough(model: Realisation) -> Realisation:
+    theta = model.theta.copy()
+    theta[model.order :, model.order : model.constant] = 0
+    return replace(model, theta=theta, direct=(False,) * len(model.direct))

@@ -1,0 +1,146 @@
+"""What one long linear fit says of a log: its dead times, and what moves its inputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core import native
+from .completion import at_rest_before, filled, is_step_test
+from .log import Log
+from .window.greedy import Projector
+from .window.scope import usable_depth
+from .window.structure import Structure
+
+_FLOOR = 1e-10  # a mean square that rounding could explain
+_LAG_PRICE = 3  # a lag is dropped where it explains less than this many times what chance would
+_UNSTABLE = 1.003
+_STRONG_FEEDBACK = 1.1  # how much better past outputs make a forecast of the inputs
+_REST = 50  # rows, at least, that a step test is taken to have rested for
+_TOGETHER, _NEAR_LAGS = 0.05**2, 4  # the share of an input that the others leave, within these lags
+# The share of an input's own surprise that a controller leaves. A PID has two poles, and its share
+# allows for a rounded log. One of any order must be near exact.
+_PID_LAGS, _ROUNDED, _EXACT = 2, 0.02, 1e-4
+_WHITE = 0.9  # the surprise of an input, over its variance
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    complete: Log  # with its gaps filled, and a step test's rest before it
+    step_test: bool
+    first_lags: tuple[int, ...] = ()  # of each input, the newest that matters; −1 is feedthrough
+    follows: bool = False  # the inputs follow the past outputs, by more than chance
+    feedback: bool = False  # and strongly
+    unstable: bool = False  # the plant runs away without that
+    together: tuple[int, ...] = ()  # the inputs that the other inputs determine
+    unexcited: tuple[int, ...] = ()  # those that the outputs determine
+
+
+class _Moments:
+    """Of the lags of every channel. Lag −1 is the next row, and column −1 the constant."""
+
+    def __init__(self, log: Log, delays: int, reach: int) -> None:
+        structure = Structure(log.states, delays, (range(-1, reach + 1),) * log.inputs)
+        stretches = log.stretches(structure.depth)
+        sums = structure.regressors.moments(
+            log.values, stretches.starts, stretches.lengths, log.states
+        )
+        self.table = sums / max(stretches.steps, 1)
+        self.spare = max(stretches.steps - structure.size, 1)
+        following = [(-1, column) for column in range(log.states)]
+        self.lags, self.columns = np.array([*structure.taps, (0, -1), *following]).T
+        self.outputs = (self.columns >= 0) & (self.columns < log.states)
+        self.past = self.lags >= 0
+
+    def path(self, order: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """The mean square of the targets that is left after each column in turn."""
+        projector = Projector(self.table[np.ix_(order, order)], self.table[np.ix_(order, targets)])
+        gains = np.cumsum([projector.take(k) for k in range(len(order))])
+        return np.maximum(self.table[targets, targets].sum() - gains, 0) + _FLOOR
+
+    def regression(self, known: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return native.solve_normal(self.table[known][:, known], self.table[targets][:, known])
+
+    def left(self, known: np.ndarray, targets: np.ndarray) -> float:
+        explained = (self.regression(known, targets) * self.table[targets][:, known]).sum()
+        return float(max(np.diag(self.table)[targets].sum() - explained, 0) + _FLOOR)
+
+
+def survey(log: Log, most_delay: int, feedthrough: bool | None) -> Survey:
+    """Dead times are looked for up to ``most_delay``."""
+    complete, step_test = filled(log), is_step_test(log)
+    if not log.inputs:
+        return Survey(complete, step_test)
+    usable = min(usable_depth(log), most_delay)
+    rows = log.stretches(usable).steps
+    reach = min(usable, min(rows // 6, 400) // log.inputs)
+    delays = min(usable, 7, max(min(rows // 8, 64) // log.states - 1, 0))
+    if step_test:
+        complete = at_rest_before(complete, max(reach, _REST))
+    moments = _Moments(complete, delays, reach)
+    columns = range(log.states, log.states + log.inputs)
+    first_lags = tuple(_first_lag(moments, column, feedthrough is not False) for column in columns)
+
+    past, outputs = moments.past, moments.outputs
+    ratio = moments.left(past & ~outputs, ~past & ~outputs) / moments.left(past, ~past & ~outputs)
+    chance = 5 * (past & outputs).sum() + 20
+    # Filled gaps were made from later inputs and readings, and would pass for feedback.
+    measured = not step_test and np.isnan(log.values).mean() < 0.05
+    follows = bool(measured and moments.spare * (ratio - 1) > chance)
+    companion = np.eye((past & outputs).sum(), k=-log.states)
+    companion[: log.states] = moments.regression(past, ~past & outputs)[:, : len(companion)]
+    moving = [column for column in columns if log.moves[column]]
+    return Survey(
+        complete,
+        step_test,
+        first_lags,
+        follows,
+        follows and bool(ratio > _STRONG_FEEDBACK),
+        bool((np.linalg.eigvals(companion).real > _UNSTABLE).any()),
+        tuple(k - log.states for k in moving if len(moving) > 1 and _in_step(moments, k)),
+        tuple(
+            k - log.states for k in moving if measured and _unexcited(moments, log, k, feedthrough)
+        ),
+    )
+
+
+def _first_lag(moments: _Moments, column: int, feedthrough: bool) -> int:
+    known = moments.past | (~moments.outputs & feedthrough)
+    own = np.flatnonzero(known & (moments.columns == column))
+    order = np.r_[np.flatnonzero(known & (moments.columns != column)), own[::-1]]
+    targets = np.flatnonzero(~moments.past & moments.outputs)
+    left = moments.path(order, targets)[::-1][: len(own) + 1]  # without the newest 0, 1, … lags
+    dropped = int(np.argmin(moments.spare * left / left[0] - _LAG_PRICE * np.arange(len(left))))
+    return int(moments.lags[own[dropped]]) if dropped < len(own) else 0
+
+
+def _in_step(moments: _Moments, column: int) -> bool:
+    """Whether the other inputs, now and a few rows ago, leave next to nothing of this one.
+
+    Two steps that are rows apart leave little too, so its changes must be explained as well.
+    """
+    own = moments.columns == column
+    known = ~moments.outputs & ~own & (moments.lags < _NEAR_LAGS)
+    now, before = own & (moments.lags == -1), own & (moments.lags == 0)
+    left, constant = moments.left(known, now), moments.columns < 0
+    surprise = moments.left(before | constant, now)
+    return left < _TOGETHER * moments.left(constant, now) and left < 0.5 * surprise + 10 * _FLOOR
+
+
+def _unexcited(moments: _Moments, log: Log, column: int, feedthrough: bool | None) -> bool:
+    """Whether the outputs leave next to nothing of what the input's own past cannot foresee."""
+    past, outputs = moments.past, moments.outputs
+    now = ~past & (moments.columns == column)
+    surprise = moments.left(past & ~outputs, now)
+    if feedthrough or surprise < 1e3 * _FLOOR / _ROUNDED:
+        return False
+    short = moments.lags < _PID_LAGS + outputs
+    if moments.left(past & short, now) < _ROUNDED * surprise:  # a controller with a delay
+        return True
+    simple, any_order = (moments.left((past | outputs) & lags, now) for lags in (short, True))
+    exact = any_order < max(_EXACT * surprise, 10 * _FLOOR)
+    # A plant with feedthrough and no noise gives the same equations. But a person would drive it by
+    # white noise or by levels, and a loop gives neither.
+    if feedthrough is False:
+        return (exact or simple < _ROUNDED * surprise) and surprise < _WHITE
+    restless = np.mean(np.diff(log.values[:, column]) != 0) > 0.5
+    return bool((exact or simple < _ROUNDED / 10 * surprise) and restless and surprise < _WHITE)
