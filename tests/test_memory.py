@@ -6,6 +6,7 @@ import pytest
 from scipy import sparse
 
 import koopset as ks
+from koopset._base import checks
 from koopset._base import memory as _memory
 
 
@@ -47,3 +48,24 @@ def test_a_conversion_is_sized_before_it_is_made():
     for data in video, sparse.coo_matrix((10**7, 10**6)):
         with pytest.raises(ValueError, match=r"80,000\.0 GB"):
             ks.edmd(data)
+
+
+@pytest.mark.parametrize(
+    ("line", "files", "threads"),
+    [
+        ("0::/jobs/7", {"jobs/cpu.max": "250000 100000", "jobs/7/cpu.max": "max 100000"}, 3),
+        ("0::/", {"cpu.max": "max 100000"}, 64),
+        ("3:cpu,cpuacct:/x", {"cpu/cpu.cfs_quota_us": "50", "cpu/cpu.cfs_period_us": "100"}, 1),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, 64),
+    ],
+)
+def test_the_default_threads_heed_a_cpu_quota(tmp_path, monkeypatch, line, files, threads):
+    for name, text in {"cgroup": line, **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(_memory, "_PROCESS", tmp_path)
+    monkeypatch.setattr(_memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(checks, "cpu_quota", _memory.cpu_quota.__wrapped__)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert (checks.thread_count(), checks.thread_count(8)) == (threads, 8)

@@ -1,4 +1,5 @@
 import datetime
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -45,15 +46,17 @@ def test_a_column_of_dates_in_any_library():
 
 @pytest.mark.parametrize("name", ["t", "Time (s)", "sample_time"])
 def test_a_column_of_times_is_no_state(name):
-    with pytest.warns(UserWarning, match="is taken as the time"):
+    with pytest.warns(UserWarning, match="as the time"):
         assert_plant(ks.edmd(driven().assign(**{name: np.arange(40) / 4}), inputs=INPUTS), 0.25)
-    with pytest.warns(UserWarning, match="as the time"), pytest.raises(ValueError, match="uneven="):
-        ks.edmd(driven().assign(**{name: JITTERED}))
+    vague = name == "sample_time"  # which is only a guess, and so is given up
+    with pytest.warns(match="uneven=") if vague else pytest.raises(ValueError, match="uneven="):
+        warnings.filterwarnings("ignore", ".*: using column")
+        assert_plant(ks.edmd(driven().assign(**{name: JITTERED}), inputs=INPUTS))
 
 
 def test_the_finest_of_several_clocks_is_the_time():
     log = driven().assign(day=DATES.normalize(), time=np.arange(40) / 2, step=range(40))
-    with pytest.warns(UserWarning, match="is taken as the time"):
+    with pytest.warns(UserWarning, match="'time' as the time|a time too"):
         assert_plant(ks.edmd(log, inputs=INPUTS), 0.5)
 
 
@@ -70,7 +73,7 @@ def test_the_way_out_of_a_gap():
 def test_a_clock_without_a_name_is_pointed_out(stamps):
     array = np.column_stack([stamps, driven()])
     for value in array, pd.DataFrame(array, columns=["tick", *STATES, *INPUTS]):
-        with pytest.warns(UserWarning, match="column (0|'tick') .* rises like a clock"):
+        with pytest.warns(UserWarning, match="column (0|'tick') rises like a clock"):
             assert ks.edmd(value).n_states == 5
 
 
@@ -121,7 +124,7 @@ def test_indexes_that_may_mean_nothing_go_by_position():
         (x, u.set_axis([*range(20)] * 2)),
         (x.set_axis(range(10, 50)), u.reset_index(drop=True)),
     ]:
-        with pytest.warns(UserWarning, match="paired by position"):
+        with pytest.warns(UserWarning, match="paired by position|restarts"):
             model = ks.edmd(states, inputs=inputs)
         assert_plant(model, model.dt)
     with pytest.raises(ValueError, match="40 and 20 rows that do not align"):

@@ -55,3 +55,11 @@ def test_a_lost_input_is_filled_only_within_a_level():
 def test_a_sensor_without_readings_is_named():
     with pytest.raises(ValueError, match="'dead' of log holds only NaN"):
         as_data({"y": Y, "dead": Y * np.nan}, U, "log", gaps=True)
+
+
+def test_without_gaps_faster_inputs_are_averaged():
+    y, u = pd.Series(SLOW, CLOCKS["dates"][0]).dropna(), pd.Series(U, CLOCKS["dates"][0])
+    with pytest.warns(UserWarning, match="120 rows for 12 states.*averaged"):
+        data = as_data(y, u, "log")
+    np.testing.assert_allclose(data.runs[0].inputs[:, 0], U[3:113].reshape(11, 10).mean(axis=1))
+    assert data.dt == 20

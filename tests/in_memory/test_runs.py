@@ -57,7 +57,7 @@ def test_inputs_are_divided_like_the_states():
     ],
 )
 def test_a_column_or_a_restart_marks_runs_with_a_notice(frame, dt):
-    with pytest.warns(UserWarning, match="is taken|restarts 2 times"):
+    with pytest.warns(UserWarning, match="using column|a time too|restarts 2 times"):
         assert_plant(ks.edmd(frame, inputs=INPUTS), dt)
 
 

@@ -11,7 +11,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
-from koopset._io import read_matrix, read_npz, read_table
+from koopset import read_matrix, read_table
+from koopset._io import read_npz
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 T = np.arange(6) / 2

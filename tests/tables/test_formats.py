@@ -196,6 +196,22 @@ EXPORTS = {
         + lines([k, *x, ""] for k, x in enumerate(X)),
         ("CH1", "CH2"),
     ),
+    "Rigol without a count": (
+        "CH1,CH2,Start,Increment,\nVolt,Volt,-1,2.5e-1\n" + lines([*x, ""] for x in X),
+        ("CH1", "CH2"),
+    ),
+    "Rigol DHO": (
+        "CH1V,CH2V,t0 =-2.0e+00, tInc = 2.5e-01,\n" + lines([*x, "", ""] for x in X),
+        ("CH1V", "CH2V"),
+    ),
+    "Rigol MSO": (
+        "Time(s),CH1(V),CH2(V),t0 = 0s, tInc = 0.25s,\n" + lines([*r, "", ""] for r in ROWS),
+        ("CH1(V)", "CH2(V)"),
+    ),
+    "Rigol DS1000E": (
+        "X,CH1,CH2,\nSecond,Volt,Volt,\n" + lines([*r, ""] for r in ROWS),
+        ("CH1", "CH2"),
+    ),
     "Keysight": ("x-axis,1,2\nsecond,Volt,Volt\n" + lines(ROWS), ("1", "2")),
     "Siglent": (
         "Record Length,Analog:12\nSample Interval,CH1:0.25\nSource,CH1,CH2\nSecond,Volt,Volt\n"

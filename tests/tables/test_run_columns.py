@@ -34,6 +34,8 @@ def test_runs_are_found_in_frames_and_files(tmp_path, frame):
 
 def test_a_restart_names_both_ways_out():
     frame = LONG.rename(columns={"trial": "colour"})
+    assert_array_equal(read_table(frame).run, RUN)
+    frame = frame.assign(time=frame.time + RUN / 8, colour=RUN / 2)
     with pytest.raises(ValueError, match=r"backwards at row 4.*--run.*uneven='split'"):
         read_table(frame)
     assert_array_equal(read_table(frame, run="colour").run, RUN)
@@ -85,12 +87,12 @@ def test_time_under_another_name_is_no_state(name):
         assert read_table({name: np.arange(30) / 8, "t": range(30), "x": t % 1}).state_names == (
             "x",
         )
-    with pytest.warns(UserWarning, match="may be a time"):
-        assert read_table({name: t, "t": range(30)}).state_names == (name,)
+    with pytest.warns(UserWarning, match="a time too"):
+        assert read_table({name: t, "t": range(30), "x": t % 1}).state_names == ("x",)
     assert read_table({name: np.sin(9 * t)}).state_names == (name,)
 
 
 def test_an_unknown_clock_is_pointed_out():
     t = np.random.default_rng(0).uniform(0.08, 0.12, 50).cumsum()
-    with pytest.warns(UserWarning, match="'when' rises steadily"):
+    with pytest.warns(UserWarning, match="'when' rises like a clock"):
         read_table({"when": t, "x": np.sin(t)})

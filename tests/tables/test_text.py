@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from koopset._io import atomic_write, read_matrix, read_table, write_table
+from koopset import read_matrix, read_table
+from koopset._io import atomic_write, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CLEAN = "t,x,é\n0.0,1.5,-2\n0.5,1234.25,4\n1.0,0.125,6\n"
@@ -125,10 +126,10 @@ def test_errors_name_the_file_and_the_cause(read, content, message):
         ("Title\nx,y\n1,2\n", "skipped line 1"),
         ("x\n1\n\n2\n3\n", "skipped line 3"),
         ("x,y\n1,2\n,\n3,4\n", "line 3 has only empty cells"),
-        ("time,x\n2,1\n1,2\n", "does not increase"),
+        ("time,x\n2,1\n1,2\n", "does not rise"),
         (",x\n0,1\n5,2\n", "unnamed column"),
         ("x,label\n1,a\n2,b\n", "left out column 'label'"),
-        ("0.1,5\n0.2,3\n0.3,4\n0.4,1\n0.5,2\n", "'col0' rises evenly"),
+        ("0.1,5\n0.2,3\n0.3,4\n0.4,1\n0.5,2\n", "'col0' rises like a clock"),
     ],
 )
 def test_guesses_come_with_a_notice_at_the_callers_line(read, content, message):

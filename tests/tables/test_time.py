@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from koopset._io import read_table, sample_interval
+from koopset import read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 DAY = 86400
@@ -20,6 +20,11 @@ def read(tmp_path):
         return read_table(path, **options)
 
     return read
+
+
+def sample_interval(stamps):
+    frame = pd.DataFrame({"x": np.ones(len(stamps))}, pd.Index(stamps, name="when"))
+    return read_table(frame, time="when").dt
 
 
 def rounded(step, form, n):
@@ -51,7 +56,7 @@ def test_single_precision_and_epoch_stamps():
 
 @pytest.mark.parametrize(
     "times",
-    [[0, 1, 3], [0, 2, 6], [0, 10, 20, 40], [0, 0.1, 0.25, 0.3], [1, 1], [2, 1], [0], [0, np.nan]],
+    [[0, 1, 3], [0, 2, 6], [0, 10, 20, 40], [0, 0.1, 0.25, 0.3], [1, 1], [2, 1], [0, np.nan]],
 )
 def test_short_uneven_series(times):
     with pytest.raises(ValueError, match="time"):

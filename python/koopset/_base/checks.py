@@ -1,5 +1,6 @@
 """Checks and converts arguments, once, at the door."""
 
+import contextlib
 import inspect
 import math
 import numbers
@@ -11,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from .memory import tightest_limit
+from .memory import cpu_quota, tightest_limit
 
 MAX_SIZE = 1024  # of an operator
-_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+_OURS = (str(Path(__file__).parents[1]) + os.sep, contextlib.__file__)  # as a caller sees it
 
 
 class TooLargeError(ValueError, MemoryError):
@@ -144,7 +145,7 @@ def thread_count(value: Any = None) -> int:
         return integer(value, "threads", 1, 1024)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    return max(1, min(int(limit), 1024) if limit.isdecimal() else cores or 1)
+    return max(1, min(int(limit), 1024) if limit.isdecimal() else min(cores or 1, cpu_quota()))
 
 
 def fits_in_memory(floats: int, what: str, way_out: str) -> None:
@@ -168,6 +169,6 @@ def optional(module: str, extra: str) -> Any:
 def notify(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

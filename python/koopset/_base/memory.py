@@ -1,9 +1,12 @@
-"""How much memory this process may still ask for."""
+"""How much memory and processor time this process may ask for."""
 
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,27 +26,41 @@ def _lines(path: Path) -> list[str]:
         return []
 
 
-def _control_groups() -> Iterator[Limit]:
-    """A container or a batch job is bound by its own group, and by each one above it."""
-    groups = [("", ""), ("memory", "")]  # a container may see its own group as the root
+def _settings(controller: str, name: str, unified_name: str) -> Iterator[Path]:
+    """A container or a batch job is bound by its own control group, and by each one above it."""
+    groups = [("", ""), (controller, "")]  # a container may see its own group as the root
     for line in _lines(_PROCESS / "cgroup"):
         controllers, _, group = line.partition(":")[2].partition(":")
-        if not controllers or "memory" in controllers.split(","):
-            groups.append((controllers, group.lstrip("/")))
+        if not controllers or controller in controllers.split(","):
+            groups += [(controllers, group.lstrip("/")), (controllers, "")]
     for controllers, group in groups:
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
         for folder in (Path(group), *Path(group).parents):
-            for text in _lines(_CGROUPS / controllers / folder / name):
-                if text.isdecimal():
-                    yield Limit(int(text), "this process's control group is limited to")
+            yield _CGROUPS / controllers / folder / (name if controllers else unified_name)
+
+
+def _control_groups() -> Iterator[Limit]:
+    for path in _settings("memory", "memory.limit_in_bytes", "memory.max"):
+        for text in filter(str.isdecimal, _lines(path)):
+            yield Limit(int(text), "this process's control group is limited to")
+
+
+@cache  # it is asked for at every rollout
+def cpu_quota() -> int:
+    """The cores' worth of time that control groups allow, rounded up."""
+    least = sys.maxsize
+    for path in _settings("cpu", "cpu.cfs_quota_us", "cpu.max"):
+        words = " ".join(_lines(path) + _lines(path.with_name("cpu.cfs_period_us"))).split()
+        if len(words) == 2 and all(word.isdecimal() and int(word) for word in words):
+            least = min(least, math.ceil(int(words[0]) / int(words[1])))
+    return least
 
 
 def _resources() -> Iterator[Limit]:
     """What `ulimit -v` and `ulimit -d` leave, since they count what is mapped already."""
-    try:
-        import resource
-    except ImportError:
+    if sys.platform == "win32":
         return
+    import resource
+
     status = dict(line.split(":", 1) for line in _lines(_PROCESS / "status") if ":" in line)
     for kind, field, name in (
         (resource.RLIMIT_AS, "VmSize", "address-space"),
@@ -54,8 +71,15 @@ def _resources() -> Iterator[Limit]:
             yield Limit(max(size - used, 0), f"this process's {name} limit leaves")
 
 
+def _physical() -> float:
+    if sys.platform == "win32":
+        kilobytes = ctypes.c_ulonglong()
+        ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))
+        return 1024 * kilobytes.value or math.inf
+    with suppress(OSError, ValueError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return math.inf
+
+
 def tightest_limit() -> Limit:
-    physical = math.inf
-    with suppress(AttributeError, OSError, ValueError):
-        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min([Limit(physical, "this machine has"), *_control_groups(), *_resources()])
+    return min([Limit(_physical(), "this machine has"), *_control_groups(), *_resources()])

@@ -1,10 +1,9 @@
 """The doors by which a user's arrays, frames and tables enter."""
 
-from .._io import Table, read_matrix, read_table, rows_of
 from .labels import as_frame, by_name, is_labelled, named_matrices
-from .pairing import note_timing
-from .pairs import as_pairs
-from .runs import Data, Run, as_data
+from .logs import note_timing
+from .runs import Data, Run, as_data, as_pairs
+from .table import Table, read_matrix, read_table, rows_of
 
 __all__ = [
     "Data",

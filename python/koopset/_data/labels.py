@@ -1,5 +1,6 @@
 """Matching labelled values to a model's channels, and labelling results."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -7,15 +8,109 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base import checks as check
-from .._io import is_run_name, is_time_name
-from .dimensions import arrange
-from .frames import is_frame, is_instance, is_xarray, names_of, numbers, to_pandas
+from .._io.cells import is_run_name, is_time_name
+from .._io.frames import is_frame, is_instance, to_pandas
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Names = tuple[str, ...]
 _MADE_UP = re.compile(r"[xu]\[?(\d+)\]?|col(?:umn_)?\d+")  # by koopset, python-control or polars
+_CHANNELS = re.compile(
+    r"(channel|state|input|variable|feature|sensor|component|column|point|pixel)s?"
+    r"|[xyz]|lat(itude)?|lon(gitude)?|space",
+    re.I,
+)
+
+
+def is_xarray(value: Any) -> bool:
+    return is_instance(value, "xarray", "DataArray", "Dataset")
+
+
+def names_of(labels: Any) -> tuple[str, ...]:
+    """The labels of an axis, if they are all text."""
+    names = tuple(labels)
+    return names if all(isinstance(name, str) for name in names) else ()
+
+
+def numbers(frame: "pd.DataFrame", what: str) -> np.ndarray:
+    """The values of a frame, with NaN for missing ones, and without a copy where it can be."""
+    kinds = frame.dtypes.unique()
+    if all(isinstance(kind, np.dtype) and kind.kind in "iufc" for kind in kinds):
+        return check.real_array(frame.to_numpy(), what, finite=False)
+    columns = []
+    for label, column in frame.items():
+        column = column.infer_objects()  # a row cut from a mixed frame holds objects
+        if column.dtype.kind not in "biufc":
+            raise TypeError(
+                f"column {label!r} of {what} holds {column.dtype}, not numbers; drop it, or say "
+                f"what it is, with koopset.read_table(data, time={label!r}) or run={label!r}"
+            )
+        complex_ = column.dtype.kind == "c"
+        columns.append(column.to_numpy() if complex_ else column.to_numpy(float, na_value=np.nan))
+    return check.real_array(np.column_stack(columns), what, finite=False)
+
+
+def _is_time(array: Any, dim: Any) -> bool:
+    dated = dim in array.coords and array[dim].dtype.kind in "mM"
+    return dated or dim in ("step", "steps") or is_time_name(dim)
+
+
+def _dimensions(array: Any, single: bool) -> tuple[list[Any], list[Any], list[Any]]:
+    """The dimensions of runs, time and channels. Unknown ones count as in a plain array."""
+    time = [dim for dim in array.dims if _is_time(array, dim)][:1]
+    runs = [dim for dim in array.dims if dim not in time and is_run_name(dim)]
+    rest = [dim for dim in array.dims if dim not in time + runs]
+    channels = [dim for dim in rest if _CHANNELS.fullmatch(str(dim))]
+    channels = channels or [dim for dim in rest if names_of(array.indexes.get(dim, ()))][-1:]
+    rest = [dim for dim in rest if dim not in channels]
+    if not time and rest and (channels or len(rest) > 1 or not single):
+        time = [rest.pop(-1 if channels or len(rest) == 1 else -2)]
+    if not time and not single and channels:
+        time = [channels.pop(0)]
+    between = array.ndim == 3 and time == [array.dims[1]]
+    if not runs and len(rest) + len(channels) == 2 and rest and (channels or between):
+        runs = [rest.pop(0)]
+    return runs, time, [dim for dim in array.dims if dim not in runs + time]
+
+
+def _arranged(value: Any, single: bool) -> tuple[np.ndarray, Names, Any, Any]:
+    """An xarray object as ([runs], [time], channels), with its names and the other axes' indexes.
+
+    With ``single``, a lone dimension of unknown name holds channels and not time.
+    """
+    if is_instance(value, "xarray", "Dataset"):
+        variables = list(value.data_vars.values())
+        value = variables[0] if len(variables) == 1 else value.to_array("variable")
+    runs, time, channels = _dimensions(value, single)
+    shape = [math.prod(value.sizes[dim] for dim in dims) for dims in (runs, time) if dims]
+    width = math.prod(value.sizes[dim] for dim in channels)
+    values = value.transpose(*runs, *time, *channels).to_numpy().reshape(*shape, width)
+    run_labels, stamps, labels = (
+        value.indexes.get(dims[0]) if len(dims) == 1 else None for dims in (runs, time, channels)
+    )
+    if not channels:
+        labels = [value.name]
+    return values, () if labels is None else names_of(labels), run_labels, stamps
+
+
+def xarray_frame(value: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    if is_instance(value, "xarray", "Dataset") and len(value.dims) == 1:
+        others = [
+            k
+            for k, c in value.coords.items()
+            if k not in value.dims and not (c.ndim and _is_time(value, k))
+        ]
+        return value.drop_vars(others).to_dataframe()
+    values, names, runs, time = _arranged(value, single=False)
+    if values.ndim == 3:
+        axes = [
+            range(n) if i is None else i for i, n in zip((runs, time), values.shape, strict=False)
+        ]
+        time = pd.MultiIndex.from_product(axes, names=["run", getattr(time, "name", None)])
+    return pd.DataFrame(values.reshape(-1, values.shape[-1]), time, list(names) or None, copy=False)
 
 
 def are_default(names: Names) -> bool:
@@ -122,7 +217,7 @@ def by_name(value: Any, names: Sequence[str], what: str, *, fill: Any = None) ->
             raise TypeError(f"the keys of {what} must be names, such as {listing(names)}")
         return _from_entries(given, list(value.values()), names, what, fill)
     if is_xarray(value):
-        values, given, *_ = arrange(value, single=len(names) > 1)
+        values, given, *_ = _arranged(value, single=len(names) > 1)
         if fill is None or not given:
             return take(values, match(given, names, what))
         return _from_entries(given, list(np.moveaxis(values, -1, 0)), names, what, fill)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
-from .._io import Table, is_run_name
-from .dimensions import arrange
-from .frames import is_frame, is_instance, is_xarray, names_of
-from .stamps import is_smooth
+from .._io.cells import is_run_name
+from .._io.frames import is_frame, is_instance
+from .labels import is_xarray, names_of, xarray_frame
+from .table import Table
 
 _SAMPLE = 512  # rows that a reading is judged on
 _WIDEST = 64  # channels
@@ -25,18 +25,6 @@ def _is_row(item: Any) -> bool:
     if is_instance(item, "pandas", "Series"):
         return bool(names_of(item.index)) and not item.index[0][:1].isdigit()
     return isinstance(item, Mapping) and not _is_run(item)
-
-
-def _from_xarray(value: Any) -> list[Any]:
-    import pandas as pd
-
-    values, names, runs, time = arrange(value)
-    if values.ndim == 3:
-        levels = [runs, time]
-        axes = [range(n) if i is None else i for i, n in zip(levels, values.shape, strict=False)]
-        time = pd.MultiIndex.from_product(axes, names=["run", getattr(time, "name", None)])
-        values = values.reshape(-1, values.shape[-1])
-    return [pd.DataFrame(values, time, list(names) or None, copy=False)]
 
 
 def _as_list(value: Any) -> Any:
@@ -56,7 +44,7 @@ def _as_list(value: Any) -> Any:
 def split(value: Any, what: str, count: int | None = None) -> list[Any]:
     """The items in an argument, of which there are ``count`` if that is known."""
     if is_xarray(value):
-        return _from_xarray(value)
+        return [xarray_frame(value)]
     value = _as_list(value)
     if isinstance(value, Table) or is_frame(value):
         return [value]
@@ -68,7 +56,7 @@ def split(value: Any, what: str, count: int | None = None) -> list[Any]:
         if all(is_instance(item, "pandas", "DataFrame") for item in value):
             return [_like(frame, value[0].columns) for frame in value]
         if _is_run(value[0]):
-            return [part for v in value for part in (_from_xarray(v) if is_xarray(v) else [v])]
+            return [xarray_frame(item) if is_xarray(item) else item for item in value]
         if np.ndim(value[0]):
             # Flat items are runs of one channel, unless they look like the rows of one run.
             lengths = {np.size(item) for item in value}
@@ -172,28 +160,3 @@ def note_layout(
         runs = "one run" if len(states) == 1 else f"{len(states)} runs"
         rows, width = states[0].shape
         check.notify(f"{what} is read as {runs} of {rows} steps and {width} channels, but {other}")
-
-
-def _ticks(runs: list[np.ndarray], column: int) -> bool:
-    """Whether a column rises by one step in every run: evenly, or if it is first with jitter."""
-    with np.errstate(all="ignore"):
-        steps = np.concatenate([np.diff(run[: _SAMPLE // len(runs), column]) for run in runs])
-        if len(steps) < 7 or not 0 < (usual := np.median(steps)) < 1e150:
-            return False
-        off = np.abs(steps / usual - 1)
-    if np.mean(off < 0.01) > 0.75:  # the rest may be gaps and restarts
-        return True
-    near = column == 0 and len(steps) > 24 and steps.min() > 0 and np.mean(off < 0.6) > 0.95
-    return bool(near and not is_smooth(steps) and np.corrcoef(steps[1:], steps[:-1])[0, 1] < 0.4)
-
-
-def note_clock(states: list[np.ndarray], names: tuple[str, ...], what: str) -> None:
-    """Warn of a state that may be the time, under no name or an unknown one."""
-    width, runs = states[0].shape[1], states[:: len(states) // 16 + 1]
-    columns = range(width) if width <= _WIDEST else (0, width - 1)
-    if width > 1 and (k := next((k for k in columns if _ticks(runs, k)), None)) is not None:
-        column = repr(names[k]) if names else k
-        check.notify(
-            f"column {column} of {what} rises like a clock but is used as a state; if it is the "
-            f"time, pass koopset.read_table(data, time={column})"
-        )

@@ -1,168 +1,346 @@
-"""One item of data, of any kind, as columns with their names, times and runs."""
+"""The arguments for states and inputs as numbers, and which of their rows go together."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterator, Mapping
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base import checks as check
-from .._io import Table, sample_interval
-from .frames import is_frame, names_of, numbers, to_pandas
-from .labels import Names, find, listing, match, take
-from .roles import Roles, blocks, find_roles
+from .._io.frames import frame_sheet, is_frame, is_instance, to_pandas
+from .labels import Names, are_default, find, listing, match, names_of, numbers, take
+from .layout import split
+from .roles import Request, find_roles
+from .rows import Reading, blocks, read_rows
+from .spacing import nearest, on_one_scale, placed
+from .table import Table, reporting, values_of
+
+_MOST_COLUMNS = 512  # beyond which a frame is a field, and has any time or label at an edge
 
 
-@dataclass(frozen=True, eq=False)
-class Stretch:
-    """The states or the inputs of one run."""
+class Channels(NamedTuple):
+    """The states or the inputs in one array, frame or table, or in one of its runs."""
 
     values: np.ndarray
+    names: Names
+    reading: Reading
     time: Any = None
-    counter: Any = None
-    key: Any = None
+    counter: Any = None  # whole numbers that are not known to be time
+    key: Any = None  # the label of the run
+
+    def pick(self, positions: list[int] | None) -> "Channels":
+        names = self.names if positions is None else tuple(self.names[k] for k in positions)
+        return self._replace(values=take(self.values, positions), names=names)
+
+    def runs(self) -> Iterator["Channels"]:
+        for rows, key in zip_longest(self.reading.runs, self.reading.keys or ()):
+            time, counter = (v if v is None else v[rows] for v in (self.time, self.counter))
+            yield Channels(self.values[rows], self.names, self.reading, time, counter, key)
 
 
-@dataclass(frozen=True, eq=False)
-class Log:
-    """Columns that are not yet converted, since those that go unused need not be numbers."""
+def _from_frame(frame: Any, what: str, wanted: Names, also: Names, timed: bool) -> Channels:
+    """The columns that hold data: only ``wanted`` and ``also``, if it has all that are wanted.
 
-    columns: Any  # a pandas frame, or a 2-D array
-    names: Names = ()
-    roles: Roles = field(default_factory=Roles)
-
-    def pick(self, positions: list[int] | None) -> "Log":
-        if positions is None:
-            return self
-        names = tuple(self.names[k] for k in positions) if self.names else ()
-        return replace(self, columns=take(self.columns, positions), names=names)
-
-    def without(self, positions: list[int], keep: Names = ()) -> "Log":
-        if not (dropped := set(positions) - set(find(self.names, keep))):
-            return self
-        return self.pick([k for k in range(self.columns.shape[1]) if k not in dropped])
-
-    def apart_from(self, inputs: "Log", what: str) -> "Log":
-        """These columns, less any that are the inputs over again."""
-        rows = min(len(self.columns), len(inputs.columns))
-        twice = [
-            k
-            for j, k in enumerate(find(self.names, inputs.names))
-            if k is not None
-            and self.pick([k]).numbers(what)[:rows].tobytes()
-            == inputs.pick([j]).numbers("inputs")[:rows].tobytes()
-        ]
-        if not 0 < len(twice) < len(self.names):
-            return self
-        names = [self.names[k] for k in twice]
-        check.notify(
-            f"{what} holds the inputs {listing(names)} too, and they are not taken as states; to "
-            f"say so, pass inputs={names}"
-        )
-        return self.without(twice)
-
-    def numbers(self, what: str) -> np.ndarray:
-        plain = isinstance(self.columns, np.ndarray)
-        return self.columns if plain else numbers(self.columns, what)
-
-    def locate(self, names: Names, what: str) -> list[int]:
-        found = find(self.names, names)
-        if missing := [name for name, k in zip(names, found, strict=True) if k is None]:
-            raise ValueError(
-                f"inputs names {listing(missing)}, but {what} has "
-                + (f"the columns {listing(self.names)}" if self.names else "no column names")
-                + "; name its columns, or pass the inputs' values"
-            )
-        return [k for k in found if k is not None]
-
-    def sorted(self, names: Names, what: str) -> "Log":
-        return self.pick(match(self.names, names, what))
-
-    def stretches(self, what: str) -> list[Stretch]:
-        values, roles = self.numbers(what), self.roles
-        if values.size == 0:
-            raise _bad_shape(values.shape, what)
-        keys = roles.keys or [None] * len(roles.runs)
-        return [
-            Stretch(
-                values[rows],
-                None if roles.time is None else roles.time[rows],
-                None if roles.counter is None else roles.counter[rows],
-                key,
-            )
-            for rows, key in zip(roles.runs, keys, strict=True)
-        ]
+    Unless ``timed``, a column of numbers stays data whatever it is called.
+    """
+    names, width = names_of(frame.columns), frame.shape[1]
+    shown = [*range(width)] if width <= _MOST_COLUMNS else [*range(8), *range(width - 8, width)]
+    data = {*find(names, wanted), *find(names, also)}
+    needed = data if wanted and None not in find(names, wanted) else range(width)
+    with reporting(what) as notices:
+        sheet = frame_sheet(take(frame, shown), None, False, notices)
+        sheet.notices = notices
+        roles = find_roles(sheet, Request(), [j for j, k in enumerate(shown) if k in data])
+        j = roles.time
+        if not (timed or j is None or sheet.columns[j].role or sheet.kind(j) not in "iuf"):
+            way_out = "if it is the time, make it the index"
+            notices.append(f"column {sheet.name(j)!r} is used as an input; {way_out}")
+            roles.time, roles.states = None, sorted([j, *roles.states])
+        reading = read_rows(sheet, roles, Request())
+        left_out = {k for j, k in enumerate(shown) if j not in reading.states}
+        used = [k for k in range(width) if k not in left_out and k in needed]
+        plain = width > _MOST_COLUMNS or all(sheet.kind(k) in "biufc" for k in used)
+        values = numbers(take(frame, used), what) if plain else values_of(sheet, used)
+    stamps = reading.clock.stamps if reading.clock else None
+    counter = frame.index[reading.keep] if frame.index.dtype.kind in "iu" else None
+    clocks = (None, stamps) if reading.counts else (stamps, counter)
+    return Channels(values[reading.keep], names_of(frame.columns[used]), reading, *clocks)
 
 
-def _bad_shape(shape: tuple[int, ...], what: str) -> ValueError:
-    return ValueError(
-        f"a run in {what} has shape {shape}; it must be (T,) or (T, channels), not empty"
-    )
+def _from_table(table: Table, values: Any, names: Names) -> Channels:
+    array, reading = check.real_array(values, "a table", finite=False), Reading(dt=table.dt)
+    if table.run is not None:
+        reading.runs = blocks(np.flatnonzero(np.diff(table.run)) + 1, len(table.run))
+    return Channels(array.reshape(len(array), -1), tuple(names), reading)
 
 
-def read_log(part: Any, what: str, keep: Names = (), like: Log | None = None) -> Log:
-    """``keep`` names columns that are data. ``like`` holds the states that ``part`` drives."""
+def _read(part: Any, what: str, wanted: Names, also: Names = (), timed: bool = True) -> Channels:
     if isinstance(part, Table):
-        driving = like is not None and part.inputs is not None
-        return table_log(part, inputs=driving)
+        return _from_table(part, part.states, part.state_names)
     if is_frame(part):
-        frame = to_pandas(part, what)
-        names = names_of(frame.columns)
-        free = sorted(set(range(frame.shape[1])) - set(find(names, keep)))
-        roles = _input_roles(frame, free, like) if like else find_roles(frame, free)
-        log = Log(frame, names, roles).without(roles.taken)
-        return replace(log, names=names_of(log.columns.columns))
+        return _from_frame(to_pandas(part, what), what, wanted, also, timed)
     array = check.real_array(part, what, finite=False)
     if array.ndim not in (1, 2) or array.size == 0:
-        raise _bad_shape(array.shape, what)
-    roles = Roles()
-    if like is not None and len(like.columns) == len(array):
-        roles = Roles(runs=like.roles.runs)
-    return Log(array.reshape(len(array), -1), roles=roles)
+        shapes = "it must be (T,) or (T, channels), not empty"
+        raise ValueError(f"a run in {what} has shape {array.shape}; {shapes}")
+    return Channels(array.reshape(len(array), -1), (), Reading())
 
 
-def _input_roles(frame: Any, free: list[int], states: Log) -> Roles:
+def _read_inputs(part: Any, wanted: Names, states: Channels) -> Channels:
     """Inputs that have a row for each state are divided as the states are."""
-    time, runs = states.roles.time, states.roles.runs
-    fits = len(states.columns) - len(frame) in ((0,) if len(runs) > 1 else (0, 1))
+    if isinstance(part, Table) and part.inputs is not None:
+        return _from_table(part, part.inputs, part.input_names)
     # If the time is unknown, or is their index too, a column of times may be meant as an input.
-    indexed = time is None or (
-        frame.index.dtype.kind not in "iu" and frame.index[:2].equals(time[:2])
+    index = _stamps(part)
+    timed = states.time is not None and (index is None or [*index[:2]] != [*states.time[:2]])
+    inputs, runs = _read(part, "inputs", wanted, timed=timed), states.reading.runs
+    fits = len(states.values) - len(inputs.values) in ((0,) if len(runs) > 1 else (0, 1))
+    if not fits or (count := len(inputs.reading.runs)) == len(runs):
+        return inputs
+    if count > 1:
+        check.notify(
+            f"inputs seems to hold {count} runs and the states {len(runs)}, so their rows are "
+            "paired by position; if there are several, mark them in the states too"
+        )
+    return Channels(inputs.values, inputs.names, Reading(runs=runs))
+
+
+def _apart(log: Channels, chosen: Names, keep: Names, what: str) -> tuple[Channels, Channels]:
+    """The states of a log, and the columns of it that are ``chosen`` as the inputs."""
+    found = find(log.names, chosen)
+    if missing := [name for name, k in zip(chosen, found, strict=True) if k is None]:
+        raise ValueError(
+            f"inputs names {listing(missing)}, but {what} has "
+            + (f"the columns {listing(log.names)}" if log.names else "no column names")
+            + "; name its columns, or pass the inputs' values"
+        )
+    dropped = set(found) - set(find(log.names, keep))
+    if len(dropped) == len(log.names):
+        raise ValueError(f"every column of {what} is among the inputs; leave one for the states")
+    states = log.pick([k for k in range(len(log.names)) if k not in dropped])
+    return states, log.pick([k for k in found if k is not None])
+
+
+def _without_copies(states: Channels, inputs: Channels, what: str) -> Channels:
+    """The states, less any that are the inputs over again."""
+    rows = min(len(states.values), len(inputs.values))
+    twice = [
+        states.names[k]
+        for j, k in enumerate(find(states.names, inputs.names))
+        if k is not None and states.values[:rows, k].tobytes() == inputs.values[:rows, j].tobytes()
+    ]
+    if not 0 < len(twice) < len(states.names):
+        return states
+    check.notify(
+        f"{what} holds the inputs {listing(twice)} too, and they are not taken as states; to say "
+        f"so, pass inputs={twice}"
     )
-    roles = find_roles(frame, free, runs if fits and len(runs) > 1 else None, timed=not indexed)
-    if not fits or len(roles.runs) == len(runs):
-        return roles
-    notice = (
-        f"inputs seems to hold {len(roles.runs)} runs and the states {len(runs)}, so their rows "
-        "are paired by position; if there are several, mark them in the states too"
+    return _apart(states, tuple(twice), (), what)[0]
+
+
+def _column_names(inputs: Any) -> Names:
+    """``inputs`` if it names columns, and does not hold values."""
+    if isinstance(inputs, str):
+        return (inputs,)
+    listed = isinstance(inputs, list | tuple) or getattr(inputs, "inferred_type", "") == "string"
+    return tuple(inputs) if listed and all(isinstance(item, str) for item in inputs) else ()
+
+
+def read_arguments(
+    trajectories: Any, inputs: Any, name: str, order: tuple[Names, Names]
+) -> tuple[list[Channels], list[Channels] | None]:
+    """The states and the inputs, from two arguments or from the columns of one."""
+    parts = split(trajectories, name)
+    if not parts:
+        raise ValueError(f"{name} is empty; give at least one run")
+    chosen = _column_names(inputs)
+    states = [_read(part, name, order[0], (*order[1], *chosen)) for part in parts]
+    tables = [part for part in parts if isinstance(part, Table) and part.inputs is not None]
+    own = [_from_table(table, table.inputs, table.input_names) for table in tables]
+    if inputs is None and own:
+        return states, own
+    if inputs is None and order[1] and None not in find(states[0].names, order[1]):
+        chosen = order[1]
+    if chosen:
+        sides = [_apart(log, chosen, order[0], name) for log in states]
+        return [x for x, _ in sides], [u for _, u in sides]
+    if inputs is None:
+        return states, None
+
+    keyed = isinstance(inputs, Mapping) and isinstance(trajectories, Mapping) and len(parts) > 1
+    if keyed and inputs.keys() == trajectories.keys():
+        inputs = [inputs[key] for key in trajectories]
+    itemwise = isinstance(inputs, list | tuple) and len(inputs) == len(parts)
+    count = len(parts) if itemwise else sum(len(log.reading.runs) for log in states)
+    items = split(inputs, "inputs", count)
+    if len(items) != len(states):
+        return states, [_read(item, "inputs", order[1]) for item in items]
+    drives = [_read_inputs(u, order[1], x) for u, x in zip(items, states, strict=True)]
+    if not order[0] or are_default(order[0]):
+        states = [_without_copies(x, u, name) for x, u in zip(states, drives, strict=True)]
+    return states, drives
+
+
+def with_columns(logs: list[Channels], wanted: Names, name: str) -> tuple[list[Channels], Names]:
+    """Every run with the model's columns, or else with those of the first named run."""
+    if wanted:
+        logs = [log.pick(match(log.names, wanted, name)) for log in logs]
+        if not are_default(wanted):
+            return logs, wanted
+    named = [log.names for log in logs if log.names]
+    names = next((n for n in named if not are_default(n)), named[0] if named else ())
+    for other in named:
+        if len(other) != len(names):
+            raise ValueError(
+                f"the runs in {name} differ in their number of columns: one has {listing(names)}, "
+                f"and another {listing(other)}; give each the same"
+            )
+    return [log.pick(match(log.names, names, f"a run in {name}")) for log in logs], names
+
+
+def same_order(states: list[Channels], inputs: list[Channels], what: str) -> list[Channels]:
+    """The runs of the inputs, by their labels if both have them."""
+    wanted, by_key = [run.key for run in states], {run.key: run for run in inputs}
+    if None not in by_key and len(by_key) == len(inputs) and by_key.keys() >= set(wanted):
+        return [by_key[key] for key in wanted]
+    if len(inputs) != len(states):
+        raise ValueError(f"inputs has {len(inputs)} runs, but {what} has {len(states)}")
+    if None not in wanted and None not in by_key and wanted != [run.key for run in inputs]:
+        odd = next(k for k, run in enumerate(inputs) if run.key != wanted[k])
+        check.notify(
+            f"run {wanted[odd]!r} of {what} is paired by position with run {inputs[odd].key!r} of "
+            "inputs; give the runs the same labels"
+        )
+    return inputs
+
+
+def _indexes(states: Channels, inputs: Channels) -> tuple[Any, Any]:
+    timed = states.time is not None and inputs.time is not None
+    return (states.time, inputs.time) if timed else (states.counter, inputs.counter)
+
+
+def among_inputs(states: Channels, inputs: Channels) -> np.ndarray | None:
+    """If the inputs were logged more often, the row of theirs for each state, or -1 for none."""
+    sparser = 1 < len(states.values) < len(inputs.values)
+    if not (scaled := sparser and on_one_scale(*_indexes(states, inputs))):
+        return None
+    rows = placed(*scaled)
+    steps = np.diff(rows[rows >= 0])
+    return rows if len(steps) and steps.min() > 0 and steps.max() > 1 else None
+
+
+def _averaged(x: np.ndarray, u: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The states among faster inputs, with the mean of the inputs over each of their steps."""
+    check.notify(
+        f"inputs has {len(u)} rows for {len(x)} states, at a faster rate, so it is averaged over "
+        "each step of the states; koopset.fit uses every row"
     )
-    return Roles(runs=runs, notices=[notice])
+    means = np.add.reduceat(u, rows[rows >= 0])[:-1] / np.diff(rows[rows >= 0])[:, None]
+    means[np.diff(np.flatnonzero(rows >= 0)) > 1] = np.nan  # where the inputs have a gap
+    return x[rows >= 0], means
 
 
-def table_log(table: Table, *, inputs: bool) -> Log:
-    roles = Roles(dt=table.dt)
-    if table.run is not None:
-        roles.runs = blocks(np.flatnonzero(np.diff(table.run)) + 1, len(table.run))
-    values, names = (
-        (table.inputs, table.input_names) if inputs else (table.states, table.state_names)
+def _aligned(
+    states: Channels, inputs: Channels, fits: bool
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The rows that the two indexes share, or None to go by position."""
+    x, u = states.values, inputs.values
+    timed = states.time is not None and inputs.time is not None
+    first, second = _indexes(states, inputs)
+    if len(x) < 2 or (scaled := on_one_scale(first, second)) is None:
+        return None
+    t, s = scaled
+    near = 0.45 * np.median(np.diff(t))
+    # An index that counts from 0 may be no more than pandas' default.
+    defaults = [not timed and np.array_equal(i, np.arange(len(i))) for i in (first, second)]
+    if all(defaults) or (fits and (np.abs(t[: len(s)] - s) <= near).all()):
+        return None
+    rows = nearest(t, s)
+    hit = np.abs(s[rows] - t) <= near
+    covered = np.sum((t >= s.min() - near) & (t <= s.max() + near))
+    default = any(defaults) and (np.diff(s) > 0).all()
+    late = len(u) == len(x) - 1 and hit[1:].all()  # stamped at the end of the step that it drove
+    found = (
+        f"the states' index runs from {first[0]} to {first[-1]}, and that of inputs from "
+        f"{second[0]} to {second[-1]}"
     )
-    array = check.real_array(values, "a table", finite=False)
-    return Log(array.reshape(len(array), -1), tuple(names), roles)
+    if hit.sum() > max(1, 0.75 * covered) and not (fits and (default or late)):
+        check.notify(
+            f"{found}, so their rows are aligned by index, where {hit.sum()} of {len(x)} have "
+            "both; to pair them by position, pass the inputs as an array"
+        )
+        start, stop = hit.argmax(), len(x) - hit[::-1].argmax()
+        return x[start : stop + 1], np.where(hit[:, None], u[rows], np.nan)[start:stop]
+    if not fits:
+        raise ValueError(
+            f"{found}, with {len(x)} and {len(u)} rows that do not align; give inputs a row for "
+            "each state, for instance with inputs.reindex(states.index, method='ffill')"
+        )
+    if timed or hit.any():
+        check.notify(
+            f"{found}, but their rows are paired by position; to align them by index, pass "
+            "inputs.reindex(states.index)"
+        )
+    return None
 
 
-def intervals(log: Log, what: str) -> list[float]:
-    """The time step of each run that has one. A gap, in the time or in the index, is refused."""
-    roles = log.roles
-    if roles.dt is not None:
-        return [roles.dt]
-    clock = roles.counter if roles.time is None else roles.time
-    steps = []
-    for k, rows in enumerate(roles.runs if clock is not None else ()):
-        try:
-            steps += [sample_interval(clock[rows])] if len(clock[rows]) > 1 else []
-        except ValueError as error:
-            run = f", run {roles.keys[k] if roles.keys else k}" if len(roles.runs) > 1 else ""
-            if roles.firm:
-                raise ValueError(f"{what}{run}: {error}") from None
-            check.notify(f"the index of {what}{run} is not used as the time: {error}")
-            return []
-    return [] if roles.time is None else steps
+def on_fast_clock(states: Channels, inputs: Channels) -> np.ndarray | None:
+    """The states with a row for each input, and NaN between readings, if they have fewer."""
+    timed = states.time is not None and inputs.time is not None
+    first, second = (states.time, inputs.time) if timed else (states.counter, inputs.counter)
+    if len(states.values) < 2 or len(inputs.values) <= len(states.values):
+        return None
+    if (scaled := on_one_scale(first, second)) is None:
+        return None
+    t, s = scaled
+    rows = nearest(t, s)
+    hit = np.abs(s[rows] - t) <= 0.501 * np.median(np.diff(s))
+    if hit.sum() < 2 or np.diff(rows[hit]).min() < 1 or np.diff(rows[hit]).max() == 1:
+        return None
+    spread = np.full((len(s), states.values.shape[1]), np.nan)
+    spread[rows[hit]] = states.values[hit]
+    return spread
+
+
+def paired(states: Channels, inputs: Channels) -> tuple[np.ndarray, np.ndarray]:
+    """States and inputs whose rows go together. The last input may be missing."""
+    x, u = states.values, inputs.values
+    fits = len(u) in (len(x), len(x) - 1)
+    if (rows := among_inputs(states, inputs)) is not None and np.median(np.diff(rows)) > 1:
+        return _averaged(x, u, rows)
+    if aligned := _aligned(states, inputs, fits):
+        return aligned
+    if not fits:
+        hint = ", and looks transposed" if abs(u.shape[1] - len(x)) <= 1 else ""
+        raise ValueError(
+            f"inputs has shape {u.shape} for a run of {len(x)} states{hint}; "
+            "give it a row for each state, or one fewer"
+        )
+    return x, u
+
+
+def _stamps(value: Any) -> Any:
+    """The times of a pandas object's rows. A row cut from a frame has its time as its name."""
+    if not is_instance(value, "pandas", "DataFrame", "Series") or not len(value):
+        return None
+    import pandas as pd
+
+    index = pd.Index([value.name]) if value.ndim == 1 and names_of(value.index) else value.index
+    return index if index.dtype.kind in "fmM" else None
+
+
+def note_timing(x0: Any, inputs: Any, dt: float | None) -> None:
+    """Warn if the time index of a forecast's inputs disagrees with its start or its model."""
+    start, times = _stamps(x0), _stamps(inputs)
+    if times is None or len(times) < 2 or (scaled := on_one_scale(times, times)) is None:
+        return
+    step = np.median(np.diff(scaled[0]))
+    if dt and not 0.9 < step / dt < 1.1:  # which passes months of any length
+        check.notify(
+            f"inputs has a time step of {step:.6g}, but the model has {dt:.6g}; resample it"
+        )
+    if (scaled := on_one_scale(times, start)) and 0.5 * step < scaled[1][-1] <= scaled[0][-1]:
+        check.notify(
+            f"x0 is at {start[-1]}, but the index of inputs begins at {times[0]}, and row 0 drives "
+            "the first step; pass inputs.loc[start:]"
+        )

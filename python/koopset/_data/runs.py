@@ -1,16 +1,17 @@
-"""Measured data in any accepted form, as a list of gap-free runs."""
+"""Measured data in any accepted form, as a list of runs or of snapshot pairs."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
-from .arguments import common_interval, read_arguments, with_columns
 from .labels import Names
-from .layout import note_clock, note_layout, refuse_transposed
-from .pairing import on_fast_clock, paired, same_order
+from .layout import note_layout, refuse_transposed
+from .logs import Channels, among_inputs, paired, read_arguments, same_order, with_columns
+from .rows import note_clock
+from .spacing import common_step, on_one_scale
+from .table import reporting
 
 _SCAN_FLOATS = 2**17
 
@@ -46,10 +47,8 @@ class Data:
 
     def without_gaps(self) -> "Data":
         """The stretches in which every reading is there. There may be none."""
-        runs = [
-            p for run in self.runs for p in _between(run, missing_rows([run.states], "the log"))
-        ]
-        return replace(self, runs=runs)
+        gaps = [missing_rows([run.states], "the log") for run in self.runs]
+        return replace(self, runs=_between(self.runs, gaps))
 
 
 def missing_rows(arrays: list[np.ndarray], name: str) -> np.ndarray:
@@ -69,19 +68,13 @@ def missing_rows(arrays: list[np.ndarray], name: str) -> np.ndarray:
     return np.unique(np.concatenate(rows)) if len(rows) > 1 else rows[0]
 
 
-def _between(run: Run, gaps: np.ndarray) -> Iterator[Run]:
-    if not len(gaps):
-        yield run
-        return
-    for start, stop in zip([0, *(gaps + 1)], [*gaps, len(run.states)], strict=True):
-        if stop > start:
-            yield Run(run.states[start:stop], run.inputs[start:stop])
-
-
-def _whole(states: np.ndarray, inputs: np.ndarray) -> Run:
-    """The last input drives no step, so it may be missing."""
-    usable = np.isfinite(inputs[len(states) - 1 :]).all()
-    return Run(states, inputs if usable else inputs[: len(states) - 1])
+def _between(runs: list[Run], gaps: list[np.ndarray]) -> list[Run]:
+    return [
+        Run(run.states[start:stop], run.inputs[start:stop])
+        for run, rows in zip(runs, gaps, strict=True)
+        for start, stop in zip([0, *(rows + 1)], [*rows, len(run.states)], strict=True)
+        if stop > start
+    ]
 
 
 def _bridged(inputs: np.ndarray) -> np.ndarray:
@@ -101,25 +94,18 @@ def _bridged(inputs: np.ndarray) -> np.ndarray:
     return inputs
 
 
-def _with_gaps(whole: list[Run], names: Names, name: str) -> list[Run]:
-    """Runs that end only where an input is unknown."""
-    whole = [Run(run.states, _bridged(run.inputs)) for run in whole]
-    for run in whole:
-        missing_rows([run.states], name)  # refuses infinities
-    gaps = [missing_rows([run.inputs], "inputs") for run in whole]
-    runs = [piece for run, rows in zip(whole, gaps, strict=True) for piece in _between(run, rows)]
-    tops = [np.fmax.reduce(run.states, axis=0) for run in runs]
-    if not runs:
-        raise ValueError("every row of inputs holds a NaN; drop the columns that are empty")
-    for k in np.flatnonzero(np.isnan(tops).all(axis=0)):
-        column = repr(names[k]) if names else k
-        raise ValueError(f"column {column} of {name} holds only NaN; drop it")
-    if missing := sum(map(len, gaps)):
-        check.notify(f"skipped {missing} rows whose inputs hold NaN, and split the runs there")
-    return [run for run, top in zip(runs, tops, strict=True) if not np.isnan(top).all()]
+def _run(states: Channels, inputs: Channels, rows: np.ndarray | None) -> Run:
+    """``rows`` place the states among faster inputs. The last input drives no step, so may lack."""
+    if rows is None:
+        x, u = paired(states, inputs)
+    else:
+        x, u = np.full((len(inputs.values), states.values.shape[1]), np.nan), inputs.values
+        x[rows[rows >= 0]] = states.values[rows >= 0]
+    return Run(x, u if np.isfinite(u[len(x) - 1 :]).all() else u[: len(x) - 1])
 
 
-def _check_widths(whole: list[Run], name: str) -> None:
+def _usable(whole: list[Run], names: Names, name: str, gaps: bool) -> list[Run]:
+    """The runs, split where an input is missing or, unless they may have ``gaps``, a reading."""
     for label, widths in (
         (name, {run.states.shape[1] for run in whole}),
         ("inputs", {run.inputs.shape[1] for run in whole}),
@@ -129,14 +115,22 @@ def _check_widths(whole: list[Run], name: str) -> None:
                 f"the runs in {label} differ in their number of columns, {sorted(widths)}; time "
                 "runs along rows, so check that none is transposed"
             )
-
-
-def _gap_free(whole: list[Run], name: str) -> list[Run]:
-    gaps = [missing_rows([run.states, run.inputs], name) for run in whole]
-    runs = [piece for run, rows in zip(whole, gaps, strict=True) for piece in _between(run, rows)]
+    if gaps:
+        whole = [Run(run.states, _bridged(run.inputs)) for run in whole]
+    lost = [missing_rows([run.states, run.inputs], name) for run in whole]
+    if gaps and any(map(len, lost)):
+        unread = np.isnan([np.fmax.reduce(run.states, axis=0) for run in whole]).all(axis=0)
+        for k in np.flatnonzero(unread):
+            raise ValueError(
+                f"column {repr(names[k]) if names else k} of {name} holds only NaN; drop it"
+            )
+        lost = [missing_rows([run.inputs], name) for run in whole]
+        runs = [run for run in _between(whole, lost) if not np.isnan(run.states).all()]
+    else:
+        runs = _between(whole, lost)
     if not runs:
         raise ValueError(f"every row of {name} holds a NaN; drop the columns that are empty")
-    if missing := sum(map(len, gaps)):
+    if missing := sum(map(len, lost)):
         check.notify(f"skipped {missing} rows of {name} that hold NaN, and split the runs there")
     return runs
 
@@ -157,38 +151,89 @@ def as_data(
     and states that are read less often than the inputs go on the inputs' clock.
     """
     logs, drives = read_arguments(trajectories, inputs, name, order)
-    for notice in dict.fromkeys(n for log in logs + (drives or []) for n in log.roles.notices):
-        check.notify(notice)
     logs, state_names = with_columns(logs, order[0], name)
-    states = [run for log in logs for run in log.stretches(name)]
-    clocked = logs
+    states, clocked = [run for log in logs for run in log.runs()], logs
     values = [run.values for run in states]
     if not (wide or values[0].shape[1] == len(order[0])):
         refuse_transposed(values, name)
 
+    input_names, fast = tuple[str, ...](), list[Any]()
     if drives is None:
-        input_names: Names = ()
         whole = [Run(x, np.empty((len(x), 0))) for x in values]
     else:
         drives, input_names = with_columns(drives, order[1], "inputs")
-        forces = same_order(states, [run for u in drives for run in u.stretches("inputs")], name)
-        pairs = list(zip(states, forces, strict=True))
-        fast = [on_fast_clock(x, u) if gaps else None for x, u in pairs]
-        clocked = logs if all(x is None for x in fast) else drives
-        whole = [
-            _whole(*paired(x, u)) if spread is None else _whole(spread, u.values)
-            for (x, u), spread in zip(pairs, fast, strict=True)
-        ]
-    dt = common_interval(clocked, name)
-    _check_widths(whole, name)
-    runs = _with_gaps(whole, state_names, name) if gaps else _gap_free(whole, name)
+        forces = same_order(states, [run for u in drives for run in u.runs()], name)
+        fast = [among_inputs(x, u) if gaps else None for x, u in zip(states, forces, strict=True)]
+        clocked = logs if all(rows is None for rows in fast) else drives
+    with reporting(name if clocked is logs else "inputs") as notices:
+        for fault in [log.reading.fault for log in clocked if log.reading.fault][:1]:
+            raise fault
+        dt = common_step([log.reading.dt for log in clocked if log.reading.dt])
+        if dt is None and not order[0]:
+            note_clock(values, state_names, notices)
+    if drives is not None:
+        whole = list(map(_run, states, forces, fast))
+    runs = _usable(whole, state_names, name, gaps)
 
-    if not order[0]:  # a model has settled these doubts
-        if not any(log.roles.keys or log.roles.time is not None for log in logs):
-            sides = [run.states for run in whole], [run.inputs for run in whole]
-            note_layout(trajectories, *sides, name, wide=wide)
-        if dt is None:
-            note_clock(values, state_names, name)
-    elif any(log.roles.time is not None and log.roles.time.dtype.kind in "iu" for log in logs):
+    if not (order[0] or any(log.reading.keys or log.time is not None for log in logs)):
+        sides = [run.states for run in whole], [run.inputs for run in whole]
+        note_layout(trajectories, *sides, name, wide=wide)
+    if order[0] and any(log.time is not None and log.time.dtype.kind == "i" for log in clocked):
         dt = None  # whole numbers may count in other units than the model's dt
     return Data(runs, dt, state_names, input_names)
+
+
+def _lag(before: Channels, after: Channels) -> float | None:
+    """The time from each snapshot to its successor, if the labels give just one."""
+    if (scaled := on_one_scale(before.time, after.time)) is None:
+        return None
+    lags = scaled[1] - scaled[0]
+    even = lags.min() > 0 and np.ptp(lags) <= 0.01 * lags.mean()
+    return float(f"{lags.mean():.12g}") if even else None
+
+
+def _values(logs: list[Channels], name: str, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
+    """Arrays whose shapes begin like these."""
+    arrays = [log.values for log in logs]
+    if [array.shape[: len(shapes[0])] for array in arrays] != shapes:
+        raise ValueError(
+            f"{name} has shape {arrays[0].shape} in the first of its {len(arrays)} run(s), and "
+            f"trajectories has {shapes[0][0]} rows in the first of {len(shapes)}; with "
+            "next_states, give a row for each pair, and the same states"
+        )
+    return arrays
+
+
+def as_pairs(
+    trajectories: Any, next_states: Any, inputs: Any, *, wide: bool = False
+) -> tuple[Data, list[np.ndarray]]:
+    """Snapshots with a row of inputs each, and what follows them, paired by position.
+
+    The rows are in no order, so a gap between them means nothing.
+    """
+    logs, drives = read_arguments(trajectories, inputs, "trajectories", ((), ()))
+    logs, state_names = with_columns(logs, (), "trajectories")
+    x = [log.values for log in logs]
+    if not all(run.size and run.shape[1] == x[0].shape[1] for run in x):
+        raise ValueError("trajectories is empty, or differs in its columns; give each the same")
+    if not wide:
+        refuse_transposed(x, "trajectories")
+    later = read_arguments(next_states, None, "next_states", (state_names, ()))[0]
+    later = with_columns(later, state_names, "next_states")[0]
+    y = _values(later, "next_states", [run.shape for run in x])
+    u = [run[:, :0] for run in x]
+    input_names: tuple[str, ...] = ()
+    if drives is not None:
+        drives, input_names = with_columns(drives, (), "inputs")
+        u = _values(drives, "inputs", [run.shape[:1] for run in x])
+
+    gaps = [
+        missing_rows([*sides], "trajectories or next_states") for sides in zip(x, u, y, strict=True)
+    ]
+    runs, following = (_between(list(map(Run, side, u)), gaps) for side in (x, y))
+    if not runs:
+        raise ValueError("every pair holds a NaN; drop the columns that are empty")
+    if skipped := sum(map(len, gaps)):
+        check.notify(f"skipped {skipped} pairs that hold NaN")
+    data = Data(runs, _lag(logs[0], later[0]), state_names, input_names)
+    return data, [run.states for run in following]

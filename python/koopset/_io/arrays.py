@@ -1,4 +1,4 @@
-"""NumPy files, with their declared sizes checked before anything is allocated."""
+"""NumPy files, and the count of a binary file's data before anything is allocated."""
 
 import io
 import math
@@ -28,18 +28,34 @@ def parsing(kind: str) -> Iterator[None]:
             yield
     except (Refused, ImportError, MemoryError):
         raise
+    except NotImplementedError as error:
+        said = " ".join(str(error).split())[:200]
+        raise Refused(f"holds what is not read ({said}); save it in another format") from error
     except Exception as error:
         raise Refused(f"is cut short, damaged or not {kind}; save it again") from error
 
 
-def check_size(declared: int, raw: bytes) -> None:
-    """Refuse a file that would unpack to far more than measured data ever do."""
-    if declared > max(2**27, 100 * len(raw)):
-        raise Refused(
-            f"declares far more data than its {len(raw)} bytes can plausibly hold; "
-            "if it is not damaged, save it without compression"
-        )
-    check.fits_in_memory(declared // 8, "its data", "save a part of it")
+class Budget:
+    """The bytes that a file unpacks to. Measured data never reach 100 times their file."""
+
+    def __init__(self, raw: bytes) -> None:
+        self.size, self.spent = len(raw), 0
+
+    def spend(self, size: int) -> None:
+        before, self.spent = self.spent, self.spent + size
+        if self.spent > max(2**27, 100 * self.size):
+            raise Refused(
+                f"declares far more data than its {self.size} bytes can plausibly hold; "
+                "if it is sound, save it without compression"
+            )
+        if self.spent >> 24 > before >> 24:  # asking the system is slow
+            check.fits_in_memory(self.spent // 8, "its data", "save a part of it")
+
+
+def converted(shape: tuple[int, ...], dtype: np.dtype) -> int:
+    """The bytes of an array as float64. An empty one's other axes still drive allocations."""
+    fields = [converted(dtype[name].shape, dtype[name].base) for name in dtype.names or ()]
+    return math.prod(max(n, 1) for n in shape) * max(sum(fields), dtype.itemsize, 8)
 
 
 def _is_sound(array: np.ndarray) -> bool:
@@ -52,7 +68,7 @@ def _is_sound(array: np.ndarray) -> bool:
     return array.dtype.kind != "M" or np.datetime_data(array.dtype)[0] != "generic"
 
 
-def parse_npy(raw: bytes) -> np.ndarray:
+def parse_npy(raw: bytes, budget: Budget | None = None) -> np.ndarray:
     npy = np.lib.format
     with parsing("a .npy file"):
         file = io.BytesIO(raw)
@@ -60,10 +76,9 @@ def parse_npy(raw: bytes) -> np.ndarray:
         shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
         if dtype.hasobject:
             raise Refused("holds pickled objects, which are never loaded; save numeric arrays")
-        # An empty array takes no bytes, but its other axes still drive loops and allocations.
-        check_size(math.prod(max(n, 1) for n in shape) * max(dtype.itemsize, 1), raw)
         if not dtype.itemsize:
             raise Refused("holds items of no size; save numeric arrays")
+        (budget or Budget(raw)).spend(max(converted(shape, dtype) - len(raw), 0))
         if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize > len(raw) - file.tell():
             raise EOFError
         file.seek(0)
@@ -76,16 +91,19 @@ def parse_npy(raw: bytes) -> np.ndarray:
 
 
 def parse_npz(raw: bytes) -> dict[str, np.ndarray]:
-    arrays = {}
+    if not raw.startswith(b"PK"):
+        found = "a MATLAB file, which is for MATLAB alone, and " if raw[:6] == b"MATLAB" else ""
+        raise Refused(f"is {found}not an .npz file; give one that was saved as .npz")
+    arrays, budget = {}, Budget(raw)
     with parsing("an .npz file"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        check_size(sum(info.file_size for info in archive.infolist()), raw)
+        budget.spend(sum(info.file_size for info in archive.infolist()))
         for info in archive.infolist():
             # zipfile bounds its output only for the two methods that NumPy writes.
             bounded = info.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
             if not (bounded and info.filename.endswith(".npy")):
                 raise Refused("is a zip archive, but no .npz or .xlsx workbook; save it as CSV")
             with archive.open(info) as member:
-                arrays[info.filename[:-4]] = parse_npy(member.read(info.file_size + 1))
+                arrays[info.filename[:-4]] = parse_npy(member.read(info.file_size + 1), budget)
             if b"PK\x01\x02" in info.comment + info.extra:  # a bad length hid the next member
                 raise EOFError
     return arrays

@@ -1,149 +1,140 @@
-"""Data frames and other tables in memory, and the files that are read through them."""
+"""The tables of any library as pandas frames, and those as columns.
+
+A library is imported only once a user has passed one of its objects.
+"""
 
 import io
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
-from .arrays import check_size, parsing
-from .cells import is_run_name, is_time_name
+from .arrays import Budget, parsing
 from .sheet import Column, Sheet, TextColumn
 from .text import parse_rows
-from .variables import Labelled
 from .workbooks import cell_text
 
 
-def _texts(values: Any) -> list[str]:
-    return [
-        "" if gone else cell_text(value) for value, gone in zip(values, values.isna(), strict=True)
-    ]
+def is_instance(value: Any, library: str, *classes: str) -> bool:
+    module = sys.modules.get(library)
+    return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))
+
+
+def is_frame(value: Any) -> bool:
+    """Whether ``value`` is a table of named columns, which `to_pandas` takes."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.names is not None
+    return (
+        isinstance(value, Mapping)
+        or is_instance(value, "pandas", "DataFrame", "Series")
+        or is_instance(value, "polars", "DataFrame", "LazyFrame", "Series")
+        or is_instance(value, "pyarrow", "Table", "RecordBatch")
+    )
+
+
+def to_pandas(value: Any, what: str) -> Any:
+    import pandas as pd
+
+    if isinstance(value, pd.DataFrame):
+        return value
+    if isinstance(value, pd.Series):
+        return value.to_frame()
+    if isinstance(value, np.ndarray):
+        value = {name: np.atleast_1d(value)[name] for name in value.dtype.names or ()}
+    if not isinstance(value, Mapping):
+        return _from_narwhals(value)
+    shapes = {name: np.shape(column) for name, column in value.items()}
+    indexed = all(isinstance(column, pd.Series) for column in value.values())
+    if any(len(s) != 1 for s in shapes.values()) or (len(set(shapes.values())) > 1 and not indexed):
+        raise ValueError(
+            f"the columns of {what} have shapes {shapes}; give each one value a time step"
+        )
+    return pd.DataFrame(dict(value))
+
+
+def _from_narwhals(value: Any) -> Any:
+    import narwhals.stable.v1 as nw
+    import pandas as pd
+
+    if is_instance(value, "pyarrow", "RecordBatch"):
+        value = sys.modules["pyarrow"].Table.from_batches([value])
+    if is_instance(value, "pyarrow", "Table") and value.schema.pandas_metadata:
+        return value.to_pandas()  # which restores the index
+    frame = nw.from_native(value, allow_series=True)
+    if isinstance(frame, nw.Series):
+        frame = frame.alias(frame.name or "column_0").to_frame()
+    frame = frame.lazy().collect()
+    # Column by column, since polars needs pyarrow to convert a whole frame.
+    columns = {}
+    for name, kind in frame.schema.items():
+        column = frame[name].cast(nw.Float64) if kind in (nw.Boolean, nw.Decimal) else frame[name]
+        if zone := getattr(kind, "time_zone", None):
+            utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+            columns[name] = pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone)
+        else:
+            columns[name] = column.to_numpy()
+    return pd.DataFrame(columns)
 
 
 def _cells(values: Any) -> Any:
-    """A pandas index as numbers, dates, durations or text."""
+    """A pandas series or index as numbers, dates, durations or text."""
     import pandas as pd
 
-    if (
-        not isinstance(values, pd.DatetimeIndex | pd.PeriodIndex)
-        and values.dtype.kind not in "biuf"
-    ):
-        values = pd.Index(np.asarray(values)).infer_objects()  # Arrow's and categorical types
-    if isinstance(values, pd.PeriodIndex):
-        return values.to_timestamp()
-    if values.dtype.kind in "mM":
-        return values
-    if values.dtype.kind in "biuf":
-        return values.to_numpy(float, na_value=np.nan) if values.hasnans else np.asarray(values)
-    return TextColumn(["\0".join(text.replace("\0", " ") for text in _texts(values))])
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufc":
+        return values.to_numpy()
+    if values.dtype.kind in "biuf":  # masked, or Arrow's
+        return (
+            values.to_numpy(float, na_value=np.nan) if values.hasnans else np.array(values.tolist())
+        )
+    index = pd.Index(values)
+    if isinstance(index, pd.PeriodIndex | pd.IntervalIndex):
+        return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else _cells(index.left)
+    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        index = pd.Index(np.asarray(index)).infer_objects()  # Arrow's and categorical types
+    if index.dtype.kind in "mM":
+        return index
+    if index.dtype.kind in "biuf" or hasattr(index[0], "calendar"):  # the dates of cftime
+        return index.to_numpy()
+    cells = np.where(index.isna(), "", index.to_numpy(object))
+    texts = cells if index.inferred_type == "string" else map(cell_text, cells)
+    return TextColumn(["\0".join([text.replace("\0", " ") for text in texts])])
 
 
-def _index_columns(index: Any) -> list[Column]:
-    """One level is the time or counts the rows, and the others mark runs."""
-    levels = [index.get_level_values(k) for k in range(index.nlevels)]
-    columns = [Column(str(level.name or ""), _cells(level), role="run") for level in levels]
-
-    def kind(column: Column) -> str:
-        return "U" if isinstance(column.cells, TextColumn) else column.cells.dtype.kind
-
-    clock = max(
-        reversed(columns),
-        key=lambda c: (
-            kind(c) in "mM",
-            is_time_name(c.name),
-            not is_run_name(c.name),
-            kind(c) != "U",
-        ),
-    )
-    if kind(clock) in "fmM" or is_time_name(clock.name):
-        clock.role = "time"
-    elif not is_run_name(clock.name):
-        clock.role = "spare" if kind(clock) == "U" else "counter"
-    for k, column in enumerate(columns):
-        column.name = column.name or ("index" if len(columns) == 1 else f"level_{k}")
-    return columns
-
-
-def _to_pandas(source: Any) -> Any:
+def frame_sheet(frame: Any, decimal: str | None, matrix: bool, notices: list[str]) -> Sheet:
+    """The columns of a frame, and after them any index that is not pandas' default."""
     import pandas as pd
 
-    if isinstance(source, pd.DataFrame | pd.Series):
-        return pd.DataFrame(source)
-    if hasattr(source, "data_vars"):  # xarray
-        return source.to_dataframe()
-    if hasattr(source, "dims"):
-        time = next((dim for dim in source.dims if is_time_name(dim)), source.dims[0])
-        return pd.DataFrame(source.transpose(time, ...).to_pandas())
-    if hasattr(source, "column_names"):  # Arrow
-        return source.to_pandas()
-    if hasattr(source, "get_columns"):  # polars, whose own conversion needs Arrow
-        return pd.DataFrame({column.name: column.to_numpy() for column in source.get_columns()})
-    return None
-
-
-def from_memory(
-    source: Any, decimal: str | None, matrix: bool, notices: list[str]
-) -> Sheet | dict[str, Any]:
-    """The columns of a frame, or the variables of an array or a mapping."""
-    import pandas as pd
-
-    frame = _to_pandas(source)
-    if frame is None and isinstance(source, Mapping):
-        return {str(key): np.asarray(value) for key, value in source.items()}
-    if frame is None:
-        if not isinstance(source, np.ndarray | list | tuple):
-            raise TypeError(f"path must be a file name, a frame or an array, not {source!r:.60}")
-        structured = isinstance(source, np.ndarray) and source.dtype.names
-        return {"": source if structured else check.real_array(source, "the array", finite=False)}
     if frame.empty:
         raise ValueError("holds no data; expected one row per time step")
     labels = [label if isinstance(label, tuple) else (label,) for label in frame.columns]
     names = [" ".join(map(str, label)).strip() for label in labels]
-    series = [pd.Index(frame.iloc[:, i]) for i in range(len(names))]
-    columns = [Column(name, _cells(values)) for name, values in zip(names, series, strict=True)]
-    counted = frame.index.equals(pd.RangeIndex(len(frame))) and not frame.index.name
-    if counted and all(isinstance(column.cells, TextColumn) for column in columns):
-        rows = zip(*map(_texts, series), strict=True)  # a units row makes every column text
-        return parse_rows([names, *map(list, rows)], decimal, matrix, notices)
-    return Sheet(columns if counted else columns + _index_columns(frame.index), decimal=decimal)
+    columns = [Column(n, _cells(v)) for n, (_, v) in zip(names, frame.items(), strict=True)]
+    index = frame.index
+    if index.name or not index.equals(pd.RangeIndex(len(frame))):
+        for k, name in enumerate(index.names):
+            name = str(name or ("index" if index.nlevels == 1 else f"level_{k}"))
+            columns.append(Column(name, _cells(index.get_level_values(k)), role="index"))
+    elif all(isinstance(column.cells, TextColumn) for column in columns):  # as under a units row
+        rows = zip(*(column.cells for column in columns), strict=True)
+        return parse_rows([names, *rows], decimal, matrix, notices)
+    return Sheet(columns, decimal=decimal)
 
 
 def parse_parquet(raw: bytes) -> Any:
-    parquet = check.optional("pyarrow.parquet", "files")
+    parquet, budget = check.optional("pyarrow.parquet", "files"), Budget(raw)
     with parsing("a Parquet file"):
-        about = parquet.read_metadata(io.BytesIO(raw))
-        groups = [about.row_group(k) for k in range(about.num_row_groups)]
-        chunks = [group.column(k) for group in groups for k in range(group.num_columns)]
-        check_size(sum(max(8 * c.num_values, c.total_uncompressed_size) for c in chunks), raw)
+        about, texts = parquet.read_metadata(io.BytesIO(raw)), []
+        for group in map(about.row_group, range(about.num_row_groups)):
+            for k, chunk in enumerate(map(group.column, range(group.num_columns))):
+                size = max(8, about.schema.column(k).length) * chunk.num_values
+                budget.spend(max(size, chunk.total_uncompressed_size))
+                if chunk.physical_type == "BYTE_ARRAY":
+                    texts.append(chunk.path_in_schema)
         # As dictionaries, since one long string may fill every row.
-        texts = [c.path_in_schema for c in chunks if c.physical_type == "BYTE_ARRAY"]
         table = parquet.ParquetFile(io.BytesIO(raw), read_dictionary=texts).read(use_threads=False)
         frame = table.to_pandas(use_threads=False)
         for _, column in frame.select_dtypes("category").items():
-            check_size(len(frame) * max(map(len, map(str, column.cat.categories)), default=0), raw)
+            budget.spend(len(frame) * max(map(len, map(str, column.cat.categories)), default=0))
         return frame
-
-
-def parse_tdms(raw: bytes) -> dict[str, Any]:
-    """LabVIEW's binary logs. A waveform's time is in its properties."""
-    nptdms, groups, unpacked = check.optional("nptdms", "files"), {}, 0
-    with parsing("a TDMS file"), nptdms.TdmsFile.open(io.BytesIO(raw)) as file:
-        for group in file.groups():
-            fields: dict[str, Any] = {}
-            for channel in group.channels():
-                check_size(unpacked := unpacked + 8 * len(channel), raw)
-                values, about = channel[:], channel.properties
-                unit = str(about.get("unit_string", ""))
-                fields[channel.name] = (
-                    list(values) if values.dtype == object else Labelled(values, unit)
-                )
-            waves = [
-                channel for channel in group.channels() if "wf_increment" in channel.properties
-            ]
-            if waves and not any(map(is_time_name, fields)):
-                longest = max(waves, key=len)
-                t = longest.properties["wf_increment"] * np.arange(len(longest))
-                fields["time"] = Labelled(longest.properties.get("wf_start_offset", 0) + t, "s")
-            groups[group.name] = fields
-    return groups

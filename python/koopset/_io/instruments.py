@@ -1,92 +1,215 @@
-"""Text from LabVIEW and oscilloscopes, whose headers hold settings where a table has names."""
+"""LabVIEW's files and oscilloscopes' text, whose headers hold the time of each channel."""
 
+import io
 import re
-from dataclasses import dataclass
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import to_number
-from .layout import COMMENT, Layout, cells_of
+from .._base import checks as check
+from .arrays import Budget, parsing
+from .cells import is_time_name
+from .layout import Layout, cells_of
 from .sheet import Column, Sheet
 
-_SEGMENT_HEADER = re.compile(
-    r"\*\*\*|(?:Channels|Samples|Date|Time|[XY]_(?:Unit_Label|Dimension|Value)|X0|Delta_X|Notes"
-    r"|Test_\w+|UUT_\S+)[\t,]"
-)
+_SPECIAL = re.compile(r"^\*\*\*Start_Special.*?^\*\*\*End_Special", re.M | re.S)
+_TAG = re.compile(r"\*|(?!nan|inf)[a-z]", re.I)
+_WAVEFORM = re.compile(rb"(?<=[\0\x0c\x0d\x0f])wf_(increment|start_time|start_offset)")
+_SECOND = np.timedelta64(1, "s")
+_UNSET = np.datetime64("1905-01-01")  # LabVIEW counts from 1904
 
 
-@dataclass
-class Export:
-    layout: Layout
-    time: int | None = None  # the column for it
-    start: float = 0.0
-    step: float | None = None  # where that column is empty or counts samples
-    spare: tuple[int, ...] = ()
-    decimal: str | None = None
-    comment: re.Pattern[str] = COMMENT
-
-    def complete(self, sheet: Sheet) -> None:
-        """Give the columns their roles, and the time its values."""
-        for i in self.spare:
-            sheet.columns[i].role = "spare"
-        if self.time is None:
-            return
-        column = sheet.columns[self.time]
-        if self.step is not None:
-            count = (
-                sheet.numbers(self.time) if sheet.first(self.time) else np.arange(len(column.cells))
-            )
-            column = Column(column.name, self.start + self.step * count, "s")
-        column.role, sheet.columns[self.time] = "time", column
-
-
-def _number(cell: str) -> float:
+def _number(cell: str, line: int = 0) -> float:
     try:
-        return to_number(cell.replace(",", "."), ".")
+        return float(cell.strip().replace(",", ".") or "nan")
     except ValueError:
-        raise ValueError(f"its header has {cell[:40]!r} for a time; mend it") from None
+        where = f"line {line}" if line else "its header"
+        raise ValueError(f"{where}: {cell[:40]!r} is not a number; mend it") from None
 
 
-def _labview(head: list[str]) -> Export:
-    separator = head[0][len("LabVIEW Measurement")] if "," in head[0] else "\t"
-    rows = [cells_of(line, separator) or [""] for line in head]
-    top = next((i for i, row in enumerate(rows) if row[0] == "X_Value"), None)
-    if top is None:
-        raise ValueError("is a LabVIEW file with no row of names (X_Value); save it again")
-    names, keys = rows[top], {row[0]: [*row[1:], ""] for row in rows[:top]}
-    units = [keys.get("X_Unit_Label", [""])[0] or "s", *keys.get("Y_Unit_Label", [])]
-    spare = tuple(i for i, name in enumerate(names) if name == "Comment")
-    export = Export(Layout(separator, names, top + 1, 2, units), 0, spare=spare)
-    export.decimal = "," if keys.get("Decimal_Separator", ["."])[0] == "," else None
-    export.comment = _SEGMENT_HEADER
-    if keys.get("X_Columns", [""])[0] == "No" and "Delta_X" in keys:
-        export.start, export.step = _number(keys.get("X0", ["0"])[0]), _number(keys["Delta_X"][0])
-    return export
-
-
-def recognise(head: list[str]) -> Export | None:
-    """The export that a file's first lines show, if they are not those of a plain table."""
+def oscilloscope(head: list[str]) -> Layout | None:
+    """The layout of a Rigol, Keysight or Tektronix export, if the first lines show one."""
     if len(head) < 3:
         return None
-    if head[0].startswith("LabVIEW Measurement"):
-        return _labview(head)
     top = next((i for i, line in enumerate(head[:-2]) if line.strip()), 0)
     separator = next((mark for mark in "\t;" if mark in head[top]), ",")
-    first, second = (cells_of(line, separator) for line in head[top : top + 2])
-    if first[:1] == ["X"] and "Start" in first and second[:1] == ["Sequence"]:  # Rigol
-        n = first.index("Start")
+    first, second = (cells_of(line, separator) or [""] for line in head[top : top + 2])
+    n = next((k for k, cell in enumerate(first) if re.match(r"Start$|t0 *=", cell)), 0)
+    after = "".join(first[n + 1 : n + 2])
+    if n and after.startswith("tInc"):  # Rigol: "CH1V,t0 =-1e-3, tInc = 2e-6"
+        start, step = (_number(c.partition("=")[2].rstrip("s")) for c in first[n : n + 2])
+        return Layout(separator, first[:n], top + 1, n, grid=(start, step))
+    if n and after == "Increment" and second[0][:1].isalpha():  # Rigol, with a row of units
         start, step = map(_number, [*second[n:], "?", "?"][:2])
-        return Export(Layout(separator, first[:n], top + 2, n, second[:n]), 0, start, step)
-    if first[:1] == ["x-axis"] and second[:1] == ["second"]:  # Keysight
-        return Export(Layout(separator, first, top + 2, 1, ["s", *second[1:]]), 0)
-    if first[:1] == ["Record Length"] and len(first) >= 5 and first[3] and first[4]:  # Tektronix
+        return Layout(separator, first[:n], top + 2, n, second[:n], grid=(start, step))
+    if first[0] in ("x-axis", "X", "") and second[0].lower() == "second":  # Keysight, older Rigol
+        n = len(first) if first[-1] else len(first) - 1
+        clocks = dict.fromkeys(range(1, n), 0)
+        return Layout(separator, first[:n], top + 2, 1, ["s", *second[1:]], clocks)
+    if first[0] == "Record Length" and len(first) >= 5 and first[3] and first[4]:  # Tektronix
         # Settings fill the top of three columns, beside the time and the values of each channel.
         rows = [cells_of(line, separator) + [""] * len(first) for line in head[top : top + 30]]
-        names, units = [""] * len(first), [""] * len(first)
+        layout = Layout(separator, [""] * len(first), top, 5, [""] * len(first))
         for k in range(0, len(first) - 4, 6):
             keys = {row[k]: row[k + 1] for row in rows}
-            names[k + 3 : k + 5] = "time", keys.get("Source", f"CH{k // 6 + 1}")
-            units[k + 3 : k + 5] = "s", keys.get("Vertical Units", "")
-        spare = tuple(i for i in range(len(first)) if i % 6 != 4 and i != 3)
-        return Export(Layout(separator, names, top, 5, units), 3, spare=spare)
+            layout.names[k + 3 : k + 5] = "time", keys.get("Source", f"CH{k // 6 + 1}")
+            layout.units[k + 3 : k + 5] = "s", keys.get("Vertical Units", "")
+            layout.clocks[k + 4] = k + 3 if first[k + 3] else 3
+        return layout
     return None
+
+
+def time_channels(sheet: Sheet, layout: Layout) -> Sheet:
+    """Give an oscilloscope's channels their time."""
+    columns = sheet.columns
+    for i, column in enumerate(columns if layout.clocks else []):
+        column.times = columns[layout.clocks[i]] if i in layout.clocks else None
+        column.role = "time" if i in layout.clocks.values() else ""
+        column.spare = not (column.role or column.times)
+    if layout.grid:  # which has more digits than any column of times
+        (start, step), first = layout.grid, columns[0].name
+        count = sheet.numbers(0) if first == "X" and sheet.first(0) else np.arange(sheet.rows(0))
+        if first == "X" or is_time_name(first):
+            columns[0] = Column(first, start + step * count, "s", role="time")
+        else:
+            columns.append(Column("time", start + step * count, "s", role="time"))
+    return sheet
+
+
+class Burst(NamedTuple):
+    """A part of a waveform that was written with a start and a step of its own."""
+
+    start: float
+    step: float
+    size: int
+
+
+def _times(bursts: list[Burst]) -> Column:
+    """A burst goes on with the run if it begins when it is due, or only repeats the last start."""
+    times, runs = list[np.ndarray](), list[int]()
+    for k, (start, step, size) in enumerate(bursts):
+        last = bursts[k - 1]
+        slack = step / 2 + last.size * min(5e-7, step / 200)  # a step may have only six decimals
+        due = start == last.start or abs(start - last.start - step * last.size) <= slack
+        goes_on = k > 0 and due and step == last.step
+        times.append((times[-1][-1] + step if goes_on else start) + step * np.arange(size))
+        runs.append(size + (runs.pop() if goes_on or (k and size == 1) else 0))
+    lengths = tuple(runs) if len(runs) > 1 else ()
+    return Column("", np.concatenate(times), "s", runs=lengths, role="time")
+
+
+class Segment(NamedTuple):
+    """A part of an .lvm file. Its header has a row for each setting, with a cell a channel."""
+
+    header: dict[str, list[str]]
+    rows: dict[int, list[str]]  # by line
+
+    def setting(self, tag: str, i: int) -> str:
+        row = self.header.get(tag, [])
+        return "".join(row[i : i + 1]).strip() or "".join(row[1:2]).strip()
+
+    def grid(self, i: int) -> tuple[float, float]:
+        return _number(self.setting("X0", i) or "0"), _number(self.setting("Delta_X", i) or "1")
+
+    def stamp(self, i: int) -> np.datetime64:
+        text = f"{self.setting('Date', i)}T{self.setting('Time', i)}".replace(",", ".")
+        found = re.match(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{1,6})?", text.replace("/", "-"))
+        return np.datetime64(found[0] if found else "2000", "us")
+
+    def numbers(self, i: int) -> np.ndarray:
+        cells = ((line, row[i] if i < len(row) else "") for line, row in self.rows.items())
+        return np.array([_number(cell, line) for line, cell in cells])
+
+
+def _segments(text: str) -> list[Segment]:
+    separator = "," if text.startswith("LabVIEW Measurement,") else "\t"
+    text = _SPECIAL.sub(lambda block: "\n" * block[0].count("\n") + "*", text)
+    segments, header, fresh = list[Segment](), {}, True
+    for number, line in enumerate(text.split("\n"), 1):
+        row = line.split(separator)
+        if _TAG.match(line):
+            header[row[0]], fresh = row, fresh or line[0] != "*"
+        elif "".join(row).strip() and "X_Value" in header:
+            segments += [Segment(dict(header), {})] if fresh else []
+            segments[-1].rows[number], fresh = row, False
+    if not segments:
+        raise ValueError("is a LabVIEW file with no data under a row of names (X_Value)")
+    return segments
+
+
+def parse_lvm(utf8: bytes) -> dict[str, Any]:
+    """LabVIEW's text. Each channel of each segment has its own X0, Delta_X, date and time."""
+    segments = _segments(re.sub(r"\r+\n?", "\n", utf8.decode()))
+    top, channels = segments[0], dict[str, list[Any]]()
+    for segment in segments:
+        names = [name.strip() for name in segment.header["X_Value"]]
+        for i, name in enumerate(names):
+            if name == "X_Value":  # the time of the next channel, and of those on its grid
+                first, column = i + 1, segment.numbers(i)
+            if name in ("X_Value", "Comment", "") or np.isnan(values := segment.numbers(i)).all():
+                continue
+            (start, step), alike = segment.grid(i), segment.grid(i) == segment.grid(first)
+            listed = alike and not np.isnan(column).all()
+            if listed or not alike:  # a shorter channel ends in empty cells
+                filled = ~np.isnan(np.fmax(values, column) if listed else values)
+                values = values[: np.flatnonzero(filled)[-1] + 1]
+            if (start := column[0] if listed else start) == top.grid(1)[0]:  # only the date tells
+                start += (segment.stamp(first if listed else i) - top.stamp(1)) / _SECOND
+            x = column[: len(values)] + (start - column[0]) if listed else None
+            part = Burst(start, step, len(values)), x, values, segment.setting("Y_Unit_Label", i)
+            channels.setdefault(f"{name} ({i})" if name in names[:i] else name, []).append(part)
+    fields: dict[str, Any] = {}
+    for name, parts in channels.items():
+        bursts, columns, pieces, units = zip(*parts, strict=True)
+        times = _times(list(bursts))
+        times.unit = top.setting("X_Unit_Label", 1) or "s"
+        if all(x is not None for x in columns):
+            times.cells = np.concatenate(columns)
+        if not fields or top.setting("X_Columns", 1) == "Multi":
+            fields[f"X_Value {len(fields)}" if fields else "X_Value"] = times
+        fields[name] = Column("", np.concatenate(pieces), units[0], times=times)
+    return fields
+
+
+def _bursts(channel: Any, file: io.BytesIO, origin: np.datetime64) -> list[Burst]:
+    renamed = [(key, value) for key, value in channel.properties.items() if key[:1] == "\1"]
+    written = sorted(((int(key[2:], 16), key[1], value) for key, value in renamed), reverse=True)
+    changes = len({letter for _, letter, _ in written}) < len(written)
+    now, bursts = dict[str, Any](t=origin, o=0.0, i=np.nan), list[Burst]()
+    for chunk in channel.data_chunks() if changes else [channel]:
+        size = len(chunk)
+        while written and (not changes or written[-1][0] < file.tell()):
+            _, letter, now[letter] = written.pop()
+        bursts.append(Burst(max((now["t"] - origin) / _SECOND, 0) + now["o"], now["i"], size))
+    merged = [(key, sum(b.size for b in same)) for key, same in groupby(bursts, lambda b: b[:2])]
+    return [Burst(start, step, size) for (start, step), size in merged if size and step > 0]
+
+
+def parse_tdms(raw: bytes) -> dict[str, Any]:
+    """LabVIEW's binary logs. A waveform's time is in its properties.
+
+    npTDMS keeps only the last value of a property. So each is first renamed, in as many bytes,
+    after its place in the file, and then holds for the data that follow that place.
+    """
+
+    def renamed(found: re.Match[bytes]) -> bytes:
+        letter = found[1].removeprefix(b"start_")[:1]
+        return b"\1" + letter + b"%0*x" % (len(found[0]) - 2, found.start())
+
+    nptdms, groups = check.optional("nptdms", "files"), dict[str, Any]()
+    file = io.BytesIO(_WAVEFORM.sub(renamed, raw))
+    with parsing("a TDMS file"), nptdms.TdmsFile.open(file) as log:
+        channels = [channel for group in log.groups() for channel in group.channels()]
+        Budget(raw).spend(sum(16 * len(channel) for channel in channels))
+        starts = [v for c in channels for key, v in c.properties.items() if key[:2] == "\1t"]
+        origin = min([t for t in starts if t > _UNSET] or [_UNSET])
+        for group in log.groups():
+            fields = groups[group.name] = {}
+            clocked = {len(channel) for channel in group.channels() if is_time_name(channel.name)}
+            for channel in group.channels():
+                values, unit = channel[:], str(channel.properties.get("unit_string", ""))
+                bursts = [] if len(values) in clocked else _bursts(channel, file, origin)
+                signal = Column("", values, unit, times=_times(bursts) if bursts else None)
+                fields[channel.name] = list(values) if values.dtype == object else signal
+    return groups

@@ -21,6 +21,9 @@ class Layout:
     start: int  # 0-based line of the first data row
     shortest: int  # a row may leave out the cells after this many
     units: list[str] = field(default_factory=list)
+    # What an instrument's header adds:
+    clocks: dict[int, int] = field(default_factory=dict)  # the column that times each channel
+    grid: tuple[float, float] | None = None  # the start and step, where no column has the time
 
 
 def split(lines: Iterable[str], separator: str) -> Any:
@@ -142,18 +145,14 @@ def find_layout(
     if header is None and above and all(map(is_text, last := above[max(above)])):
         one_short = len(last) == width - 1 > 1
         indexed = rows[first][0] in ("0", "1") and (separator == " " or lines[first][0] == '"')
+        commas = separator == "," and (len(last) > 1 or is_value(lines[first].strip()))
         if one_short and indexed:
             header, names = max(above), ["", *last]  # R and pandas leave the index unnamed
-        elif separator == "," and (len(last) > 1 or is_value(lines[first].strip())):
+        elif commas or (one_short and separator != " "):
+            hint = ", or for decimal commas use semicolons and give decimal=',' (--decimal ,)"
             raise ValueError(
                 f"line {max(above) + 1} has {len(last)} names but line {first + 1} has {width} "
-                "cells; name every column, or for decimal commas separate the columns with "
-                "semicolons and give decimal=',' (--decimal ,)"
-            )
-        elif one_short and separator != " ":
-            raise ValueError(
-                f"line {max(above) + 1} has {len(last)} names but line {first + 1} has {width} "
-                "cells; name every column"
+                f"cells; name every column{hint if commas else ''}"
             )
     elif header is None and width > 1 and not (matrix and rows[first][0]):
         top = rows[first]
@@ -178,7 +177,7 @@ def find_layout(
     if units:
         notices.append(f"took line {under[0] + 1} as the units")
     if skipped:
-        listed = ", ".join(map(str, skipped[:5])) + " and more" * (len(skipped) > 5)
+        listed = ", ".join(map(str, skipped if len(skipped) <= 5 else [*skipped[:5], "..."]))
         notices.append(f"skipped line {listed} above the data as a title or units")
     if header in above and any(map(is_value, names)):
         notices.append(f"took line {below + 1} as column names although it holds numbers")

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from .arrays import parse_npy, parse_npz
-from .frames import from_memory, parse_parquet, parse_tdms
-from .hdf5 import parse_hdf5
-from .matlab import parse_mat
-from .octave import OCTAVE, parse_octave
+from .frames import frame_sheet, parse_parquet
+from .hdf5 import parse_hdf5, parse_netcdf3
+from .instruments import parse_lvm, parse_tdms
+from .matlab import OCTAVE, parse_mat, parse_octave
 from .sheet import Sheet
 from .text import parse_text, to_utf8
 from .workbooks import parse_workbook
@@ -17,20 +17,17 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = {
     b"\x1f\x8b": "gzip",
     b"ARROW1": "Feather",
-    b"CDF\x01": "netCDF-3",
-    b"CDF\x02": "netCDF-3",
+    b"CDF\x05": "CDF-5",
+    b"PARE\x15": "encrypted Parquet",
+    b"TDSh": "TDMS index",
     b"Octave-1-": "Octave's binary",
     b"\x80\x04\x95": "pickle",
     b"\x80\x05\x95": "pickle",
 }
 
 
-def is_path(source: object) -> bool:
-    return isinstance(source, str | os.PathLike)
-
-
 def load(
-    source: Any,
+    source: str | os.PathLike[str],
     notices: list[str],
     *,
     sheet: str | int | None = None,
@@ -39,8 +36,6 @@ def load(
     matrix: bool = False,
 ) -> Sheet | dict[str, Any]:
     """The columns of a table, or the variables of a file that holds named arrays."""
-    if not is_path(source):
-        return from_memory(source, decimal, matrix, notices)
     raw, suffix = Path(source).read_bytes(), Path(source).suffix.lower()
     for magic, kind in _FOREIGN.items():
         if raw.startswith(magic):
@@ -56,13 +51,17 @@ def load(
         return {"": parse_npy(raw)}
     if any(raw.startswith(_HDF5, start) for start in (0, 512, 1024, 2048, 4096)):
         return parse_hdf5(raw)
+    if raw.startswith((b"CDF\x01", b"CDF\x02")):
+        return parse_netcdf3(raw)
     if raw.startswith(b"PAR1\x15"):
-        return from_memory(parse_parquet(raw), decimal, matrix, notices)
+        return frame_sheet(parse_parquet(raw), decimal, matrix, notices)
     if raw.startswith(b"TDSm") and b"\0" in raw[:12]:
         return parse_tdms(raw)
     if raw.startswith(b"MATLAB 5.0 MAT") or (suffix == ".mat" and b"\0" in raw):  # not -ascii
         return parse_mat(raw)
     utf8 = to_utf8(raw, encoding, notices)
+    if utf8.startswith(b"LabVIEW Measurement"):
+        return parse_lvm(utf8)
     if OCTAVE.search(utf8, 0, 4096):
         return parse_octave(utf8)
     return parse_text(utf8, None, decimal, matrix, notices)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, Literal
 
 import numpy as np
@@ -30,7 +30,7 @@ def looks_transposed(rows: int, columns: int) -> bool:
 
 def listing(items: list[str]) -> str:
     """The first few items, for a message."""
-    return ", ".join(items[:30]) + ", ..." * (len(items) > 30)
+    return ", ".join(items if len(items) <= 30 else [*items[:30], "..."])
 
 
 @dataclass
@@ -40,7 +40,7 @@ class TextColumn:
     blocks: list[str] = field(default_factory=list)
 
     def __iter__(self) -> Iterator[str]:
-        return (cell.strip() for block in self.blocks for cell in block.split("\0"))
+        return chain.from_iterable(map(str.strip, block.split("\0")) for block in self.blocks)
 
     def __len__(self) -> int:
         return sum(block.count("\0") + 1 for block in self.blocks)
@@ -62,9 +62,9 @@ class Column:
     unit: str = ""
     path: str = ""  # within a file of nested variables, as in "rig.motor.speed"
     runs: tuple[int, ...] = ()  # their lengths, where the file holds it as several runs
-    #: What the source says of it. A counter is an index of row numbers, and a spare column is
-    #: used only if it is asked for.
-    role: Literal["", "time", "counter", "run", "spare"] = ""
+    times: "Column | None" = None  # where the file says when it was logged
+    role: Literal["", "time", "index", "counter", "run"] = ""  # an index is any of the others
+    spare: bool = False  # whether it is used only if it is asked for
 
 
 @dataclass
@@ -75,6 +75,8 @@ class Sheet:
     decimal: str | None = None
     skipped: list[str] = field(default_factory=list)  # variables that are no columns
     line: str = "line"  # what a message calls one
+    notices: list[str] = field(default_factory=list)
+    _parsed: dict[int, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def names(self) -> list[str]:
@@ -82,6 +84,9 @@ class Sheet:
 
     def name(self, i: int) -> str:
         return self.names[i] or f"col{i}"
+
+    def rows(self, i: int) -> int:
+        return len(self.columns[i].cells if self.lines is None else self.lines)
 
     def where(self, row: int) -> str:
         if self.lines is None:
@@ -97,34 +102,38 @@ class Sheet:
 
     def texts(self, i: int) -> Iterator[str]:
         cells = self.columns[i].cells
+        if isinstance(cells, TextColumn):
+            return iter(cells)
         return (c.decode("latin-1") if isinstance(c, bytes) else str(c) for c in cells)
 
     def missing(self, i: int) -> np.ndarray:
-        if self.kind(i) in "fMm":
-            return np.asarray(self.columns[i].cells != self.columns[i].cells)
         if self.kind(i) != "U":
-            return np.zeros(len(self.columns[i].cells), bool)
+            return np.asarray(self.columns[i].cells != self.columns[i].cells)
+        with suppress(ValueError):
+            return np.isnan(self.numbers(i))
         return np.array([cell.lower() in MISSING for cell in self.texts(i)])
 
     def first(self, i: int) -> str:
         """The first cell that is not missing, or an empty string."""
         return next((cell for cell in self.texts(i) if cell.lower() not in MISSING), "")
 
-    def numbers(self, i: int, hint: str = "mend it, or leave it empty if missing") -> np.ndarray:
+    def numbers(self, i: int, hint: str = "") -> np.ndarray:
         column = self.columns[i].cells
         if isinstance(column, TextColumn):
-            values = self._parse(i, hint)
+            if i not in self._parsed:
+                self._parsed[i] = self._parse(i, hint or "mend it, or leave it empty if missing")
+            values = self._parsed[i]
         elif column.ndim != 1:
             wide = column.ndim == 2 and looks_transposed(*column.shape)
             way_out = TRANSPOSED if wide else "save it as vectors or a 2-D matrix"
             raise ValueError(f"{self.name(i)!r} has shape {column.shape}; {way_out}")
         elif column.dtype.kind in "biuf":
             with np.errstate(all="ignore"):
-                values = np.asarray(column).astype(float)
+                values = np.asarray(column, float)
         else:
             raise ValueError(
                 f"column {self.name(i)!r} holds {column.dtype.name}, not real numbers; "
-                "convert it, or choose other columns with states (--states)"
+                "convert it, or choose states in read_table (--states)"
             )
         for row in np.flatnonzero(np.isinf(values))[:1]:
             raise self.bad_cell(i, row, "is infinite; mend it, or mark it as missing with NaN")

@@ -10,7 +10,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from .instruments import Export, recognise
+from .instruments import oscilloscope, time_channels
 from .layout import COMMENT, find_layout, split
 from .sheet import Column, Sheet, TextColumn
 
@@ -56,14 +56,13 @@ def parse_text(
             count, size = count + 1, size + len(line)
         if count == 500 or (count > 3 and size > 2**17):
             break
-    export = recognise(head) or Export(find_layout(head, separator, decimal, matrix, notices))
-    layout, comment = export.layout, export.comment
+    layout = oscilloscope(head) or find_layout(head, separator, decimal, matrix, notices)
     width = len(layout.names)
 
     # Comments go before the csv module sees their quotes. The added empty line comes back as
     # an empty row unless an open quote has swallowed it.
     body = chain(islice(head, layout.start, None), file, [""])
-    rows = split(("" if comment.match(line) else line for line in body), layout.separator)
+    rows = split(("" if COMMENT.match(line) else line for line in body), layout.separator)
     columns = [TextColumn() for _ in range(width)]
     cells: list[str] = []
     lines, done, row = array("q"), layout.start, []
@@ -97,9 +96,7 @@ def parse_text(
     flush()
     units = [unit.strip("()[] ") for unit in layout.units] + [""] * width
     named = list(map(Column, layout.names, columns, units))
-    sheet = Sheet(named, np.array(lines), layout.separator, decimal or export.decimal)
-    export.complete(sheet)
-    return sheet
+    return time_channels(Sheet(named, np.array(lines), layout.separator, decimal), layout)
 
 
 def parse_rows(

@@ -1,13 +1,14 @@
 """The variables of a binary file, nested or not, as columns or as one matrix.
 
 A reader gives a dict of variables. Each is an array, a dict (a struct or a group), a list (a cell
-or a struct array), a string, a `Labelled` array or `Unread`.
+or a struct array), a string, a `Column` that is not yet named, or `Unread`.
 """
 
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,16 +17,13 @@ from .cells import is_run_name, is_time_name
 from .sheet import Column, Sheet, listing, looks_transposed
 
 MAX_DEPTH = 16
+_STEP = re.compile(r"dt|Ts|wf_increment|(?i:sampl(?:e|ing)_?(?:interval|period))")
+_STEP_OR_RATE = re.compile(rf"{_STEP.pattern}|(?i:fs|sampl(?:e|ing)_?(?:rate|freq(?:uency)?))")
 Keys = tuple[str, ...]
 
 
 class Unread(NamedTuple):
     what: str
-
-
-class Labelled(NamedTuple):
-    values: np.ndarray
-    unit: str
 
 
 def cell(items: np.ndarray, read: Callable[[Any], Any]) -> Any:
@@ -35,11 +33,72 @@ def cell(items: np.ndarray, read: Callable[[Any], Any]) -> Any:
     return [read(item) for item in items.ravel()]
 
 
+def struct_array(fields: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(fields, row, strict=True)) for row in zip(*fields.values(), strict=True)]
+
+
+def _array(value: Any) -> np.ndarray:
+    """The array in a variable, which is empty if there is none."""
+    value = value.cells if isinstance(value, Column) else value
+    return np.asarray(value) if isinstance(value, np.ndarray | np.number) else np.empty(0)
+
+
+def timed(signal: Any, settings: Any) -> Any:
+    """A signal with the times that some scalars or attributes give, such as dt or fs."""
+    for key in filter(_STEP_OR_RATE.fullmatch, settings):
+        value, shape = _array(settings[key]), _array(signal).shape
+        usable = value.size == 1 and value.dtype.kind in "iuf" and 0 < value.item() < np.inf
+        if usable and max(shape, default=0) > 1 and not getattr(signal, "times", None):
+            step = value.item() if _STEP.fullmatch(key) else 1 / value.item()
+            signal = signal if isinstance(signal, Column) else Column("", signal)
+            return replace(signal, times=Column("", step * np.arange(max(shape))))
+    return signal
+
+
+def _time(group: Any) -> np.ndarray:
+    """The time in a group, which is empty if there is none."""
+    times = (
+        [_array(group[key]) for key in group if is_time_name(key)] if type(group) is dict else []
+    )
+    return next((t.ravel() for t in times if t.size > 1 and t.dtype.kind in "iufM"), np.empty(0))
+
+
+def _items(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _channels(items: list[Any], rasters: list[Any]) -> dict[str, Any] | None:
+    """A struct array with the name and the data of one channel in each element.
+
+    Its time stands beside the data, or in dSPACE's recordings in the raster that XIndex counts.
+    """
+    found: dict[str, Any] = {}
+    for item in items:
+        fields = {key.lower(): v for key, v in item.items()} if isinstance(item, dict) else {}
+        texts = {key: value for key, value in fields.items() if isinstance(value, str)}
+        name, data = texts.get("name"), _array(fields.get("data", fields.get("values")))
+        if rasters and (not name or sum(str(other.get("Name")) == name for other in items) > 1):
+            name = f"{texts.get('path', len(found))}/{name or 'Y'}"  # every block has an Out1
+        time = _time(item)
+        for number, raster in enumerate(rasters, 1):
+            time = _array(raster["Data"]).ravel() if number == fields.get("xindex", 1) else time
+        a_run = time.size and not rasters and is_run_name(re.sub(r"[\W\d_]+$", "", name or ""))
+        if not name or name in found or 1 not in data.shape or a_run:
+            return None
+        times = Column("", time, "s" if rasters else "") if time.size else None
+        found[name] = timed(Column("", data, texts.get("unit", ""), times=times), item)
+    return found
+
+
+def _dspace(node: dict[str, Any]) -> dict[str, Any] | None:
+    rasters, signals = _items(node.get("X")), _items(node.get("Y"))
+    recorded = all(isinstance(item, dict) and "Data" in item for item in rasters + signals)
+    return _channels(signals, rasters) if recorded else None
+
+
 def _simulink(name: str, node: dict[str, Any]) -> dict[str, Any] | None:
     """The signals of a "structure with time" under their labels."""
-    signals: Any = (
-        node["signals"] if isinstance(node.get("signals"), list) else [node.get("signals")]
-    )
+    signals = _items(node.get("signals"))
     if "time" not in node or not all(isinstance(s, dict) and "values" in s for s in signals):
         return None
     fields = {"time": node["time"]}
@@ -53,30 +112,16 @@ def _simulink(name: str, node: dict[str, Any]) -> dict[str, Any] | None:
     return fields
 
 
-def _arrays(keys: Keys, array: np.ndarray, unit: str) -> list[Column]:
-    name, path = "".join(keys[-1:]), ".".join(keys)
+def _arrays(keys: Keys, signal: Column) -> list[Column]:
+    name, path, array = "".join(keys[-1:]), ".".join(keys), signal.cells
     if name and array.ndim == 2 and 1 in array.shape:  # MATLAB has no 1-D arrays
         array = array.ravel()
     if array.ndim == 2 and not looks_transposed(*array.shape):
         return [
-            Column(name and f"{name}[{i}]", cells, unit, name and f"{path}[{i}]")
-            for i, cells in enumerate(array.T)
+            replace(signal, name=name and f"{name}[{i}]", cells=v, path=name and f"{path}[{i}]")
+            for i, v in enumerate(array.T)
         ]
-    return [Column(name, np.atleast_1d(array), unit, path)]
-
-
-def _channels(items: list[Any]) -> dict[str, Any] | None:
-    """A struct array with a name and the data of one channel in each element."""
-    found = {}
-    for item in items:
-        fields = {key.lower(): v for key, v in item.items()} if isinstance(item, dict) else {}
-        name, data = fields.get("name"), fields.get("data", fields.get("values"))
-        if not (isinstance(name, str) and isinstance(data, np.ndarray) and 1 in data.shape):
-            return None
-        if any(map(is_time_name, fields)):
-            return None
-        found[name] = data
-    return found if len(found) == len(items) else None
+    return [replace(signal, name=name, cells=np.atleast_1d(array), path=path)]
 
 
 def _runs(keys: Keys, items: list[Any], skipped: list[str]) -> list[Column]:
@@ -93,7 +138,10 @@ def _runs(keys: Keys, items: list[Any], skipped: list[str]) -> list[Column]:
             continue
         lengths = tuple(n for part in parts for n in part.runs or [len(part.cells)])
         cells = np.concatenate([part.cells for part in parts])
-        columns.append(replace(column, cells=cells, runs=lengths if len(lengths) > 1 else ()))
+        column = replace(column, cells=cells, runs=lengths if len(lengths) > 1 else ())
+        times = [part.times.cells for part in parts if part.times]
+        column.times = Column("", np.concatenate(times)) if len(times) == len(parts) else None
+        columns.append(column)
     skipped += dict.fromkeys(notes)
     return columns
 
@@ -108,25 +156,41 @@ def _numbered_runs(node: dict[str, Any]) -> list[str]:
     return sorted(found, key=found.__getitem__) if len(found) > 1 else []
 
 
+def _captures(node: dict[str, Any]) -> list[str]:
+    """The keys of groups that hold the same signals one after another, in order of time."""
+    times = {key: _time(item) for key, item in node.items() if isinstance(item, dict)}
+    for key in times:
+        stated = (v.times.cells for v in node[key].values() if isinstance(v, Column) and v.times)
+        times[key] = next(stated, times[key]).astype(float)
+    keys = sorted((key for key in times if times[key].size), key=lambda key: times[key][0])
+    apart = [times[a][-1] < times[b][0] and {*node[a]} == {*node[b]} for a, b in pairwise(keys)]
+    return keys if apart and all(apart) else []
+
+
 def _columns(keys: Keys, node: Any, skipped: list[str]) -> list[Column]:
-    node, unit = node if isinstance(node, Labelled) else (node, "")
+    signal = node if isinstance(node, Column) else Column("", node)
+    node = signal.cells
     if isinstance(node, list) and node and all(isinstance(item, str) for item in node):
         node = np.array(node)
     if isinstance(node, list) and node:
-        if not (channels := _channels(node)):
+        if not (channels := _channels(node, [])):
             return _runs(keys, node, skipped)
         node = channels
     if isinstance(node, np.ndarray) and node.dtype.names:
         node = {field: node[field] for field in node.dtype.names}
     if isinstance(node, dict):
-        node = _simulink("".join(keys[-1:]) or "signal", node) or node
+        node = _simulink("".join(keys[-1:]) or "signal", node) or _dspace(node) or node
+        if keys and not _time(node).size:
+            node = {key: timed(item, node) for key, item in node.items()}
         numbered = _numbered_runs(node)
-        columns = _runs(keys, [node[key] for key in numbered], skipped) if numbered else []
+        runs = numbered or _captures(node)
+        columns = _runs(keys, [node[key] for key in runs], skipped) if runs else []
         for key in [key for key in node if key not in numbered]:
-            columns += _columns((*keys, key) if key else keys, node[key], skipped)
+            for c in _columns((*keys, key) if key else keys, node[key], skipped):
+                columns.append(replace(c, name=c.path, spare=True) if key in runs else c)
         return columns
     if isinstance(node, np.ndarray) and node.size > 1 and node.nbytes:
-        return _arrays(keys, node, unit)
+        return _arrays(keys, replace(signal, cells=node))
     what = "text" if isinstance(node, str) else "a scalar" if np.size(node) == 1 else "empty"
     skipped.append(f"{'.'.join(keys)!r} ({node.what if isinstance(node, Unread) else what})")
     return []
@@ -152,9 +216,15 @@ def as_sheet(variables: dict[str, Any]) -> Sheet:
     for i, column in enumerate(columns):
         column.name = column.path if repeats[column.name] > 1 else column.name
         fits = sizes[i] == rows if loose else rows in column.cells.shape  # if only transposed
-        if i >= loose and not fits and len(columns) > 1:
-            column.role = "spare"
+        if i >= loose and not (fits or column.spare) and len(columns) > 1:
+            column.spare = True
             skipped.append(f"{column.path!r} (of shape {column.cells.shape})")
+    clocks = {c.cells.tobytes(): c for c in columns if c.role == "time" or is_time_name(c.name)}
+    for column, times in [(column, column.times) for column in columns if column.times]:
+        name = f"time {len(clocks) + 1}" if clocks else "time"
+        fresh = replace(times, name=name, path=name, runs=times.runs or column.runs, role="time")
+        column.times = clocks.setdefault(times.cells.tobytes(), fresh)
+        columns += [fresh] if column.times is fresh else []
     return Sheet(columns, skipped=skipped)
 
 
@@ -163,7 +233,7 @@ def _leaves(path: str, node: Any) -> Iterator[tuple[str, Any]]:
         for key, item in node.items() if isinstance(node, dict) else enumerate(node):
             yield from _leaves(f"{path}.{key}" if path else str(key), item)
     else:
-        yield path, node.values if isinstance(node, Labelled) else node
+        yield path, node.cells if isinstance(node, Column) else node
 
 
 def as_matrix(variables: dict[str, Any], notices: list[str]) -> np.ndarray:

@@ -3,23 +3,22 @@
 import datetime
 import io
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 from .._base import checks as check
-from .arrays import Refused, check_size, parsing
+from .arrays import Budget, Refused, parsing
 from .cells import is_value
 from .sheet import Sheet, listing
 from .text import parse_rows
 
-_KIND = "an Excel workbook"
 _MOST_ROWS = 2**20  # Excel's own limit
 Cells = Iterable[Iterable[Any]]
 
 
 def _xlsx(raw: bytes) -> dict[str, Cells]:
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        check_size(sum(info.file_size for info in archive.infolist()), raw)
+        Budget(raw).spend(sum(info.file_size for info in archive.infolist()))
         archive.getinfo("[Content_Types].xml")
     load = check.optional("openpyxl", "files").load_workbook
     book = load(io.BytesIO(raw), read_only=True, data_only=True, keep_links=False)
@@ -30,6 +29,8 @@ def _xlsx(raw: bytes) -> dict[str, Cells]:
 
 
 def _xls(raw: bytes) -> dict[str, Cells]:
+    if "EncryptedPackage".encode("utf-16-le") in raw:
+        raise Refused("is protected by a password; save it without one")
     xlrd = check.optional("xlrd", "files")
     book = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO(), ragged_rows=True)
 
@@ -45,11 +46,7 @@ def _xls(raw: bytes) -> dict[str, Cells]:
 
 
 def cell_text(value: Any) -> str:
-    if (
-        isinstance(value, datetime.datetime)
-        and value.time() == datetime.time()
-        and not value.tzinfo
-    ):
+    if isinstance(value, datetime.datetime) and value.timetz() == datetime.time():
         value = value.date()  # so that a time of day may follow in the next column
     return "" if value is None else str(value).strip()
 
@@ -57,29 +54,34 @@ def cell_text(value: Any) -> str:
 def _texts(cells: Cells, raw: bytes) -> list[list[str]]:
     """The rows of a sheet, without the empty margins to the left and right of the table."""
     rows: list[list[str]] = []
-    size, left, right = 0, 2**14, 0
+    budget, left, right = Budget(raw), 2**14, 0
     for values in cells:
         row = list(map(cell_text, values))
         if used := [i for i, cell in enumerate(row) if cell]:
             left, right = min(left, used[0]), max(right, used[-1] + 1)
         rows.append(row[:right] if used else [])
-        size += sum(map(len, row)) + 8 * len(row)  # one string may fill many cells
-        if size > 2**27:
-            check_size(size, raw)
+        budget.spend(sum(map(len, row)) + 8 * len(row))  # one string may fill many cells
         if len(rows) > _MOST_ROWS:
             raise EOFError
-    check_size(8 * sum(map(bool, rows)) * (right - left), raw)
+    Budget(raw).spend(8 * sum(map(bool, rows)) * (right - left))
     return [row and (row + [""] * (right - len(row)))[left:] for row in rows]
 
 
-def _count_data(rows: list[list[str]]) -> int:
-    return sum(any(map(is_value, row)) for row in rows[:2000])
+def _first_table(pages: dict[str, Cells], raw: bytes) -> tuple[str, list[list[str]]]:
+    """The first sheet with many rows of numbers, or else the one with most: not a cover sheet."""
+    found = []
+    for name, cells in pages.items():
+        rows = _texts(cells, raw)
+        found.append((sum(any(map(is_value, row)) for row in rows[:2000]), name, rows))
+        if found[-1][0] >= 50:
+            break
+    return max(found, key=lambda page: page[0])[1:]
 
 
 def parse_workbook(
     raw: bytes, wanted: str | int | None, decimal: str | None, matrix: bool, notices: list[str]
 ) -> Sheet:
-    with parsing(_KIND):
+    with parsing("an Excel workbook"):
         pages = _xlsx(raw) if raw.startswith(b"PK") else _xls(raw)
         names = list(pages)
         if wanted is None:
@@ -97,16 +99,3 @@ def parse_workbook(
                 )
             rows = _texts(pages[names[wanted] if isinstance(wanted, int) else keys[key]], raw)
     return parse_rows(rows, decimal, matrix, notices)
-
-
-def _first_table(pages: dict[str, Cells], raw: bytes) -> tuple[str, list[list[str]]]:
-    """The first sheet with many rows of numbers, or else the one with most: not a cover sheet."""
-
-    def read() -> Iterator[tuple[int, str, list[list[str]]]]:
-        for name, cells in pages.items():
-            rows = _texts(cells, raw)
-            yield (count := _count_data(rows)), name, rows
-            if count >= 50:
-                return
-
-    return max(read(), key=lambda found: found[0])[1:]

@@ -17,7 +17,7 @@ def write_table(path: str | os.PathLike[str], names: Sequence[str], values: Arra
     rows = np.asarray(values).astype(float, casting="same_kind", copy=False)
     if rows.ndim != 2 or rows.shape[1] != len(names):
         raise ValueError(f"{path}: {len(names)} names do not fit values of shape {rows.shape}")
-    guarded = ("'" * needs_apostrophe(name) + name for name in names)
+    guarded = (f"'{name}" if needs_apostrophe(name) else name for name in names)
     header = ",".join('"' + name.replace('"', '""') + '"' for name in guarded) + "\n"
     with atomic_write(path) as file:
         # Excel takes a file without a byte-order mark to be in the local code page.

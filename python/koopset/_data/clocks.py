@@ -1,39 +1,37 @@
-"""Turn a column of numbers, dates or times of day into a time axis."""
+"""A column of numbers, dates or times of day as a time axis."""
 
 import re
 import warnings
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .calendars import Ticks, past_midnight, seconds, ticks
-from .cells import CLOCK, DATE, MISSING, TIME_UNIT, unit_in
-from .sheet import Sheet
-from .timing import even_step
+from .._io.cells import CLOCK, DATE, MISSING, TIME_UNIT, unit_in
+from .._io.sheet import Sheet
+from .spacing import DAY, Ticks, elapsed, is_even, ticks
 
+Rows = slice | np.ndarray
 _DAY_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b,?(.*)", re.S)
 _OFFSET = re.compile(r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|GMT|[-+]\d\d:?\d{0,2})$")
 
 
-@dataclass(frozen=True)
-class Clock:
-    time: np.ndarray  # dates become seconds since the first row
+class Clock(NamedTuple):
+    stamps: Any  # an array of numbers or of cftime's dates, or a pandas index
     unit: str = "s"
-    dates: Any = None
     local: Any = None  # the wall-clock readings of dates that were converted to UTC
 
-    def ticks(self, rows: np.ndarray) -> Ticks:
-        if self.dates is None:
-            return ticks(self.time[rows])
-        part = slice(rows[0], rows[-1] + 1) if np.all(np.diff(rows) == 1) else rows  # keeps freq
-        return ticks(self.dates[part], None if self.local is None else self.local[part])
+    @property
+    def time(self) -> np.ndarray:
+        """Numbers as they are, and dates as seconds since the first."""
+        return elapsed(self.stamps, 0 if self.stamps.dtype.kind in "if" else self.stamps[0])
+
+    def ticks(self, rows: Rows = slice(None)) -> Ticks:
+        return ticks(self.stamps[rows], None if self.local is None else self.local[rows])
 
 
 def holds_dates(sheet: Sheet, i: int) -> bool:
     if sheet.kind(i) != "U":
-        return sheet.kind(i) in "mM"
+        return sheet.kind(i) in "mM" or hasattr(sheet.columns[i].cells[0], "calendar")
     return bool(DATE.fullmatch(first := sheet.first(i)) or CLOCK.fullmatch(first))
 
 
@@ -74,9 +72,11 @@ def _parse(cells: list[str]) -> Any:
 
 def _clock(cell: str) -> float:
     """Seconds in h:mm, h:mm:ss or m:ss.f, or NaN."""
+    if day := re.fullmatch(r"1900-01-(\d\d) ?(.*)", cell):  # Excel's time of day, beyond a day
+        cell = f"{day[1]} days {day[2] or '0:00'}"
     if not CLOCK.fullmatch(cell):
         return np.nan
-    parts = [float(part) for part in re.findall(r"[\d.]+", cell)]
+    parts = [float(part) for part in re.findall(r"-?[\d.]+", cell)]
     days = parts.pop(0) if "day" in cell.lower() else 0
     if len(parts) == 2:
         parts.insert(0 if "." in cell else 2, 0)
@@ -85,7 +85,7 @@ def _clock(cell: str) -> float:
     return ((days * 24 + parts[0]) * 60 + parts[1]) * 60 + parts[2]
 
 
-def _stored_dates(sheet: Sheet, i: int, keep: np.ndarray) -> Clock:
+def _stored_dates(sheet: Sheet, i: int, keep: Rows) -> Clock:
     import pandas as pd
 
     stamps = sheet.columns[i].cells
@@ -93,34 +93,39 @@ def _stored_dates(sheet: Sheet, i: int, keep: np.ndarray) -> Clock:
         if isinstance(stamps, np.ndarray):
             stamps = pd.Index(stamps.astype(stamps.dtype.newbyteorder("=")))
         stamps.as_unit("us")  # raises for years that no calendar arithmetic can take
-        stamps = stamps if len(keep) == len(stamps) else stamps[keep]
-        return Clock(seconds(stamps), dates=stamps)
+        return Clock(stamps[keep])
     except (ValueError, OverflowError, TypeError, NotImplementedError):
         raise ValueError(f"column {sheet.name(i)!r} has unusable dates; use seconds") from None
 
 
-def _numbers(sheet: Sheet, i: int, keep: np.ndarray, notices: list[str]) -> Clock:
+def _numbers(sheet: Sheet, i: int, keep: Rows) -> Clock:
     t = sheet.numbers(i, "time needs numbers or dates such as 2024-01-31 12:00:00")[keep]
-    unit = sheet.columns[i].unit or unit_in(sheet.names[i])
+    cells, unit = sheet.columns[i].cells, sheet.columns[i].unit or unit_in(sheet.names[i])
     counts = TIME_UNIT.fullmatch(unit) or re.search("tick|count|milli|micro", sheet.names[i], re.I)
     if not counts and np.all((t > 1800e4) & (t < 2200e4)) and np.all(t % 1 == 0):
         stamps = _parse([f"{day:.0f}" for day in t])
         if not stamps.hasnans:
             if np.all(np.diff(t) == 1):
-                notices.append(f"read {t[0]:.0f} as a date; if it counts, put a unit in its name")
-            return Clock(seconds(stamps), dates=stamps)
-    return Clock(t, unit)
+                sheet.notices.append(f"read {t[0]:.0f} as a date; if it counts, name its unit")
+            return Clock(stamps)
+    if sheet.kind(i) == "U" and 2**53 < t.max() < 2**63:  # nanoseconds, which a float would round
+        texts = np.array(list(cells))[keep]
+        return Clock(texts.astype(np.int64) if np.char.isdecimal(texts).all() else t, unit)
+    if sheet.kind(i) in "iu":
+        return Clock(cells[keep].astype(np.int64), unit)
+    return Clock(cells[keep] if sheet.kind(i) == "f" and cells.itemsize == 2 else t, unit)
 
 
-def read_clock(
-    sheet: Sheet, i: int, keep: np.ndarray, dayfirst: bool | None, notices: list[str]
-) -> Clock:
-    """The times of the rows numbered in ``keep``."""
+def read_clock(sheet: Sheet, i: int, keep: Rows, dayfirst: bool | None) -> Clock:
+    """The times of the rows in ``keep``."""
     if sheet.kind(i) in "mM":
         return _stored_dates(sheet, i, keep)
     if not holds_dates(sheet, i):
-        return _numbers(sheet, i, keep, notices)
+        return _numbers(sheet, i, keep)
+    if sheet.kind(i) == "O":
+        return Clock(sheet.columns[i].cells[keep])
 
+    keep = np.arange(sheet.rows(i))[keep]
     joined = list(map(" ".join, zip(*map(sheet.texts, time_columns(sheet, i)), strict=True)))
     cells = [joined[row].strip() for row in keep.tolist()]
     cells = [re.sub(r"(:\d\d),", r"\1.", cell) if "," in cell else cell for cell in cells]
@@ -132,10 +137,12 @@ def read_clock(
 
     if CLOCK.fullmatch(cells[0]):
         if re.fullmatch(r"\d+:\d\d", cells[0]):
-            notices.append(f"read times such as {cells[0]!r} as hours and minutes")
+            sheet.notices.append(f"read times such as {cells[0]!r} as hours and minutes")
         t = np.array([_clock(cell) for cell in cells])
         check(~np.isfinite(t), "is not a time such as 12:00:00; mend it")
-        return Clock(past_midnight(t))
+        if t.max() < DAY:
+            t += DAY * np.cumsum(np.diff(t, prepend=t[0]) < -DAY / 2)  # past midnight
+        return Clock(np.rint(1e9 * t).astype("m8[ns]"))
 
     undated = np.array([not DATE.fullmatch(cell) for cell in cells])
     check(undated, "is not a date; mend it or delete that row")
@@ -151,18 +158,13 @@ def read_clock(
         local = None
         if _OFFSET.search(cells[0]):
             local = _parse([_OFFSET.sub(r"\1", cell) for cell in spelled[order]]).tz_localize(None)
-        return Clock(seconds(parsed[order]), "s", parsed[order], local)
+        return Clock(parsed[order], "s", local)
 
-    if len(orders) == 1 or np.array_equal(seconds(parsed[True]), seconds(parsed[False])):
+    if len(orders) == 1 or np.array_equal(reading(True).time, reading(False).time):
         return reading(orders[0])
-    even = {}
-    for order in orders:
-        with suppress(ValueError):
-            even_step(reading(order).ticks(np.arange(len(cells))))
-            even[order] = reading(order)
+    even = [order for order in orders if is_even(reading(order).ticks())]
     if len(even) != 1:
-        hint = "give dayfirst=True or False (--dayfirst, --monthfirst)"
+        hint = "give read_table dayfirst=True or False (--dayfirst, --monthfirst)"
         raise sheet.bad_cell(i, keep[1], f"may have the day or the month first; {hint}")
-    order, result = even.popitem()
-    notices.append(f"read dates {'day' if order else 'month'} first, as only then are they even")
-    return result
+    sheet.notices.append(f"read dates {'day' if even[0] else 'month'} first, which makes them even")
+    return reading(even[0])

@@ -1,0 +1,240 @@
+"""The step between time stamps, on the calendar that makes regular ones even."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+DAY = 86400
+MONTH = 365.25 * DAY / 12
+_JITTER = 0.01  # share of a step that always passes
+Where = Callable[[int], str]
+
+
+class UnevenTime(ValueError):
+    """Time stamps with a gap, a repeat, jitter or a step backwards."""
+
+
+class Ticks(NamedTuple):
+    t: np.ndarray
+    size: float = 1.0  # of one tick, in seconds where the stamps are dates
+    unit: str = ""  # for messages, where it is not the stamps' own
+
+
+def elapsed(stamps: Any, origin: Any) -> np.ndarray:
+    """The time since ``origin``: in seconds, unless the stamps are plain numbers."""
+    since = np.asarray(stamps - origin)
+    if since.dtype.kind == "O":  # the dates of a climate model's calendar
+        since = since.astype("m8[us]")
+    return since / np.timedelta64(1, "s") if since.dtype.kind == "m" else since.astype(float)
+
+
+def _months(year: Any, month: Any) -> Ticks:
+    return Ticks(12.0 * np.asarray(year) + np.asarray(month), MONTH, "months")
+
+
+def _working_days(days: np.ndarray) -> Ticks | None:
+    """A count that passes over the weekdays on which nothing is ever logged."""
+    worked = np.isin(np.arange(7), (days.astype(np.int64) + 3) % 7)  # 1970 began on a Thursday
+    # Any other week than Monday to Friday must repeat, to be told from a lost day.
+    repeats = (days[-1] - days[0]).astype(int) >= 21 and 4 <= worked.sum() < 7
+    if not (repeats or worked.tolist() == [True] * 5 + [False] * 2):
+        return None
+    return Ticks(np.busday_count(days[0], days, worked).astype(float), DAY, "working days")
+
+
+def _by_rule(stamps: Any) -> Ticks | None:
+    """A count of the rows, if pandas knows a rule that gives them, such as one with holidays."""
+    from pandas import date_range, offsets
+
+    rule = stamps.freq
+    if rule is None and len(stamps) > 16 and (stamps[1] - stamps[0]).total_seconds() >= 3600:
+        office = date_range(stamps[0], periods=17, freq=offsets.BusinessHour())
+        if (office == stamps[:17]).all():
+            office = date_range(stamps[0], periods=len(stamps), freq=office.freq)
+            rule = office.freq if (office == stamps).all() else None
+    if rule is None or isinstance(rule, offsets.Tick | offsets.Day | offsets.Week):
+        return None
+    # Any other rule counts working hours, working days, or some number of half months.
+    sizes = {offsets.BusinessHour: 3600, offsets.BusinessDay: DAY}
+    halves = 2 * elapsed(stamps, stamps[0])[-1] / (len(stamps) - 1) / rule.n / MONTH
+    size = max(round(halves), 1) * MONTH / 2
+    size = next((fixed for kind, fixed in sizes.items() if isinstance(rule, kind)), size)
+    return Ticks(rule.n * np.arange(len(stamps), dtype=float), size)
+
+
+def _dates(stamps: Any, local: Any) -> Ticks:
+    if ruled := _by_rule(stamps):
+        return ruled
+    wall, months = elapsed(local, local[0]), _months(local.year, local.month)
+    steps, true = np.diff(wall), elapsed(stamps, stamps[0])
+    if np.all(np.diff(months.t) > 0):  # perhaps each month's first or last working day
+        spread = min(np.ptp(local.day), np.ptp(local.days_in_month - local.day))
+        if spread == 0 or (spread <= 3 and np.ptp(steps) > 0):
+            return months
+    daily = not np.any(steps % DAY)
+    if daily and np.median(steps) == DAY:
+        return _working_days(local.to_numpy().astype("M8[D]")) or Ticks(wall)
+    # Across a daylight-saving change, long steps are even on the wall clock only.
+    on_the_wall = daily or (steps.min() >= 2 * 3600 and np.ptp(steps) < np.ptp(np.diff(true)))
+    return Ticks(wall if on_the_wall and steps.all() else true)
+
+
+def ticks(stamps: Any, local: Any = None) -> Ticks:
+    """``local`` holds the wall-clock readings of dates that were converted to UTC."""
+    if stamps.dtype == np.float16:
+        even = np.linspace(float(stamps[0]), float(stamps[-1]), len(stamps))
+        return Ticks(
+            even if np.all(abs(even - stamps) <= abs(np.spacing(stamps))) else 1.0 * stamps
+        )
+    if stamps.dtype.kind == "f":
+        return Ticks(stamps)  # whose digits show how they were rounded
+    if stamps.dtype.kind == "M" and len(stamps) > 1:
+        return _dates(stamps, stamps.tz_localize(None) if local is None else local)
+    if stamps.dtype.kind == "O":
+        months = _months([s.year for s in stamps], [s.month for s in stamps])
+        if np.all(np.diff(months.t) > 0) and np.ptp([s.day for s in stamps]) <= 3:
+            return months
+    return Ticks(elapsed(stamps, stamps[0]))
+
+
+def _rounding(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far below and above each stamp the true time can be, given the digits in use."""
+    size = np.abs(t)
+    decade = 10.0 ** np.floor(np.log10(np.where(size > 0, size, 1e-30)) + 1e-14)
+
+    def coarsest(unit: Any) -> Any:
+        for digits in range(15):
+            scaled = t / (unit * 10.0**-digits)
+            if np.all(np.abs(scaled - np.rint(scaled)) <= 1e-15 * np.abs(scaled)):
+                return unit * 10.0**-digits
+        return 0.0
+
+    single = t.astype(np.float32)
+    binary = np.spacing(np.abs(single)) if np.all(single == t) else 4 * np.spacing(size)
+    fixed, significant = np.maximum(coarsest(decade.max()), binary), coarsest(decade)
+    outward = np.maximum(fixed, significant) / 2
+    # Just below a power of ten, the same significant digits resolve ten times finer.
+    inward = np.where(
+        np.isclose(size, decade, 1e-14, 0), np.maximum(fixed, significant / 10) / 2, outward
+    )
+    return np.where(t > 0, inward, outward), np.where(t > 0, outward, inward)
+
+
+def _fit(low: np.ndarray, high: np.ndarray) -> float | None:
+    """A positive step of an even grid that passes between the bounds, if there is one."""
+    k = np.arange(len(low), dtype=float)
+    centred = k - k.mean()
+    step = centred @ (low + high) / (2 * centred @ centred)
+    least, most = 0.0, np.inf
+    for _ in range(100):
+        i, j = np.argmax(low - k * step), np.argmin(high - k * step)
+        if low[i] - i * step <= high[j] - j * step:
+            return float(step) if step > 0 else None
+        # The worst pair of rows bounds the step from one side.
+        bound = (low[i] - high[j]) / (i - j)
+        least, most = (max(least, bound), most) if i > j else (least, min(most, bound))
+        if not least < most:
+            break
+        step = (least + most) / 2 if most < np.inf else 2 * least
+    return None
+
+
+def _even_step(t: np.ndarray, where: Where) -> float:
+    steps, mean = np.diff(t), (t[-1] - t[0]) / (len(t) - 1)
+    jitter = _JITTER * mean + min(2 * np.spacing(np.abs(t).max()), mean / 10)
+    if 0 < mean < np.inf and np.all(np.abs(steps - mean) <= jitter):
+        return float(f"{mean:.15g}")
+    usual = np.nan_to_num(usual_step(steps))
+    below, above = _rounding(t)
+    # If even the finest stamps are as coarse as a step, a gap would pass for rounding.
+    if (below + above).min() < 0.6 * min(usual, mean):
+        slack = _JITTER * usual / 10
+        low, high = t - t[0] - below - slack, t - t[0] + above + slack
+        step = _fit(low, high)
+        plausible = np.abs(steps - (step or 0)) < 0.999 * (above[:-1] + below[1:]) + 2 * slack
+        if step and plausible.all() and not (len(t) < 8 and steps.max() >= 2 * steps.min()):
+            return step
+        row = 2 + bisect_left(range(3, len(t)), True, key=lambda n: not _fit(low[:n], high[:n]))
+        if row > 8:
+            usual = _fit(low[: row // 2], high[: row // 2]) or usual
+        # The grid can absorb a bad step for a few rows, so look back for one that stands out.
+        odd = np.abs(steps - usual) > np.maximum(1.5 * (above[:-1] + below[1:]), 0.45 * usual)
+        row = int(odd.argmax()) + 1 if odd[:row].any() else min(row, len(t) - 1)
+    else:
+        row = int(np.argmax((np.abs(steps - usual) > _JITTER * usual / 2) | (steps <= 0))) + 1
+    if steps[row - 1] < 0:
+        raise UnevenTime(
+            f"time goes backwards at {where(row)}; sort the rows or, if a new run starts there, "
+            "give read_table the column that marks runs as run (--run), or uneven='split' "
+            "(--uneven split)"
+        )
+    raise UnevenTime(
+        f"time is not evenly spaced at {where(row)}: a step of {steps[row - 1]:.6g} among steps "
+        f"of about {usual:.6g}; give read_table uneven='split' to start a new run at each gap, or "
+        "uneven='resample' to interpolate (--uneven split, --uneven resample)"
+    )
+
+
+def even_step(stamps: Ticks, where: Where = str) -> float:
+    """The step of two or more stamps. Rounded ones pass if one even grid rounds to them all."""
+    unit = stamps.unit and f", in {stamps.unit}"
+    with np.errstate(all="ignore"):
+        return _even_step(np.asarray(stamps.t, float), lambda row: where(row) + unit) * stamps.size
+
+
+def is_even(stamps: Ticks) -> bool:
+    try:
+        return even_step(stamps) > 0
+    except UnevenTime:
+        return False
+
+
+def common_step(steps: list[float]) -> float | None:
+    if steps and max(steps) > (1 + _JITTER) * min(steps):
+        raise UnevenTime(
+            f"the runs have time steps from {min(steps):.6g} to {max(steps):.6g}; resample them to "
+            "one, or give read_table uneven='resample' (--uneven resample)"
+        )
+    return steps[0] if steps else None
+
+
+def usual_step(steps: np.ndarray) -> float:
+    """The median of the steps forward."""
+    return (
+        float(np.quantile(steps[steps > 0], 0.5, method="lower")) if np.any(steps > 0) else np.nan
+    )
+
+
+def is_smooth(steps: np.ndarray) -> bool:
+    """Whether steps change gradually, as a state's do. A clock's are even, or jump at random."""
+    spread = np.median(np.abs(steps - np.median(steps)))
+    varies = spread > 1e-6 * np.abs(steps).max()
+    return bool(len(steps) > 2 and varies and np.median(np.abs(np.diff(steps))) < spread / 3)
+
+
+def nearest(times: np.ndarray, stamps: np.ndarray) -> np.ndarray:
+    """For each of ``times``, the row of the closest of ``stamps``."""
+    order = np.argsort(stamps, kind="stable")
+    return order[np.searchsorted((stamps[order][1:] + stamps[order][:-1]) / 2, times)]
+
+
+def on_one_scale(first: Any, second: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """Two sets of stamps as numbers from one origin, if they can be compared."""
+    if (
+        first is None
+        or second is None
+        or (first.dtype.kind in "iuf") != (second.dtype.kind in "iuf")
+    ):
+        return None
+    try:
+        return elapsed(first, first[0]), elapsed(second, first[0])
+    except TypeError:  # such as dates against durations
+        return None
+
+
+def placed(times: np.ndarray, stamps: np.ndarray) -> np.ndarray:
+    """For each of ``times``, the row of ``stamps`` within half a step of it, or else -1."""
+    rows = nearest(times, stamps)
+    return np.where(np.abs(stamps[rows] - times) <= 0.501 * usual_step(np.diff(stamps)), rows, -1)

@@ -1,0 +1,273 @@
+"""Read a log, or one matrix, from a file or from memory."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from .._base import checks as check
+from .._io.cells import is_text
+from .._io.frames import frame_sheet, is_frame, to_pandas
+from .._io.load import load
+from .._io.sheet import TRANSPOSED, Sheet, listing, looks_transposed
+from .._io.variables import as_matrix, as_sheet
+from .labels import is_xarray, xarray_frame
+from .mending import mended, onto_one_clock
+from .roles import CHOOSE, Columns, Request, find_roles, is_padding
+from .rows import blocks, kept_rows, note_clock, read_rows, row_count
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A log with a row per time step and NaN for missing cells: one run, or several end to end.
+
+    Every function that takes trajectories takes a table, and keeps its runs apart.
+
+    Attributes
+    ----------
+    states : (T, n) array
+    inputs : (T, p) array or None
+    time : (T,) array or None
+        Dates become seconds since the first row.
+    dt : float or None
+    state_names, input_names : tuple of str
+    run : (T,) array or None
+        The number of each row's run, from 0, where there are several.
+    units : dict
+        The unit of each column whose file gives it apart from its name.
+    time_unit : str
+        The unit of ``time`` and ``dt``, or "" if it is not known.
+
+    Examples
+    --------
+    >>> table = ks.read_table({"t": [0.0, 0.5, 1.0], "x": [4, 2, 1]}, time="t")
+    >>> table.state_names, table.dt
+    (('x',), 0.5)
+    """
+
+    states: np.ndarray
+    inputs: np.ndarray | None
+    time: np.ndarray | None
+    dt: float | None
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    run: np.ndarray | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    time_unit: str = ""
+
+    def split(self) -> list["Table"]:
+        """A table for each run.
+
+        Returns
+        -------
+        list of Table
+
+        Examples
+        --------
+        >>> table = ks.read_table({"trial": [7, 7, 7, 8, 8], "x": [4, 2, 1, 6, 3]}, run="trial")
+        >>> [len(run.states) for run in table.split()]
+        [3, 2]
+        """
+        if self.run is None:
+            return [self]
+        runs = blocks(np.flatnonzero(np.diff(self.run)) + 1, len(self.run))
+        return [rows_of(replace(self, run=None), rows.start, rows.stop) for rows in runs]
+
+
+def rows_of(table: Table, start: int, stop: int | None = None) -> Table:
+    arrays = {name: getattr(table, name) for name in ("states", "inputs", "time", "run")}
+    return replace(table, **{k: v[start:stop] for k, v in arrays.items() if v is not None})
+
+
+@contextmanager
+def reporting(name: object) -> Iterator[list[str]]:
+    """Put the name of a file or an argument on errors, and on the notices that are gathered."""
+    notices: list[str] = []
+    try:
+        yield notices
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    for notice in dict.fromkeys(notices):
+        check.notify(f"{name}: {notice}")
+
+
+def values_of(sheet: Sheet, used: list[int]) -> np.ndarray:
+    """Some columns as a matrix."""
+    size, words = 4 * sheet.rows(used[0]) * (len(used) + 1), "mend it, or leave it out: " + CHOOSE
+    check.fits_in_memory(size, "its table", "save a part of it")  # with the copies on the way
+    hints = {i: words for i in used if sheet.kind(i) == "U" and is_text(sheet.first(i))}
+    return np.column_stack([sheet.numbers(i, hints.get(i, "")) for i in used])
+
+
+def _from_memory(source: Any, decimal: str | None, notices: list[str]) -> Sheet | dict[str, Any]:
+    """The columns of a frame, or the variables of an array or a mapping."""
+    if is_xarray(source):
+        source = xarray_frame(source)
+    if isinstance(source, Mapping) and not all(hasattr(v, "iloc") for v in source.values()):
+        shapes = {np.shape(column) for column in source.values()}
+        if len(shapes) != 1 or len(shapes.pop()) != 1:
+            return {str(key): np.asarray(value) for key, value in source.items()}
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        return {"": source}
+    if isinstance(source, np.ndarray | list | tuple):
+        return {"": check.real_array(source, "the array", finite=False)}
+    if not is_frame(source):
+        raise TypeError(f"path must be a file name, a frame or an array, not {source!r:.60}")
+    return frame_sheet(to_pandas(source, "the table"), decimal, False, notices)
+
+
+def _table(sheet: Sheet, asked: Request, notices: list[str]) -> Table:
+    sheet.notices = notices
+    roles = find_roles(sheet, asked)
+    for i in roles.states + roles.inputs:
+        if sheet.kind(i) == "V":
+            sheet.numbers(i)  # which says what to do about its shape
+    if len(set(roles.own.values())) > 1:
+        onto_one_clock(sheet, roles, asked)
+    reading = read_rows(sheet, roles, asked)
+    used, clock, dt = reading.states + roles.inputs, reading.clock, reading.dt
+    values, names = values_of(sheet, used)[reading.keep], tuple(map(sheet.name, used))
+    for k in np.flatnonzero(np.isnan(values).all(axis=0))[:1]:
+        raise ValueError(f"column {names[k]!r} is empty; {CHOOSE}")
+    if reading.fault and not asked.uneven:
+        raise reading.fault
+    if reading.fault and clock and asked.uneven:
+        pieces, dt = mended(values, clock, reading.runs, asked.uneven, notices)
+    else:
+        time = clock.time if clock else values[:, 0]
+        pieces = [(values[rows], time[rows]) for rows in reading.runs]
+    if asked.uneven and not clock:
+        notices.append("has no time column, so uneven does nothing; give time (--time)")
+    n, lengths = len(reading.states), [len(time) for _, time in pieces]
+    if asked.states is None:
+        note_clock([run[:, :n] for run, _ in pieces], names, notices)
+    values, time = map(np.concatenate, zip(*pieces, strict=True))
+    run = np.arange(len(pieces)).repeat(lengths) if len(pieces) > 1 else None
+    units = {sheet.name(i): unit for i in used if (unit := sheet.columns[i].unit)}
+    inputs = values[:, n:] if roles.inputs else None
+    table = Table(values[:, :n], inputs, None, None, names[:n], names[n:], run, units)
+    if clock is None or reading.counts:
+        return table
+    return replace(table, time=time, dt=dt, time_unit=clock.unit)
+
+
+def _refuse_transposed(sheet: Sheet) -> None:
+    """Refuse text that is very wide, or wide with its names down the first column."""
+    if sheet.lines is None:
+        return
+    rows, width = len(sheet.lines), len(sheet.names)
+    labelled = rows < width - 1 and all(map(is_text, sheet.texts(0)))
+    if looks_transposed(rows, width) or (labelled and not any(map(is_text, sheet.names[1:]))):
+        raise ValueError(f"has {rows} rows and {width} columns; {TRANSPOSED}")
+
+
+def read_table(
+    path: Any,
+    *,
+    time: str | int | None = None,
+    states: Columns = None,
+    inputs: Columns = None,
+    run: Columns = None,
+    uneven: Literal["split", "resample"] | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+) -> Table:
+    """Read a log from a file, or tidy one that is already in a frame or an array.
+
+    The formats are delimited text (LabVIEW's and oscilloscopes' too), Octave text, .npy, .npz,
+    .mat and netCDF-3, and with the extra ``files`` Excel, Parquet, HDF5, netCDF-4, v7.3 .mat
+    and TDMS.
+
+    Parameters
+    ----------
+    path : path, frame, array or dict of columns
+    time, states, inputs, run : str or int, or for all but time a list of them
+        Columns, by name or 0-based index. ``run`` holds a label for each row's run. By default a
+        column that is plainly the time or the run is taken as such, with a warning, and the states
+        are all other columns.
+    uneven : {None, "split", "resample"}
+        What to do about uneven time, which is otherwise refused: start a new run at each gap, or
+        interpolate on an even grid, with a new run after a gap of more than five steps.
+    sheet : str or int, optional
+        Of a workbook. By default, the first that holds a table.
+    encoding, decimal, dayfirst : optional
+        For text that does not show them: its encoding, its decimal mark ("." or ",") and
+        whether 01/02/2024 is in February.
+
+    Returns
+    -------
+    Table
+
+    Raises
+    ------
+    ValueError
+        For a damaged or ambiguous file, a cell that is not a finite number, or uneven time.
+
+    Examples
+    --------
+    >>> log = {"t": [0, 1, 2, 10, 11], "level": [8, 4, 2, 6, 3], "pump": [0, 0, 1, 0, 0]}
+    >>> table = ks.read_table(log, time="t", inputs="pump", uneven="split")
+    >>> table.state_names, table.dt, table.run.tolist()
+    (('level',), 1.0, [0, 0, 0, 1, 1])
+    """
+    is_path = isinstance(path, str | os.PathLike)
+    with reporting(path if is_path else f"the {type(path).__name__}") as notices:
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+        if uneven not in (None, "split", "resample"):
+            raise ValueError(f"uneven must be None, 'split' or 'resample', not {uneven!r}")
+        if is_path:
+            loaded = load(path, notices, sheet=sheet, encoding=encoding, decimal=decimal)
+        else:
+            loaded = _from_memory(path, decimal, notices)
+        page = loaded if isinstance(loaded, Sheet) else as_sheet(loaded)
+        if not page.names or (page.lines is not None and not len(page.lines)):
+            only = f", only {listing(page.skipped)}" if page.skipped else ""
+            raise ValueError(f"holds no data{only}; expected one row per time step")
+        if states is None or not all(page.names):
+            _refuse_transposed(page)
+        if page.skipped and states is None:
+            notices.append(f"skipped {listing(page.skipped)}")
+        return _table(page, Request(time, states, inputs, run, uneven, dayfirst), notices)
+
+
+def read_matrix(path: str | os.PathLike[str]) -> np.ndarray:
+    """Read one finite 2-D matrix from a table, or from a file of variables that holds only one.
+
+    Parameters
+    ----------
+    path : path
+        In any format that `read_table` takes. A row of numbers is never taken for a header.
+
+    Returns
+    -------
+    (rows, columns) array
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.savetxt(f"{folder}/k.csv", [[0.9, 0.1], [0.0, 0.5]], delimiter=",")
+    ...     ks.read_matrix(f"{folder}/k.csv").tolist()
+    [[0.9, 0.1], [0.0, 0.5]]
+    """
+    is_path = isinstance(path, str | os.PathLike)
+    with reporting(path if is_path else f"the {type(path).__name__}") as notices:
+        sheet = load(path, notices, matrix=True) if is_path else _from_memory(path, None, notices)
+        if not isinstance(sheet, Sheet):
+            return as_matrix(sheet, notices)
+        sheet.notices = notices
+        used = [i for i, column in enumerate(sheet.columns) if not (column.role or column.spare)]
+        used = [i for i in used if not is_padding(sheet, i)]
+        if not used or not row_count(sheet, used):
+            raise ValueError("holds no numbers; save exactly one 2-D matrix")
+        values = np.column_stack([sheet.numbers(i, "a matrix needs numbers") for i in used])
+        keep = np.arange(len(values))[kept_rows(sheet, used, True)]
+        for row, j in np.argwhere(np.isnan(values[keep]))[:1]:
+            raise sheet.bad_cell(used[j], keep[row], "is missing; a matrix needs every entry")
+    return values[keep]
