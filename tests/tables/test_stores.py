@@ -32,7 +32,7 @@ STORED = {
 @pytest.mark.parametrize("form", ["fixed", "table"])
 @pytest.mark.parametrize("frame", STORED.values(), ids=STORED)
 def test_a_pandas_store_reads_as_its_frame(tmp_path, frame, form):
-    pytest.importorskip("tables")
+    pytest.importorskip("tables.file")
     frame.to_hdf(path := tmp_path / "log.h5", key="log", format=form)
     stored, direct = ks.read_table(path), ks.read_table(frame)
     for field in "states", "state_names", "dt", "time", "run":
@@ -40,7 +40,7 @@ def test_a_pandas_store_reads_as_its_frame(tmp_path, frame, form):
 
 
 def test_a_blosc_store(tmp_path):
-    pytest.importorskip("tables"), pytest.importorskip("hdf5plugin")
+    pytest.importorskip("tables.file"), pytest.importorskip("hdf5plugin")
     FRAME.to_hdf(path := tmp_path / "log.h5", key="log", complib="blosc", complevel=5)
     assert_array_equal(ks.read_table(path).states, X)
 
@@ -167,7 +167,7 @@ def test_half_precision_and_nanoseconds(tmp_path):
     assert ks.read_table(tenths).dt == pytest.approx(0.1, rel=1e-3)
 
 
-def test_a_set_for_matlab_is_not_called_damaged(tmp_path):
-    ks.sample(0.9 * np.eye(2), 10, seed=0).save(path := tmp_path / "set.mat")
-    with pytest.raises(ValueError, match="MATLAB"):
+def test_a_file_of_another_kind_is_not_called_a_damaged_set(tmp_path):
+    FRAME.to_csv(path := tmp_path / "log.csv")
+    with pytest.raises(ValueError, match=r"is not an \.npz file"):
         ks.load(path)

@@ -154,7 +154,14 @@ GENERATED = Kind(  # source code and reports, which name their maker at the top
 
 def guard(path: Path, kind: Kind, sources: Sequence[Path | None] = ()) -> None:
     """Fail before the work if ``path`` cannot be written, is being read or is of another kind."""
-    check_output(path, sources, kind.endings)
+    if kind.endings and path.suffix.lower() not in kind.endings:
+        raise ValueError(f"{path}: the name must end in {', '.join(kind.endings)}")
+    if path.is_dir():
+        raise ValueError(f"{path}: is a folder; give the name of a file")
+    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(f"{path}: cannot write in the folder {path.parent}; does it exist?")
+    if path.exists() and any(s and s.exists() and path.samefile(s) for s in sources):
+        raise ValueError(f"{path}: is also being read, and would be lost; choose another output")
     if not path.is_file() or not path.stat().st_size:
         return
     try:
@@ -166,15 +173,3 @@ def guard(path: Path, kind: Kind, sources: Sequence[Path | None] = ()) -> None:
             f"{path}: exists and is not {kind.name}, so it would be lost; choose another output, "
             "or delete it first"
         )
-
-
-def check_output(path: Path, sources: Sequence[Path | None], endings: Sequence[str] = ()) -> None:
-    """Fail before the work, and never write over a file that is being read."""
-    if endings and path.suffix.lower() not in endings:
-        raise ValueError(f"{path}: the name must end in {', '.join(endings)}")
-    if path.is_dir():
-        raise ValueError(f"{path}: is a folder; give the name of a file")
-    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(f"{path}: cannot write in the folder {path.parent}; does it exist?")
-    if path.exists() and any(s and s.exists() and path.samefile(s) for s in sources):
-        raise ValueError(f"{path}: is also being read, and would be lost; choose another output")

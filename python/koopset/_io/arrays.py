@@ -92,8 +92,7 @@ def parse_npy(raw: bytes, budget: Budget | None = None) -> np.ndarray:
 
 def parse_npz(raw: bytes) -> dict[str, np.ndarray]:
     if not raw.startswith(b"PK"):
-        found = "a MATLAB file, which is for MATLAB alone, and " if raw[:6] == b"MATLAB" else ""
-        raise Refused(f"is {found}not an .npz file; give one that was saved as .npz")
+        raise Refused("is not an .npz file; give one that was saved as .npz")
     arrays, budget = {}, Budget(raw)
     with parsing("an .npz file"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
         budget.spend(sum(info.file_size for info in archive.infolist()))
