@@ -36,6 +36,8 @@ controller::LinearController<Real> linear_controller(const py::object& from) {
           map("rest"),
           map("start"),
           map("push"),
+          map("guard"),
+          listed<Real>(from.attr("guard_bounds")),
           from.attr("integrals").cast<int>(),
           from.attr("clipped").cast<Real>(),
           from.attr("outputs").cast<int>(),

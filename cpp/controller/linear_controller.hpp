@@ -9,6 +9,7 @@
 //
 //   state += advance v        on the last sample's signals, now that its input is known
 //   measured = forecast v     only where a reading is lost
+//   reference → the set point  as far as keeps each entry of guard v within its bounds
 //   asked = output v          then clipped to the rate bounds, and to the input bounds
 //
 // The state moves by increments, which are summed with Kahan's compensation. A slow pole or an
@@ -47,9 +48,10 @@ struct Channel {
 template <class Real>
 struct Memory {
   Real *signals, *measured, *reference, *previous, *excess, *state;
-  Real *carry, *scratch;  // for each state
-  Real *asked, *input;    // in the plant's units
-  Real* seen;             // 1 for each sensor that has reported
+  Real *carry, *scratch;     // for each state
+  Real *guarded, *governed;  // the last values of the guard and of the reference
+  Real *asked, *input;       // in the plant's units
+  Real* seen;                // 1 for each sensor that has reported
   Real *has_input, *has_state, *has_run;
 };
 
@@ -61,9 +63,11 @@ struct LinearController {
   SparseMap<Real> rest;   // the input that holds the plant where it is measured
   SparseMap<Real> start;  // the first state
   SparseMap<Real> push;   // how the next increment of the integrals would move each input
-  int integrals;          // leading states that stand still while they push against a limit
-  Real clipped;           // a smaller share of an input may be lost to the actuator's rounding
-  int outputs;            // of the measured signals; the others are disturbances
+  SparseMap<Real> guard;  // inputs and rates that would follow if the reference stayed as it is
+  std::vector<Real> guard_bounds;  // a lower and an upper one for each
+  int integrals;  // leading states that stand still while they push against a limit
+  Real clipped;   // a smaller share of an input may be lost to the actuator's rounding
+  int outputs;    // of the measured signals; the others are disturbances
   std::vector<Real> centre;
   std::vector<Channel<Real>> channels;
 
@@ -71,15 +75,19 @@ struct LinearController {
   [[nodiscard]] int sensors() const { return forecast.rows(); }
   [[nodiscard]] int inputs() const { return output.rows(); }
   [[nodiscard]] int memory_size() const {
-    return 4 + 2 * sensors() + outputs + 4 * inputs() + 3 * states();
+    return 4 + 2 * sensors() + 2 * outputs + 4 * inputs() + 3 * states() + guard.rows();
   }
 
   [[nodiscard]] Memory<Real> view(Real* next) const {
     const auto take = [&next](int count) { return (next += count) - count; };
     const int n = states();
     const int m = inputs();
-    return {take(1), take(sensors()), take(outputs), take(m),         take(m), take(n), take(n),
-            take(n), take(m),         take(m),       take(sensors()), take(1), take(1), take(1)};
+    return {take(1),         take(sensors()), take(outputs),
+            take(m),         take(m),         take(n),
+            take(n),         take(n),         take(guard.rows()),
+            take(outputs),   take(m),         take(m),
+            take(sensors()), take(1),         take(1),
+            take(1)};
   }
 
   // `previous` may be null, for the last result. The input to apply is left in `memory.input`.
@@ -96,7 +104,7 @@ struct LinearController {
       if (!complete) return hold(memory, Status::kWaiting);
       begin(memory);
     }
-    for (int k = 0; k < outputs; ++k) memory.reference[k] = reference[k] - centre[k];
+    govern(memory, reference);
     for (int k = 0; k < inputs(); ++k) {
       memory.asked[k] = channels[k].centre + output.row(k, memory.signals);
       if (!std::isfinite(memory.asked[k])) return overflow(memory);
@@ -173,6 +181,28 @@ struct LinearController {
       for (int k = 0; k < states(); ++k) memory.state[k] = start.row(k, memory.signals);
     }
     *memory.has_input = *memory.has_state = 1;
+  }
+
+  // A scalar reference governor. The guard is linear in the reference, so each row that would pass
+  // a bound, or go further past it, gives the share of the way that the reference may move.
+  void govern(const Memory<Real>& memory, const Real* reference) const {
+    for (int k = 0; k < guard.rows(); ++k) memory.guarded[k] = guard.row(k, memory.signals);
+    std::copy_n(memory.reference, outputs, memory.governed);
+    for (int k = 0; k < outputs; ++k) memory.reference[k] = reference[k] - centre[k];
+    Real share = 1;
+    for (std::size_t k = 0; 2 * k < guard_bounds.size(); ++k) {
+      const Real from = memory.guarded[k];
+      const Real to = guard.row(static_cast<int>(k), memory.signals);
+      const Real lower = std::min(from, guard_bounds[2 * k]);
+      const Real upper = std::max(from, guard_bounds[2 * k + 1]);
+      if (to < lower || to > upper) {
+        share = std::min(share, (std::clamp(to, lower, upper) - from) / (to - from));
+      }
+    }
+    if (share == 1) return;
+    for (int k = 0; k < outputs; ++k) {
+      memory.reference[k] = memory.governed[k] + share * (memory.reference[k] - memory.governed[k]);
+    }
   }
 
   [[nodiscard]] Status hold(const Memory<Real>& memory, Status status) const {

@@ -44,3 +44,11 @@ def as_actuators(
             )
     level, rate = limits.level, limits.rate
     return Actuators(chosen, level.lower[0], level.upper[0], rate.lower[0], rate.upper[0])
+
+
+def usual_spread(model: KoopmanModel, actuators: Actuators) -> np.ndarray:
+    """How far each chosen input usually moves: in the log, or else by its bounds, or else by 1."""
+    spread = (actuators.upper - actuators.lower) / 4
+    if (fit := model.statistics) and fit.excerpt:
+        spread = np.vstack([run.inputs for run in fit.excerpt.runs]).std(axis=0)
+    return np.where(np.isfinite(spread) & (spread > 0), spread, 1)[actuators.chosen]

@@ -24,7 +24,7 @@ _INCLUDED = ("float", "stddef", "stdint")  # a header of such a name could hide 
 _ACTIVE = re.compile(r"\*(?=/)|(?<=/)\*|\?(?=\?)")  # ends or opens a comment, or begins a trigraph
 _LONGEST = 120  # characters of a name
 _WIDTH = 100
-_MAPS = ("output", "advance", "forecast", "rest", "start", "push")
+_MAPS = ("output", "advance", "forecast", "rest", "start", "push", "guard")
 
 
 @dataclass(frozen=True)
@@ -165,6 +165,8 @@ def _tables(form: Realisation, precision: _Precision) -> dict[str, Any]:
     return {name: terms(getattr(form, name)) for name in _MAPS} | {
         "centre": _listed(map(precision.literal, form.centre)),
         "channels": _listed(map(precision.row, form.channels)),
+        "guards": len(form.guard_bounds),
+        "guard_bounds": _listed(map(precision.row, form.guard_bounds)),
         "integrals": form.integrals,
         "clipped": precision.literal(form.clipped),
         "index": "uint16_t" if len(columns) < 2**16 else "uint32_t",

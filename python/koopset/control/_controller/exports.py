@@ -13,6 +13,7 @@ from ..._io import atomic_write
 from ..._linear.system import LinearSystem
 from ..._models.linearisation import linearise
 from ..._models.model import KoopmanModel
+from .actuators import Actuators, usual_spread
 from .realisation import Realisation
 from .steady import delayed, stepped
 
@@ -23,9 +24,17 @@ class Description:
 
     realisation: Realisation
     model: KoopmanModel
-    chosen: np.ndarray
+    actuators: Actuators
     verdict: str
     observable_names: tuple[str, ...] = ()  # of the nonlinear observables that it must be told
+
+    @property
+    def chosen(self) -> np.ndarray:
+        return self.actuators.chosen
+
+    @property
+    def spread(self) -> np.ndarray:
+        return usual_spread(self.model, self.actuators)
 
     @property
     def input_names(self) -> list[str]:

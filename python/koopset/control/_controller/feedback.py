@@ -100,7 +100,7 @@ class Feedback(LinearController):
 
     def _described(self) -> Description:
         names = tuple(f"z{k}" for k in self._told)
-        return Description(self._exact, self.model, self.chosen, self.verdict, names)
+        return Description(self._exact, self.model, self.actuators, self.verdict, names)
 
     def _deployed(self) -> Description:
         if len(self._told):

@@ -186,6 +186,8 @@ class GainRealiser:
                 times(-np.linalg.pinv(pushing), v.excess), resting, u, first, v.zeros(self.sizes[4])
             ),
             push=stacked(times(-pushing, integrate) if len(law.integrands) else v.zeros(0)),
+            guard=v.zeros(0),
+            guard_bounds=np.empty((0, 2)),
             integrals=len(law.integrands),
             outputs=model.n_states,
             told=len(self.told),

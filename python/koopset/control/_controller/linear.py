@@ -300,7 +300,7 @@ class LinearController(Controller):
         archive.write(path, self._law, **parts)
 
     def _described(self) -> exports.Description:
-        return exports.Description(self._realisation, self.model, self.chosen, self.verdict)
+        return exports.Description(self._realisation, self.model, self.actuators, self.verdict)
 
     def _deployed(self) -> exports.Description:
         """For the exports that are all of `step`."""

@@ -19,8 +19,9 @@ from .actuators import Actuators, as_actuators
 from .archive import KIND
 from .feedback import Feedback
 from .gain import StateFeedback
-from .output_feedback import OutputFeedback, Servo
+from .output_feedback import OutputFeedback
 from .performance import Performance
+from .servo import Servo
 
 _JUDGES = "models", "validation"
 

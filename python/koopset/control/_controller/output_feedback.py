@@ -1,113 +1,22 @@
-"""A robust regulator made into a servo: set points, disturbances, limits and a start.
-
-The controller runs a copy of the model. LQR steers the copy to the equilibrium of the set point,
-and the robust regulator K holds the plant to the copy:
-
-    move = u* − F (x − x*)              (x*, u*) rests at the reference, under the disturbances d
-    u    = move + K(y − C x)            and then the limits
-    x⁺   = A x + B (move + excess) + B_d d
-
-The copy does not depend on y, so the loop and its margins are those of K alone. Whatever the plant
-did not get, the ``excess`` of the applied input over u, is kept from the copy too. K therefore
-never sees a limit and cannot wind up, and F recovers the lost ground: this is model-recovery
-anti-windup. Under manual control the same equations are a stable observer, with the poles of the
-nominal loop.
-
-A Kalman predictor runs alongside. It is read only for a lost reading.
-"""
-
-from dataclasses import dataclass
-from typing import Any
+"""The controller that `robust_lqg` returns, and the design of its moves. servo.py has the law."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base.records import storable
-from ..._linear.riccati import checked_optimum, kalman, radii
+from ..._linear.gramians import responses
+from ..._linear.riccati import checked_optimum, closed, kalman, optimum
 from ..._linear.system import LinearSystem
 from ..._models.linearisation import linearise
 from ..._models.model import KoopmanModel
 from .._cost import Cost, Roots, as_roots
-from .actuators import Actuators
+from .actuators import Actuators, usual_spread
 from .linear import Judges, LinearController
 from .performance import Performance
-from .realisation import Realisation, Signals, stacked, times
+from .realisation import Realisation
+from .servo import Servo, settling_time
 from .steady import steady_states, stepped
 
-_BIAS_RATE = 0.1  # the share of each error of the predictor that its offset takes up
-_FADE = 0.8, 0.99  # the least and the most of a starting input's surplus that is left a step later
-
-
-@storable("servo")
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Servo:
-    """The matrices of the equations above, in changes from the equilibrium ``point``."""
-
-    plant: np.ndarray  # [A B]; with a rate weight or rate bounds, x ends in the copy's last move
-    output: np.ndarray  # C
-    regulator: np.ndarray  # [[A B], [C D]] of K
-    move: np.ndarray  # F
-    targets: np.ndarray  # [x*; u*] from [r; d]
-    filter: np.ndarray  # the predictor's gain
-    point: np.ndarray  # [y; u]
-    integral: bool
-
-    def realisation(self, actuators: Actuators) -> Realisation:
-        chosen, c = actuators.chosen, self.output
-        (outputs, size), inputs = c.shape, int(chosen.sum())
-        order, (a, b) = len(self.regulator) - inputs, np.hsplit(self.plant, [size])
-        v = Signals(outputs, chosen, size, order, inputs, size, outputs)
-        copy, inner, surplus, estimate, offset = v.states
-        y, d = v.outputs, v.disturbances
-        goal, holding = self.targets[:size], self.targets[size:][chosen]
-
-        seen, wanted = stacked(inner, y - times(c, copy)), stacked(v.reference, d)
-        move = times(holding + self.move @ goal, wanted) - times(self.move, copy) + surplus
-        fade = np.clip(radii(a - b[:, chosen] @ self.move), *_FADE)
-        drift, innovation = a - np.eye(size), y - times(c, estimate)
-        advance = stacked(
-            times(drift, copy) + times(b, v.all_inputs(move + v.excess)),
-            times(self.regulator[:order] - np.eye(order, order + outputs), seen),
-            (fade - 1) * surplus,
-            times(drift, estimate) + times(np.hstack([b, self.filter]), _read(v, innovation)),
-            _BIAS_RATE * (innovation - offset),
-        )
-        output = move + times(self.regulator[order:], seen)
-
-        # Each part starts where it would come to rest if the readings and the input stayed as they
-        # are. What that leaves of the input's excess is a surplus, which fades.
-        driven = stacked(times(b, v.all_inputs(v.previous)), v.zeros(order))
-        loop, error = self._observer(chosen)
-        settling = np.linalg.inv(np.eye(size + order) - loop)
-        followed = times(settling, driven + times(error, y))
-        settling = np.linalg.inv(np.eye(size) - a + self.filter @ c)
-        settled = times(settling @ np.hstack([b, self.filter]), _read(v, y))
-        return Realisation(
-            advance=advance,
-            forecast=stacked(times(c, estimate) + offset, d),
-            output=stacked(output),
-            rest=stacked(times(holding, stacked(y, d))),
-            start=stacked(followed, v.excess, settled, y - times(c, settled)),
-            push=v.zeros(0),
-            integrals=0,
-            outputs=outputs,
-            centre=np.append(self.point[:outputs], self.point[outputs:][~chosen]),
-            channels=np.column_stack([self.point[outputs:][chosen], actuators.bounds]),
-        )
-
-    def _observer(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How the copy and K move when the input is given: their matrix, and their gain on y."""
-        size, order = len(self.plant), len(self.regulator) - int(chosen.sum())
-        a, b = self.plant[:, :size], self.plant[:, size:][:, chosen]
-        mend = np.vstack([-b @ self.regulator[order:], self.regulator[:order]])
-        on_state, on_error = np.hsplit(mend, [order])
-        return np.hstack(
-            [np.pad(a, ((0, order), (0, 0))) - on_error @ self.output, on_state]
-        ), on_error
-
-
-def _read(v: Signals, readings: Any) -> Any:
-    return stacked(v.all_inputs(v.previous), readings)
+_DETUNINGS = 20  # each makes the weight on a rate four times as large
 
 
 class OutputFeedback(LinearController):
@@ -238,7 +147,7 @@ def as_servo(
             "moves; add a sensor that sees it, or fit a smaller model"
         )
     gain = predictor.gain
-    if len(roots.rate):
+    if len(roots.rate) or np.isfinite([actuators.fall, actuators.rise]).any():
         count, picked = int(chosen.sum()), np.eye(len(chosen))[chosen]
         whole = np.block([
             [plant.a, np.zeros((size, count)), plant.b],
@@ -250,7 +159,7 @@ def as_servo(
         plant=whole,
         output=output,
         regulator=np.block([[regulator.a, regulator.b], [regulator.c, regulator.d]]),
-        move=_move(whole, output, roots, chosen),
+        move=_move(whole, output, targets, roots, actuators, usual_spread(model, actuators)),
         targets=targets,
         filter=gain,
         point=np.concatenate(point),
@@ -258,14 +167,39 @@ def as_servo(
     )
 
 
-def _move(plant: np.ndarray, output: np.ndarray, roots: Roots, chosen: np.ndarray) -> np.ndarray:
-    size, count = len(plant), int(chosen.sum())
-    terms = [
-        np.pad(roots.state @ output, ((0, 0), (0, count))),
-        np.pad(roots.input[:, chosen], ((0, 0), (size, 0))),
-    ]
-    if len(roots.rate):
-        rate = roots.rate[:, chosen]
-        terms.append(np.pad(np.hstack([-rate, rate]), ((0, 0), (size - count, 0))))
-    root, own = np.vstack(terms), plant[:, np.append(np.ones(size, dtype=bool), chosen)]
-    return checked_optimum(own, root.T @ root, [f"x{k}" for k in range(size)]).gain
+def _move(
+    plant: np.ndarray,
+    output: np.ndarray,
+    targets: np.ndarray,
+    roots: Roots,
+    actuators: Actuators,
+    spread: np.ndarray,
+) -> np.ndarray:
+    """LQR, with more weight on an input's rate while its moves are too sharp for its bound.
+
+    The governor would meet the bound anyway, but could only creep behind a gain that kicks.
+    """
+    chosen, size = actuators.chosen, len(plant)
+    count, own = int(chosen.sum()), plant[:, np.append(np.ones(size, dtype=bool), chosen)]
+    rate, names = np.eye(count, size + count, size), [f"x{k}" for k in range(size)]
+    terms = [np.pad(roots.state @ output, ((0, 0), (0, count))), roots.input[:, chosen] @ rate]
+    rate = rate - np.eye(count, size + count, size - count)
+    root = np.vstack([*terms, roots.rate[:, chosen] @ rate])
+    best = checked_optimum(own, root.T @ root, names)
+    slowest = np.minimum(-actuators.fall, actuators.rise)[chosen]
+    extra, unit, starts = np.zeros(count), np.diag(best.curvature), targets[:size, : len(output)]
+    for _ in range(_DETUNINGS if np.isfinite(slowest).any() else 0):
+        loop, steps = closed(own, best.gain), settling_time(closed(own, best.gain))
+        moves = (best.gain @ responses(loop, starts, steps)).reshape(count, steps, -1)
+        moves += targets[size:][chosen, None, : len(output)]
+        # Each set point jumps so that the input which it moves most goes as far as in the log.
+        reach = (np.abs(moves).max(axis=1) / spread[:, None]).max(axis=0)
+        rates = np.abs(np.diff(moves, axis=1, prepend=0)).max(axis=1) / np.where(
+            reach > 0, reach, 1
+        )
+        sharp = (rates.max(axis=1) > slowest) & (slowest > 0)
+        extra = np.where(sharp, np.maximum(4 * extra, unit), extra)
+        if not (sharp.any() and (gentler := optimum(own, root.T @ root + rate.T * extra @ rate))):
+            break
+        best = gentler
+    return best.gain

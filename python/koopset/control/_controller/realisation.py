@@ -82,6 +82,8 @@ class Realisation:
     rest: Rows
     start: Rows
     push: Rows
+    guard: Rows
+    guard_bounds: np.ndarray
     integrals: int
     outputs: int
     centre: np.ndarray  # of the measured signals

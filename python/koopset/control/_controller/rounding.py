@@ -65,8 +65,8 @@ def complaint(controller: Description, single: Realisation) -> str:
     def run(form: Realisation, core: Any) -> np.ndarray:
         unlimited = form.channels.copy()
         unlimited[:, 1:] = [-np.inf, np.inf, -np.inf, np.inf]
-        stepper = core(replace(form, channels=unlimited))
-        inputs = _closed_run(controller, stepper, _spread(controller), _COMPARED, float).inputs
+        stepper = core(replace(form, channels=unlimited, guard_bounds=np.empty((0, 2))))
+        inputs = _closed_run(controller, stepper, controller.spread, _COMPARED, float).inputs
         return inputs - exact.channels[:, 0]
 
     change = max(
@@ -85,7 +85,7 @@ def recorded_run(controller: Description, form: Realisation, kind: Any) -> Recor
     """A run that is large enough to meet any limits, with the error that ``kind`` is allowed."""
     lower, upper, fall, rise = controller.realisation.channels[:, 1:].T
     room = np.minimum(upper - lower, _RECORDED * (rise - fall))
-    size = np.where(np.isfinite(room) & (room > 0), room, _spread(controller))
+    size = np.where(np.isfinite(room) & (room > 0), room, controller.spread)
     run = _closed_run(controller, native.DoubleController(form), size, _RECORDED, kind)
     # An error in double precision is that in single precision, scaled by the ratio of their ulps.
     single, measured = native.SingleController(form), run.measured.copy()
@@ -100,15 +100,6 @@ def recorded_run(controller: Description, form: Realisation, kind: Any) -> Recor
                 error = np.maximum(error, np.abs(result[1] - expected))
     ratio = 1 if kind is np.float32 else _MARGIN * np.finfo(kind).eps / np.finfo(np.float32).eps
     return replace(run, tolerances=_MARGIN * ratio * error)
-
-
-def _spread(controller: Description) -> np.ndarray:
-    """How far each chosen input usually moves: in the log, or else by its bounds, or else by 1."""
-    lower, upper = controller.realisation.channels[:, 1:3].T
-    spread = np.where(np.isfinite(upper - lower), (upper - lower) / 4, 1)
-    if (fit := controller.model.statistics) and fit.excerpt:
-        spread = np.vstack([run.inputs for run in fit.excerpt.runs]).std(axis=0)[controller.chosen]
-    return np.where(spread > 0, spread, 1)
 
 
 def _closed_run(

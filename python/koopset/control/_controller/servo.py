@@ -1,0 +1,156 @@
+"""A robust regulator made into a servo: set points, disturbances, limits and a start.
+
+The controller runs a copy of the model. LQR steers the copy to the equilibrium of the set point,
+and the robust regulator K holds the plant to the copy:
+
+    move = u* − F (x − x*)              (x*, u*) rests at the reference, under the disturbances d
+    u    = move + K(y − C x)            and then the limits
+    x⁺   = A x + B (move + excess) + B_d d
+
+The copy does not depend on y, so the loop and its margins are those of K alone. Whatever the plant
+did not get, the ``excess`` of the applied input over u, is kept from the copy too. K therefore
+never sees a limit and cannot wind up, and F recovers the lost ground: this is model-recovery
+anti-windup. Under manual control the same equations are a stable observer, with the poles of the
+nominal loop.
+
+That is not enough for a large move. An unstable plant is lost if the input that must stop it is
+beyond a limit, and a resonance can swing for ever under a rate limit. The copy's future is known,
+however: with r held, move_{t+k} = u* − F Φᵏ (x − x*), where Φ = A − B F. So a reference governor
+lets r approach the set point only as fast as keeps those moves within the limits.
+
+A Kalman predictor runs alongside. It is read only for a lost reading.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._base.records import storable
+from ..._linear.riccati import radii
+from .actuators import Actuators
+from .realisation import Realisation, Rows, Signals, stacked, times
+
+_BIAS_RATE = 0.1  # the share of each error of the predictor that its offset takes up
+_LOAD_RATE = 0.1  # the same for the governor's estimate of K's steady output
+_SETTLED, _LONGEST = 0.01, 2000  # the share of a move that is left at the horizon, and its limit
+_CHECKED = 24  # steps of the horizon, spread geometrically, at which the governor looks
+_MARGINAL = 1e-3  # a fitted integrator's pole may lie so far from 1
+# An unstable plant's regulator needs room of its own. The shares that a move may take of the rate,
+# and of the way from the steady input to a bound, and the share of the range that the steady input
+# leaves free. Tuned on a levitated ball and an exothermic reactor.
+_RATE_SHARE, _LEVEL_SHARE, _RESERVE = 0.75, 0.6, 0.05
+_FADE = 0.8, 0.99  # the least and the most of a starting input's surplus that is left a step later
+
+
+@storable("servo")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Servo:
+    """The matrices of the equations above, in changes from the equilibrium ``point``."""
+
+    plant: np.ndarray  # [A B]; with a rate weight or rate bounds, x ends in the copy's last move
+    output: np.ndarray  # C
+    regulator: np.ndarray  # [[A B], [C D]] of K
+    move: np.ndarray  # F
+    targets: np.ndarray  # [x*; u*] from [r; d]
+    filter: np.ndarray  # the predictor's gain
+    point: np.ndarray  # [y; u]
+    integral: bool
+
+    def realisation(self, actuators: Actuators) -> Realisation:
+        chosen, c = actuators.chosen, self.output
+        (outputs, size), inputs = c.shape, int(chosen.sum())
+        order, (a, b) = len(self.regulator) - inputs, np.hsplit(self.plant, [size])
+        v = Signals(outputs, chosen, size, order, inputs, inputs, size, outputs)
+        copy, inner, surplus, load, estimate, offset = v.states
+        y, d = v.outputs, v.disturbances
+        goal, holding = self.targets[:size], self.targets[size:][chosen]
+
+        seen, wanted = stacked(inner, y - times(c, copy)), stacked(v.reference, d)
+        move = times(holding + self.move @ goal, wanted) - times(self.move, copy) + surplus
+        fade = np.clip(radii(a - b[:, chosen] @ self.move), *_FADE)
+        drift, innovation = a - np.eye(size), y - times(c, estimate)
+        mend = times(self.regulator[order:], seen)
+        advance = stacked(
+            times(drift, copy) + times(b, v.all_inputs(move + v.excess)),
+            times(self.regulator[:order] - np.eye(order, order + outputs), seen),
+            (fade - 1) * surplus,
+            _LOAD_RATE * (mend - load),
+            times(drift, estimate) + times(np.hstack([b, self.filter]), _read(v, innovation)),
+            _BIAS_RATE * (innovation - offset),
+        )
+        guard, guard_bounds = self._guard(actuators, v, move, load)
+
+        # Each part starts where it would come to rest if the readings and the input stayed as they
+        # are. What that leaves of the input's excess is a surplus, which fades.
+        driven = stacked(times(b, v.all_inputs(v.previous)), v.zeros(order))
+        loop, error = self._observer(chosen)
+        settling = np.linalg.inv(np.eye(size + order) - loop)
+        followed = times(settling, driven + times(error, y))
+        settling = np.linalg.inv(np.eye(size) - a + self.filter @ c)
+        settled = times(settling @ np.hstack([b, self.filter]), _read(v, y))
+        first = times(
+            self.regulator[order:], stacked(followed[size:], y - times(c, followed[:size]))
+        )
+        return Realisation(
+            advance=advance,
+            forecast=stacked(times(c, estimate) + offset, d),
+            output=stacked(move + mend),
+            rest=stacked(times(holding, stacked(y, d))),
+            start=stacked(followed, v.excess, first, settled, y - times(c, settled)),
+            push=v.zeros(0),
+            guard=guard,
+            guard_bounds=guard_bounds,
+            integrals=0,
+            outputs=outputs,
+            centre=np.append(self.point[:outputs], self.point[outputs:][~chosen]),
+            channels=np.column_stack([self.point[outputs:][chosen], actuators.bounds]),
+        )
+
+    def _guard(
+        self, actuators: Actuators, v: Signals, move: Rows, load: Rows
+    ) -> tuple[Rows, np.ndarray]:
+        """The copy's coming rates, and unless the plant is stable its inputs, with their bounds."""
+        chosen, size = actuators.chosen, len(self.plant)
+        (a, b), count = np.hsplit(self.plant, [size]), int(chosen.sum())
+        loop, growth = a - b[:, chosen] @ self.move, radii(a) - 1
+        lower, upper, fall, rise = actuators.bounds.T
+        rate_share, level_share = (_RATE_SHARE, _LEVEL_SHARE) if growth > _MARGINAL else (1, 1)
+        reserve = np.nan_to_num(_RESERVE * (upper - lower), posinf=0) * (growth > _MARGINAL)
+
+        wanted, copy = stacked(v.reference, v.disturbances), v.states[0]
+        away = copy - times(self.targets[:size], wanted)
+        steady = times(self.targets[size:][chosen], wanted) + load
+        steps = np.unique(np.geomspace(1, settling_time(loop), _CHECKED).round().astype(int)) - 1
+        ahead = np.array([-self.move @ np.linalg.matrix_power(loop, k) for k in steps])
+        rows, bounds = [v.zeros(0)], [np.empty((0, 2))]
+        if np.isfinite([fall, rise]).any():
+            changes = [times(gain @ (loop - np.eye(size)), away) for gain in ahead]
+            rows += [move - copy[-count:], *changes]
+            bounds += [rate_share * np.column_stack([fall, rise])] * (len(steps) + 1)
+        if growth > -_MARGINAL:
+            rows += [steady, *(steady + times(gain / level_share, away) for gain in ahead)]
+            centre = self.point[len(self.output) :][chosen, None]
+            bounds += [np.column_stack([lower + reserve, upper - reserve]) - centre] * (
+                len(steps) + 1
+            )
+        kept = np.flatnonzero(np.isfinite(np.vstack(bounds)).any(axis=1))
+        return stacked(stacked(*rows)[kept]), np.vstack(bounds)[kept]
+
+    def _observer(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How the copy and K move when the input is given: their matrix, and their gain on y."""
+        size, order = len(self.plant), len(self.regulator) - int(chosen.sum())
+        a, b = self.plant[:, :size], self.plant[:, size:][:, chosen]
+        mend = np.vstack([-b @ self.regulator[order:], self.regulator[:order]])
+        on_state, on_error = np.hsplit(mend, [order])
+        return np.hstack(
+            [np.pad(a, ((0, order), (0, 0))) - on_error @ self.output, on_state]
+        ), on_error
+
+
+def settling_time(loop: np.ndarray) -> int:
+    steps = np.log(_SETTLED) / np.log(np.clip(radii(loop), _SETTLED, 1 - _SETTLED / _LONGEST))
+    return int(min(len(loop) + steps, _LONGEST))
+
+
+def _read(v: Signals, readings: Rows) -> Rows:
+    return stacked(v.all_inputs(v.previous), readings)
