@@ -1,6 +1,11 @@
 cmake_minimum_required(VERSION 3.20...4.0)
 project(koopset LANGUAGES CXX)
 
+if(MSVC)
+  message(FATAL_ERROR "koopset needs GCC's vector extensions, which Visual C++ lacks. Install its "
+    "wheel, or put MinGW-w64's g++ on the PATH and set CMAKE_GENERATOR=Ninja and CXX=g++.")
+endif()
+
 if(SKBUILD)
   set(packaged ON)
   set(standalone OFF)
@@ -33,13 +38,20 @@ set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 
-if(KOOPSET_PYTHON)
+if(KOOPSET_PYTHON AND CMAKE_CROSSCOMPILING AND WIN32)
+  set(PYBIND11_USE_CROSSCOMPILING ON)
+  find_package(Python 3.10 REQUIRED COMPONENTS Development.Module)
+elseif(KOOPSET_PYTHON)
   find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
 endif()
 include(cpp/eigen.cmake)
 include(cpp/variants.cmake)
 find_package(Threads REQUIRED)
-if(KOOPSET_OPENMP)
+if(MINGW)
+  # Python does not look along the PATH for the compiler's own DLLs.
+  add_link_options(-static)
+  add_compile_options($<$<CXX_COMPILER_ID:GNU>:-Wa,-mbig-obj>)
+elseif(KOOPSET_OPENMP)
   find_package(OpenMP COMPONENTS CXX)
 endif()
 
