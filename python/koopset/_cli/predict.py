@@ -9,6 +9,7 @@ import numpy as np
 from .._base import checks as check
 from .._data import Table, read_matrix, rows_of
 from .._forecast.bands import Band
+from .._forecast.histories import fewest_rows
 from .._io import atomic_write, listing, write_table
 from .._sets.origins import CalibratedOrigin, FamilyOrigin
 from .._sets.uncertainty_set import UncertaintySet, load
@@ -77,22 +78,26 @@ def _typed_start(options: argparse.Namespace, models: UncertaintySet, steps: int
     x0, rows = files.numbers(options.x0, "--x0"), model.delays + 1
     # Whoever has such a model never set its delays.
     selection = model.statistics and model.statistics.selection
-    chosen = selection or isinstance(models.origin, FamilyOrigin)
+    chosen = selection or model.order or isinstance(models.origin, FamilyOrigin)
     if chosen and len(x0) == model.n_states and model.delays:
         check.notify(f"took the {model.delays} states before --x0 to be the same")
         x0 = np.tile(x0, rows)
+    if model.order and len(x0):  # which takes a history of any length
+        rows = -(-len(x0) // model.n_states)
     if len(x0) != rows * model.n_states:
+        order = ", for each step from the oldest" if rows > 1 else ""
         raise ValueError(
             f"--x0 has {len(x0)} numbers, but the model starts from {rows} x {model.n_states}: "
-            f"{listing(list(model.state_names))}" + (", for each step from the oldest" * (rows > 1))
+            f"{listing(list(model.state_names))}{order}"
         )
     if model.n_inputs and options.input is None:
         raise ValueError(f"the model has the inputs {', '.join(model.input_names)}; give --input")
     inputs = _typed_inputs(options.input, steps + model.feedthrough, "--input")
-    past = _typed_inputs(options.past_input, model.input_delays, "--past-input")
-    if past is None and inputs is not None and model.input_delays:
+    before = model.lifting.past(rows - 1) if model.n_inputs else 0
+    past = _typed_inputs(options.past_input, before, "--past-input")
+    if past is None and inputs is not None and before:
         check.notify("took the past inputs to equal the first; if they did not, give --past-input")
-        past = inputs[:1].repeat(model.input_delays, axis=0)
+        past = inputs[:1].repeat(before, axis=0)
     return Start(x0.reshape(rows, -1), inputs, past)
 
 
@@ -126,12 +131,19 @@ def _logged_start(options: argparse.Namespace, models: UncertaintySet, steps: in
         )
     if needed and table.inputs is None:
         raise ValueError(f"{options.data}: the model has inputs; name their columns with --inputs")
-    start = _start_row(options, table, model.lifting.history, steps * logged)
+    # A hidden state can do with a shorter history, though by default it gets a whole one.
+    history = model.lifting.history
+    spare = model.delays + 1 - fewest_rows(model.lifting) if past is None else 0
+    if options.start is not None or len(table.states) <= history + steps * logged:
+        history -= spare
+    start = _start_row(options, table, history, steps * logged)
+    first = 0 if table.run is None else int(np.argmax(table.run == table.run[start]))
+    lacking = min(max(model.lifting.history - (start - first), 0), spare)
     if needed and table.inputs is not None:
         inputs = table.inputs[start : start + steps + model.feedthrough] if logged else inputs
-        past = table.inputs[start - model.input_delays : start] if past is None else past
+        past = table.inputs[start - model.input_delays + lacking : start] if past is None else past
     ahead = rows_of(table, start, start + steps + 1).split()[0].states
-    x0 = table.states[start - model.delays : start + 1]
+    x0 = table.states[start - model.delays + lacking : start + 1]
     return Start(
         x0, inputs, past if model.input_delays else None, ahead if len(ahead) > 1 else None
     )

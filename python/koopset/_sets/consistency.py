@@ -7,6 +7,7 @@ import numpy as np
 from .._base import checks as check
 from .._forecast.calibration import Calibration
 from .._forecast.replay import Replay
+from .._identify.state_space.choice import StateSpaceChoice
 from .._kernels import Kernel
 from .._models.lifting import Lifting, Observer
 from .._models.model import KoopmanModel
@@ -156,8 +157,14 @@ def check_model(model: KoopmanModel) -> None:
             expect(root, "moment_root", d + drives, root.shape[1])
         if fit.mean is not None:
             expect(fit.mean, "mean", d + drives)
+        if isinstance(choice := fit.selection, StateSpaceChoice):
+            expect(choice.entries, "entries", len(choice.entries), kind="i")
+            expect(choice.root, "root", len(choice.entries), choice.root.shape[1])
+            if not ((choice.entries >= 0) & (choice.entries < d * (d + drives))).all():
+                raise ValueError("the covariance's entries are out of range")
         if fit.excerpt is not None:
             _excerpt(fit.excerpt, states, model.n_inputs)
+    repr(model)  # reads what the fit chose
     if model.reduction is not None:
         expect(model.reduction.basis, "basis", model.n_states, states)
         expect(model.reduction.mean, "mean", model.n_states)

@@ -52,6 +52,8 @@ def write_mat(
         "feedthrough": model.feedthrough,
         **others,
     }
+    if model.order:
+        variables |= {"order": float(model.order), "kalman_gain": model.kalman_gain}
     if calibration is not None:
         variables["calibration"] = _struct(calibration)
     with atomic_write(path) as file:
@@ -81,7 +83,7 @@ def state_space(model: KoopmanModel) -> Any:
         model.operator,
         model.operator @ b if model.feedthrough else b,
         c,
-        c @ b * model.feedthrough,
+        c @ b if model.feedthrough else np.zeros((len(c), b.shape[1])),
         model.dt or True,
         inputs=_labels(() if model.lifting.forcing else model.input_names, b.shape[1]),
         outputs=_labels(model.state_names, len(c)),

@@ -85,7 +85,8 @@ def fan(
         ax.fill_between(time, lower, upper, color=BLUE, alpha=alpha, linewidth=0, label=label)
     ax.plot(time, widest.median[:, j], color=BLUE, label="median")
     if measured is not None:
-        ax.plot(time[: len(shown[3])], shown[3], "--", color=INK, linewidth=1.2, label="measured")
+        style = "." if np.isnan(shown[3]).any() else "--"  # a line would hide a lone reading
+        ax.plot(time[: len(shown[3])], shown[3], style, color=INK, linewidth=1.2, label="measured")
     ax.set(xlabel="time" if widest.dt else "step", ylabel=literal(names[j]), ylim=(bottom, top))
     ax.margins(x=0)
     title = f"{widest.diverged} runs diverged" if widest.diverged else None

@@ -133,13 +133,15 @@ def calibrate(
     truncation = truncation_error(model, data)
     moving = moving_channels(data)
     moving |= not moving.any()
-    scores = conformal_scores(model, study.trials, forecasts, errors, truncation, counts, moving)
-    if shortfall := scores.shortfall(level, steps):
-        check.notify(f"the band's coverage is not assured: {shortfall}")
-    mean = float(models.distances.mean())
     histories = None
     if model.order:
         histories = shorter_histories(model, study.trials.starts, study.measured, relift)
+    scores = conformal_scores(
+        model, study.trials, forecasts, errors, truncation, counts, moving, histories
+    )
+    if shortfall := scores.shortfall(level, steps):
+        check.notify(f"the band's coverage is not assured: {shortfall}")
+    mean = float(models.distances.mean())
     calibration = Calibration(study.units, errors, truncation, scores, relift, n, mean, histories)
     share = calibration.model_share
     chosen = {"level": level, "steps": steps, "model_share": share}

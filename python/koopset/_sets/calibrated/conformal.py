@@ -6,7 +6,7 @@ from ..._data.runs import Data
 from ..._forecast.calibration import Scores, Sides, deviations, usual_deviation
 from ..._forecast.error_model import ErrorModel
 from ..._forecast.fields import Field, left_out
-from ..._forecast.histories import Histories, reading_ages
+from ..._forecast.histories import Histories, fewest_rows, reading_ages
 from ..._forecast.spread import Forecasts
 from ..._models.model import KoopmanModel
 from ..._models.rollout import rollout
@@ -20,7 +20,6 @@ _SNAPSHOTS = 400
 # At least a hair, so that rounding cannot put an exact model's data outside its band.
 _LEAST_FACTOR, _MOST_FACTOR = 1e-2, 1e100
 _LENGTHS, _HISTORY_TRIALS = 10, 600  # of the shorter histories that are tried
-_COMMON = 0.9  # of the starts, whose last reading is no older than the common age
 _TAILS = 0.1  # the share of the errors, the largest, in which a skew is sought
 _BLOCKS, _SIGNIFICANT = 12, 3.1  # Student's t at 1%, for that many stretches of the log
 _NARROWEST = 0.2  # side of a band on whole paths, over the other side
@@ -40,11 +39,10 @@ def shorter_histories(
     model: KoopmanModel, starts: Starts, measured: np.ndarray, relift: bool
 ) -> Histories:
     """Makes some of the forecasts again, with the oldest rows of their histories left out."""
-    window, lifting = starts.states.shape[1], model.lifting
+    least, window = fewest_rows(model.lifting), starts.states.shape[1]
     read = float((~np.isnan(starts.states)).any(axis=2).mean())
-    ages = np.quantile(reading_ages(starts.states), _COMMON, axis=0, method="higher")
+    ages = np.quantile(reading_ages(starts.states), 0.5, axis=0, method="higher")
     some = np.random.default_rng(0).permutation(len(starts))[:_HISTORY_TRIALS]
-    least = min(-(-lifting.fresh // lifting.states), window)
     lengths = np.unique(np.geomspace(least, window, _LENGTHS).round().astype(int))
     errors = []
     for skipped in window - lengths:
@@ -63,6 +61,7 @@ def conformal_scores(
     truncation: np.ndarray | None,
     counts: np.ndarray,
     moving: np.ndarray,
+    histories: Histories | None,
 ) -> Scores:
     """``counts`` is how many forecasts each run of the validation data holds."""
     field, steps = Field.whole(model), trials.starts.steps
@@ -72,7 +71,11 @@ def conformal_scores(
     signed, plain, extremes = [], [], []
     for part, measured in trials.batches():
         misses = measured[:, 1:] - field.values(forecasts.nominal[part])
-        ratios = misses / deviations(errors, truncation, field, forecasts[part], measured[:, 0])[0]
+        widening = None
+        if histories:
+            widening = histories.widening(trials.starts.states[part], errors.scale, steps)
+        total, _ = deviations(errors, truncation, field, forecasts[part], measured[:, 0], widening)
+        ratios = misses / total
         signed.append(ratios[..., some])
         plain.append(np.abs(misses[..., some]) / usual)
         worst = [

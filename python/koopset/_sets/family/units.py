@@ -16,7 +16,6 @@ from ..coordinates import channel_difference, coordinate_difference, require_sha
 from .alignment import aligned, following, own_runs
 
 _HORIZON = 80
-_PERSISTENCE = 10  # steps for which a unit's difference from the mean pushes its state one way
 
 
 class Family(NamedTuple):
@@ -46,7 +45,7 @@ def with_common_filter(model: KoopmanModel, units: list[KoopmanModel]) -> Koopma
     fit, observer, order = model.statistics, model.lifting.observer, model.order
     assert fit is not None and fit.mean is not None and observer is not None
     pushes = np.hstack([(plant(unit) - plant(model))[:order] @ fit.initial for unit in units])
-    stray = factor(pushes @ pushes.T * _PERSISTENCE / len(units))
+    stray = factor(pushes @ pushes.T / len(units))
     lifting = replace(model.lifting, observer=replace(observer, mean=fit.mean[:order]))
     spread = fit.initial[:order]
     if lifting.constant:

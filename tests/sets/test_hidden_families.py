@@ -1,0 +1,94 @@
+"""Families of state-space models, each fitted in a basis of its own."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import signal
+
+import koopset as ks
+from koopset._models.linearisation import linearise
+from koopset._sets.family.units import as_family
+
+FREQUENCIES = np.linspace(0.01, 3, 30)
+
+
+def spring(random):
+    stiffness, damping, gain = random.uniform(0.8, 1.2, 3) * [1, 0.3, 1]
+    return signal.lti([gain], [1, damping, stiffness]).to_ss().to_discrete(0.4)
+
+
+def in_any_basis(system, random):
+    t = random.normal(size=system.A.shape) * 10 ** random.uniform(-2, 2, (len(system.A), 1))
+    back = np.linalg.inv(t)
+    mixed = signal.dlti(t @ system.A @ back, t @ system.B, system.C @ back, system.D, dt=system.dt)
+    return ks.as_model(mixed, outputs=True)
+
+
+def log(system, random, rows=600, noise=0.02):
+    u = random.normal(size=(rows // 3, 1)).repeat(3, axis=0)
+    clean = signal.dlsim(system, u)[1]
+    return clean + random.normal(0, noise, clean.shape), u, clean
+
+
+def coverage(models, systems, random, steps=20):
+    """Of the true outputs of other units, and the band's width over the spread of those outputs."""
+    model, inside, widths = models.model, [], []
+    for system in systems:
+        (y, u, clean), now = log(system, random, 150), 100
+        x0, past = y[now - model.delays : now + 1], u[now - model.input_delays : now]
+        band, truth = models.predict(x0, steps, u[now:], past_inputs=past), clean[now:][: steps + 1]
+        inside.append(((band.lower <= truth) & (truth <= band.upper))[1:])
+        widths.append([(band.upper - band.lower)[1:], 2 * np.abs(truth - band.median)[1:]])
+    width, miss = np.swapaxes(widths, 0, 1)
+    return np.mean(inside), width.mean() / np.quantile(miss, 0.9, axis=0).mean()
+
+
+@pytest.mark.parametrize("outputs", [1, 2, 4])
+def test_every_unit_keeps_its_response_whatever_its_order_and_feedthrough(outputs):
+    random, fits = np.random.default_rng(0), []
+    for order, direct in [(2, 0), (3, 1), (1, 0), (3, 0)]:
+        a = np.diag(random.uniform(0.3, 0.9, order))
+        b, c, d = (random.normal(size=s) for s in [(order, 2), (outputs, order), (outputs, 2)])
+        fits.append(in_any_basis(signal.dlti(a, b, c, direct * d, dt=1), random))
+    units = as_family(fits).units
+    for fit, unit in zip(fits, units, strict=True):
+        assert unit.lifting is units[0].lifting
+        wanted = linearise(fit).response(FREQUENCIES)
+        assert_allclose(linearise(unit).response(FREQUENCIES), wanted, atol=1e-7)
+
+
+def test_the_units_bases_do_not_matter():
+    systems = [spring(np.random.default_rng(seed)) for seed in range(5)]
+    poles = []
+    for random in map(np.random.default_rng, (1, 2)):
+        models = ks.sample_family([in_any_basis(s, random) for s in systems], 20, seed=0)
+        poles.append(np.sort(np.linalg.eigvals(models.nominal)))
+    wanted = np.exp(np.mean([np.log(np.sort(np.linalg.eigvals(s.A))) for s in systems], axis=0))
+    assert_allclose(poles, [wanted, wanted], atol=3e-3)
+
+
+def test_bands_from_separate_fits_cover_other_units():
+    random, scores = np.random.default_rng(0), []
+    for _ in range(3):
+        fits = [ks.fit(*log(spring(random), random)[:2], order=2, linear=True) for _ in range(6)]
+        models = ks.sample_family(fits, 150, seed=0)
+        scores.append(coverage(models, [spring(random) for _ in range(30)], random))
+    covered, width = np.mean(scores, axis=0)
+    assert covered > 0.85 and width < 2
+
+
+def test_offsets_and_dead_times_may_differ_and_the_set_saves(tmp_path):
+    random, fits = np.random.default_rng(0), []
+    for dead_time, offset in [(0, 300), (4, 301), (6, 299)]:
+        y, u, _ = log(spring(random), random)
+        fits.append(ks.fit(y[: len(y) - dead_time] + offset, u[dead_time:], order=2, linear=True))
+    assert len({fit.lifting.stored for fit in fits}) > 1
+    for fit, unit in zip(fits, as_family(fits).units, strict=True):
+        wanted = linearise(fit).response(FREQUENCIES)
+        assert_allclose(linearise(unit).response(FREQUENCIES), wanted, atol=1e-7)
+        rests = [
+            m.simulate([300] * 49, 400, [0] * 401, past_inputs=[0] * 48)[-1] for m in (fit, unit)
+        ]
+        assert_allclose(*rests, atol=1e-6)
+    ks.sample_family(fits, 20, seed=0).save(tmp_path / "set.npz")
+    assert np.isfinite(ks.load(tmp_path / "set.npz").mismatch).all()
