@@ -31,6 +31,7 @@ class Generator:
         """The plants for a stack of factors on the rows, and one on the columns."""
         from scipy.linalg import expm
 
+        left = np.pad(left, ((0, 0), (0, len(self.matrix) - len(self.plant))))
         change = expm(left[:, :, None] * self.matrix * right[:, None]) - expm(self.matrix)
         return self.plant + change[:, : len(self.plant)]
 

@@ -1,27 +1,37 @@
-"""Robust control on a set of models: min-max and scenario MPC, and analysis of a given controller.
+"""Robust control on a set of models: linear designs and their review, and min-max MPC.
 
-controller = koopset.control.MPC(models, 20, koopset.control.Cost(state=1, input=0.01))
-u = controller.plan(x, reference).input
+controller = koopset.control.robust_lqg(model, koopset.control.Cost(state=1, input=0.01))
+u = controller.step(measured, reference)
 """
 
 from ._analysis import Stability, sequence_costs, stability
+from ._controller.base import Controller
 from ._controller.feedback import Feedback
+from ._controller.output_feedback import OutputFeedback
 from ._cost import Cost
+from ._design.lqg import robust_lqg
 from ._design.lqr import robust_lqr
 from ._loop import ClosedLoop, simulate
 from ._mpc.controller import MPC
 from ._mpc.plan import Plan
 from ._mpc.program import SolverError
+from ._review import Review, ReviewWarning, review
 from ._scenarios import scenario_count
 
 __all__ = [
     "MPC",
     "ClosedLoop",
+    "Controller",
     "Cost",
     "Feedback",
+    "OutputFeedback",
     "Plan",
+    "Review",
+    "ReviewWarning",
     "SolverError",
     "Stability",
+    "review",
+    "robust_lqg",
     "robust_lqr",
     "scenario_count",
     "sequence_costs",

@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from .._base import checks as check
 from .._data import by_name, is_labelled
+from .._models.lifting import Role
 from .._models.model import KoopmanModel
 from .._models.rollout import forecast
 from .._models.starts import as_inputs
 from .._sets.uncertainty_set import UncertaintySet
 from ._cost import Cost, as_reference, as_roots
-from ._scenarios import Scenarios, as_scenarios
+from ._scenarios import as_scenarios
 from ._signals import applied_inputs
 
 Models = KoopmanModel | UncertaintySet | Sequence[KoopmanModel]
@@ -95,19 +96,12 @@ def stability(models: Models, gain: ArrayLike) -> Stability:
         )
     if matrix.shape != shapes[0] or is_labelled(gain):
         matrix = matrix @ model.output_matrix
-    moving = ~constants(pool)
+    moving = model.lifting.roles != Role.CONSTANT
     with np.errstate(over="ignore", invalid="ignore"):
         closed = (pool.operators - pool.input_matrices @ matrix)[:, moving][:, :, moving]
     if not np.isfinite(closed).all():
         raise ValueError("gain is so large that K - B gain overflows; check its units")
     return Stability(np.abs(np.linalg.eigvals(closed)).max(axis=1))
-
-
-def constants(pool: Scenarios) -> np.ndarray:
-    """The observables that no model changes. A state that stays put is a real marginal mode."""
-    rows = np.concatenate([pool.operators, pool.input_matrices], axis=2)
-    held = (np.abs(rows - np.eye(*rows.shape[1:])) <= _ROUNDING).all(axis=(0, 2))
-    return held & ~pool.model.lifting.decoder.any(axis=0)
 
 
 def sequence_costs(

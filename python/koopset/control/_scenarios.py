@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._models.model import KoopmanModel
+from .._sets.coordinates import require_shared_coordinates
 from .._sets.uncertainty_set import UncertaintySet
 
 
@@ -25,6 +26,11 @@ class Scenarios:
         operators = np.array([model.operator for model in models])
         return cls(models[0], operators, np.array([model.input_matrix for model in models]))
 
+    @property
+    def plants(self) -> np.ndarray:
+        """The stack of [K B]."""
+        return np.concatenate([self.operators, self.input_matrices], axis=2)
+
     def __len__(self) -> int:
         return len(self.operators)
 
@@ -33,12 +39,7 @@ def as_scenarios(models: Any) -> Scenarios:
     """A set, a list of models whose first is the nominal, or one model as a set of one."""
     if isinstance(models, list | tuple) and models:
         members = [as_scenarios(_one(member)).model for member in models]
-        forms = {(m.operator.shape, m.state_names, m.input_names, m.delays) for m in members}
-        if len(forms) > 1 or len({f"{m.dt:.6g}" for m in members if m.dt}) > 1:
-            raise ValueError(
-                "models must share their observables, channels and dt; fit the others with "
-                "models[0].refit(...)"
-            )
+        require_shared_coordinates(members)
         return Scenarios.of(*members)
     if not isinstance(models, UncertaintySet | KoopmanModel):
         raise TypeError(

@@ -275,6 +275,3 @@ class Feedback(LinearController):
 
     def _target(self, reference: ArrayLike | None) -> np.ndarray:
         return as_reference(reference, 0, self.model.n_states, names=self.model.state_names)[0]
-
-
-Score = Performance  # until the design has moved to the new name

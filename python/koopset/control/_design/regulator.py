@@ -1,6 +1,6 @@
 """A model and a cost as a linear-quadratic problem: what moves, what is weighed, where it rests."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +9,16 @@ import numpy as np
 from ..._base import checks as check
 from ..._data import by_name
 from ..._linear.gramians import factor, responses
-from ..._linear.riccati import Optimum, balancing, checked_optimum, closed, rescaled
-from ..._sets.kernel import augmented
-from .._analysis import constants
+from ..._linear.riccati import Optimum, checked_optimum, closed
+from ..._linear.system import LinearSystem
+from ..._models.dynamics import plant
+from ..._models.lifting import Role
+from ..._models.model import KoopmanModel
+from ..._sets.drift.moving import MovingPart
+from .._controller.steady import SteadyStates, steady_states
 from .._cost import Cost, as_roots
-from .._scenarios import Scenarios
-from .observables import data_moments, linearising, observable_names
 
-_RANK = 1e-9
+LEAK = 1e-3  # of a drift in a step: a design needs every mode that it cannot reach to decay
 _SHAKEN = 2000  # steps
 _INTEGRAL_TIME = 3  # in units of the time that the plain regulator takes to reach a set point
 _FLOOR = 1e-6  # of the cost, spread over all starts, so that no mode goes unexcited
@@ -24,53 +26,70 @@ _FLOOR = 1e-6  # of the cost, spread over all starts, so that no mode goes unexc
 
 @dataclass(frozen=True, eq=False)
 class Rest:
-    """The equilibrium [z; u] nearest to a reference r is ``base + slope @ r``."""
+    """The equilibrium [z; u] for a reference r and disturbances d is ``base + slope @ [r; d]``."""
 
     base: np.ndarray
     slope: np.ndarray
-    errors: np.ndarray  # maps x − r to the parts of it that a steady input can remove
+
+
+def integrands(integral: Any, steady: SteadyStates, cost_to_go: np.ndarray) -> np.ndarray:
+    """E, where the integrals obey s⁺ = s + E (y − r) and cost |s|²."""
+    errors = steady.errors
+    if isinstance(integral, bool | np.bool_) and not integral:
+        return errors[:0]
+    if not len(errors):
+        raise ValueError(
+            "integral is set, but no steady input moves a state that cost weights; "
+            "weight the states that are to reach a set point"
+        )
+    if not isinstance(integral, bool | np.bool_):
+        return errors / check.number(integral, "integral, unless True or False,", "[1, 1e6]")
+    steps = steady.slope[: len(cost_to_go), : errors.shape[1]] @ np.linalg.pinv(errors)
+    lasts = np.trace(steps.T @ cost_to_go @ steps) / len(errors)
+    return errors / (_INTEGRAL_TIME * lasts)
 
 
 class Regulator:
-    """Its state is the observables that move, then any integrals, then any previous input."""
+    """Its state is the observables that move, then any integrals, then any previous input.
 
-    def __init__(self, pool: Scenarios, cost: Cost, integral: Any = False) -> None:
+    An input that is not ``chosen`` has no effect here and a unit weight, so it gets no gain.
+    """
+
+    def __init__(self, model: KoopmanModel, cost: Cost, chosen: np.ndarray, integral: Any) -> None:
         from scipy.linalg import block_diag
 
-        self.model = model = pool.model
-        self.roots = roots = as_roots(cost, model)
-        self.constant = constants(pool)
-        self.fold = linearising(model, self.constant)
-        self.moving = ~self.constant & (np.diag(self.fold)[: len(self.constant)] == 1)
-        self.kept = np.append(self.moving, np.ones(model.n_inputs, dtype=bool))
-        self.plant = self._rows(augmented(model)[: len(self.moving)])[:, self.kept]
-        self.output = model.output_matrix[:, self.moving]
-        self.seen = roots.state @ self.output
-        if not self.seen.any():
+        self.part = part = MovingPart(model)
+        self.model, self.moving, self.constant = model, part.moving, part.constant
+        self.chosen, self.roots = chosen, as_roots(cost, model, chosen)
+        drifts = np.pad(model.lifting.roles == Role.DRIFT, (0, model.n_inputs))
+        self.fold = part.fold * (1 - LEAK * drifts)
+        size, reading = len(part.plant), model.output_matrix @ self.fold[: len(self.moving)]
+        self.output = reading[:, part.kept][:, :size]
+        seen, effort = self.roots.state @ self.output, self.roots.input
+        if not seen.any():
             raise ValueError("cost has no weight on any state; give one, as in Cost(state=1)")
-        self.weight = block_diag(self.seen.T @ self.seen, roots.input.T @ roots.input)
-        self.mean, self.deviations = data_moments(model, self.kept, self.constant)
-        sizes = None if self.deviations is None else np.linalg.norm(self.deviations, axis=1)
-        names = np.array(observable_names(model))[self.moving]
-        self.plain = checked_optimum(self.plant, self.weight, list(names), sizes)
-        self.integrands = self._integrands(integral)
-        self.remembered = model.n_inputs if len(roots.rate) else 0
+        self.weight = block_diag(seen.T @ seen, effort.T @ effort + np.diag(~chosen))
+        self.plant = self._rows(plant(model))
+        self._names = list(np.array(_observable_names(model))[self.moving])
+        sizes = None if part.deviations is None else part.sizes
+        self.plain = checked_optimum(self.plant, self.weight, self._names, sizes)
+
+        # The constant is one more disturbance, and the outputs' offset shifts the reference.
+        ones, outputs = np.pad(self.constant, (0, model.n_inputs)), model.n_states
+        rows = plant(model)[self.moving] @ self.fold
+        a, b = np.hsplit(np.column_stack([rows[:, part.kept], rows @ ones]), [size])
+        system = LinearSystem(a, b, self.output, np.zeros((outputs, len(b.T))))
+        roots = replace(self.roots, input=np.pad(effort, ((0, 0), (0, 1))))
+        steady = steady_states(system, roots, np.append(chosen, False))
+        slope, offset = steady.slope[:-1], model.output_offset + reading @ ones
+        self.rest = Rest(slope[:, -1] - slope[:, :outputs] @ offset, slope[:, :-1])
+        self.integrands = integrands(integral, steady, self.plain.cost_to_go)
+        self.remembered = model.n_inputs if len(self.roots.rate) else 0
 
     def _rows(self, plants: np.ndarray) -> np.ndarray:
-        return plants[..., self.moving, :] @ self.fold
-
-    @cached_property
-    def measured(self) -> np.ndarray:
-        """A mask of the moving observables that the state is read from."""
-        return np.count_nonzero(self.output, axis=0) > 0
-
-    @cached_property
-    def sources(self) -> np.ndarray:
-        """The column of [z; u] whose past value each observable merely stores, or −1."""
-        column = np.abs(self.plant).argmax(axis=1)
-        stores = (np.count_nonzero(self.plant, axis=1) == 1) & (self.plant.sum(axis=1) == 1)
-        stores &= column != np.arange(len(column))
-        return np.where(stores & ~stores[self.measured].all(), column, -1)
+        """[A B] from [K B]."""
+        acting = np.append(np.ones(len(self.moving)), self.chosen)
+        return plants[..., self.moving, :] @ (self.fold * acting)[:, self.part.kept]
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -81,58 +100,25 @@ class Regulator:
         # What the inputs cannot shake gets the size at which it costs as much as their noise.
         price = np.where(np.diag(to_go) > 0, np.diag(to_go), np.inf)
         squares = np.square(np.vstack([moves, gain @ moves])).sum(axis=1)
-        squares += np.append(1 / price, np.diag(noise))
-        for row in np.tile(np.flatnonzero(self.sources >= 0), len(price)):
-            squares[row] = squares[self.sources[row]]  # a lag that nothing reads has no price
-        return np.sqrt(np.where(squares > 0, squares, 1))
+        return self.part.shared(np.sqrt(squares + np.append(1 / price, np.diag(noise))))
 
     @cached_property
-    def rest(self) -> Rest:
-        """Of the nominal's equilibria, those of least state cost, and of these the cheapest."""
-        size, model, scale = len(self.plant), self.model, balancing(self.plant, self.weight)
-        ones = np.pad(self.constant, (0, model.n_inputs))
-        drift = self._rows(augmented(model)[: len(self.moving)]) @ ones / scale[:size]
-        offset = model.output_offset + model.output_matrix @ self.constant
-        left, values, right = np.linalg.svd(rescaled(self.plant, scale) - np.eye(*self.plant.shape))
-        one = -scale * (drift @ left / values @ right[:size])
-        others = (right[size:] * scale).T
+    def missed(self) -> np.ndarray | None:
+        """The share of an error in the whole state's forecast that a reading leaves, if any."""
+        if (observer := self.model.lifting.observer) is None:
+            return None
+        order, missed = len(observer.mean), np.zeros((len(self.whole_plant),) * 2)
+        seen = (self.model.lifting.decoder @ self.fold[: len(self.moving)])[:, :order]
+        missed[:order, :order] = np.eye(order) - observer.correction @ seen
+        return missed
 
-        left, values, right = np.linalg.svd(
-            self.seen @ others[:size], len(self.seen) < len(others.T)
-        )
-        rank = np.count_nonzero(values > _RANK * np.linalg.norm(self.seen * scale[:size]))
-        errors = (self.roots.state.T @ left[:, :rank]).T
-        steered, idle = others @ right[:rank].T / values[:rank], others @ right[rank:].T
-        effort = self.roots.input @ np.eye(len(scale))[size:]
-        cheapest = np.eye(len(scale))
-        if idle.size and effort.size:
-            effort = np.vstack([effort, _RANK * np.diag(1 / scale)])
-            cheapest -= idle @ np.linalg.pinv(effort @ idle) @ effort
-        base = one - steered @ errors @ (self.output @ one[:size] + offset)
-        return Rest(cheapest @ base, cheapest @ steered @ errors, errors)
-
-    def _integrands(self, integral: Any) -> np.ndarray:
-        """E, where the integrals obey s⁺ = s + E (x − r) and cost |s|²."""
-        if isinstance(integral, bool | np.bool_) and not integral:
-            return np.empty((0, self.model.n_states))
-        if not len(errors := self.rest.errors):
-            raise ValueError(
-                "integral is set, but no steady input moves a state that cost weights; "
-                "weight the states that are to reach a set point"
-            )
-        if not isinstance(integral, bool | np.bool_):
-            return errors / check.number(integral, "integral, unless True or False,", "[1, 1e6]")
-        steps = self.rest.slope[: len(self.plant)] @ np.linalg.pinv(errors)
-        lasts = np.trace(steps.T @ self.plain.cost_to_go @ steps) / len(errors)
-        return errors / (_INTEGRAL_TIME * lasts)
-
-    def extended(self, operators: np.ndarray, input_matrices: np.ndarray) -> np.ndarray:
-        """A stack of [A B] on the regulator's whole state."""
+    def extended(self, stack: np.ndarray) -> np.ndarray:
+        """A stack of [K B] as a stack of [A B] on the regulator's whole state."""
         size, inputs = len(self.plant), self.model.n_inputs
         integrals = slice(size, size + len(self.integrands))
         whole = integrals.stop + self.remembered
-        plants = np.zeros((len(operators), whole, whole + inputs))
-        rows = self._rows(np.concatenate([operators, input_matrices], axis=2))[:, :, self.kept]
+        plants = np.zeros((len(stack), whole, whole + inputs))
+        rows = self._rows(stack)
         plants[:, :size, :size], plants[:, :size, whole:] = rows[:, :, :size], rows[:, :, size:]
         plants[:, integrals, :size] = self.integrands @ self.output
         plants[:, integrals, integrals] = np.eye(len(self.integrands))
@@ -141,8 +127,7 @@ class Regulator:
 
     @cached_property
     def whole_plant(self) -> np.ndarray:
-        assert self.model.input_matrix is not None
-        return self.extended(self.model.operator[None], self.model.input_matrix[None])[0]
+        return self.extended(plant(self.model)[None])[0]
 
     @cached_property
     def whole_weight(self) -> np.ndarray:
@@ -162,13 +147,13 @@ class Regulator:
         added = len(self.whole_plant) - len(self.plant)
         if not added:
             return self.plain
-        names = [*np.array(observable_names(self.model))[self.moving], *["its memory"] * added]
+        names = [*self._names, *["its memory"] * added]
         return checked_optimum(self.whole_plant, self.whole_weight, names)
 
     def covariance(self, initial: Any) -> np.ndarray:
         """Of the whole state at the start."""
         size, to_go = len(self.plant), self.best.cost_to_go
-        root = np.diag(self.sizes) if self.deviations is None else self.deviations
+        root = np.diag(self.sizes) if self.part.deviations is None else self.part.deviations
         start = root[:size] @ root[:size].T
         start = start if initial is None else self._given(initial, start)
         level = np.sum(start * to_go[:size, :size])
@@ -205,3 +190,11 @@ class Regulator:
         spread = np.sqrt(np.einsum("ij,ij->i", joint, self.output)).clip(1e-150)[:, None]
         lift = (joint / spread).T @ np.linalg.pinv(joint / spread @ (self.output / spread).T)
         return lift @ (matrix / spread / spread.T) @ lift.T
+
+
+def _observable_names(model: KoopmanModel) -> list[str]:
+    """A state's name where an observable is that state, and else z0, z1, …."""
+    lifting, present = model.lifting, model.state_names
+    if lifting.observer or model.reduction:
+        present = ()
+    return [present[s] if 0 <= s < len(present) else f"z{k}" for k, s in enumerate(lifting.sources)]

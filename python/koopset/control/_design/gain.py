@@ -14,11 +14,14 @@ _ROUGH_STEPS = 64  # of the responses that give coordinates in which doubling is
 _ROUNDING = 1e-14
 
 
-class StateFeedback:
+class GainCosts:
     """J = E Σ [z; u]ᵀ weight [z; u] from a random start, over the nominal's optimum.
 
     It works in coordinates in which the nominal's J has a unit Hessian at its optimum, so that
     nothing depends on units.
+
+    A gain on a hidden state meets the nominal's estimate of it, z − missed ε. The error ε of that
+    estimator's forecast obeys ε⁺ = A₀ missed ε + ([A B] − [A₀ B₀]) [z; u], and joins the loop.
     """
 
     def __init__(
@@ -27,6 +30,7 @@ class StateFeedback:
         best: Optimum,
         weight: np.ndarray,
         initial: np.ndarray,
+        missed: np.ndarray | None,
         threads: int,
     ) -> None:
         from scipy.linalg import block_diag
@@ -41,7 +45,8 @@ class StateFeedback:
         self._basis = block_diag(self._states, self._inputs)
         self._weight = self._basis.T @ weight @ self._basis / level
         self._start = self._whiten @ factor(initial)
-        self._nominal, self._threads = nominal, threads
+        self._missed = None if missed is None else self._whiten @ missed @ self._states
+        self._nominal, self._threads = self._whiten @ nominal @ self._basis, threads
         self._settings = SearchSettings(
             cap=_CAP,
             margin=_MARGIN * (1 - radii(loop)),
@@ -58,8 +63,9 @@ class StateFeedback:
         return self._loops(plants).costs(-inside, self._threads)
 
     def robust_gain(self, plants: np.ndarray) -> np.ndarray:
-        first, nominal = self._whiten @ np.stack([plants[0], self._nominal]) @ self._basis
-        if (plants == plants[0]).all() and (best := optimum(first, self._weight)):
+        first, nominal = self._whiten @ plants[0] @ self._basis, self._nominal
+        exact = self._missed is None or (first == nominal).all()
+        if exact and (plants == plants[0]).all() and (best := optimum(first, self._weight)):
             return self._inputs @ best.gain @ self._whiten
         # Gentler gains than LQR's start with more of the set stable, if its plants are.
         effort = np.diag(np.arange(nominal.shape[1]) >= len(nominal))
@@ -72,9 +78,17 @@ class StateFeedback:
         count, size = plants.shape[:2]
         values, vectors = np.linalg.eigh(self._weight)
         root = (vectors * np.sqrt(values.clip(0)))[:, values > _ROUNDING * values[-1]].T
-        rows = np.concatenate(
-            [self._whiten @ plants @ self._basis, np.broadcast_to(root, (count, *root.shape))], 1
+        plants = self._whiten @ plants @ self._basis
+        rows = [plants, np.broadcast_to(root, (count, *root.shape))]
+        states = size if self._missed is None else 2 * size
+        whole, reading = (
+            np.zeros((count, states + len(root), states + size)),
+            np.eye(size, states + size),
         )
-        whole = np.zeros((count, size + len(root), 2 * size))
-        whole[:, :, :size], whole[:, :size, size:] = rows[:, :, :size], self._start
-        return Loops(size, whole, rows[:, :, size:], np.eye(size, 2 * size)[None])
+        if self._missed is not None:
+            rows.insert(1, plants - self._nominal)
+            whole[:, size:states, size:states] = self._nominal[:, :size] @ self._missed
+            reading[:, size:states] = -self._missed
+        whole[:, :, :size], entry = np.split(np.concatenate(rows, axis=1), [size], axis=2)
+        whole[:, :size, states:] = self._start
+        return Loops(states, whole, entry, reading[None])

@@ -1,4 +1,9 @@
-"""Coordinates in which a plant's entries are like physical rates and couplings."""
+"""Physical errors of a plant [A B], as factors on its entries in continuous time.
+
+A mass that is off scales a row, and a gain or a stiffness scales a column. Such errors are free of
+units and of the sample time, and keep a zero where it is. They need coordinates in which the
+entries are like physical rates and couplings. Where those are unknown, a staircase form stands in.
+"""
 
 import numpy as np
 
@@ -13,21 +18,29 @@ _MIXED, _WILD = 1.5, 4
 _STILL = 1e-3  # a rate that is not worth the name
 
 
-def physical_form(plant: np.ndarray, readout: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """[A B] and C, with the outputs as the state if they are fit for that, and else as a ladder."""
-    if len(readout) == len(plant) and np.linalg.cond(readout) < _DISTINCT:
-        plant, readout = _in_basis(plant, np.linalg.inv(readout)), np.eye(len(plant))
-        basis = _unmixed(plant)
-    else:
-        basis = _ladder(plant)
-    return _in_basis(plant, basis), readout @ basis
+def scaling_change(
+    plant: np.ndarray, basis: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """The change of [A B] for each of a stack of factors that act in the coordinates ``basis``."""
+    order, inside = len(plant), _in_basis(plant, basis)
+    change = basis @ (Generator(inside).scaled(rows, columns) - inside)
+    change[:, :, :order] = change[:, :, :order] @ np.linalg.inv(basis)
+    return change
+
+
+def physical_basis(plant: np.ndarray, readout: np.ndarray) -> np.ndarray:
+    """The outputs ``readout @ x`` if they are fit to be the state, and else a staircase."""
+    if len(readout) != len(plant) or np.linalg.cond(readout) > _DISTINCT:
+        return staircase(plant)
+    outputs = np.linalg.inv(readout)
+    return outputs @ _unmixed(_in_basis(plant, outputs))
 
 
 def _unmixed(plant: np.ndarray) -> np.ndarray:
     """The identity, unless the coordinates mix the physical ones.
 
     In a mixture, large entries cancel, and an error in each would make a plant of another kind.
-    Then a ladder serves. Where that is wild too, the Schur basis has nothing that cancels.
+    Then a staircase serves. Where that is wild too, the Schur basis has nothing that cancels.
     """
     from scipy.linalg import schur
 
@@ -36,9 +49,9 @@ def _unmixed(plant: np.ndarray) -> np.ndarray:
     reach, fastest = radii(np.abs(rates)), radii(rates) + _STILL
     if reach <= _MIXED * fastest:
         return np.eye(order)
-    if plant[:, order:].any() and np.linalg.cond(basis := _ladder(plant)) < _DISTINCT:
-        rungs = radii(np.abs(np.linalg.solve(basis, rates @ basis)))
-        if rungs < min(reach, _WILD * fastest):
+    if plant[:, order:].any() and np.linalg.cond(basis := staircase(plant)) < _DISTINCT:
+        steps = radii(np.abs(np.linalg.solve(basis, rates @ basis)))
+        if steps < min(reach, _WILD * fastest):
             return basis
     return np.eye(order) if reach < _WILD * fastest else schur(rates)[1]
 
@@ -48,7 +61,7 @@ def _in_basis(plant: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return np.linalg.solve(basis, np.hstack([plant[:, :order] @ basis, plant[:, order:]]))
 
 
-def _ladder(plant: np.ndarray) -> np.ndarray:
+def staircase(plant: np.ndarray) -> np.ndarray:
     """The basis in which the inputs drive the first states, and each state the next.
 
     That is the Hessenberg form under a unit controllability Gramian. For a lightly damped plant

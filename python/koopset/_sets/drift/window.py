@@ -7,8 +7,8 @@ each variant becomes the recursion that has those modes and the same other ones.
 
 import numpy as np
 
-from ..._linear.rates import Generator, has_rate
-from .ladder import physical_form
+from ..._linear.rates import has_rate
+from .physical import physical_basis, scaling_change
 
 _STRONG = 0.1  # a mode with this share of the outputs is the plant's
 _CLEAR = 5  # and so is one that stands this many times above the noise's modes,
@@ -41,8 +41,8 @@ def varied_recursion(
     if not order:
         return np.tile(a, (count, 1, 1, 1)), b * gains
 
-    plant, readout = physical_form(into @ np.hstack([companion @ back, entry]), back[:outputs])
-    plants = Generator(plant).scaled(left, right)
+    plant, readout = into @ np.hstack([companion @ back, entry]), back[:outputs]
+    plants = plant + scaling_change(plant, physical_basis(plant, readout), left[:, :order], right)
     views = [np.tile(readout, (count, 1, 1))]
     for _ in range(lags):
         views.append(views[-1] @ plants[:, :, :order])

@@ -1,0 +1,1 @@
+"""Plants that have drifted from a model: `sample_drift`."""

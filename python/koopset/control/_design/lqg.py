@@ -1,0 +1,132 @@
+"""One dynamic controller for a whole set of models."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from ..._adapters import as_model, is_foreign
+from ..._base import checks as check
+from ..._identify.fit import fit
+from ..._models.model import KoopmanModel
+from ..._sets.uncertainty_set import UncertaintySet
+from .._bounds import Bounds
+from .._controller.actuators import as_actuators
+from .._controller.output_feedback import OutputFeedback, as_servo
+from .._cost import Cost, as_roots
+from .._scenarios import as_scenarios
+from .reduction import ReducedPlant
+from .sets import DesignSets, nominal_of
+from .synthesis import Synthesis
+
+
+def robust_lqg(
+    models: Any,
+    cost: Cost,
+    *,
+    integral: bool | float = False,
+    input_bounds: Bounds = None,
+    rate_bounds: Bounds = None,
+    disturbances: Any = None,
+    spread: float | None = None,
+    scenarios: int | None = None,
+    validation: UncertaintySet | Sequence[KoopmanModel] | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+) -> OutputFeedback:
+    """Design one dynamic controller, from noisy outputs, that holds a whole set of plants.
+
+    The controller has about the model's order. From LQG, all its matrices are moved to minimise
+    the mean over the plants of J / (J + c), where J is the stationary cost under the noise that
+    the fit found and a small load at the inputs, and c is a large multiple of a typical J. An
+    unstable plant counts as 1. Where the plants are all alike, the result is LQG.
+
+    Parameters
+    ----------
+    models
+        A model, a set, a list of models, or a discrete python-control system with its C and D.
+        About one model it draws `sample_drift`. A model with delays or nonlinear observables is
+        first refitted as a linear state-space model, from the log that it keeps, or else reduced.
+    cost
+        A `Cost`, whose ``state`` weighs the measured outputs. Its ``terminal`` plays no part.
+    integral
+        True adds integral action, which removes the steady error that a load or a mismatch leaves.
+        A number is its time in steps: the error summed over that long counts as much as the error.
+    input_bounds, rate_bounds
+        (lower, upper) on the input and on its change in a step, each a number or one for each
+        input. The controller keeps to them without winding up. They play no part in the design.
+    disturbances
+        The inputs that are measured and not set, as in `MPC`. They are fed forward.
+    spread
+        For one model, as in `sample_drift`. At 0 the controller is nominal LQG.
+    scenarios, validation
+        As in `robust_lqr`.
+    seed, threads
+        As in `sample`. The result does not depend on ``threads``.
+
+    Returns
+    -------
+    OutputFeedback
+        Call its ``step`` once a sample. Its ``model`` is the one that it was designed about.
+
+    Raises
+    ------
+    ValueError
+        If no controller can stabilise the nominal model. The message names the mode.
+
+    Warns
+    -----
+    ReviewWarning
+        If the controller fails its `review`.
+
+    Examples
+    --------
+    >>> model, cost = ks.KoopmanModel([[0.9]], [0.5]), ks.control.Cost(input=1)
+    >>> controller = ks.control.robust_lqg(model, cost, integral=True, seed=0)
+    >>> run = ks.control.simulate(controller, model, [0.0], 200, reference=[2.0])
+    >>> print(run.states[-1].round(3))
+    [2.]
+    """
+    seed, threads = check.seed(seed), check.thread_count(threads)
+    models = as_model(models, outputs=True) if is_foreign(models) else models
+    model = nominal_of(models)
+    actuators = as_actuators(model, input_bounds, rate_bounds, disturbances)
+    chosen, roots = actuators.chosen, as_roots(cost, model, actuators.chosen)
+    if models is model and validation is None:
+        models = model = _with_hidden_state(model, threads)
+    plant = ReducedPlant(model, roots, chosen)
+    synthesis = Synthesis(plant, roots, chosen, integral, threads)
+    sets = DesignSets.of(models, plant.system.order, spread, scenarios, validation, seed, threads)
+
+    gain = synthesis.robust_gain(as_scenarios(sets.models).plants)
+    robust, plain = map(sets.performance, synthesis.costs(sets.judges, gain, synthesis.lqg))
+    servo = as_servo(
+        model,
+        cost,
+        plant.system,
+        synthesis.regulator(gain),
+        noise=(plant.nominal.e, plant.nominal.f),
+        point=plant.equilibrium(),
+        integral=bool(integral),
+        actuators=actuators,
+    )
+    used = sets.models, sets.validation
+    return sets.reviewed(OutputFeedback(servo, model, cost, *used, robust, plain, seed, actuators))
+
+
+def _with_hidden_state(model: KoopmanModel, threads: int) -> KoopmanModel:
+    """A state-space fit of a window model's log, which has few states and a sound noise model."""
+    lifting, statistics = model.lifting, model.statistics
+    small = lifting.linear and (lifting.observer or not lifting.history)
+    if small or model.reduction or not (statistics and statistics.excerpt):
+        return model
+    runs = statistics.excerpt.runs
+    log = [run.states for run in runs], [run.inputs for run in runs]
+    options: Any = {"feedthrough": model.feedthrough, "threads": threads, "progress": False}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # the review speaks of the log's faults
+            refit = fit(*log, order="auto", linear=True, dt=model.dt, **options)
+    except ValueError:  # such as runs that are too short to estimate a state from
+        return model
+    return replace(refit, state_names=model.state_names, input_names=model.input_names)

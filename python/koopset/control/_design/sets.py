@@ -1,0 +1,162 @@
+"""What every design does with its models: some to design on, others to judge by, then a review."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..._base import checks as check
+from ..._models.model import KoopmanModel
+from ..._sampling import Rays, SamplingWarning
+from ..._sets.coordinates import coordinate_difference
+from ..._sets.drift.draw import SPREAD, drift_set
+from ..._sets.drift.moving import MovingPart
+from ..._sets.kernel import augmented, sample
+from ..._sets.origins import KernelOrigin
+from ..._sets.uncertainty_set import UncertaintySet
+from .._analysis import Models
+from .._controller.linear import Judges, LinearController
+from .._controller.performance import Performance
+from .._review import warn_unless_passed
+from .._scenarios import as_scenarios
+
+_SCENARIOS, _FEWER, _WIDE = 300, 100, 32  # fewer for so many states, as time grows like their cube
+_FRESH = 500
+_LARGE = 400  # a set of this many models can spare a quarter to judge the design
+_WORK = 10**8  # in scenarios × states³, from which a design takes minutes
+_POOR = 0.8
+_LEAST_DISTANCES = 10  # that show a law
+
+Designed = TypeVar("Designed", bound=LinearController)
+
+
+def nominal_of(models: Models) -> KoopmanModel:
+    """A list has no nominal, so its most central member stands in."""
+    pool = as_scenarios(models)
+    if (fit := pool.model.statistics) and fit.selection and fit.selection.suspects_feedback:
+        check.notify(
+            "the model has feedthrough, and its log seems to be under feedback, so it may have "
+            "learnt the controller and not the plant; fit it with feedthrough=False"
+        )
+    if isinstance(models, KoopmanModel | UncertaintySet):
+        return pool.model
+    gaps = np.abs(pool.plants - pool.plants.mean(axis=0))
+    oddness = (gaps / gaps.max(axis=0).clip(1e-300)).sum(axis=(1, 2))
+    return models[int(oddness.round(6).argmin())]
+
+
+@dataclass(frozen=True, eq=False)
+class DesignSets:
+    models: Judges
+    validation: Judges | None
+
+    @classmethod
+    def of(
+        cls,
+        models: Any,
+        size: int,
+        spread: Any,
+        scenarios: Any,
+        validation: Any,
+        seed: int,
+        threads: int,
+    ) -> "DesignSets":
+        """From a design's arguments. ``size`` is the number of states that it works with."""
+        count = None if scenarios is None else check.integer(scenarios, "scenarios", 1, 10**6)
+        spare, fresh = validation is None, None
+        if not spare:
+            _check_validation(validation, as_scenarios(models).model)
+        if isinstance(models, KoopmanModel):
+            spread = SPREAD if spread is None else check.number(spread, "spread", "[0, 1]")
+            count = count or (_SCENARIOS if size < _WIDE else _FEWER)
+            total = count + _FRESH * spare
+            drawn = drift_set(MovingPart(models), total, spread, seed, threads, fitted=spread > 0)
+            models, fresh = drawn[:count], drawn[count:]
+        elif spread is not None:
+            raise ValueError(
+                "spread sizes the set about one model, but models is a set; leave it out"
+            )
+        else:
+            models, fresh = _split(models, count, spare, size)
+            if fresh is None and spare and isinstance(models, UncertaintySet):
+                fresh = _redrawn(models, seed, threads)
+        if len(models) * size**3 > _WORK:
+            check.notify(
+                f"a design on {len(models)} models of size {size} can take minutes, and a smaller "
+                "model often gives a better controller; fit one with order= or max_delays="
+            )
+        return cls(models, fresh if spare else validation)
+
+    @property
+    def judges(self) -> np.ndarray:
+        """The stack of [K B] that a design is judged on."""
+        return as_scenarios(self.models if self.validation is None else self.validation).plants
+
+    def performance(self, costs: np.ndarray) -> Performance:
+        """From the cost on the nominal and then on each of the `judges`."""
+        fresh = self.validation or ()
+        independent = (
+            len(np.unique(fresh.chain)) if isinstance(fresh, UncertaintySet) else len(fresh)
+        )
+        return Performance.of(costs[1:], costs[0], independent)
+
+    def reviewed(self, controller: Designed) -> Designed:
+        if (share := controller.robust.share) < _POOR:
+            check.notify(
+                f"the controller stabilises only {share:.0%} of the models; they differ too much "
+                "for one controller. Lower spread, add a sensor, or fit a smaller model with "
+                'order="auto" and linear=True'
+            )
+        controller.verdict = warn_unless_passed(controller).verdict
+        return controller
+
+
+def _split(models: Any, count: int | None, spare: bool, size: int) -> tuple[Any, Any]:
+    """The models to design on, and those of other chains that are left to judge it."""
+    total = len(models)
+    if count is not None and count > total:
+        raise ValueError(f"scenarios is {count}, but models holds only {total}; ask for fewer")
+    if count is None:
+        affordable = min(total - total // 4, max(_WORK // size**3, _FEWER))
+        count = affordable if spare and total >= _LARGE else total
+    if not isinstance(models, UncertaintySet):
+        return list(models[:count]), list(models[count:]) or None
+    # Draws of one chain resemble each other, so whole chains are kept back.
+    chains = np.array(list(dict.fromkeys(models.chain)))
+    used = np.isin(models.chain, chains[: -(-count * len(chains) // total)])
+    order = np.argsort(~used, kind="stable")
+    used[order[:count]] = True
+    rest = ~np.isin(models.chain, models.chain[used])
+    return models[np.sort(order[:count])], models[rest] if rest.any() else None
+
+
+def _check_validation(validation: Any, model: KoopmanModel) -> None:
+    if not isinstance(validation, UncertaintySet | list | tuple) or not len(validation):
+        raise TypeError(f"validation must be a set or a list of models, not {validation!r}")
+    if difference := coordinate_difference(model, as_scenarios(validation).model):
+        raise ValueError(
+            f"validation holds models that differ from the nominal in {difference}; "
+            "fit them with model.refit"
+        )
+
+
+def _redrawn(models: UncertaintySet, seed: int, threads: int) -> UncertaintySet | None:
+    """Fresh rays at the distances of a set from `sample`. None for a set of any other kind."""
+    from scipy.stats import rv_histogram
+
+    origin, edges = models.origin, np.unique(models.distances)
+    if (
+        not (isinstance(origin, KernelOrigin) and origin.redrawable)
+        or len(edges) < _LEAST_DISTANCES
+    ):
+        return None
+    first = models.kernel.distance(augmented(models[0]), augmented(models.model))
+    if not np.isclose(first, models.distances[0], rtol=1e-4):
+        return None  # its matrices are no longer the ones that were drawn
+    law = rv_histogram(np.histogram(models.distances, edges), density=False).freeze()
+    other = int(np.random.default_rng([seed, models.seed]).integers(2**63))
+    options: Any = {"kernel": models.kernel, "free": models.free, "threads": threads, "seed": other}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SamplingWarning)  # the first draw has said all there is
+        return sample(models.model, _FRESH, distance=law, method=Rays(stratified=False), **options)
