@@ -7,7 +7,7 @@ theme: { name: readthedocs, highlightjs: false }
 nav:
   - index.md
   - install.md
-  - Three jobs: [forecasting.md, control.md, fields.md]
+  - Three jobs: [forecasting.md, control.md]
   - Topics:
       - command-line.md
       - data.md

@@ -13,6 +13,7 @@ from ._adapters import as_model
 from ._core import build_info
 from ._data import Table, read_matrix, read_table
 from ._forecast.bands import Band
+from ._identify.diagnosis import ExcitationWarning
 from ._identify.edmd import edmd
 from ._identify.fit import fit
 from ._kernels import KoopmanKernel, TraceKernel, TrajectoryKernel
@@ -59,6 +60,7 @@ __all__ = [
     "Delays",
     "Diagnostics",
     "Evaluation",
+    "ExcitationWarning",
     "Exponential",
     "KoopmanKernel",
     "KoopmanModel",

@@ -67,6 +67,13 @@ class Refiner:
     free: np.ndarray | bool = True  # the coefficients that may move
     most_work: float = 1e6  # on JᵀJ for one step, above which the gradient alone serves better
 
+    @property
+    def metric(self) -> np.ndarray:
+        """The moment of the terms that have a coefficient to move."""
+        moves = np.broadcast_to(self.free, (*np.shape(self.free)[:-1], len(self.moment)))
+        moves = np.atleast_2d(moves).any(axis=0)
+        return self.moment * moves * moves[:, None]
+
     def by_stages(self, theta: np.ndarray, tolerance: float, most: int) -> np.ndarray:
         """Lengthens the forecasts in stages, since long ones from a poor start stall or diverge."""
         windows, staged = self.error.windows, theta
@@ -108,5 +115,5 @@ class Refiner:
 
         options = {"maxiter": 4 * most, "ftol": tolerance / 100, "gtol": 0}
         found = minimize(objective, 0 * theta.ravel(), jac=True, method="L-BFGS-B", options=options)
-        best = self.project(moved(found.x), self.moment) if self.project else moved(found.x)
+        best = self.project(moved(found.x), self.metric) if self.project else moved(found.x)
         return min(best, theta, key=self.error)

@@ -1,6 +1,6 @@
 """One linear model in lifted coordinates."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from .._base import checks as check
 from .._base.records import storable
 from .._data import Run, by_name, named_matrices
+from .._data.runs import Data, as_data
+from .._identify.least_squares import regress
 from .._identify.snapshots import Series
 from .._kernels import KoopmanKernel
 from .filter import along_run
@@ -152,6 +154,12 @@ class KoopmanModel:
         return self._lifting.observer.gain if self._lifting.observer else None
 
     @property
+    def covariance(self) -> np.ndarray | None:
+        """Of the entries of [K B], row by row, for a hidden state from `fit`, and else None."""
+        choice = self._fit.selection if self._fit and self.order else None
+        return choice.covariance(self) if choice else None
+
+    @property
     def delays(self) -> int:
         """How many states a forecast needs before the present one."""
         return self._lifting.delays
@@ -240,9 +248,27 @@ class KoopmanModel:
         >>> ks.edmd([8, 4, 2, 1]).refit([16, 4, 1]).operator.round(6).tolist()
         [[0.25]]
         """
-        from .._identify.edmd import refit
-
-        return refit(self, trajectories, inputs)
+        if self._lifting.forcing:
+            raise ValueError("this model lifts its inputs, so refit it with its own library")
+        names, fit, reduction = (self.state_names, self.input_names), self._fit, self._reduction
+        wide, gaps = bool(reduction), bool(self.order)
+        data = as_data(trajectories, inputs, "trajectories", names, wide=wide, gaps=gaps)
+        found = data.runs[0].states.shape[1], data.runs[0].inputs.shape[1]
+        if found != (self.n_states, self.n_inputs):
+            raise ValueError(
+                f"trajectories has {found[0]} states and {found[1]} inputs, but the model has "
+                f"{self.n_states} and {self.n_inputs}; give the same columns as in the fit"
+            )
+        data = replace(data, dt=data.dt or self.dt, state_names=names[0], input_names=names[1])
+        data = reduction.reduced(data) if reduction else data
+        if fit and fit.selection:
+            return fit.selection.refit(self, data)
+        if self.order:
+            raise ValueError(
+                "this model was not fitted here; use koopset.fit(order=...)"
+            )
+        options, terms = (fit.options, fit.terms) if fit else ({}, None)
+        return regressed(self._lifting, data, options, terms, reduction)
 
     def simulate(
         self,
@@ -317,6 +343,28 @@ class KoopmanModel:
         if self._fit is None:
             raise ValueError("this model has no data to weight by; use KoopmanKernel instead")
         return KoopmanKernel(order, horizon, discount, self._fit.initial, self._fit.readout)
+
+
+def regressed(
+    lifting: Lifting,
+    data: Data,
+    options: dict[str, Any],
+    terms: np.ndarray | None,
+    reduction: Reduction | None,
+    following: list[np.ndarray] | None = None,
+) -> KoopmanModel:
+    """The least-squares model on a lifting. Under a ``reduction``, the data is its components."""
+    fitted, statistics = regress(lifting, data, options, terms, bool(reduction), following)
+    return KoopmanModel(
+        fitted[:, : lifting.size],
+        fitted[:, lifting.size :],
+        dt=data.dt,
+        state_names=data.state_names,
+        input_names=data.input_names,
+        _lifting=lifting,
+        _fit=statistics,
+        _reduction=reduction,
+    )
 
 
 def _names(

@@ -1,7 +1,7 @@
 """The leading principal components of a field, in which a model with a rank lives."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._base.records import storable
+from .._data.runs import Data, Run
 
 _BLOCK_FLOATS = 2**21
 _MOST_SNAPSHOTS = 3000  # the components of a longer field come from this many, evenly spread
@@ -33,6 +34,10 @@ class Reduction:
         x = components @ self.basis.T
         x += self.mean
         return x
+
+    def reduced(self, data: Data) -> Data:
+        """The data's components, under the full field's names."""
+        return replace(data, runs=[Run(self.encode(run.states), run.inputs) for run in data.runs])
 
 
 def as_rank(rank: Any) -> int | str:

@@ -57,30 +57,37 @@ class StoredInputs:
 @storable("ramps")
 @dataclass(frozen=True, eq=False)
 class Ramps:
-    """Appends (x[source] − center) · scale, clipped to [lower, upper], for each source."""
+    """Appends (x[source] − x[baseline] − center) · scale, clipped to [lower, upper], for each."""
 
     sources: np.ndarray
     centers: np.ndarray
     scales: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    baselines: np.ndarray | None = None  # negative for a ramp without one
 
     def width(self, channels: int) -> int:
         return channels + len(self.sources)
 
     @property
     def _ramps(self) -> Any:
-        return zip(self.sources, self.centers, self.scales, self.lower, self.upper, strict=True)
+        baselines = np.full(len(self.sources), -1) if self.baselines is None else self.baselines
+        parts = self.sources, baselines, self.centers, self.scales, self.lower, self.upper
+        return zip(*parts, strict=True)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        ramps = [np.clip((x[j] - c) * scale, low, high) for j, c, scale, low, high in self._ramps]
+        ramps = [
+            np.clip((x[j] - (center if k < 0 else x[k] + center)) * scale, low, high)
+            for j, k, center, scale, low, high in self._ramps
+        ]
         return np.stack([*x, *ramps])
 
     def compile(self, program: Program, x: list[int]) -> list[int]:
-        return x + [
-            program.product(program.sum([x[j]], [1], -c), program.sum([], [], scale), 0, low, high)
-            for j, c, scale, low, high in self._ramps
-        ]
+        ramps = []
+        for j, k, center, scale, low, high in self._ramps:
+            signal = program.sum([x[j], x[k]], [1, 0 if k < 0 else -1], -center)
+            ramps.append(program.product(signal, program.sum([], [], scale), 0, low, high))
+        return x + ramps
 
 
 @storable("products")

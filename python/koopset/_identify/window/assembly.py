@@ -7,10 +7,9 @@ import numpy as np
 from ..._core import native
 from ..._data.runs import Data
 from ..._models.lifting import Lifting
-from ..._models.model import KoopmanModel
+from ..._models.model import KoopmanModel, regressed
 from ..._models.reduction import Reduction
 from ..._models.stages import Products, Ramps, Shift, Stage, StoredInputs
-from ..edmd import regress
 from ..log import Log
 from .estimator import Equation, Estimator
 from .structure import Structure
@@ -27,7 +26,8 @@ def linearisation(estimator: Estimator, equation: Equation) -> np.ndarray:
     moments = problem.moments(structure, estimator.stretches)
     rows = np.zeros((len(structure.products), lags.size))
     for k, term in enumerate(structure.products):
-        own = [*{lags.taps.index(factor[:2]) for factor in term}, lags.size - 1]
+        taps = {lags.taps.index(tap) for factor in term for tap in factor.taps}
+        own = [*taps.difference(lags.integrators), lags.size - 1]
         rows[k, own] = native.solve_normal(
             moments[np.ix_(own, own)], moments[None, lags.size + k, own]
         )
@@ -38,9 +38,10 @@ def linearisation(estimator: Estimator, equation: Equation) -> np.ndarray:
     found, stabiliser = linear + nonlinear @ rows, lags.stabiliser()
     newest = -1 if structure.feedthrough else 0  # this input is not in z, so C cannot use it
     free = np.array([column < lags.states or lag != newest for lag, column in lags.taps] + [True])
+    free &= lags.free
     stable = problem.stable or not problem.diverges(equation)
     refiner = replace(estimator.refiner(lags), free=free, project=stabiliser if stable else None)
-    start = stabiliser(found, refiner.moment * free * free[:, None]) if stable else found
+    start = stabiliser(found, refiner.metric) if stable else found
     best = refiner.by_stages(start, estimator.tolerance, estimator.most)
     wanted = start if refiner.error(start) < 1.2 * refiner.error(best) else best
     return rows + np.linalg.pinv(nonlinear, 1e-6) @ ((wanted - found) * free)
@@ -55,12 +56,11 @@ def lifting_of(structure: Structure, log: Log) -> Lifting:
     size = window + len(structure.products) + 1
     if structure.products:
         factors = list(dict.fromkeys(factor for term in structure.products for factor in term))
-        _, columns, centers, lower, upper = map(np.array, zip(*factors, strict=True))
-        sources = np.array([_place(structure, *factor[:2], size) for factor in factors])
-        spread = log.spread[columns]
-        stages.append(
-            Ramps(sources, log.center[columns] + spread * centers, 1 / spread, lower, upper)
-        )
+        _, columns, centers, lower, upper, gains, speed = map(np.array, zip(*factors, strict=True))
+        places = np.array([[_place(structure, *f.taps[k], size) for f in factors] for k in (0, -1)])
+        spread, before = log.spread[columns], np.where(speed, places[1], -1)
+        centers = np.where(speed, 0, log.center[columns]) + spread * centers
+        stages.append(Ramps(places[0], centers, gains / spread, lower, upper, before))
         exponents = np.eye(size - 1, window + len(factors), dtype=np.int64)
         for row, term in zip(exponents[window:], structure.products, strict=True):
             row[:] = np.bincount([window + factors.index(f) for f in term], minlength=len(row))
@@ -98,6 +98,7 @@ def assemble(
     standard = np.eye(size + log.inputs)[places]
     standard[:linear] /= log.spread[columns, None]
     standard[:linear, size - 1] = -log.center[columns] / log.spread[columns]
+    standard = np.einsum("ik,kj->ij", structure.basis, standard)
 
     matrix = np.zeros((size, size + log.inputs))
     for row, source in lifting.copies.items():
@@ -110,7 +111,7 @@ def assemble(
     matrix[nonlinear] = np.einsum("ik,kj->ij", terms, matrix)
 
     used = np.isin(np.arange(size + log.inputs), places)
-    fitted = regress(lifting, data, {"ridge": 1e-14}, terms=used, reduction=reduction)
+    fitted = regressed(lifting, data, {"ridge": 1e-14}, used, reduction)
     assert fitted.statistics is not None
     fixed = np.r_[~log.moves[:states], np.ones(size - states, dtype=bool)]
     return replace(

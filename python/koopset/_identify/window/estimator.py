@@ -14,6 +14,7 @@ from .structure import Structure, Term, dictionary
 
 STOPS = (2, 5, 10, 16, 24, 40)  # the numbers of nonlinear terms that are scored
 MOST_WORK = 1.3e5  # on JᵀJ for one step
+_HARMLESS = 1.1  # a growth of the mean squared error
 _LOUDER = 1.5  # the amplitude, over the data's, at which a model should still stay bounded
 
 
@@ -91,7 +92,7 @@ class Estimator:
         self.tolerance, self.most = 2e-3 / effort**2, 12 * effort
         self.shrinkage = 0.0
         if candidate.terms:
-            error = _least_squares(problem.moments(lags, stretches), self._ridge(lags))[1]
+            error = _least_squares(lags, problem.moments(lags, stretches), self._ridge(lags))[1]
             self.shrinkage = candidate.shrinkage / (error + 1e-12)
 
     def path(
@@ -118,11 +119,27 @@ class Estimator:
             for stop in stops if whole else stops[-1:]:
                 yield stop, self.fit(replace(lags, products=products[:stop]))
 
+    def without_drift(self, equation: Equation) -> Equation:
+        """Refined on whole runs, if that costs the short forecasts next to nothing.
+
+        An integrator sums a bias that is too small for a short forecast to show.
+        """
+        refiner = self.refiner(equation.structure)
+        whole = self.problem.error(equation.structure, self.stretches.cut(2**14, 2**16, whole=True))
+        theta = replace(refiner, error=whole).by_stages(equation.theta, self.tolerance, self.most)
+        harmless = refiner.error(theta) < _HARMLESS * refiner.error(equation.theta)
+        return replace(equation, theta=theta) if harmless else equation
+
+    def final(self, products: tuple[Term, ...] | None = None) -> Equation:
+        """The end of the path."""
+        *_, (_, equation) = self.path(products=products)
+        return self.without_drift(equation) if equation.structure.integrators else equation
+
     def fit(self, structure: Structure) -> Equation:
         moments = self.problem.moments(structure, self.stretches)
         refiner = self.refiner(structure, moments)
-        theta = _least_squares(moments, refiner.ridge)[0]
-        theta = refiner.project(theta, refiner.moment) if refiner.project else theta
+        theta = _least_squares(structure, moments, refiner.ridge)[0]
+        theta = refiner.project(theta, refiner.metric) if refiner.project else theta
         if self.candidate.refined:
             theta = refiner.by_stages(theta, self.tolerance, self.most)
         return Equation(structure, theta)
@@ -137,12 +154,13 @@ class Estimator:
             self._ridge(structure),
             relative=True,
             project=structure.stabiliser(float(radius)) if radius else None,
+            free=structure.free,
             most_work=MOST_WORK,
         )
 
     def _ridge(self, structure: Structure) -> np.ndarray:
         counts = len(structure.taps), 1, len(structure.products)
-        return np.repeat([self.candidate.ridge, 0.0, self.shrinkage], counts)
+        return np.repeat([self.candidate.ridge, 0.0, self.shrinkage], counts) * structure.free
 
     @cached_property
     def _dictionary(self) -> list[Term]:
@@ -163,7 +181,7 @@ class Estimator:
         wide, weights = self._offered(lags, 220)
         moments, size = self.problem.moments(wide, self.stretches.cut(16, 2**14)), wide.size
         ridge = self._ridge(wide)
-        gram = moments[:size, :size] + np.diag(ridge * _least_squares(moments, ridge)[1])
+        gram = moments[:size, :size] + np.diag(ridge * _least_squares(wide, moments, ridge)[1])
         chosen = choose(gram, moments[:size, size:], lags.size, count, weights)
         return tuple(wide.products[k] for k in chosen)
 
@@ -181,11 +199,15 @@ class Estimator:
         return (*structure.products, *(wide.products[have + k] for k in chosen))
 
 
-def _least_squares(moments: np.ndarray, ridge: np.ndarray) -> tuple[np.ndarray, float]:
+def _least_squares(
+    structure: Structure, moments: np.ndarray, ridge: np.ndarray
+) -> tuple[np.ndarray, float]:
     """Θ and its mean squared error, with the ridge in proportion to the error of a plain fit."""
-    size, error = len(ridge), 0.0
-    gram, sides = moments[:size, :size], moments[size:, :size]
+    size, free, error = structure.size, structure.free, 0.0
+    targets = np.hstack([-structure.pinned, np.eye(structure.states)])  # what the rest must explain
+    products = np.einsum("ik,kj->ij", targets, moments)
+    gram, sides = moments[:size, :size] * free * free[:, None], products[:, :size] * free
     for _ in range(2):
         theta = native.solve_normal(gram + np.diag(ridge * error + 1e-13 * np.diag(gram)), sides)
-        error = max(float(np.trace(moments[size:, size:]) - (theta * sides).sum()), 0) / len(theta)
-    return theta, error
+        error = max(float((products * targets).sum() - (theta * sides).sum()), 0) / len(theta)
+    return theta + structure.pinned, error

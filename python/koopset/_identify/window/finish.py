@@ -61,7 +61,7 @@ def _finalists(search: Search, problem: Problem) -> Iterator[tuple[Candidate, Es
     def fitted(candidate: Candidate) -> tuple[Estimator, Equation]:
         stretches = problem.log.stretches(candidate.lags.depth)
         estimator = Estimator(problem, candidate, stretches, FINAL_EFFORT)
-        return estimator, [*estimator.path()][-1][1]
+        return estimator, estimator.final()
 
     linear = fitted(plain)
     if linear[1].radius > 1 > scores[plain].radius:  # keep it stable, as it was in most folds
@@ -109,6 +109,7 @@ def finish(
         delays=candidate.lags.delays,
         spans=tuple((span.start, span.stop - 1) for span in candidate.lags.spans),
         products=equation.structure.products,
+        integrators=candidate.lags.integrators,
         settings=settings,
         center=problem.log.center,
         spread=problem.log.spread,

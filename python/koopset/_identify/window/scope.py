@@ -54,7 +54,7 @@ def best_rank(problem: Problem, run: Runner, missed: float) -> int:
     variances = log.values[:, : log.states].var(axis=0)
     for rank in sorted({max(1, round(log.states * 0.75**k)) for k in range(8)}):
         search = Search(replace(problem, log=log.leading(rank)), run, 0, 0, None)
-        search.score([replace(search.rung(0), refined=False)])
+        search.score([replace(search.with_delays(0), refined=False)])
         square = rank * min(search.scores.values()).error ** 2 + variances[rank:].sum()
         errors[rank] = np.sqrt(square / variances.sum() + missed) + EXACT
     return next(rank for rank, error in errors.items() if error <= 1.02 * min(errors.values()))
@@ -81,7 +81,7 @@ def default_steps(search: Search, firsts: tuple[int, ...]) -> int:
     fitted, held = split(log.stretches(search.depth), most, FOLDS - 1)
     windows, horizons = held.cut(most, 2**15), [20]
     counts = np.bincount(windows.lengths - 1)[::-1].cumsum()[::-1]
-    for candidate in filter(search.allows, (search.rung(n, firsts) for n in DELAYS[:6:2])):
+    for candidate in filter(search.allows, (search.with_delays(n, firsts) for n in DELAYS[:6:2])):
         equation = Estimator(problem, candidate, fitted).fit(candidate.lags)
         squares = problem.error(candidate.lags, windows).sums(equation.theta)[0]
         lost = squares * windows.steps / counts > 0.7**2

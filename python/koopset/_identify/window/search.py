@@ -6,13 +6,22 @@ from dataclasses import replace
 import numpy as np
 
 from .estimator import MOST_WORK, STOPS, Candidate, Problem
-from .structure import Structure
+from .structure import Structure, smooth_channels
 from .validation import FOLDS, Score, Trial
 
 DELAYS = (0, 1, 2, 4, 7, 12, 20, 31)
 EXACT = 1e-6  # an error that no other candidate could usefully lower
 LONG = 6000  # rows, from which a log counts as long
 _ROWS_A_TERM = 5
+_MOST_TERMS, _MOST_REFINED = 160, 320  # for one state, and for all, in a fit that is refined
+_MOST_LONG_TERMS = 400  # for one state, in a one-step fit
+_WORTHWHILE = 0.02  # the share of the error that a round of the search must gain
+# The ranking adds these to the logarithm of the error, so that 0.01 is worth 1% of it. They were
+# chosen on the plants of bench/fit_plants.py.
+_PER_LOG_SIZE = 0.02
+_PER_TERM, _MOST_PER_TERM = 1.0, 1e-3  # the first is divided by the rows
+_PER_LOG_DRIFT = 0.1
+_USUAL_DRIFT = 5  # a free run's error, over that of a forecast, which costs nothing
 
 Runner = Callable[[list[Trial]], list[dict[Candidate, Score]]]
 
@@ -46,11 +55,16 @@ class Search:
     def allows(self, candidate: Candidate) -> bool:
         lags = candidate.lags
         size = lags.size + candidate.terms
-        smallest = lags.depth == candidate.terms == 0
-        quick = lags.states**3 * size**2 <= MOST_WORK or lags.depth <= 12 // lags.states + 1
-        quick = quick or (lags.states <= 2 and (candidate.thorough or not candidate.refined))
+        if not (candidate.refined or candidate.terms):
+            quick = size <= _MOST_LONG_TERMS
+        elif candidate.thorough or not candidate.refined:
+            quick = size <= _MOST_TERMS and lags.states * size <= _MOST_REFINED
+        else:
+            quick = lags.states**3 * size**2 <= MOST_WORK or lags.depth <= 12 // lags.states + 1
+            quick = quick and size <= _MOST_TERMS
         return (
-            (smallest or (quick and _ROWS_A_TERM * size <= self.rows and size <= 160))
+            (lags.depth == candidate.terms == 0 or (quick and _ROWS_A_TERM * size <= self.rows))
+            and lags.delays >= bool(lags.integrators)
             and lags.depth <= self.depth
             and lags.delays <= self.most_delays
             and self.direct in (None, lags.direct)
@@ -72,29 +86,21 @@ class Search:
         return (score.error + EXACT) ** (1 - share) * (score.seen + EXACT) ** share
 
     def ranking(self) -> list[Candidate]:
-        """Best first. Where errors are close, the smaller and the safer model is ahead."""
-        risk = 0.5 if self.bounded else 0.05
-
-        doubt = min(100 / self.rows, 0.1)  # how much of a lead on this log may be luck
+        """Best first. Where errors are close, a smaller model or one that drifts less leads."""
+        per_term = min(_PER_TERM / self.rows, _MOST_PER_TERM)
 
         def merit(candidate: Candidate) -> float:
-            """The logarithm of the error, and so handicaps of 0.01 are 1% of it."""
-            score, lags = self.scores[candidate], candidate.lags
+            lags, score = candidate.lags, self.scores[candidate]
             size = lags.size + 2 * candidate.terms + lags.depth / 4
-            handicap = 0.02 * np.log(size) + doubt * size / 100 + (0.02 + doubt / 3) * lags.direct
-            if candidate.terms:
-                handicap += 0.03 + risk * (score.diverges + 0.4 * (score.radius > 1))
-                handicap += doubt * (not candidate.looks_ahead)
-                handicap += (0.1 - doubt) * candidate.hinges  # a true monomial extrapolates
-                handicap += 1.5 * doubt * (candidate.shrinkage < self.shrinkage)
-            else:
-                handicap += 0.05 * score.diverges + 0.04 * (score.radius > 1)
-                handicap += 0.02 * (not candidate.refined)  # it keeps the bias of one step
-            return round(np.log(self._expected(candidate)) + handicap, 3)
+            penalty = _PER_LOG_SIZE * np.log(size) + per_term * size
+            # No free run can be expected to beat the log's mean, whose error is 1.
+            drift = min(score.drift, 1) / (_USUAL_DRIFT * (score.error + EXACT))
+            penalty += _PER_LOG_DRIFT * np.log(max(drift, 1))
+            return round(np.log(self._expected(candidate)) + penalty, 3)
 
         return sorted(self.scores, key=merit)
 
-    def rung(self, delays: int, firsts: Iterable[int] | None = None) -> Candidate:
+    def with_delays(self, delays: int, firsts: Iterable[int] | None = None) -> Candidate:
         """As many lags of each input, from its first, as of the state."""
         spans = tuple(
             range(first, min(max(first, 0) + delays, self.depth) + 1)
@@ -104,25 +110,42 @@ class Search:
         return Candidate(lags, 0.1 / self.rows, refined=self.problem.steps > 1)
 
     def linear(self, first_lags: tuple[int, ...]) -> None:
-        """The dead time, then a ladder of orders, and then small changes to the best."""
-        self.score(self.rung(n, firsts) for n in (0, 2, 7) for firsts in (self.firsts, first_lags))
+        """The dead time, then more and more delays, and then changes to the best."""
+        firsts = self.firsts, first_lags
+        self.score(self.with_delays(n, first) for n in (0, 2, 7) for first in firsts)
         if max(first_lags, default=0) > 0:
             first_lags = tuple(span.start for span in self.ranking()[0].lags.spans)
         self.firsts = first_lags
-        self.score(map(self.rung, DELAYS))
+        self.score(map(self.with_delays, DELAYS))
         self._polish()
-        best = self.ranking()[0]
-        if self.rows >= LONG and self.problem.steps > 1 and self.scores[best].error > EXACT:
-            self._lengthen(best.lags.delays)
+        if self.scores[self.ranking()[0]].error <= EXACT:
+            return
+        self._integrate()
+        if self.rows >= LONG or not self.allows(self.with_delays(self.most_delays)):
+            self._lengthen()
+        if self.rows >= LONG and self.problem.steps > 1:
             self.score([replace(self.ranking()[0], refined=True, thorough=True)])
 
-    def _lengthen(self, delays: int) -> None:
-        """Double the lags for as long as that wins. Refining so many waits until the end."""
-        while 0 < delays < self.depth:
-            delays = min(2 * delays, self.depth)
-            self.score([longer := replace(self.rung(delays), refined=False)])
-            if self.ranking()[0] != longer:
+    def _integrate(self) -> None:
+        """Try each smooth channel as an exact integrator, beside those that have won."""
+        log = self.problem.log
+        for channel in smooth_channels(log) if log.inputs and log.states <= 4 else ():
+            best = self.ranking()[0]
+            integrators = (*best.lags.integrators, channel)
+            self.score(_integrating(c, integrators) for c in (best, self.with_delays(2)))
+
+    def _lengthen(self) -> None:
+        """Double the lags of a one-step fit for as long as that gains.
+
+        So many lags leave it little bias, and refining them would take too long.
+        """
+        delays, error = self.ranking()[0].lags.delays, np.inf
+        while 0 < delays < self.most_delays:
+            delays = min(2 * delays, self.most_delays)
+            self.score([longer := replace(self.with_delays(delays), refined=False)])
+            if longer not in self.scores or self.scores[longer].error > (1 - _WORTHWHILE) * error:
                 break
+            error = self.scores[longer].error
 
     def nonlinear(self) -> None:
         """Terms on top of a few linear models, since fewer lags may do once they are there."""
@@ -131,11 +154,13 @@ class Search:
             return
         bases = [
             replace(best, refined=self.problem.steps > 1, thorough=False),
-            self.rung(2),
-            self.rung(6),
+            self.with_delays(2),
+            self.with_delays(6),
         ]
         if not best.lags.spans or best.lags.states > 1:  # the whole state may be measured
-            bases.append(self.rung(0))
+            bases.append(self.with_delays(0))
+        if integrating := next((c for c in self.ranking() if c.lags.integrators), None):
+            bases.append(_integrating(self.with_delays(2), integrating.lags.integrators))
         bases = [replace(base, shrinkage=self.shrinkage) for base in bases]
         radius = self._decay()
         self.score(map(self._longest, bases), whole=True)
@@ -166,7 +191,7 @@ class Search:
             best = self.ranking()[0]
             self.score(self._neighbours(best))
             gain = 1 - self._expected(self.ranking()[0]) / self._expected(best)
-            if gain < (0.15 if best.terms and self.rows < 20000 else 0.02):
+            if gain < (0.15 if best.terms and self.rows < 20000 else _WORTHWHILE):
                 break
 
     def _neighbours(self, best: Candidate) -> Iterator[Candidate]:
@@ -193,3 +218,7 @@ class Search:
             if all(span.start < self.depth for span in lags.spans):
                 yield spanning(lambda span: (span.start + 1, span.stop))
             yield spanning(lambda span: (min(span.start, span.start // 2), span.stop))
+
+
+def _integrating(candidate: Candidate, channels: tuple[int, ...]) -> Candidate:
+    return replace(candidate, lags=replace(candidate.lags, integrators=channels))

@@ -26,10 +26,11 @@ class Selection(Choice):
 
     delays: int
     spans: tuple[tuple[int, int], ...]  # the newest lag of each input, and its oldest
-    products: tuple[tuple[tuple[float, ...], ...], ...]  # the factors of each nonlinear term
+    products: tuple[tuple[tuple[Any, ...], ...], ...]  # the factors of each nonlinear term
     settings: dict[str, Any]  # the candidate's other fields
     center: np.ndarray  # the standard units that those are in
     spread: np.ndarray
+    integrators: tuple[int, ...] = ()  # their channels
 
     @property
     def suspects_feedback(self) -> bool:
@@ -39,7 +40,7 @@ class Selection(Choice):
         data, flaws = examined(data, self.screen)
         data = data.without_gaps()
         spans = tuple(range(first, last + 1) for first, last in self.spans)
-        lags = Structure(model.lifting.states, self.delays, spans)
+        lags = Structure(model.lifting.states, self.delays, spans, integrators=self.integrators)
         log = Log.of(data, self.steps + lags.depth, lags.direct).in_units(self.center, self.spread)
         stretches, needed = log.stretches(lags.depth), lags.size + len(self.products)
         if stretches.steps < needed:
@@ -51,9 +52,8 @@ class Selection(Choice):
         problem = Problem(log, self.steps, model.feedthrough, self.stable, check.thread_count())
         candidate = Candidate(lags, **self.settings)
         estimator = Estimator(problem, candidate, stretches, FINAL_EFFORT)
-        products = tuple(tuple(Factor._make(factor) for factor in term) for term in self.products)
-        *_, (_, equation) = estimator.path(products=products)
-        fitted = assemble(estimator, equation, data, model.reduction)
+        products = tuple(tuple(Factor(*factor) for factor in term) for term in self.products)
+        fitted = assemble(estimator, estimator.final(products), data, model.reduction)
         return self.attached(fitted, refitted=True, flaws=flaws)
 
 
@@ -70,6 +70,8 @@ def describe(candidate: Candidate, structure: Structure, rank: int | None) -> st
         parts.append(f"input lags {' / '.join(spans[:1] if len(set(spans)) == 1 else spans)}")
     if structure.feedthrough:
         parts.append("feedthrough")
+    if structure.integrators:
+        parts.append("integrating")
     parts.append(f"{terms} nonlinear terms" if terms else "linear")
     parts += [f"ridge {candidate.ridge:.1g}", "refined" if candidate.refined else "one-step fit"]
     return ", ".join(parts)

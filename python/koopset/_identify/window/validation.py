@@ -16,13 +16,14 @@ class Score(NamedTuple):
     seen: float  # and of those that were fitted
     diverges: float  # the share of fits whose free run does
     radius: float  # of the linear terms
+    drift: float  # the root mean square of a free run through the whole log
 
     @classmethod
     def over(cls, folds: list["Score"]) -> "Score":
         """Errors get a geometric mean, or the fold with the extremes would outvote the rest."""
         table = np.array(folds)
-        error, seen = np.exp(np.log(table[:, :2] + 1e-300).mean(axis=0)).tolist()
-        return cls(error, seen, float(table[:, 2].mean()), float(np.median(table[:, 3])))
+        error, seen, drift = np.exp(np.log(table[:, [0, 1, 4]] + 1e-300).mean(axis=0)).tolist()
+        return cls(error, seen, float(table[:, 2].mean()), float(np.median(table[:, 3])), drift)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,7 @@ class Trial:
                 problem.error(equation.structure, estimator.windows)(equation.theta) ** 0.5,
                 problem.diverges(equation),
                 equation.radius,
+                problem.free_run(equation),
             )
             for terms, equation in estimator.path(self.whole)
         }

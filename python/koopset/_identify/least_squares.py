@@ -1,0 +1,103 @@
+"""The fit of [K B] on observables that are already chosen."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._base import checks as check
+from .._data.runs import Data, Run
+from .._models.lifting import Lifting
+from .._models.observables import channel_spread
+from .._models.statistics import Excerpt, Fit
+from . import snapshots
+from .multistep import FreeRows
+from .regression import Regression
+
+_SAMPLE = 2048  # snapshots that observables and units are fitted to
+_CHUNK_FLOATS = 2**18
+
+
+def regress(
+    lifting: Lifting,
+    data: Data,
+    options: dict[str, Any],
+    terms: np.ndarray | None = None,
+    reduced: bool = False,
+    following: list[np.ndarray] | None = None,
+) -> tuple[np.ndarray, Fit]:
+    """[K B] on the columns ``terms``, and its statistics. ``reduced`` data is components."""
+    ridge, size = options.get("ridge", 0.0), lifting.size
+    x, latest = sample_steps(data, lifting.delays, lifting.stored, lifting.feedthrough, following)
+    drives = latest[0]
+    check.operator_size(size + len(drives), "the model")
+    z = snapshots.lift_finite(lift_sample(lifting, x[:, :-1], latest[1:]))
+    regression = Regression(np.vstack([z, drives]), size)
+    spread, rows = channel_spread(x[:, -2].T), max(256, _CHUNK_FLOATS // regression.terms)
+    if following is None:
+        batches = snapshots.along_runs(data.runs, lifting, rows)
+    else:
+        batches = snapshots.of_pairs(data.runs, following, lifting, rows)
+    for batch in batches:
+        # A run at rest repeats one snapshot, so each counts by the length of its step.
+        lengths = np.linalg.norm(batch.changes / spread[:, None], axis=0)
+        regression.add(batch.regressors, batch.targets, lengths + 1e-12)
+    used = np.ones(regression.terms, dtype=bool) if terms is None else terms
+    if regression.count < used.sum() and ridge == 0:
+        check.notify(
+            f"{regression.count} steps of data cannot determine {used.sum()} coefficients a "
+            "row, so the fit is the smallest of many; add data, use fewer observables or set ridge"
+        )
+
+    solution = regression.solve(ridge, used)
+    fitted, fixed = solution.coefficients, np.zeros(size, dtype=bool)
+    for row, source in (regression.copies() | (lifting.copies if lifting.stored else {})).items():
+        fitted[row], fixed[row] = np.arange(regression.terms) == source, True
+    if options.get("stable") or options.get("steps", 1) > 1:
+        free = FreeRows(lifting, regression.standardised(), ~fixed, used)
+        if options["stable"]:
+            fitted = free.stabilised(fitted)
+        if options["steps"] > 1:
+            fitted = free.refined(fitted, data, common=reduced, **options)
+    return fitted, regression.statistics(
+        fixed,
+        np.abs(x).max(axis=(1, 2)),
+        solution,
+        terms=terms,
+        options=options,
+        excerpt=Excerpt.of(data, lifting.feedthrough) if following is None else None,
+    )
+
+
+def sample_steps(
+    data: Data, delays: int, stored: int, feedthrough: bool, following: list[np.ndarray] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Single steps spread over the data.
+
+    They are the states (states, delays + 2, samples), oldest first, and the inputs
+    (stored + 1, inputs, samples), newest first.
+    """
+    channels = data.runs[0].states.shape[1]
+    check.operator_size(channels, "the state")
+    check.operator_size(channels * (delays + 1), f"the state with its {delays} delays")
+    if following is not None:
+        picks = data.windows(1, _SAMPLE)
+        after = replace(data, runs=[Run(y, y[:, :0]) for y in following]).windows(1, _SAMPLE)
+        pairs = [[a.states[0], b.states[0]] for a, b in zip(picks, after, strict=True)]
+        return np.array(pairs).T, np.array([run.inputs for run in picks]).transpose(1, 2, 0)
+    rows = max(delays, stored - feedthrough) + 2
+    picks = [
+        run for run in data.windows(rows, _SAMPLE) if len(run.inputs) >= rows - 1 + feedthrough
+    ]
+    if not picks:
+        raise ValueError(
+            f"trajectories is too short: one step with {rows - 2} delays needs {rows} rows in "
+            f"a run, and the longest has {max(len(run.states) for run in data.runs)}"
+        )
+    x = np.array([run.states[-delays - 2 :] for run in picks]).T
+    latest = np.array([run.inputs[: rows - 1 + feedthrough][::-1][: stored + 1] for run in picks])
+    return x, latest.transpose(1, 2, 0)
+
+
+def lift_sample(lifting: Lifting, x: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    return lifting(x, stored.reshape(-1, 1, x.shape[2]))[:, 0]
