@@ -42,6 +42,7 @@ from ._scores.evaluate import evaluate
 from ._scores.evaluation import Evaluation
 from ._scores.residuals import Residuals, residuals
 from ._sets.calibrated.calibrate import calibrate
+from ._sets.drift.draw import sample_drift
 from ._sets.family import sample_family
 from ._sets.kernel import sample
 from ._sets.trajectories import TrajectorySet, sample_trajectories
@@ -92,6 +93,7 @@ __all__ = [
     "read_table",
     "residuals",
     "sample",
+    "sample_drift",
     "sample_family",
     "sample_trajectories",
     "systems",

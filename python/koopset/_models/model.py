@@ -264,9 +264,7 @@ class KoopmanModel:
         if fit and fit.selection:
             return fit.selection.refit(self, data)
         if self.order:
-            raise ValueError(
-                "this model was not fitted here; use koopset.fit(order=...)"
-            )
+            raise ValueError("this model was not fitted here; use koopset.fit(order=...)")
         options, terms = (fit.options, fit.terms) if fit else ({}, None)
         return regressed(self._lifting, data, options, terms, reduction)
 
