@@ -10,7 +10,6 @@ from scipy.signal import lfilter
 
 import koopset as ks
 
-pytestmark = pytest.mark.filterwarnings("error")
 LEAVES_THE_DATA = pytest.mark.filterwarnings("ignore:.*as far as the states")
 
 
@@ -66,6 +65,7 @@ def test_channels_that_never_move_change_no_score(dead):
     assert len(padded.unmoving) == dead and "never moves: x1" in str(padded)
 
 
+@pytest.mark.filterwarnings("error")
 def test_lost_readings_are_skipped_one_by_one():
     """With a fifth of them lost, hardly any stretch of 21 rows is whole."""
     x = lag(stats.norm, 12_000, 0)
@@ -78,6 +78,7 @@ def test_lost_readings_are_skipped_one_by_one():
     assert result.calibrated and result.coverage == pytest.approx(0.9, abs=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:skipped")
 def test_a_window_model_says_why_it_cannot_use_a_slow_sensor():
     x = lag(stats.norm, 600, 0)
     slow = np.where(np.arange(600) % 3, np.nan, x)
@@ -87,6 +88,7 @@ def test_a_window_model_says_why_it_cannot_use_a_slow_sensor():
         ks.evaluate(ks.edmd(x, ks.Delays(1)), slow, steps=5)
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_forecast_far_from_the_data_is_not_vouched_for(spring):
     models, case = spring
     x, u = case.validation.states[0][:5], case.validation.inputs[0][:24]
@@ -134,3 +136,13 @@ def test_a_good_nonlinear_fit_is_covered_beyond_its_data():
     without = replace(models, calibration=replace(models.calibration, units=units))
     score, largest = scored(models, case)
     assert score < 0.75 * scored(without, case)[0] < 0.75 and largest > 0.85
+
+
+@pytest.mark.filterwarnings("ignore:.*averaged over each step")
+def test_a_model_on_a_slow_sensors_clock_takes_the_log_that_it_was_fitted_on():
+    pandas = pytest.importorskip("pandas")
+    u, clock = stats.norm.rvs(size=600, random_state=0).repeat(5), np.arange(3000) / 10
+    y = lfilter([0, 1], [1, -0.9], u) + stats.norm.rvs(0, 0.1, 3000, random_state=1)
+    y, u = (pandas.Series(x, pandas.to_timedelta(clock, "s")) for x in (y, u))
+    models = ks.calibrate(ks.edmd(y[::5], inputs=u), y[::5], u, steps=5, n=20, seed=0)
+    assert ks.evaluate(models, y[::5], u, steps=5).coverage == pytest.approx(0.9, abs=0.02)

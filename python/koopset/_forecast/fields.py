@@ -29,7 +29,7 @@ class Field:
     def names(self, model: KoopmanModel) -> tuple[str, ...]:
         if isinstance(self.channels, slice):
             return model.state_names[self.channels]
-        return tuple(model.state_names[k] for k in self.channels)
+        return tuple(map(model.state_names.__getitem__, self.channels.tolist()))
 
     def values(self, components: np.ndarray) -> np.ndarray:
         if not self.reduction:

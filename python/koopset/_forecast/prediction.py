@@ -118,22 +118,26 @@ def _scaled(
             *field.enclosure(forecasts.least, forecasts.most),
         )
     )
-    from_start = ((0, 0), (1, 0), (0, 0))
     lost, unread = np.isnan(median), np.isnan(field.values(starts.states[:, -1]))
-    share = np.where(lost, 1, np.pad((part / total) ** 2, from_start))
+    share = np.where(lost, 1, np.pad((part / total) ** 2, ((0, 0), (1, 0), (0, 0))))
     drives = calibration.units.reach(starts.inputs, slice(forecasts.nominal.shape[2], None))
     far = (forecasts.reach > _FAR).any(axis=1) | (drives > _FAR).any(axis=1)
     for level in levels:
         factors = calibration.scores.factors(level, starts.steps, path)
         if factors.shape[2] > 1:
             factors = factors[..., field.channels]
-        below, above = margins = np.pad(total * factors[:, None], ((0, 0), *from_start))
+        edges = np.zeros((2, *median.shape))
+        np.multiply(total, factors[:, None], out=edges[:, :, 1:])
         if starts.steps:  # a present state that was not read is known no better than the next
-            margins[:, :, 0] = np.where(unread, margins[:, :, 1], 0)
+            np.copyto(edges[:, :, 0], edges[:, :, 1], where=unread)
+        lower, upper = edges
+        np.subtract(median, lower, out=lower)
+        upper += median
+        lower[lost], upper[lost] = -np.inf, np.inf
         yield {
-            "lower": np.where(lost, -np.inf, median - below),
+            "lower": lower,
             "median": median,
-            "upper": np.where(lost, np.inf, median + above),
+            "upper": upper,
             "minimum": least,
             "maximum": most,
             "diverged": forecasts.diverged,

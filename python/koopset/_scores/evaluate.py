@@ -95,10 +95,10 @@ def evaluate(
     squares, readings = np.zeros((2, steps, model.n_states))
     amplitudes = np.empty(len(trials))
     for part, measured in trials.batches():
-        truth = measured[:, 1:]
-        read = ~np.isnan(truth)
-        misses = (truth - Field.whole(model).values(nominal[part])) / unit
-        squares += np.where(np.isnan(misses), np.inf, misses**2).sum(axis=0, where=read)
+        read = ~np.isnan(truth := measured[:, 1:])
+        misses = ((truth - Field.whole(model).values(nominal[part])) / unit) ** 2
+        misses[np.isnan(misses)] = np.inf
+        squares += misses.sum(axis=0, where=read)
         readings += read.sum(axis=0)
         amplitudes[part] = _mean_square((truth - center) / unit, read & counted)
     if not readings[:, counted].any():

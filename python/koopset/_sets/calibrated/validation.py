@@ -14,24 +14,35 @@ from ..._models.starts import Starts, logged_starts
 
 _BATCH_FLOATS = 2**20
 _ROUNDING = 1e-12
+_SAME_STEP = 0.01  # the jitter of a logger's clock
 
 
 def as_log(model: KoopmanModel, trajectories: Any, inputs: Any, name: str) -> Data:
     """A missing reading stays in its run, but for a field, whose components need every channel."""
     names, wide = (model.state_names, model.input_names), model.reduction is not None
     data = as_data(trajectories, inputs, name, names, wide=wide, gaps=not wide)
+    if data.has_gaps and not _on_own_clock(model, data):
+        slow = as_data(trajectories, inputs, name, names)
+        data = slow if max(len(run.states) for run in slow.runs) > 1 else data
     found = data.runs[0].states.shape[1], data.runs[0].inputs.shape[1]
     if found != (model.n_states, model.n_inputs):
         raise ValueError(
             f"{name} has {found[0]} states and {found[1]} inputs, but the model has "
             f"{model.n_states} and {model.n_inputs}; give the same columns as in the fit"
         )
-    if data.dt and model.dt and not math.isclose(data.dt, model.dt, rel_tol=0.01):
+    if data.dt and model.dt and not math.isclose(data.dt, model.dt, rel_tol=_SAME_STEP):
         raise ValueError(
             f"{name} has a time step of {data.dt:.6g}, but the model has {model.dt:.6g}; "
             "resample it"
         )
     return data
+
+
+def _on_own_clock(model: KoopmanModel, data: Data) -> bool:
+    """False where a slow sensor went on its inputs' clock, and the model steps by the sensor's."""
+    if data.dt and model.dt:
+        return math.isclose(data.dt, model.dt, rel_tol=_SAME_STEP)
+    return bool(model.order) or any(len(run.states) > 1 for run in data.without_gaps().runs)
 
 
 def moving_channels(data: Data) -> np.ndarray:
