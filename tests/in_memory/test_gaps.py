@@ -30,7 +30,8 @@ def assert_whole(data, y, dt):
 def test_missing_readings_stay_in_their_run(y, tmp_path):
     assert_whole(data := as_data(y, U, "log", gaps=True), y, None)
     assert_array_equal(np.vstack([r.states for r in data.without_gaps().runs])[:, 0], y[y == y])
-    pd.DataFrame({"t": np.arange(120), "u": U, "y": y}).to_csv(tmp_path / "a.csv", index=False)
+    rows = "".join(f"{t},{U[t]},{y[t]}\n" for t in range(120))
+    (tmp_path / "a.csv").write_text("t,u,y\n" + rows.replace("nan", ""))
     table = ks.read_table(tmp_path / "a.csv", time="t", inputs="u")
     assert_whole(as_data(table, None, "log", gaps=True), y, 1)
 

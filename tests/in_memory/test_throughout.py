@@ -52,4 +52,4 @@ def test_planning(model):
         past_inputs=MESSY[4:5],
     )
     assert_allclose(labelled.inputs, plain.inputs, atol=1e-9)
-    assert_allclose(labelled.to_frame()["input"][INPUTS][:4], plain.inputs, atol=1e-9)
+    assert_allclose(labelled.to_frame()["input"][INPUTS].iloc[:4], plain.inputs, atol=1e-9)

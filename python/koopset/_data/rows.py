@@ -190,21 +190,25 @@ def _where(sheet: Sheet, rows: np.ndarray, k: int) -> str:
 
 def read_rows(sheet: Sheet, roles: Roles, asked: Request) -> Reading:
     """The runs and their time. A time that is only a guess is given up if it fails."""
-    if (i := roles.time) is None or asked.time is not None or asked.uneven or sheet.columns[i].role:
+    if (i := roles.time) is None or asked.time is not None or asked.uneven:
         return _read(sheet, roles, asked)
-    said, plain = len(sheet.notices), asked.states is None and roles.clocks[i] == Evidence.PLAIN
-    way_out = f"to ignore column {sheet.name(i)!r}, {CHOOSE}"
+    said, stated = len(sheet.notices), sheet.columns[i].role
+    firm = asked.states is None and roles.clocks[i] == Evidence.PLAIN
+    firm |= bool(stated) and not (sheet.kind(i) == "U" and holds_dates(sheet, i))  # mere labels
+    way_out = "" if stated else f"; to ignore column {sheet.name(i)!r}, {CHOOSE}"
     try:
         reading = _read(sheet, roles, asked)
-        if reading.fault and not plain:
+        if stated and roles.run and not reading.keys:  # an index of several levels that is one run
+            firm = False
+        if reading.fault and not firm:
             raise reading.fault
     except ValueError as error:
-        if plain:
-            raise ValueError(f"{error}; {way_out}") from None
+        if firm:
+            raise ValueError(f"{error}{way_out}") from None
         unused = f"not using column {sheet.name(i)!r} as the time or as a state: {error}"
         sheet.notices[said:] = [unused]
         return _read(sheet, replace(roles, time=None), asked)
-    return replace(reading, fault=reading.fault and ValueError(f"{reading.fault}; {way_out}"))
+    return replace(reading, fault=reading.fault and ValueError(f"{reading.fault}{way_out}"))
 
 
 def _rises_like_a_clock(runs: list[np.ndarray], column: int) -> bool:
