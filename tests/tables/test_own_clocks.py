@@ -151,6 +151,16 @@ def test_a_pause_between_segments_starts_a_run(tmp_path, write):
     assert (table.dt, np.bincount(table.run).tolist()) == (0.5, [12, 8])
 
 
+@pytest.mark.parametrize("columns", ["No", "Multi"])
+def test_segments_of_channels_at_two_rates(tmp_path, columns):
+    blocks = [{"b": (B[k : k + 5], k, 1.0), "a": (A[2 * k :][:10], k, 0.5)} for k in (0, 5)]
+    lvm(path := tmp_path / "log", *blocks, columns=columns)
+    table = read_table(path, states="b", inputs="a")
+    assert_array_equal(table.states[::2, 0], B[:10])
+    assert_array_equal(table.inputs[:, 0], A)
+    assert (table.dt, table.run) == (0.5, None)
+
+
 def test_a_step_with_six_decimals_does_not_split_the_run(tmp_path):
     lvm(path := tmp_path / "log", *({"a": (np.ones(3000), t, 0.000333)} for t in (0, 1)))
     assert read_table(path).run is None

@@ -38,17 +38,13 @@ def numbers(frame: "pd.DataFrame", what: str) -> np.ndarray:
     kinds = frame.dtypes.unique()
     if all(isinstance(kind, np.dtype) and kind.kind in "iufc" for kind in kinds):
         return check.real_array(frame.to_numpy(), what, finite=False)
-    columns = []
-    for label, column in frame.items():
-        column = column.infer_objects()  # a row cut from a mixed frame holds objects
-        if column.dtype.kind not in "biufc":
-            raise TypeError(
-                f"column {label!r} of {what} holds {column.dtype}, not numbers; drop it, or say "
-                f"what it is, with koopset.read_table(data, time={label!r}) or run={label!r}"
-            )
-        complex_ = column.dtype.kind == "c"
-        columns.append(column.to_numpy() if complex_ else column.to_numpy(float, na_value=np.nan))
-    return check.real_array(np.column_stack(columns), what, finite=False)
+    frame = frame.infer_objects()  # a row cut from a mixed frame holds objects
+    for label, kind in frame.dtypes.items():
+        if kind.kind not in "biufc":
+            raise TypeError(f"column {label!r} of {what} holds {kind}, not numbers; convert it")
+    real = all(kind.kind != "c" for kind in kinds)
+    values = frame.to_numpy(float if real else complex, na_value=np.nan)
+    return check.real_array(values, what, finite=False)
 
 
 def _is_time(array: Any, dim: Any) -> bool:

@@ -16,6 +16,7 @@ from .spacing import nearest, on_one_scale, placed
 from .table import Table, reporting, values_of
 
 _MOST_COLUMNS = 512  # beyond which a frame is a field, and has any time or label at an edge
+Pair = tuple[np.ndarray, np.ndarray]  # states and inputs whose rows go together
 
 
 class Channels(NamedTuple):
@@ -229,7 +230,7 @@ def among_inputs(states: Channels, inputs: Channels) -> np.ndarray | None:
     return rows if len(steps) and steps.min() > 0 and steps.max() > 1 else None
 
 
-def _averaged(x: np.ndarray, u: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _averaged(x: np.ndarray, u: np.ndarray, rows: np.ndarray) -> Pair:
     """The states among faster inputs, with the mean of the inputs over each of their steps."""
     check.notify(
         f"inputs has {len(u)} rows for {len(x)} states, at a faster rate, so it is averaged over "
@@ -240,9 +241,7 @@ def _averaged(x: np.ndarray, u: np.ndarray, rows: np.ndarray) -> tuple[np.ndarra
     return x[rows >= 0], means
 
 
-def _aligned(
-    states: Channels, inputs: Channels, fits: bool
-) -> tuple[np.ndarray, np.ndarray] | None:
+def _aligned(states: Channels, inputs: Channels, fits: bool) -> Pair | None:
     """The rows that the two indexes share, or None to go by position."""
     x, u = states.values, inputs.values
     timed = states.time is not None and inputs.time is not None
@@ -284,25 +283,7 @@ def _aligned(
     return None
 
 
-def on_fast_clock(states: Channels, inputs: Channels) -> np.ndarray | None:
-    """The states with a row for each input, and NaN between readings, if they have fewer."""
-    timed = states.time is not None and inputs.time is not None
-    first, second = (states.time, inputs.time) if timed else (states.counter, inputs.counter)
-    if len(states.values) < 2 or len(inputs.values) <= len(states.values):
-        return None
-    if (scaled := on_one_scale(first, second)) is None:
-        return None
-    t, s = scaled
-    rows = nearest(t, s)
-    hit = np.abs(s[rows] - t) <= 0.501 * np.median(np.diff(s))
-    if hit.sum() < 2 or np.diff(rows[hit]).min() < 1 or np.diff(rows[hit]).max() == 1:
-        return None
-    spread = np.full((len(s), states.values.shape[1]), np.nan)
-    spread[rows[hit]] = states.values[hit]
-    return spread
-
-
-def paired(states: Channels, inputs: Channels) -> tuple[np.ndarray, np.ndarray]:
+def paired(states: Channels, inputs: Channels) -> Pair:
     """States and inputs whose rows go together. The last input may be missing."""
     x, u = states.values, inputs.values
     fits = len(u) in (len(x), len(x) - 1)

@@ -121,9 +121,8 @@ def _usable(whole: list[Run], names: Names, name: str, gaps: bool) -> list[Run]:
     if gaps and any(map(len, lost)):
         unread = np.isnan([np.fmax.reduce(run.states, axis=0) for run in whole]).all(axis=0)
         for k in np.flatnonzero(unread):
-            raise ValueError(
-                f"column {repr(names[k]) if names else k} of {name} holds only NaN; drop it"
-            )
+            column = repr(names[k]) if names else k
+            raise ValueError(f"column {column} of {name} holds only NaN; drop it")
         lost = [missing_rows([run.inputs], name) for run in whole]
         runs = [run for run in _between(whole, lost) if not np.isnan(run.states).all()]
     else:
@@ -227,9 +226,8 @@ def as_pairs(
         drives, input_names = with_columns(drives, (), "inputs")
         u = _values(drives, "inputs", [run.shape[:1] for run in x])
 
-    gaps = [
-        missing_rows([*sides], "trajectories or next_states") for sides in zip(x, u, y, strict=True)
-    ]
+    what = "trajectories or next_states"
+    gaps = [missing_rows([*sides], what) for sides in zip(x, u, y, strict=True)]
     runs, following = (_between(list(map(Run, side, u)), gaps) for side in (x, y))
     if not runs:
         raise ValueError("every pair holds a NaN; drop the columns that are empty")

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.records import RECORDS
 from .arrays import parse_npy, parse_npz, read_npz
-from .atomic import atomic_write
+from .write import atomic_write
 
 VERSION = 3
 _LONGEST_HEADER = 2**26  # bytes

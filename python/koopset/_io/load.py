@@ -7,7 +7,7 @@ from typing import Any
 from .arrays import parse_npy, parse_npz
 from .frames import frame_sheet, parse_parquet
 from .hdf5 import parse_hdf5, parse_netcdf3
-from .instruments import parse_lvm, parse_tdms
+from .labview import parse_lvm, parse_tdms
 from .matlab import OCTAVE, parse_mat, parse_octave
 from .sheet import Sheet
 from .text import parse_text, to_utf8

@@ -10,8 +10,8 @@ from itertools import chain, islice
 
 import numpy as np
 
-from .instruments import oscilloscope, time_channels
-from .layout import COMMENT, find_layout, split
+from .cells import is_time_name
+from .layout import COMMENT, Layout, find_layout, oscilloscope, split
 from .sheet import Column, Sheet, TextColumn
 
 _MARKS = {
@@ -43,6 +43,23 @@ def to_utf8(raw: bytes, encoding: str | None, notices: list[str]) -> bytes:
     if "\0" in text:
         raise ValueError("holds binary data; save it as CSV, or in another format that is read")
     return text.lstrip("\ufeff").rstrip("\x1a").encode(errors="replace")
+
+
+def _timed(sheet: Sheet, layout: Layout) -> Sheet:
+    """Give an oscilloscope's channels their time."""
+    columns = sheet.columns
+    for i, column in enumerate(columns if layout.clocks else []):
+        column.times = columns[layout.clocks[i]] if i in layout.clocks else None
+        column.role = "time" if i in layout.clocks.values() else ""
+        column.spare = not (column.role or column.times)
+    if layout.grid:  # which has more digits than any column of times
+        (start, step), first = layout.grid, columns[0].name
+        count = sheet.numbers(0) if first == "X" and sheet.first(0) else np.arange(sheet.rows(0))
+        if first == "X" or is_time_name(first):
+            columns[0] = Column(first, start + step * count, "s", role="time")
+        else:
+            columns.append(Column("time", start + step * count, "s", role="time"))
+    return sheet
 
 
 def parse_text(
@@ -96,7 +113,7 @@ def parse_text(
     flush()
     units = [unit.strip("()[] ") for unit in layout.units] + [""] * width
     named = list(map(Column, layout.names, columns, units))
-    return time_channels(Sheet(named, np.array(lines), layout.separator, decimal), layout)
+    return _timed(Sheet(named, np.array(lines), layout.separator, decimal), layout)
 
 
 def parse_rows(

@@ -1,4 +1,4 @@
-"""LabVIEW's files and oscilloscopes' text, whose headers hold the time of each channel."""
+"""LabVIEW's .lvm and .tdms files, in which each channel and segment has its own time."""
 
 import io
 import re
@@ -10,8 +10,7 @@ import numpy as np
 from .._base import checks as check
 from .arrays import Budget, parsing
 from .cells import is_time_name
-from .layout import Layout, cells_of
-from .sheet import Column, Sheet
+from .sheet import Column
 
 _SPECIAL = re.compile(r"^\*\*\*Start_Special.*?^\*\*\*End_Special", re.M | re.S)
 _TAG = re.compile(r"\*|(?!nan|inf)[a-z]", re.I)
@@ -20,61 +19,11 @@ _SECOND = np.timedelta64(1, "s")
 _UNSET = np.datetime64("1905-01-01")  # LabVIEW counts from 1904
 
 
-def _number(cell: str, line: int = 0) -> float:
+def _number(cell: str, where: str = "its header") -> float:
     try:
         return float(cell.strip().replace(",", ".") or "nan")
     except ValueError:
-        where = f"line {line}" if line else "its header"
         raise ValueError(f"{where}: {cell[:40]!r} is not a number; mend it") from None
-
-
-def oscilloscope(head: list[str]) -> Layout | None:
-    """The layout of a Rigol, Keysight or Tektronix export, if the first lines show one."""
-    if len(head) < 3:
-        return None
-    top = next((i for i, line in enumerate(head[:-2]) if line.strip()), 0)
-    separator = next((mark for mark in "\t;" if mark in head[top]), ",")
-    first, second = (cells_of(line, separator) or [""] for line in head[top : top + 2])
-    n = next((k for k, cell in enumerate(first) if re.match(r"Start$|t0 *=", cell)), 0)
-    after = "".join(first[n + 1 : n + 2])
-    if n and after.startswith("tInc"):  # Rigol: "CH1V,t0 =-1e-3, tInc = 2e-6"
-        start, step = (_number(c.partition("=")[2].rstrip("s")) for c in first[n : n + 2])
-        return Layout(separator, first[:n], top + 1, n, grid=(start, step))
-    if n and after == "Increment" and second[0][:1].isalpha():  # Rigol, with a row of units
-        start, step = map(_number, [*second[n:], "?", "?"][:2])
-        return Layout(separator, first[:n], top + 2, n, second[:n], grid=(start, step))
-    if first[0] in ("x-axis", "X", "") and second[0].lower() == "second":  # Keysight, older Rigol
-        n = len(first) if first[-1] else len(first) - 1
-        clocks = dict.fromkeys(range(1, n), 0)
-        return Layout(separator, first[:n], top + 2, 1, ["s", *second[1:]], clocks)
-    if first[0] == "Record Length" and len(first) >= 5 and first[3] and first[4]:  # Tektronix
-        # Settings fill the top of three columns, beside the time and the values of each channel.
-        rows = [cells_of(line, separator) + [""] * len(first) for line in head[top : top + 30]]
-        layout = Layout(separator, [""] * len(first), top, 5, [""] * len(first))
-        for k in range(0, len(first) - 4, 6):
-            keys = {row[k]: row[k + 1] for row in rows}
-            layout.names[k + 3 : k + 5] = "time", keys.get("Source", f"CH{k // 6 + 1}")
-            layout.units[k + 3 : k + 5] = "s", keys.get("Vertical Units", "")
-            layout.clocks[k + 4] = k + 3 if first[k + 3] else 3
-        return layout
-    return None
-
-
-def time_channels(sheet: Sheet, layout: Layout) -> Sheet:
-    """Give an oscilloscope's channels their time."""
-    columns = sheet.columns
-    for i, column in enumerate(columns if layout.clocks else []):
-        column.times = columns[layout.clocks[i]] if i in layout.clocks else None
-        column.role = "time" if i in layout.clocks.values() else ""
-        column.spare = not (column.role or column.times)
-    if layout.grid:  # which has more digits than any column of times
-        (start, step), first = layout.grid, columns[0].name
-        count = sheet.numbers(0) if first == "X" and sheet.first(0) else np.arange(sheet.rows(0))
-        if first == "X" or is_time_name(first):
-            columns[0] = Column(first, start + step * count, "s", role="time")
-        else:
-            columns.append(Column("time", start + step * count, "s", role="time"))
-    return sheet
 
 
 class Burst(NamedTuple):
@@ -117,9 +66,12 @@ class Segment(NamedTuple):
         found = re.match(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{1,6})?", text.replace("/", "-"))
         return np.datetime64(found[0] if found else "2000", "us")
 
+    def filled(self, i: int) -> np.ndarray:
+        return np.array([i < len(row) and bool(row[i].strip()) for row in self.rows.values()])
+
     def numbers(self, i: int) -> np.ndarray:
         cells = ((line, row[i] if i < len(row) else "") for line, row in self.rows.items())
-        return np.array([_number(cell, line) for line, cell in cells])
+        return np.array([_number(cell, f"line {line}") for line, cell in cells])
 
 
 def _segments(text: str) -> list[Segment]:
@@ -144,6 +96,7 @@ def parse_lvm(utf8: bytes) -> dict[str, Any]:
     top, channels = segments[0], dict[str, list[Any]]()
     for segment in segments:
         names = [name.strip() for name in segment.header["X_Value"]]
+        one_rate = len({segment.grid(i)[1] for i in range(1, len(names))}) == 1
         for i, name in enumerate(names):
             if name == "X_Value":  # the time of the next channel, and of those on its grid
                 first, column = i + 1, segment.numbers(i)
@@ -151,13 +104,13 @@ def parse_lvm(utf8: bytes) -> dict[str, Any]:
                 continue
             (start, step), alike = segment.grid(i), segment.grid(i) == segment.grid(first)
             listed = alike and not np.isnan(column).all()
-            if listed or not alike:  # a shorter channel ends in empty cells
-                filled = ~np.isnan(np.fmax(values, column) if listed else values)
-                values = values[: np.flatnonzero(filled)[-1] + 1]
-            if (start := column[0] if listed else start) == top.grid(1)[0]:  # only the date tells
+            # A channel with fewer samples than the others ends each block in empty cells.
+            filled = segment.filled(i) | (segment.filled(first - 1) if listed else one_rate)
+            values, x = values[filled], column[filled]
+            if (start := x[0] if listed else start) == top.grid(1)[0]:  # only the date tells
                 start += (segment.stamp(first if listed else i) - top.stamp(1)) / _SECOND
-            x = column[: len(values)] + (start - column[0]) if listed else None
-            part = Burst(start, step, len(values)), x, values, segment.setting("Y_Unit_Label", i)
+            burst, unit = Burst(start, step, len(values)), segment.setting("Y_Unit_Label", i)
+            part = burst, x + (start - x[0]) if listed else None, values, unit
             channels.setdefault(f"{name} ({i})" if name in names[:i] else name, []).append(part)
     fields: dict[str, Any] = {}
     for name, parts in channels.items():
