@@ -1,165 +1,140 @@
-"""Bound violations against tracking cost for MPC on mismatched plants.
+"""Cost and passed bounds of MPC on mismatched nonlinear plants, from one log of the nominal.
 
-The task is that of `koopset demo control`. Each plant gets its own 20 scenarios out of a set, so
-that a row does not rest on one lucky draw. A run violates if the plant passes the bound at all.
+Each family has several logs, and each log its own plants. A cell is the median cost over that of
+MPC with each plant's own equations (CasADi and IPOPT), the share of runs that pass a bound by over
+0.01 units, and in brackets the runs that ran away. All but that yardstick are offset-free.
 """
 
 import argparse
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
+from mpc_tasks import MOVES, Move
 
 import koopset as ks
-from koopset._demos import control as task
 from koopset._demos.report import MarkdownTable
+from koopset._models.dynamics import plant
+from koopset._sets.mismatch import mismatch
 
-SET_SIZE = 200
-SIZES = {
-    "tighter bound": (0.05, 0.1, 0.2),
-    "Koopman": (0.03, 0.1, 0.2, 0.3, 1.0),
-    "Koopman, horizon 20": (0.02, 0.05, 0.1, 0.15, 0.25),
-    "trace": (0.001, 0.002, 0.004, 0.007, 0.01),
-    "Gaussian": (0.0003, 0.0006, 0.001, 0.002, 0.003),
-}
-FACTORS, NAME_WIDTH = (2, 5, 10), max(map(len, SIZES))
+SCENARIOS, MISMATCH = 20, 0.15
+PASSED, RAN_AWAY, TIGHTER = 0.01, 1.0, 0.1  # units beyond a bound, and within it
+SLACK_PRICE = 1e3
+
+Law = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from the state and the previous input
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """For each plant, how far it passed the bound, and its tracking cost."""
-
-    excess: np.ndarray
-    costs: np.ndarray
-
-
-def gaussian_models(model: ks.KoopmanModel, spread: float, n: int) -> list[ks.KoopmanModel]:
-    """Independent noise of one size on the rows of [K B] that were estimated."""
-    d, free = len(model.operator), ~model.statistics.fixed_rows[:, None]
-    noise = spread * np.random.default_rng(0).standard_normal((n, d, d + model.n_inputs)) * free
-    return [
-        replace(model, operator=model.operator + k, input_matrix=model.input_matrix + b)
-        for k, b in zip(noise[..., :d], noise[..., d:], strict=True)
-    ]
+def gaussian_set(model: ks.KoopmanModel, random: np.random.Generator) -> list[ks.KoopmanModel]:
+    """Pairs of opposite draws, on the standardised entries of the states' rows, of equal size."""
+    whole, d, n = plant(model), len(model.operator), model.n_states
+    sizes = np.linalg.norm(model.statistics.moment_root, axis=1)
+    change = np.linalg.norm((whole - np.eye(*whole.shape)) @ model.statistics.moment_root, axis=1)
+    noise = np.zeros((SCENARIOS // 2, *whole.shape))
+    noise[:, :n] = random.standard_normal(noise[:, :n].shape) * change[:n, None] / sizes
+    noise *= MISMATCH / np.median(mismatch(model, whole + noise))
+    draws = [whole + sign * one for one in noise for sign in (1, -1)]
+    return [replace(model, operator=one[:, :d], input_matrix=one[:, d:]) for one in draws]
 
 
-def controllers(
-    model: ks.KoopmanModel, family: str, size: float, n: int
-) -> Iterator[ks.control.MPC]:
-    """One for each plant, without end."""
-    while family == "tighter bound":
-        yield task.controller(model, task.WALL - size)
-    draw: dict[str, Callable[..., ks.UncertaintySet]] = {
-        "Koopman": ks.sample,
-        "Koopman, horizon 20": partial(ks.sample, kernel=model.weighted_kernel(horizon=20)),
-        "trace": partial(ks.sample, kernel=ks.TraceKernel()),
-    }
-    models = (
-        draw[family](model, n, radius=size, seed=0)
-        if family in draw
-        else gaussian_models(model, size, n)
+def controllers(move: Move, seed: int) -> dict[str, ks.control.MPC]:
+    random = np.random.default_rng(seed)
+    states, inputs = move.log(random)
+    model = ks.edmd(states, ks.Polynomial(move.degree), inputs=inputs)
+    mpc = partial(
+        ks.control.MPC,
+        horizon=move.horizon,
+        cost=move.cost,
+        input_bounds=move.inputs,
+        state_bounds=(None, move.upper),
+        offset_free=True,
+        relift=True,
     )
-    random = np.random.default_rng(0)
-    while True:
-        chosen = random.choice(n, task.SCENARIOS, replace=False)
-        yield task.controller(models[chosen] if family in draw else [models[k] for k in chosen])
-
-
-def outcome(each: Iterator[ks.control.MPC], plants: list[ks.systems.Duffing]) -> Outcome:
-    runs = [
-        ks.control.simulate(mpc, plant, task.START, task.STEPS, task.TARGET)
-        for plant, mpc in zip(plants, each, strict=False)
-    ]
-    peaks = np.array([run.states[:, 0].max() for run in runs])
-    return Outcome(np.maximum(peaks - task.WALL, 0), np.array([run.cost for run in runs]))
-
-
-def cells(result: Outcome, nominal: Outcome) -> list[str]:
-    extra = 100 * (result.costs - nominal.costs) / nominal.costs.mean()
-    return [
-        f"{np.count_nonzero(result.excess)}",
-        f"{result.excess.max():.3f}",
-        f"{result.costs.mean():.2f}",
-        f"{extra.mean():+.2f} ± {extra.std(ddof=1) / np.sqrt(len(extra)):.2f}",
-    ]
-
-
-def curve(results: list[Outcome], plants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Violating runs, and cost in percent above that of the first result, which is nominal MPC."""
-    counts = np.array([np.count_nonzero(result.excess[plants]) for result in results])
-    costs = np.array([result.costs[plants].mean() for result in results])
-    return counts, 100 * (costs / costs[0] - 1)
-
-
-def cost_at(results: list[Outcome], plants: np.ndarray, factor: float) -> float:
-    """The extra cost where the curve first has ``factor`` times fewer violations; inf if never."""
-    counts, costs = curve(results, plants)
-    wanted = counts[0] / factor
-    if counts.min() > wanted:
-        return np.inf
-    k = int(np.argmax(counts <= wanted))
-    return float(np.interp(wanted, counts[[k, k - 1]], costs[[k, k - 1]])) if k else 0.0
-
-
-def print_comparison(curves: dict[str, list[Outcome]], count: int) -> None:
-    print("\nExtra cost (%) at equal violations, interpolated between sizes. In brackets, the")
-    print("share of resamplings of the plants in which it is below the Gaussian set's.")
-    table = MarkdownTable("set".ljust(NAME_WIDTH), *(f"{k}× fewer".ljust(12) for k in FACTORS))
-    resamplings = np.random.default_rng(0).integers(count, size=(20 * count, count))
-    resampled = {
-        family: np.array([[cost_at(results, plants, k) for k in FACTORS] for plants in resamplings])
-        for family, results in curves.items()
+    return {
+        "linear forecast": mpc(model, relift=False),
+        "nominal": mpc(model),
+        "tighter bound": mpc(model, state_bounds=(None, move.upper - TIGHTER * move.unit)),
+        "Gaussian set": mpc(gaussian_set(model, random)),
+        "HMC set": mpc(ks.sample(model, SCENARIOS, mismatch=MISMATCH, seed=seed)),
     }
-    for family, results in curves.items():
-        row = []
-        for factor, wins in zip(
-            FACTORS, (resampled[family] < resampled["Gaussian"]).T, strict=True
-        ):
-            cost = cost_at(results, np.arange(count), factor)
-            share = "" if family == "Gaussian" else f" ({wins.mean():.0%})"
-            row.append(f"{cost:+.2f}{share}" if np.isfinite(cost) else "not reached")
-        table.row(family, *row)
 
 
-def draw_curves(curves: dict[str, list[Outcome]], count: int, path: Path) -> None:
-    from matplotlib.figure import Figure
+def own_equations(move: Move) -> Callable[[np.ndarray], Law]:
+    """For a plant's factors, MPC with the same cost, horizon and bounds."""
+    import casadi
 
-    figure = Figure(figsize=(6, 3.6), layout="constrained")
-    ax = figure.subplots()
-    for (family, results), marker in zip(curves.items(), "xos^d", strict=False):
-        ax.plot(*curve(results, np.arange(count)), marker=marker, markersize=4, label=family)
-    ax.set(xlabel=f"violating runs of {count}", ylabel="cost above nominal MPC (%)")
-    ax.legend(frameon=False)
-    figure.savefig(path, dpi=90)
+    opti = casadi.Opti()
+    x, u = opti.variable(2, move.horizon + 1), opti.variable(move.horizon)
+    slack, given = opti.variable(2, move.horizon), opti.parameter(6)
+    opti.subject_to([x[:, 0] == given[:2], opti.bounded(move.inputs[0], u, move.inputs[1])])
+    opti.subject_to(casadi.vec(slack) >= 0)
+    total = move.cost.rate * casadi.sumsqr(casadi.diff(casadi.vertcat(given[2], u)))
+    for t in range(move.horizon):
+        after = move.step(casadi.vertsplit(x[:, t]), u[t], casadi.vertsplit(given[3:]))
+        opti.subject_to(x[:, t + 1] == casadi.vertcat(*after))
+        total += casadi.dot(move.cost.state, (x[:, t + 1] - move.goal) ** 2)
+        for k in np.flatnonzero(np.isfinite(move.upper)).tolist():
+            opti.subject_to(x[k, t + 1] <= move.upper[k] + move.unit[k] * slack[k, t])
+    opti.minimize(total + SLACK_PRICE * casadi.sum1(casadi.vec(slack)))
+    opti.solver("ipopt", {"print_time": False, "expand": True}, {"print_level": 0, "sb": "yes"})
+    solve = opti.to_function("solve", [given, x, u], [x, u])
+
+    def law_for(factors: np.ndarray) -> Law:
+        guess = [np.tile(move.start, (move.horizon + 1, 1)).T, np.mean(move.inputs)]
+
+        def law(state: np.ndarray, previous: np.ndarray) -> np.ndarray:
+            guess[:] = solve(np.r_[state, previous, factors], *guess)
+            return np.array(guess[1])[0]
+
+        return law
+
+    return law_for
+
+
+def run(move: Move, factors: np.ndarray, law: Law) -> tuple[float, float]:
+    """The tracking cost, and the farthest that the plant passes a bound, both in units."""
+    states, u = [np.array(move.start, dtype=float)], np.mean(move.inputs, keepdims=True)
+    for _ in range(move.steps):
+        u = law(states[-1], u)
+        states.append(np.array(move.step(states[-1], u[0], factors)))
+        if ((states[-1] - move.upper) / move.unit).max() > RAN_AWAY:
+            return np.inf, np.inf
+    errors = (np.array(states) - move.goal) / move.unit
+    return (errors**2 @ move.weights).sum(), ((np.array(states) - move.upper) / move.unit).max()
+
+
+def law_of(controller: ks.control.MPC, move: Move) -> Law:
+    controller.reset()
+    return lambda state, previous: controller.step(state, move.goal, previous)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="2 plants and one size of each set")
-    parser.add_argument("--plants", type=int, default=50)
-    parser.add_argument("--seed", type=int, default=1, help="of the plants")
-    parser.add_argument("--plot", type=Path, help="write the curves to this PNG")
+    parser.add_argument("--quick", action="store_true", help="one log and two plants of one family")
+    parser.add_argument("--logs", type=int, default=3)
+    parser.add_argument("--plants", type=int, default=16, help="for each log")
+    parser.add_argument("--seed", type=int, default=100)
     options = parser.parse_args()
-    if options.plants < 2:
-        parser.error(f"--plants must be at least 2, not {options.plants}")
+    logs, count = (1, 2) if options.quick else (options.logs, options.plants)
+    warnings.simplefilter("ignore", UserWarning)  # the table shows what follows from them
 
-    count, n = (2, task.SCENARIOS) if options.quick else (options.plants, SET_SIZE)
-    model = task.fitted_model(np.random.default_rng(0))
-    plants = task.mismatched_plants(count, np.random.default_rng(options.seed))
-    titles = (f"violating runs of {count}", "largest excess", "cost ", "extra cost (%)")
-    table = MarkdownTable("set".ljust(NAME_WIDTH), "size  ", *titles)
-    nominal = outcome(controllers(model, "tighter bound", 0, n), plants)
-    table.row("nominal MPC", "", *cells(nominal, nominal))
-    curves = {family: [nominal] for family in SIZES}
-    for family, sizes in SIZES.items():
-        for size in sizes[-2:-1] if options.quick else sizes:
-            curves[family].append(outcome(controllers(model, family, size, n), plants))
-            table.row(family, f"{size:g}", *cells(curves[family][-1], nominal))
-    print_comparison(curves, count)
-    if options.plot:
-        draw_curves(curves, count, options.plot)
+    table = None
+    for name, move in list(MOVES.items())[: 1 if options.quick else None]:
+        best, found = own_equations(move), {}
+        for seed in range(options.seed, options.seed + logs):
+            each = controllers(move, seed)
+            for factors in move.plants(np.random.default_rng(seed), count):
+                least = run(move, factors, best(factors))[0]
+                for kind, controller in each.items():
+                    cost, excess = run(move, factors, law_of(controller, move))
+                    found.setdefault(kind, []).append((cost / least, excess))
+        table = table or MarkdownTable("family".ljust(11), *(kind.ljust(15) for kind in found))
+        cells = []
+        for costs, excess in map(np.transpose, found.values()):
+            passed, lost = np.mean(excess > PASSED), np.isinf(excess).sum()
+            cells.append(f"{np.median(costs):.2f}, {passed:.0%} ({lost})")
+        table.row(name, *cells)
 
 
 if __name__ == "__main__":

@@ -1,75 +1,111 @@
 #include <memory>
 #include <mutex>
-#include <tuple>
 
 #include "bindings/common.hpp"
-#include "mpc/step.hpp"
+#include "mpc/planner.hpp"
 
 namespace koopset::bindings {
 namespace {
 
-constexpr Index kFewMoves = 100;  // a step ends sooner than anyone can press Ctrl-C
-
-// A matrix of SciPy's, in compressed rows.
-mpc::Sparse compressed(const py::object& matrix) {
-  return {matrix.attr("indptr").cast<Indices>(), matrix.attr("indices").cast<Indices>(),
-          matrix.attr("data").cast<Vector>()};
+mpc::Watch watch_for_signals(double limit) {
+  return {limit, [] {
+            const InPython scope;
+            if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+          }};
 }
 
-Vector flat_copy(const Array& array) { return Vector::ConstMapType(array.data(), array.size()); }
+mpc::Problem mpc_problem(const py::kwargs& parts) {
+  const auto matrix = [&](const char* name) { return parts[name].cast<Matrix>(); };
+  const auto vector = [&](const char* name) { return parts[name].cast<Vector>(); };
+  const auto region = [&](const char* name) {
+    const Matrix rows = matrix(name);
+    return mpc::Region{rows.row(0), rows.row(1)};
+  };
+  std::optional<mpc::Relifted> relifted;
+  if (!parts["relifted"].is_none())
+    relifted = {parts["relifted"].cast<Dynamics>(), vector("theta")};
+  return {.dynamics = parts["dynamics"].cast<Dynamics>(),
+          .models = matrix("models"),
+          .relifted = relifted,
+          .horizon = parts["horizon"].cast<Index>(),
+          .chosen = parts["chosen"].cast<std::vector<Index>>(),
+          .gain = matrix("gain"),
+          .decoder = matrix("decoder"),
+          .offset = vector("offset"),
+          .inner = matrix("inner"),
+          .last = matrix("last"),
+          .hard = parts["hard"].cast<Index>(),
+          .soft = parts["soft"].cast<Index>(),
+          .state_terms = parts["state_terms"].cast<Index>(),
+          .slack_weights = vector("slack_weights"),
+          .inner_aims = matrix("inner_aims"),
+          .last_aims = matrix("last_aims"),
+          .gain_alone = matrix("gain_alone"),
+          .seeks_rest = parts["seeks_rest"].cast<bool>(),
+          .tail = parts["tail"].cast<double>(),
+          .rate = parts["rate"].cast<double>(),
+          .window = region("window"),
+          .inputs = region("inputs"),
+          .readings = region("readings"),
+          .farthest = parts["farthest"].cast<double>(),
+          .importance = matrix("importance"),
+          .leverage = matrix("leverage")};
+}
 
-// Keeps alive the arrays that its stepper reads in place.
-class MpcStepper {
+class MpcPlanner {
  public:
-  explicit MpcStepper(const py::kwargs& parts)
-      : stepper_({.pulses = kept(parts["pulses"]),
-                  .convolution = compressed(parts["convolution"]),
-                  .drive = parts["convolution"].attr("data").cast<Indices>(),
-                  .basis = kept(parts["basis"]),
-                  .to_terms = compressed(parts["to_terms"]),
-                  .to_hard = compressed(parts["to_hard"]),
-                  .to_soft = compressed(parts["to_soft"]),
-                  .slopes = kept(parts["slopes"]),
-                  .curvatures = kept(parts["curvatures"]),
-                  .hard = kept(parts["hard"]),
-                  .soft = kept(parts["soft"]),
-                  .shares = parts["shares"].cast<Vector>(),
-                  .slack_weights = parts["slack_weights"].cast<Vector>(),
-                  .tail = parts["tail"].cast<double>(),
-                  .regret = parts["regret"].cast<bool>()}) {}
+  explicit MpcPlanner(const py::kwargs& parts) {
+    mpc::Watch watch = watch_for_signals(kInfinity);
+    const FlushDenormals flush;
+    planner_ = std::make_unique<mpc::Planner>(mpc_problem(parts), watch);
+  }
 
-  auto plan(Array& paths, const Array& drives, const Array& aims, const Array& hard_limits,
-            const Array& soft_limits, int max_iterations, const py::function& rescue) {
-    const Matrix::MapType rows(paths.mutable_data(), paths.shape(0), paths.shape(1));
-    const auto in_python = [&](const mpc::Instance& given) {
-      const InPython scope;
-      auto [v, scenarios] = rescue(given.terms, given.soft_gaps, given.hard_gaps, given.slope,
-                                   given.price, given.handicaps)
-                                .cast<std::pair<Vector, std::vector<Index>>>();
-      return mpc::Solution{v, scenarios};
-    };
-    mpc::Stepper::Outcome outcome;
-    const py::gil_scoped_release no_gil;
-    const std::scoped_lock one_at_a_time(mutex_);
-    watched(stepper_.moves() > kFewMoves ? 1 : 0).run_once([&] {
-      outcome = stepper_.plan(rows, flat_copy(drives), flat_copy(aims), flat_copy(hard_limits),
-                              flat_copy(soft_limits), max_iterations, in_python);
-    });
-    return std::tuple(outcome.costs, outcome.size, outcome.scenarios);
+  double growth() const { return planner_->growth(); }
+
+  py::tuple plan(mpc::Memory& memory, const Array& state, const Array& measured,
+                 const Array& previous, const Array& targets, const Array& known,
+                 const Array& limits, Index most_steps, double seconds) {
+    const auto flat = [](const Array& a) { return Vector::ConstMapType(a.data(), a.size()); };
+    const mpc::Request request{flat(state),    flat(measured),  flat(previous), rows_of(targets),
+                               rows_of(known), rows_of(limits), most_steps};
+    mpc::Outcome out;
+    {
+      const py::gil_scoped_release no_gil;
+      const std::scoped_lock one_at_a_time(mutex_);
+      const FlushDenormals flush;
+      mpc::Watch watch = watch_for_signals(seconds);
+      out = planner_->plan(request, memory, watch);
+    }
+    return py::make_tuple(static_cast<int>(out.status), out.steps, std::move(out.inputs),
+                          std::move(out.readings), std::move(out.costs), std::move(out.slack),
+                          out.scenarios, out.extrapolation, out.contradiction);
   }
 
  private:
-  mpc::View kept(const py::object& matrix) { return rows_of(arrays_.emplace_back(matrix)); }
-
-  std::vector<Array> arrays_;
-  mpc::Stepper stepper_;
+  std::unique_ptr<mpc::Planner> planner_;
   std::mutex mutex_;
 };
 
+py::tuple mpc_memory_parts(const mpc::Memory& m) {
+  return py::make_tuple(m.state, m.z, m.measured, m.means, m.disturbances, m.drives, m.expected,
+                        m.target, m.stalled, m.patience);
+}
+
+mpc::Memory mpc_memory_of(const py::tuple& parts) {
+  return {parts[0].cast<Vector>(), parts[1].cast<Vector>(), parts[2].cast<Vector>(),
+          parts[3].cast<Vector>(), parts[4].cast<Matrix>(), parts[5].cast<Matrix>(),
+          parts[6].cast<Vector>(), parts[7].cast<Vector>(), parts[8].cast<Index>(),
+          parts[9].cast<Index>()};
+}
+
 void bind_mpc(py::module_& module) {
-  py::class_<MpcStepper>(module, "MpcStepper", py::module_local())
+  py::class_<mpc::Memory>(module, "MpcMemory", py::module_local())
+      .def(py::init<>())
+      .def(py::pickle(&mpc_memory_parts, &mpc_memory_of));
+  py::class_<MpcPlanner>(module, "MpcPlanner", py::module_local())
       .def(py::init<const py::kwargs&>())
-      .def("plan", &MpcStepper::plan);
+      .def("growth", &MpcPlanner::growth)
+      .def("plan", &MpcPlanner::plan);
 }
 
 const Binding mpc_names(bind_mpc);

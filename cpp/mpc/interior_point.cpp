@@ -4,217 +4,234 @@
 #include <cmath>
 #include <utility>
 
-#include "runtime/parallel.hpp"
-
 namespace koopset::mpc {
 namespace {
 
-constexpr double kFirstRoom = 0.1, kFirstDual = 0.1;  // against a v and a cost of about 1
+constexpr double kFirstRoom = 0.1, kFirstSlack = 0.1, kFirstProduct = 0.01;
 constexpr double kToBoundary = 0.995;
-
-auto slope_of(const Row& row, Index moves) {
-  return Eigen::Map<const Eigen::RowVectorXd>(row.slope, moves);
-}
-
-// In place, on the lower triangle, with the diagonal inverted. A direction whose pivot is lost to
-// rounding takes no step.
-void cholesky(Matrix& a) {
-  for (Index i = 0; i < a.rows(); ++i) {
-    for (Index j = 0; j < i; ++j) {
-      a(i, j) = (a(i, j) - a.row(i).head(j).dot(a.row(j).head(j))) * a(j, j);
-    }
-    const double pivot = a(i, i) - a.row(i).head(i).squaredNorm();
-    a(i, i) = pivot > 1e-15 * a(i, i) ? 1 / std::sqrt(pivot) : 0;
-  }
-}
-
-void substitute(const Matrix& root, Vector& x) {
-  for (Index i = 0; i < x.size(); ++i) {
-    x[i] = (x[i] - root.row(i).head(i).dot(x.head(i))) * root(i, i);
-  }
-  for (Index i = x.size() - 1; i >= 0; --i) {
-    x[i] *= root(i, i);
-    x.head(i) -= x[i] * root.row(i).head(i).transpose();
-  }
-}
-
-void multiply(const double* entries, const Vector& x, Vector& out) {
-  const Matrix::ConstMapType square(entries, x.size(), x.size());
-  for (Index i = 0; i < x.size(); ++i) out[i] = square.row(i).dot(x);
-}
+constexpr double kLeastCost = 1e-4;        // a tolerance is relative to no less than this
+constexpr double kPenaltyRounding = 1e-8;  // nor to less than this share of the price of slack
+constexpr int kMostIterations = 100;
 
 }  // namespace
 
-InteriorPoint::InteriorPoint(const std::vector<Group>& groups, const Vector* slope, Vector start)
-    : groups_(groups), slope_(slope), first_{0}, v_(std::move(start)) {
-  for (const Group& group : groups) {
-    rows_.insert(rows_.end(), group.rows.begin(), group.rows.end());
-    first_.push_back(std::ssize(rows_));
-  }
-  const Index count = std::ssize(rows_), moves = v_.size();
-  slacks_ = dslacks_ = Vector::Zero(std::ssize(groups));
-  room_ = dual_ = excess_ = capped_ = residuals_ = ddual_ = Values::Zero(count);
-  excess_dual_ = Values::Ones(count);
-  gradients_.resize(count, moves);
-  means_ = Matrix::Zero(slacks_.size(), moves);
-  scaled_.resize(moves, count);
-  cholesky_.resize(moves, moves);
-  work_.resize(moves);
+InteriorPoint::InteriorPoint(const Layout& layout, const Rows& rows, Costs costs, Newton& newton,
+                             Vector v, Lanes signals, Watch& watch)
+    : layout_(layout),
+      rows_(rows),
+      costs_(std::move(costs)),
+      newton_(newton),
+      watch_(watch),
+      bounds_(std::ssize(rows.gaps)),
+      ranked_(costs_.tail > 0 ? signals.count() - costs_.first : 0),
+      capped_(costs_.tail > 1 ? ranked_ : 0),
+      v_(std::move(v)),
+      dv_(v_),
+      xi_(v_),
+      signals_(std::move(signals)),
+      dsignals_(signals_),
+      slopes_(signals_.count(), v_.size()) {
+  slacks_ = dslacks_ = Vector::Zero(std::ssize(rows.groups));
+  room_ = dual_ = residuals_ = droom_ = ddual_ = changes_ =
+      Values::Zero(bounds_ + ranked_ + capped_);
+  const Index counted = signals_.count() - costs_.first;
+  shares_ = bends_ = Values::Zero(signals_.count());
+  shares_.tail(counted) = 1 / static_cast<double>(counted);
+  start_rows();
+}
 
-  evaluate();
+// Near the central path, so far out on it that the dearest slack is still worth having.
+void InteriorPoint::start_rows() {
+  double product = kFirstProduct;
+  for (const Group& group : rows_.groups) {
+    if (group.soft()) product = std::max(product, kFirstSlack * group.price);
+  }
   for (Index g = 0; g < slacks_.size(); ++g) {
-    const Group& group = groups[g];
-    const Index from = first_[g], size = first_[g + 1] - from;
-    if (size == 0) continue;
-    const auto values = residuals_.segment(from, size);
-    const bool hard = group.price == kInfinity;
-    if (!hard) slacks_[g] = values.maxCoeff() + kFirstRoom;
-    room_.segment(from, size) = (slacks_[g] - values).max(kFirstRoom);
-    dual_.segment(from, size) = hard ? kFirstDual : group.price / static_cast<double>(size);
-    if (group.excess_price < kInfinity) {
-      dual_.segment(from, size) = dual_.segment(from, size).min(0.9 * group.excess_price);
-      excess_dual_.segment(from, size) = group.excess_price - dual_.segment(from, size);
-      excess_.segment(from, size) = kFirstRoom;
-      capped_.segment(from, size) = 1;
+    const Group& group = rows_.groups[g];
+    const auto gaps = Values::ConstMapType(&rows_.gaps[group.first], group.count);
+    auto room = room_.segment(group.first, group.count);
+    auto dual = dual_.segment(group.first, group.count);
+    if (group.soft()) {
+      slacks_[g] = 2 * product / group.price - gaps.minCoeff();
+      room = gaps + slacks_[g];
+      dual = group.price / room / room.inverse().sum();
+    } else {
+      room = gaps.abs().max(kFirstRoom);
+      dual = product / room;
+      residuals_[group.first] = room[0] - gaps[0];
     }
   }
-  evaluate();
+  if (ranked_ == 0) return measure_costs();
+  const double margin = product * static_cast<double>(ranked_);
+  dual_.segment(bounds_, ranked_) = 1 / static_cast<double>(ranked_);
+  if (capped_ > 0) {
+    room_.tail(capped_) = margin;
+    dual_.tail(capped_) = 1 / costs_.tail - 1 / static_cast<double>(ranked_);
+  }
+  measure_costs();
+  auto residuals = residuals_.segment(bounds_, ranked_);
+  level_ = residuals.maxCoeff() + margin;
+  room_.segment(bounds_, ranked_) = level_ - residuals;
+  residuals = 0;
 }
 
-void InteriorPoint::evaluate() {
-  for (Index g = 0; g < slacks_.size(); ++g) {
-    for (Index i = first_[g]; i < first_[g + 1]; ++i) {
-      const Row& row = rows_[i];
-      gradients_.row(i) = slope_of(row, v_.size());
-      residuals_[i] = gradients_.row(i).dot(v_) - row.gap - slacks_[g] - excess_[i] + room_[i];
-      if (row.curvature) {
-        multiply(row.curvature, v_, work_);
-        residuals_[i] += work_.dot(v_);
-        gradients_.row(i) += 2 * work_.transpose();
-      }
+double InteriorPoint::dual(Index g) const {
+  return dual_.segment(rows_.groups[g].first, rows_.groups[g].scenario_rows()).sum();
+}
+
+void InteriorPoint::measure_costs() {
+  cost_ = 0;
+  shares_.tail(ranked_) = dual_.segment(bounds_, ranked_);
+  for (Index b = 0; b < signals_.blocks(); ++b) {
+    const Pack squares = dot_terms(layout_, signals_.block(b), signals_.block(b));
+    const Index end = std::min((b + 1) * kLanes, signals_.count());
+    for (Index s = std::max(b * kLanes, costs_.first); s < end; ++s) {
+      const double cost = costs_.scales[s] * squares[s % kLanes] + costs_.offsets[s];
+      cost_ += shares_[s] * cost;
+      if (ranked_ == 0) continue;
+      const Index i = bounds_ + s - costs_.first;
+      residuals_[i] = cost - level_ - (capped_ > 0 ? room_[i + ranked_] : 0) + room_[i];
     }
   }
 }
 
-double InteriorPoint::error() const {
-  Vector stationarity = Vector::Zero(v_.size());
-  if (slope_) stationarity = 2 * (v_ + *slope_);
-  for (Index i = 0; i < dual_.size(); ++i) stationarity += dual_[i] * gradients_.row(i).transpose();
-  double worst = stationarity.lpNorm<Eigen::Infinity>() / (1 + dual_.sum()), objective = 1;
-  for (Index g = 0; g < slacks_.size(); ++g) {
-    const double price = groups_[g].price;
-    if (price == kInfinity) continue;
-    const double paid = dual_.segment(first_[g], first_[g + 1] - first_[g]).sum();
-    worst = std::max(worst, std::abs(price - paid) / (1 + price));
-    objective += price * std::abs(slacks_[g]);
-  }
-  const double gap = (room_ * dual_ + excess_ * excess_dual_).sum() / objective;
-  return gap + worst + residuals_.matrix().lpNorm<Eigen::Infinity>();
-}
-
+// With a_s the whitened slopes, D = 1 / weight, and ξ₀ the step that leaves the duals as they are,
+//
+//     (D + a aᵀ) Δdual + Δlevel = a ξ₀ + pull,      Σ Δdual = 0.
+//
+// Taking the heaviest row from the others removes Δlevel, and all that the scenarios share.
 void InteriorPoint::factorise() {
-  weights_ = 1 / (room_ / dual_ + excess_ / excess_dual_);
-  // Centring a group's gradients eliminates its slack without the cancellation of a subtraction
-  // of outer products, whose weights grow without bound.
-  for (Index g = 0; g < slacks_.size(); ++g) {
-    if (groups_[g].price == kInfinity) continue;
-    const double total = weights_.segment(first_[g], first_[g + 1] - first_[g]).sum();
-    means_.row(g).setZero();
-    for (Index i = first_[g]; i < first_[g + 1]; ++i) {
-      means_.row(g) += (weights_[i] / total) * gradients_.row(i);
+  weights_ = dual_ / room_;
+  newton_.factorise(signals_, costs_.scales, shares_, weights_, slopes_);
+  if (ranked_ == 0) return;
+  cost_weights_ = weights_.segment(bounds_, ranked_);
+  if (capped_ > 0) cost_weights_ = 1 / (1 / cost_weights_ + 1 / weights_.tail(capped_));
+  cost_weights_.maxCoeff(&heaviest_);
+  differences_ = slopes_.bottomRows(ranked_).rowwise() - slopes_.row(costs_.first + heaviest_);
+  schur_.resize(ranked_, ranked_);
+  for (Index i = 0; i < ranked_; ++i) {
+    for (Index j = 0; j <= i; ++j) {
+      schur_(i, j) = differences_.row(i).dot(differences_.row(j)) + 1 / cost_weights_[heaviest_];
     }
-    for (Index i = first_[g]; i < first_[g + 1]; ++i) gradients_.row(i) -= means_.row(g);
+    schur_(i, i) += 1 / cost_weights_[i];
   }
-  cholesky_.setZero();
-  if (slope_) cholesky_.diagonal().setConstant(2);
-  for (Index i = 0; i < dual_.size(); ++i) {
-    scaled_.col(i) = std::sqrt(weights_[i]) * gradients_.row(i).transpose();
-    if (!rows_[i].curvature) continue;
-    cholesky_ += 2 * dual_[i] * Matrix::ConstMapType(rows_[i].curvature, v_.size(), v_.size());
-  }
-  for (Index i = 0; i < v_.size(); ++i) {
-    for (Index j = 0; j <= i; ++j) cholesky_(i, j) += scaled_.row(i).dot(scaled_.row(j));
-  }
-  cholesky(cholesky_);
+  schur_.row(heaviest_).setZero();
+  schur_.col(heaviest_).setZero();
+  cholesky(schur_, watch_);
 }
 
-// The Newton step that takes these amounts off room · dual and off excess · excess_dual.
-void InteriorPoint::direct(const Values& centring, const Values& excess_centring) {
-  Values pull = residuals_ + excess_centring / excess_dual_ - centring / dual_;
-  dv_ = Vector::Zero(v_.size());
-  if (slope_) dv_ = -2 * (v_ + *slope_);
+void InteriorPoint::direct_costs() {
+  Values pulls = pulls_.segment(bounds_, ranked_);
+  if (capped_ > 0) pulls -= pulls_.tail(capped_);
+  auto ddual = ddual_.segment(bounds_, ranked_);
+  for (Index i = 0; i < ranked_; ++i) {
+    ddual[i] = differences_.row(i).dot(xi_) + pulls[i] - pulls[heaviest_];
+  }
+  solve_lower(schur_, ddual.data());
+  solve_upper(schur_, ddual.data());
+  for (Index i = 0; i < ranked_; ++i) xi_ -= ddual[i] * differences_.row(i).transpose();
+  ddual[heaviest_] = -ddual.sum();
+  dlevel_ = slopes_.row(costs_.first + heaviest_).dot(xi_) + pulls[heaviest_] -
+            ddual[heaviest_] / cost_weights_[heaviest_];
+  ddual_.tail(capped_) = -ddual.head(capped_);
+}
+
+// The Newton step that takes `aims` off the products of room and dual.
+void InteriorPoint::direct(const Values& aims) {
+  pulls_ = residuals_ - aims / dual_;
   for (Index g = 0; g < slacks_.size(); ++g) {
-    const double price = groups_[g].price;
-    if (price == kInfinity) continue;
-    const Index from = first_[g], size = first_[g + 1] - from;
-    const auto weights = weights_.segment(from, size);
-    const double unpaid = price - dual_.segment(from, size).sum();
-    dslacks_[g] = ((weights * pull.segment(from, size)).sum() - unpaid) / weights.sum();
-    pull.segment(from, size) -= dslacks_[g];
-    dv_ -= price * means_.row(g).transpose();
+    const Group& group = rows_.groups[g];
+    if (!group.soft()) continue;
+    const double unpaid = group.price - dual_.segment(group.first, group.count).sum();
+    const double shift = unpaid / weights_.segment(group.first, group.count).sum();
+    dslacks_[g] = centre(&weights_[group.first], &pulls_[group.first], group.count) - shift;
+    pulls_.segment(group.first, group.count) += shift;
   }
-  for (Index i = 0; i < pull.size(); ++i) {
-    dv_ -= (dual_[i] + weights_[i] * pull[i]) * gradients_.row(i).transpose();
+  newton_.whiten(dual_ + weights_ * pulls_, xi_);
+  for (Index s = 0; s < shares_.size(); ++s) xi_ += shares_[s] * slopes_.row(s).transpose();
+  xi_ = -xi_;
+  if (ranked_ > 0) direct_costs();
+  newton_.respond(xi_, dv_, dsignals_);
+
+  for (Index g = 0; g < slacks_.size(); ++g) {
+    const Group& group = rows_.groups[g];
+    const Index at = layout_.signals_at(group.stage) + group.signal;
+    for (Index i = group.first; i < group.first + group.scenario_rows(); ++i) {
+      changes_[i] = group.factor * dsignals_(rows_.lanes[i], at);
+    }
+    if (!group.soft()) continue;
+    changes_[group.first + group.count - 1] = 0;
+    dslacks_[g] += centre(&weights_[group.first], &changes_[group.first], group.count);
   }
-  substitute(cholesky_, dv_);
-  for (Index g = 0; g < slacks_.size(); ++g) dslacks_[g] += means_.row(g).dot(dv_);
-  for (Index i = 0; i < pull.size(); ++i) {
-    ddual_[i] = weights_[i] * (gradients_.row(i).dot(dv_) + pull[i]);
+  ddual_.head(bounds_) = (weights_ * (changes_ + pulls_)).head(bounds_);
+  droom_ = -(aims + room_ * ddual_) / dual_;
+  for (Index b = 0; b < signals_.blocks() && ranked_ > 0; ++b) {
+    const Pack squares = dot_terms(layout_, dsignals_.block(b), dsignals_.block(b));
+    for (Index s = b * kLanes; s < std::min((b + 1) * kLanes, bends_.size()); ++s) {
+      bends_[s] = costs_.scales[s] * squares[s % kLanes];
+    }
   }
-  droom_ = -(centring + room_ * ddual_) / dual_;
-  dexcess_ = (excess_ * ddual_ - excess_centring) / excess_dual_;
+}
+
+// After the predictor, |ξ|² measures the distance from stationarity, in the units of the cost.
+double InteriorPoint::error() const {
+  double scale = std::max(cost_, kLeastCost);
+  for (Index g = 0; g < slacks_.size(); ++g) {
+    const Group& group = rows_.groups[g];
+    if (group.soft()) scale += kPenaltyRounding * group.price * std::abs(slacks_[g]);
+  }
+  const double gap = (dual_ * (room_ + residuals_.abs())).sum() + xi_.squaredNorm();
+  const double beyond = bounds_ > 0 ? (residuals_ - room_).head(bounds_).maxCoeff() : 0;
+  const double above = ranked_ > 0 ? (residuals_ - room_).segment(bounds_, ranked_).maxCoeff() : 0;
+  return (gap + std::max(above, 0.0)) / scale + std::max(beyond, 0.0);
 }
 
 double InteriorPoint::longest_step() const {
-  const auto of_rooms = (-droom_ / room_).max(-ddual_ / dual_);
-  const auto of_excesses = (-dexcess_ / (excess_ + (1 - capped_))).max(ddual_ / excess_dual_);
-  return 1 / std::max(of_rooms.max(capped_ * of_excesses).maxCoeff(), kToBoundary);
+  return 1 / std::max((-droom_ / room_).max(-ddual_ / dual_).maxCoeff(), kToBoundary);
 }
 
 double InteriorPoint::gap_after(double step) const {
-  return ((room_ + step * droom_) * (dual_ + step * ddual_) +
-          (excess_ + step * dexcess_) * (excess_dual_ - step * ddual_))
-      .sum();
+  return ((room_ + step * droom_) * (dual_ + step * ddual_)).sum();
 }
 
-void InteriorPoint::iterate() {
-  factorise();
-  const Values products = room_ * dual_, excess_products = excess_ * excess_dual_;
-  direct(products, excess_products);
-
+// The corrector allows for what is of second order in the predictor, the costs' bend included.
+void InteriorPoint::correct() {
   const double gap = gap_after(0), reach = std::min(longest_step(), 1.0);
-  const double pairs = static_cast<double>(dual_.size()) + capped_.sum();
-  const double target = std::pow(gap_after(reach) / gap, 3) * gap / pairs;
-  // The corrector allows for what is of second order in the predictor, the rows' bend included.
-  for (Index i = 0; i < dual_.size(); ++i) {
-    if (!rows_[i].curvature) continue;
-    multiply(rows_[i].curvature, dv_, work_);
-    residuals_[i] += reach * reach * work_.dot(dv_);
-  }
-  direct(products + reach * droom_ * ddual_ - target,
-         excess_products - reach * dexcess_ * ddual_ - capped_ * target);
+  const double aim = std::pow(gap_after(reach) / gap, 3) * gap / static_cast<double>(room_.size());
+  residuals_.segment(bounds_, ranked_) += reach * reach * bends_.tail(ranked_);
+  direct(room_ * dual_ + reach * droom_ * ddual_ - aim);
+  advance(kToBoundary * longest_step());
+}
 
-  const double step = kToBoundary * longest_step();
+void InteriorPoint::advance(double step) {
   v_ += step * dv_;
+  signals_.add(step, dsignals_);
   slacks_ += step * dslacks_;
+  level_ += step * dlevel_;
   room_ += step * droom_;
   dual_ += step * ddual_;
-  excess_ += step * dexcess_;
-  excess_dual_ -= step * capped_ * ddual_;
-  evaluate();
+  residuals_.head(bounds_) *= 1 - step;
+  measure_costs();
 }
 
-bool InteriorPoint::converge(double tolerance, int max_iterations) {
-  if (rows_.empty()) {
-    v_ = -*slope_;
-    return true;
-  }
+double InteriorPoint::converge(double tolerance) {
   for (;; ++iterations_) {
+    if (!predicted_) {
+      factorise();
+      direct(room_ * dual_);
+      predicted_ = true;
+    }
+    if (room_.size() == 0) {  // least squares
+      if (iterations_++ == 0) advance(1);
+      return 0;
+    }
     const double now = error();
-    if (now <= tolerance) return true;
-    if (!std::isfinite(now) || iterations_ >= max_iterations) return false;
-    checkpoint();
-    iterate();
+    if (now <= tolerance || !std::isfinite(now) || iterations_ >= kMostIterations ||
+        watch_.tick()) {
+      return now;
+    }
+    correct();
+    predicted_ = false;
   }
 }
 

@@ -1,66 +1,74 @@
-// Mehrotra's predictor-corrector method for a small dense problem with convex quadratic rows.
+// Mehrotra's predictor-corrector method, for a few scenarios and in units that make all about 1:
+//
+//     minimise    level + Σ_s excess_s / tail + Σ_groups price · slack
+//     subject to  cost_s(v) ≤ level + excess_s,      excess ≥ 0,      and the groups' rows.
+//
+// That is the mean of the `tail` worst costs. A tail of 1 needs no excess, and a mean needs no rows
+// for its costs. Each row has a `room` and a `dual`, whose products go to 0. Newton's equations
+// give
+//
+//     Δdual = weight · (the row's change − Δslack + pull),      weight = dual / room,
+//
+// where `pull` holds the row's residual and the aim for its product. A group's duals sum to its
+// price, which fixes Δslack. What is left is the system that `Newton` factors, plus the costs'
+// rows. Those span every stage, so they are solved for apart, in a small system of their own.
 #pragma once
 
-#include <span>
-#include <vector>
-
-#include "linalg/types.hpp"
+#include "mpc/newton.hpp"
 
 namespace koopset::mpc {
 
-// vᵀ curvature v + slope · v ≤ gap + its group's slack + an excess of its own
-struct Row {
-  const double* slope;
-  double gap;
-  const double* curvature = nullptr;
+// Scenario s costs scales_s |terms|² + offsets_s. Lanes before `first` are not counted.
+struct Costs {
+  Values scales, offsets;
+  Index first;
+  double tail;  // 0 for the mean
 };
 
-// Rows that share a slack.
-struct Group {
-  std::span<const Row> rows;
-  double price = kInfinity;         // of the slack; the rows are hard without one
-  double excess_price = kInfinity;  // likewise, of each row's own excess
-};
-
-// The slacks and excesses are eliminated, so each iteration factors one matrix of the size of v.
 class InteriorPoint {
  public:
-  // The objective is the groups' prices, plus |v|² + 2 slope · v if there is a slope.
-  InteriorPoint(const std::vector<Group>& groups, const Vector* slope, Vector start);
+  // Starts from v, at which the scenarios have these signals, and the rows their gaps.
+  InteriorPoint(const Layout& layout, const Rows& rows, Costs costs, Newton& newton, Vector v,
+                Lanes signals, Watch& watch);
 
-  // Iterates on until the duality gap and the residuals are within `tolerance`, if it can.
-  bool converge(double tolerance, int max_iterations);
+  // Iterates on until the error is within `tolerance` of the cost, if it can. Returns that ratio.
+  double converge(double tolerance);
 
   const Vector& v() const { return v_; }
   double slack(Index group) const { return slacks_[group]; }
+  double dual(Index group) const;  // what a unit of its bound is worth
 
  private:
-  using Values = Eigen::ArrayXd;
-
-  void evaluate();
-  double error() const;
+  void start_rows();
+  void measure_costs();
   void factorise();
-  void direct(const Values& centring, const Values& excess_centring);
+  void direct(const Values& aims);
+  void direct_costs();
+  double error() const;
   double longest_step() const;
   double gap_after(double step) const;
-  void iterate();
+  void correct();
+  void advance(double step);
 
-  const std::vector<Group>& groups_;
-  const Vector* slope_;
-  std::vector<Row> rows_;
-  std::vector<Index> first_;  // each group's first row, and then the count of rows
+  const Layout& layout_;
+  const Rows& rows_;
+  const Costs costs_;
+  Newton& newton_;
+  Watch& watch_;
+  // The arrays over rows hold the groups' rows, then the costs', and then each excess ≥ 0.
+  const Index bounds_, ranked_, capped_;
   int iterations_ = 0;
+  bool predicted_ = false;
 
-  // A row's `room` pairs with its multiplier, and its excess with what that leaves of its price.
-  Vector v_, slacks_;
-  Values room_, dual_, excess_, excess_dual_, capped_;
-  Vector dv_, dslacks_;
-  Values droom_, ddual_, dexcess_;
+  Vector v_, dv_, xi_, slacks_, dslacks_;
+  Lanes signals_, dsignals_;
+  double level_ = 0, dlevel_ = 0, cost_ = 1;
+  Values room_, dual_, residuals_, droom_, ddual_, weights_, pulls_, changes_;
+  Values shares_, bends_;  // of each lane: its weight in the Hessian, and its cost's second order
 
-  Values residuals_, weights_;
-  Matrix gradients_;  // (rows, moves), and after `factorise` less their group's weighted mean
-  Matrix means_, scaled_, cholesky_;
-  Vector work_;
+  Matrix slopes_, differences_, schur_;  // whitened; less the heaviest cost's; their system's root
+  Values cost_weights_;
+  Index heaviest_ = 0;
 };
 
 }  // namespace koopset::mpc

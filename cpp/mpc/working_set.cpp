@@ -1,166 +1,255 @@
-#include <algorithm>
-#include <deque>
+#include "mpc/working_set.hpp"
 
-#include "mpc/interior_point.hpp"
-#include "mpc/step.hpp"
+#include <algorithm>
+#include <numeric>
 
 namespace koopset::mpc {
+
+Values lane_costs(const Layout& layout, const Costs& costs, const Lanes& signals) {
+  Values squares(signals.blocks() * kLanes);
+  for (Index b = 0; b < signals.blocks(); ++b) {
+    const Pack sum = dot_terms(layout, signals.block(b), signals.block(b));
+    for (int lane = 0; lane < kLanes; ++lane) squares[b * kLanes + lane] = sum[lane];
+  }
+  return costs.scales * squares.head(signals.count()) + costs.offsets;
+}
+
 namespace {
 
-// A rough solution already shows most of the violators, in half the iterations.
-constexpr double kRough = 1e-2, kExact = 1e-9;
+constexpr double kRough = 1e-2;      // already shows most violators, in half the iterations
 constexpr double kNear = 0.1;        // a bound this close is likely to bind in the end
 constexpr double kPinWidth = 1e-10;  // gives a pinned input an interior
-constexpr Index kSpareCosts = 4;
+constexpr Index kSpareCosts = 3, kViolatorsOfASide = 2;
+constexpr Index kFreeLanes = 4;  // a set is filled to a multiple of this, which SIMD gives for free
+// Riccati's recursion is the more accurate, and keeps a step's time linear in the horizon.
+constexpr double kWorthCondensing = 3, kAffordableWork = 1e8;
 
 class WorkingSet {
  public:
-  WorkingSet(const Problem& problem, const Instance& instance, Predictor& predictor)
+  explicit WorkingSet(const Subproblem& problem)
       : problem_(problem),
-        instance_(instance),
-        predictor_(predictor),
-        zeros_(Vector::Zero(problem.moves())),
-        soft_(instance.price.size()),
-        has_cost_(problem.scenarios()),
-        has_hard_(problem.hard.rows()),
-        has_soft_(problem.soft.rows()),
-        seen_(problem.scenarios()),
-        slack_(Vector::Zero(instance.price.size())) {}
+        layout_(problem.layout),
+        count_(problem.signals.count()),
+        has_lane_(count_),
+        has_side_(2 * layout_.bounded),
+        slack_(Matrix::Zero(layout_.horizon + 1, 2 * layout_.bounded)) {
+    std::fill_n(has_side_.begin(), 2 * layout_.hard, true);
+  }
 
-  // Whether v violates a row that is left out. If so, or if `anyway`, the nearest ones come in.
-  bool grow(const Vector& v, bool anyway) {
-    predictor_.judge(instance_, v);
-    const Candidates costs = cost_candidates(), hard = hard_candidates(v), soft = soft_candidates();
-    const auto violated = [](const Candidates& all) {
-      return std::ranges::any_of(all, [](auto one) { return one.first < -kExact; });
-    };
-    if (!(anyway || violated(costs) || violated(hard) || violated(soft))) return false;
-    for (const auto& [gap, s] : costs) add_cost(s);
-    for (const auto& [gap, i] : hard) add_hard(i);
-    for (const auto& [gap, i] : soft) add_soft(i);
+  // Whether the signals violate what is left out. If so, or if `anyway`, the nearest come in.
+  bool grow(const Lanes& signals, double tolerance, bool anyway) {
+    std::vector<Values> beyond;
+    bool violated = false;
+    for (Index side = 2 * layout_.hard; side < 2 * layout_.bounded; ++side) {
+      const Values& each = beyond.emplace_back(excesses(signals, side));
+      for (Index s = 1; s < count_; ++s) {
+        violated |= each[s] > tolerance && !(has_side_[side] && has_lane_[s]);
+      }
+    }
+    const bool ranked = problem_.costs.tail > 0;
+    Values above;
+    if (ranked) {
+      above = lane_costs(layout_, problem_.costs, signals);
+      above = above / level(above) - 1;
+      for (Index s = 1; s < count_; ++s) violated |= above[s] > tolerance && !has_lane_[s];
+    }
+    if (!violated && !anyway) return false;
+
+    for (Index side = 2 * layout_.hard; side < 2 * layout_.bounded; ++side) {
+      const Values& each = beyond[side - 2 * layout_.hard];
+      if (each.tail(count_ - 1).maxCoeff() <= -kNear) continue;
+      has_side_[side] = true;
+      admit(each, -kNear, kViolatorsOfASide);
+    }
+    if (ranked) {
+      const auto least = static_cast<Index>(problem_.costs.tail) + kSpareCosts;
+      admit(above, anyway ? -kInfinity : 0, least);
+      const Index used = std::ssize(watched_) + Index{problem_.feedback};
+      admit(above, -kInfinity, (kFreeLanes - used % kFreeLanes) % kFreeLanes);
+    }
     return true;
   }
 
-  std::vector<Group> groups() const {
-    std::vector<Group> all{{hard_}};
-    if (!costs_.empty()) {
-      all.push_back({costs_, 1, problem_.tail > 1 ? 1 / problem_.tail : kInfinity});
+  // The lanes to solve for. A mean needs them all.
+  std::vector<Index> lanes() const {
+    std::vector<Index> lanes(problem_.feedback ? 1 : 0, 0);
+    lanes.insert(lanes.end(), watched_.begin(), watched_.end());
+    for (Index s = 1; s < count_ && problem_.costs.tail == 0; ++s) {
+      if (!has_lane_[s]) lanes.push_back(s);
     }
-    for (Index j = 0; j < slack_.size(); ++j) {
-      if (!soft_[j].empty()) all.push_back({soft_[j], instance_.price[j]});
-    }
-    return all;
+    return lanes;
   }
 
-  void take_slacks(const InteriorPoint& solver) {
-    Index group = 1;
-    if (!costs_.empty()) level_ = solver.slack(group++);
-    for (Index j = 0; j < slack_.size(); ++j) {
-      if (!soft_[j].empty()) slack_[j] = solver.slack(group++);
+  // `signals` are those of `lanes()`.
+  Rows rows(const Lanes& signals) const {
+    Rows rows;
+    for (Index t = 0; t <= layout_.horizon; ++t) {
+      for (Index side = 0; side < 2 * layout_.bounded; ++side) {
+        const Index signal = side / 2;
+        const double limit = problem_.limits(t, side), unit = problem_.units[signal];
+        if (!has_side_[side] || !(limit / unit < kFar)) continue;
+        const auto add = [&](Index lane, double width) {
+          const double value = sign_of(side) * signals(lane, layout_.signals_at(t) + signal);
+          rows.lanes.push_back(lane);
+          rows.gaps.push_back((limit - value) / unit + width);
+        };
+        const Index first = std::ssize(rows.lanes);
+        if (signal < layout_.hard) {
+          add(0, kPinWidth);
+        } else {
+          for (Index k = 0; k < std::ssize(watched_); ++k) add(k + Index{problem_.feedback}, 0);
+          rows.lanes.push_back(0);
+          rows.gaps.push_back(0);
+        }
+        const double price = signal < layout_.hard ? kInfinity : problem_.prices[signal];
+        rows.groups.push_back(
+            {t, signal, sign_of(side) / unit, price, first, std::ssize(rows.lanes) - first});
+      }
+    }
+    return rows;
+  }
+
+  void take(const InteriorPoint& solver, const Rows& rows, Matrix& duals) {
+    for (Index g = 0; g < std::ssize(rows.groups); ++g) {
+      const Group& group = rows.groups[g];
+      const Index side = 2 * group.signal + Index{group.factor > 0};
+      slack_(group.stage, side) = solver.slack(g);
+      duals(group.stage, side) = solver.dual(g);
     }
   }
 
-  std::vector<Index> scenarios() const {
-    std::vector<Index> chosen;
-    for (Index s = 0; s < problem_.scenarios(); ++s) {
-      if (seen_[s]) chosen.push_back(s);
-    }
-    return chosen;
-  }
+  const std::vector<Index>& watched() const { return watched_; }
 
  private:
-  using Candidates = std::vector<std::pair<double, Index>>;  // the room left, and the row
+  static constexpr double kFar = 1e100;
 
-  Candidates cost_candidates() const {
-    Candidates found;
-    for (Index s = 0; s < problem_.scenarios() && problem_.tail > 0; ++s) {
-      const double gap = level_ - predictor_.costs[s];
-      if (!has_cost_[s] && gap < 0) found.emplace_back(gap, s);
+  // The farthest that each lane passes this side and its slack, in units.
+  Values excesses(const Lanes& signals, Index side) const {
+    const double unit = problem_.units[side / 2], sign = sign_of(side);
+    Values found = Values::Constant(signals.blocks() * kLanes, -kInfinity);
+    if (problem_.limits.col(side).minCoeff() == kInfinity) return found.head(count_);
+    for (Index b = 0; b < signals.blocks(); ++b) {
+      Pack worst = Pack{} - kInfinity;
+      for (Index t = 1; t <= layout_.horizon; ++t) {
+        const Pack value = signals.block(b)[layout_.signals_at(t) + side / 2];
+        const Pack beyond = sign * value - (problem_.limits(t, side) + unit * slack_(t, side));
+        worst = beyond > worst ? beyond : worst;
+      }
+      for (int lane = 0; lane < kLanes; ++lane) found[b * kLanes + lane] = worst[lane] / unit;
     }
-    const Index wanted = static_cast<Index>(problem_.tail) + kSpareCosts;
-    const Index count = std::min<Index>(wanted, std::ssize(found));
-    std::partial_sort(found.begin(), found.begin() + count, found.end());
-    found.resize(count);
-    return found;
+    return found.head(count_);
   }
 
-  Candidates hard_candidates(const Vector& v) const {
-    Candidates found;
-    for (Index i = 0; i < problem_.hard.rows(); ++i) {
-      if (has_hard_[i]) continue;
-      const double gap = instance_.hard_gaps[i] - problem_.hard.row(i).dot(v);
-      if (gap < kNear) found.emplace_back(gap, i);
+  // No scenario with a lower cost matters to the objective.
+  double level(const Values& costs) const {
+    std::vector<double> seen;
+    seen.reserve(watched_.size());
+    for (const Index s : watched_) seen.push_back(costs[s]);
+    std::ranges::sort(seen, std::greater{});
+    const auto rank = static_cast<std::size_t>(std::ceil(problem_.costs.tail)) - 1;
+    return std::max(rank < seen.size() ? seen[rank] : 1.0, 1 / kFar);
+  }
+
+  // Takes in up to `most` lanes that score above `least`, the highest first.
+  void admit(const Values& scores, double least, Index most) {
+    std::vector<std::pair<double, Index>> found;
+    for (Index s = 1; s < count_; ++s) {
+      if (!has_lane_[s] && scores[s] > least) found.emplace_back(-scores[s], s);
     }
-    return found;
-  }
-
-  // The worst scenario for each slack.
-  Candidates soft_candidates() const {
-    const Index n = problem_.scenarios();
-    Candidates found;
-    for (Index j = 0; j < slack_.size(); ++j) {
-      Index worst = 0;
-      const double gap = predictor_.gaps.row(j).minCoeff(&worst) + slack_[j];
-      if (gap < kNear && !has_soft_[j * n + worst]) found.emplace_back(gap, j * n + worst);
+    most = std::min<Index>(most, std::ssize(found));
+    std::partial_sort(found.begin(), found.begin() + most, found.end());
+    for (Index k = 0; k < most; ++k) {
+      watched_.push_back(found[k].second);
+      has_lane_[found[k].second] = true;
     }
-    return found;
   }
 
-  void add_cost(Index s) {
-    const auto terms = instance_.terms.col(s);
-    Vector& slope = slopes_.emplace_back(zeros_);
-    for (Index i = 0; i < terms.size(); ++i) {
-      slope += 2 * terms[i] * problem_.slopes.row(s * terms.size() + i).transpose();
-    }
-    const double* curvature = problem_.curvatures.row(s * problem_.moves()).data();
-    costs_.push_back({slope.data(), -terms.squaredNorm() - instance_.handicaps[s], curvature});
-    has_cost_[s] = seen_[s] = true;
-  }
-
-  void add_hard(Index i) {
-    hard_.push_back({problem_.hard.row(i).data(), instance_.hard_gaps[i] + kPinWidth});
-    has_hard_[i] = true;
-  }
-
-  void add_soft(Index i) {
-    const Index j = i / problem_.scenarios(), s = i % problem_.scenarios();
-    if (soft_[j].empty()) soft_[j].push_back({zeros_.data(), 0});  // slack ≥ 0
-    soft_[j].push_back({problem_.soft.row(i).data(), instance_.soft_gaps(j, s)});
-    has_soft_[i] = seen_[s] = true;
-  }
-
-  const Problem& problem_;
-  const Instance& instance_;
-  Predictor& predictor_;
-  const Vector zeros_;
-  std::vector<Row> hard_, costs_;
-  std::vector<std::vector<Row>> soft_;
-  std::deque<Vector> slopes_;  // which the rows of the costs point into
-  std::vector<bool> has_cost_, has_hard_, has_soft_, seen_;
-  Vector slack_;
-  double level_ = -kInfinity;  // no scenario with a lower cost matters to the objective
+  const Subproblem& problem_;
+  const Layout& layout_;
+  const Index count_;
+  std::vector<Index> watched_;  // the lanes that have rows
+  std::vector<bool> has_lane_, has_side_;
+  Matrix slack_;
 };
+
+// By a count of the SIMD operations in one iteration.
+std::unique_ptr<Newton> cheaper_newton(const Subproblem& problem, const std::vector<Index>& lanes,
+                                       const Rows& rows, Watch& watch) {
+  constexpr double kIterations = 10;  // over which condensing's set-up is spread
+  const Layout& layout = problem.layout;
+  const auto real = [](Index count) { return static_cast<double>(count); };
+  const double k = real(std::ssize(lanes)), blocks = std::ceil(k / kLanes);
+  const double n = real(layout.states), moves = real(layout.moves()), stages = real(layout.horizon);
+  const double entries = real(layout.inner.size()), signals = real(layout.signals(0));
+  const double soft_rows = real(std::ssize(rows.lanes) - std::ssize(rows.groups));
+
+  const double by_stages =
+      stages * blocks * k * (n + 1) * (2 * entries + (2 + real(layout.inputs)) * n);
+  double by_moves = moves * moves * (moves / 4 + soft_rows / 6 + k) / kLanes +
+                    blocks * moves * (2 * stages * signals + moves);
+  if (!layout.invariant) {
+    by_moves += blocks * moves * stages * (entries / 2 + moves * signals / 6) / kIterations;
+  }
+  if (by_stages < kWorthCondensing * by_moves ||
+      (problem.delicate && by_stages < kAffordableWork)) {
+    return riccati(layout, problem.slopes.select(lanes), rows, watch);
+  }
+  return condensed(layout,
+                   layout.invariant ? Pulses(problem.pulses, lanes)
+                                    : Pulses(layout, problem.slopes.select(lanes), false, watch),
+                   rows, watch);
+}
+
+void respond_all(const Subproblem& problem, Step& step) {
+  const Layout& layout = problem.layout;
+  if (layout.invariant && layout.moves() * layout.signals(0) < 2 * layout.inner.size()) {
+    problem.pulses.apply(step.v, step.signals);
+  } else {
+    simulate(layout, problem.slopes, step.v, step.signals);
+  }
+  step.signals.add(1, problem.signals);
+}
+
+Costs costs_of(const Subproblem& problem, const std::vector<Index>& lanes) {
+  Costs costs{Values(lanes.size()), Values(lanes.size()), Index{problem.feedback},
+              problem.costs.tail};
+  for (Index k = 0; k < std::ssize(lanes); ++k) {
+    costs.scales[k] = problem.costs.scales[lanes[k]];
+    costs.offsets[k] = problem.costs.offsets[lanes[k]];
+  }
+  return costs;
+}
 
 }  // namespace
 
-std::optional<Solution> solve(const Problem& problem, const Instance& instance,
-                              Predictor& predictor, int max_iterations) {
-  const bool mean = problem.tail == 0;
-  Vector v = Vector::Zero(problem.moves());
-  if (mean && instance.slope.isZero(0) && (instance.soft_gaps.array() >= 0).all()) {
-    return Solution{v, {}};
-  }
-  WorkingSet set(problem, instance, predictor);
-  set.grow(v, true);
-  while (true) {  // ends, since each round adds a row
-    const std::vector<Group> groups = set.groups();
-    InteriorPoint solver(groups, mean ? &instance.slope : nullptr, v);
-    for (const double tolerance : {kRough, kExact}) {
-      if (!solver.converge(tolerance, max_iterations)) return std::nullopt;
-      v = solver.v();
-      set.take_slacks(solver);
-      if (set.grow(v, false)) break;
-      if (tolerance == kExact) return Solution{v, set.scenarios()};
+Step solve(const Subproblem& problem, double tolerance, Watch& watch) {
+  const Layout& layout = problem.layout;
+  Step step{Vector::Zero(layout.moves()),
+            problem.signals,
+            Matrix::Zero(layout.horizon + 1, 2 * layout.bounded),
+            {},
+            kInfinity};
+  WorkingSet set(problem);
+  set.grow(step.signals, tolerance, true);
+  while (true) {  // ends, since each round adds a lane or a side
+    const std::vector<Index> lanes = set.lanes();
+    Lanes signals = step.signals.select(lanes);
+    const Rows rows = set.rows(signals);
+    const auto newton = cheaper_newton(problem, lanes, rows, watch);
+    InteriorPoint solver(layout, rows, costs_of(problem, lanes), *newton, step.v,
+                         std::move(signals), watch);
+    for (const double aim : {std::max(kRough, tolerance), tolerance}) {
+      step.error = solver.converge(aim);
+      step.v = solver.v();
+      respond_all(problem, step);
+      set.take(solver, rows, step.duals);
+      step.scenarios = set.watched();
+      if (watch.tick() || !step.v.allFinite()) {
+        step.error = kInfinity;
+        return step;
+      }
+      if (set.grow(step.signals, tolerance, false)) break;
+      if (aim == tolerance || step.error <= tolerance) return step;
     }
   }
 }

@@ -1,10 +1,12 @@
 import pickle
+import signal
 import sys
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import koopset as ks
 from koopset._models.stages import Function
@@ -36,6 +38,9 @@ COST = Cost(1, 0.1)
         ({"rate_bounds": (0.1, 0.2)}, ValueError, "rate_bounds.*stay where it is"),
         ({"state_bounds": (0, [1, -1, 1])}, ValueError, "state_bounds is crossed for x1"),
         ({"state_bounds": (None, [1, 1])}, ValueError, "upper side of state_bounds has shape"),
+        ({"relift": "yes"}, TypeError, "relift must be True or False"),
+        ({"max_iterations": 0}, ValueError, "max_iterations must be at least 1"),
+        ({"time_limit": 0}, ValueError, "time_limit must lie"),
         ({"slack_weight": 0}, ValueError, "slack_weight must be a positive"),
     ],
 )
@@ -90,23 +95,54 @@ def test_bad_arguments_of_a_step_are_named(linear_set, options, message):
         controller.plan(**{"x0": np.ones(3), "previous": [0, 0], **options})
 
 
-def test_a_failed_solve_raises_its_status_and_leaves_the_controller_usable(linear_set):
-    controller = MPC(linear_set, 5, COST, input_bounds=(-1, 1))
-    good = controller.plan(np.ones(3))
-    solver = controller._planner.programs[8].solver
-    settings = solver.get_settings()
-    settings.max_iter = 1
-    solver.update(settings=settings)
-    with pytest.raises(SolverError, match="MaxIterations") as failure:
-        controller.plan(-np.ones(3))
-    assert pickle.loads(pickle.dumps(failure.value)).status == "MaxIterations"
-    settings.max_iter = 200
-    solver.update(settings=settings)
-    assert_allclose(controller.plan(np.ones(3)).inputs, good.inputs)
+def test_a_plan_that_is_cut_short_says_so_and_keeps_the_hard_bounds(linear_set):
+    options = {"input_bounds": (0.2, 1), "rate_bounds": (-0.1, 0.1)}
+    hurried, whole = (
+        MPC(linear_set, 20, COST, time_limit=limit, **options).plan(-np.ones(3), None, [0.3, 0.15])
+        for limit in (1e-9, None)
+    )
+    assert (hurried.status, whole.status) == ("time limit", "optimal")
+    assert "time limit" in repr(hurried) and hurried.cost > whole.cost
+    assert ((hurried.inputs >= 0.2) & (hurried.inputs <= 1)).all()
+    assert np.abs(np.diff(hurried.inputs, axis=0, prepend=[[0.3, 0.15]])).max() <= 0.1 + 1e-15
 
 
-def test_only_a_controller_needs_the_solver(linear_set, monkeypatch):
-    monkeypatch.setitem(sys.modules, "clarabel", None)
-    assert len(ks.control.stability(linear_set, np.zeros((2, 3))).radii) == 8
-    with pytest.raises(ImportError, match=r"koopset\[control\]"):
-        MPC(linear_set, 5, COST)
+def test_a_solver_error_keeps_its_status():
+    assert pickle.loads(pickle.dumps(SolverError("MaxIterations"))).status == "MaxIterations"
+
+
+def test_no_extra_is_needed(linear_set, monkeypatch):
+    for name in ("clarabel", "cvxpy", "control"):
+        monkeypatch.setitem(sys.modules, name, None)
+    assert MPC(linear_set, 5, COST, state_bounds=(-1, 1)).plan(np.ones(3)).status == "optimal"
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a POSIX timer")
+def test_ctrl_c_stops_a_plan_and_leaves_the_controller_usable():
+    random = np.random.default_rng(0)
+    k = 0.9 * np.linalg.qr(random.standard_normal((6, 6)))[0]
+    models = [ks.KoopmanModel(k * random.normal(1, 0.01, k.shape), np.ones(6)) for _ in range(60)]
+    bounds = {"input_bounds": (-1, 1), "state_bounds": (-1, 1)}
+    controller = MPC(models, 2000, COST, objective="mean", scenarios="all", **bounds)
+    before = signal.signal(signal.SIGPROF, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):  # the whole plan would take many seconds
+            signal.setitimer(signal.ITIMER_PROF, 0.1)
+            controller.plan(np.ones(6), np.ones(6))
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, before)
+    assert controller.last_plan is None
+
+
+@pytest.mark.parametrize("noise", [0, 0.02])
+def test_a_horizon_within_the_dead_time_is_named(noise):
+    random = np.random.default_rng(0)
+    u = random.standard_normal(2000)
+    y = lfilter([0] * 13 + [0.2], [1, -0.9], u) + noise * random.standard_normal(2000)
+    model = ks.edmd(y, ks.Delays(0, inputs=12), inputs=u)
+    with pytest.warns(UserWarning, match="dead time of about 12 steps"):
+        MPC(model, 10, COST)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        MPC(model, 14, COST)

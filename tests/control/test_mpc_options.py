@@ -10,7 +10,6 @@ from scipy.linalg import solve_discrete_are
 
 import koopset as ks
 from koopset.control import MPC, Cost, simulate
-from koopset.control._mpc import planner as _planner
 
 X0, STEPS = np.array([-1.0, 0.5, 0.3]), 6
 A, B = np.array([[1.1, 0.2], [0, 0.9]]), np.array([[0.0, 0.1], [0.3, 0]])
@@ -52,10 +51,7 @@ def test_disturbances_moving_bounds_and_combinations_match_the_definition(linear
     assert plan.slack.shape == (STEPS, 4) and not plan.used_slack
 
 
-@pytest.mark.parametrize("fallback", [False, True])
-def test_feedback_and_its_terminal_cost_match_the_definition(linear_set, fallback, monkeypatch):
-    if fallback:
-        monkeypatch.setattr(_planner.Program, "max_iterations", 0)
+def test_feedback_and_its_terminal_cost_match_the_definition(linear_set):
     a, b = linear_set.model.operator, linear_set.model.input_matrix
     value = solve_discrete_are(a, b, np.eye(3), 0.1 * np.eye(2))
     gain = np.linalg.solve(0.1 * np.eye(2) + b.T @ value @ b, b.T @ value @ a)
@@ -205,17 +201,17 @@ def test_names_put_every_argument_in_order():
     assert_array_equal(frame["median"]["flow"], plain.states[0, :, 1])
 
 
-@pytest.mark.parametrize("objective", ["worst", "mean", "cvar"])
-def test_the_fallback_finds_the_same_plan(duffing_set, objective, monkeypatch):
-    options = {"input_bounds": (-3, 3), "state_bounds": (-1.1, [1.1, 2]), "scenarios": "all"}
-    controller = MPC(duffing_set, 10, Cost(1, 0.01), objective=objective, **options)
-    with monkeypatch.context() as patch:
-        patch.setattr(_planner.Planner, "_rescue", lambda *_: pytest.fail("the core gave up"))
-        expected = controller.plan([0.9, 0.6], [1.2, 0])
-    monkeypatch.setattr(_planner.Program, "max_iterations", 0)
-    plan = controller.plan([0.9, 0.6], [1.2, 0])
-    assert plan.cost == pytest.approx(expected.cost, rel=1e-5)
-    assert_allclose(plan.inputs, expected.inputs, atol=2e-3)
+@pytest.mark.filterwarnings("ignore:the controller fails its review")
+def test_a_gain_keeps_its_part_on_the_previous_input():
+    model, cost = ks.KoopmanModel([[1, 0.1], [0.5, 1]], [0, 0.1]), Cost(input=0.01, rate=30)
+    a, b = np.array([[1, 0.1, 0], [0.5, 1, 0], [0, 0, 0]]), np.array([[0], [0.1], [1]])
+    cross, effort = np.array([[0], [0], [-30]]), 30.01
+    value = solve_discrete_are(a, b, np.diag([1, 1, 30]), effort, s=cross)
+    best = -(b.T @ value @ a + cross.T) @ [1, 0, 0.3] / (effort + b.T @ value @ b).item()
+    feedback = ks.control.robust_lqr([model], cost, initial=np.eye(2))
+    assert_allclose(
+        MPC(model, 3, cost, feedback=feedback).plan([1, 0], None, 0.3).input, best, 1e-3
+    )
 
 
 @pytest.mark.parametrize(

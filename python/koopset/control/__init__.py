@@ -13,8 +13,7 @@ from ._design.lqg import robust_lqg
 from ._design.lqr import robust_lqr
 from ._loop import ClosedLoop, simulate
 from ._mpc.controller import MPC
-from ._mpc.plan import Plan
-from ._mpc.program import SolverError
+from ._mpc.plan import Plan, SolverError
 from ._review import Review, ReviewWarning, review
 from ._scenarios import scenario_count
 

@@ -71,22 +71,6 @@ def as_row(value: Any, name: str, names: tuple[str, ...], *, series: bool = Fals
     )
 
 
-@dataclass(frozen=True, eq=False)
-class Start:
-    """The last states, oldest first, their observables, and the last input applied."""
-
-    window: np.ndarray
-    z: np.ndarray
-    previous: np.ndarray
-
-
-def lifted_start(
-    model: KoopmanModel, x0: Any, previous: Any, past_inputs: Any, needed: bool
-) -> Start:
-    now = situation_at(model, x0, previous, past_inputs, needed)
-    return Start(as_window(x0, model).copy(), now.z, now.previous)
-
-
 def applied_inputs(
     model: KoopmanModel, previous: Any, past_inputs: Any, needed: bool, delays: int | None = None
 ) -> np.ndarray:

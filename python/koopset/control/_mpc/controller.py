@@ -8,37 +8,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import checks as check
+from ..._data import by_name
 from ..._models.model import KoopmanModel
 from ..._sets.uncertainty_set import UncertaintySet
-from .._bounds import BOUNDS, Bounds, Limits, LinearBounds, as_limits
+from .._bounds import BOUNDS, Bounds, LinearBounds, as_limits
+from .._controller.base import Controller
 from .._cost import Cost, as_reference, as_roots
 from .._scenarios import Scenarios, as_scenarios, leading
 from .._series import as_chosen, as_forecast
-from .._signals import Start, lifted_start
-from .gain import as_gain
-from .offset import Origin
+from .._signals import Situation, situation_at
+from .feedback import as_gain
 from .plan import Plan
-from .planner import Planner
-from .problem import Problem
+from .planner import Memory, Planner, Sides
 
 _DEFAULT_SCENARIOS = 20
-_MAX_MOVES = 2000  # the problem is dense in them, so a step would take minutes
+_MAX_MOVES = 20_000
 _DEFAULT_RATE = 0.2
 
 
-@dataclass(frozen=True, eq=False)
-class _Memory:
-    origin: Origin
-    start: Start
-    input: np.ndarray
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class MPC:
+class MPC(Controller):
     """Model predictive control with one plan for every model of a set.
 
-    Without ``offset_free`` a controller remembers nothing between steps. It owns a solver, so each
-    thread needs its own.
+    In a loop, call `step` with each sample's readings. `plan` gives a whole plan from any start.
+    Without ``offset_free`` or ``relift``, a plan owes nothing to the one before. Each thread needs
+    its own controller.
 
     Parameters
     ----------
@@ -76,6 +70,12 @@ class MPC:
         True estimates a constant disturbance from one plan to the next, which leaves no steady
         error. Call `plan` once a sample, and `reset` after a break. A number in (0, 1] is the
         share of each new error that the estimate takes, and True is 0.2.
+    relift
+        Whether each scenario is lifted anew at every step, as in `KoopmanModel.simulate`, which a
+        nonlinear model needs. Each plan then starts from the last. If not, z evolves linearly.
+    max_iterations, time_limit
+        The most convex problems to solve for one plan, and about the most seconds to spend on it.
+        A plan that either cuts short keeps the hard bounds, and its ``status`` says so.
 
     References
     ----------
@@ -107,10 +107,17 @@ class MPC:
     disturbances: Sequence[str | int] | str | int | None = None
     feedback: Any = None
     offset_free: bool | float = False
-    _problem: Problem = field(init=False)
-    _limits: Limits = field(init=False)
+    relift: bool = False
+    max_iterations: int | None = None
+    time_limit: float | None = None
     _planner: Planner = field(init=False)
-    _memory: _Memory | None = field(init=False, default=None)
+    _sides: Sides = field(init=False)
+    _budget: tuple[int, float] = field(init=False)
+    _rate_matters: bool = field(init=False)
+    _memory: Memory = field(init=False, default_factory=Memory)
+    _last: Plan | None = field(init=False, default=None)
+
+    step_bounds = BOUNDS
 
     def __post_init__(self) -> None:
         whole = as_scenarios(self.models)
@@ -120,42 +127,97 @@ class MPC:
             pool = Scenarios.of(model)
         horizon = check.integer(self.horizon, "horizon", 1, _MAX_MOVES // model.n_inputs)
         level = check.number(self.level, "level", "[0, 1)")
-        chosen = as_chosen(self.disturbances, model.input_names)
-        limits = as_limits(model, chosen, **{name: getattr(self, name) for name in BOUNDS})
-        tail = {"worst": 1.0, "cvar": max((1 - level) * len(pool), 1.0)}.get(objective, len(pool))
-        problem = Problem(
-            pool,
-            horizon,
-            as_roots(self.cost, model, chosen),
-            chosen=chosen,
-            gain=as_gain(self.feedback, self.models, self.cost, chosen),
-            settles=self.cost.terminal is None,
-            offset_free=self._rate > 0,
-            tail=tail if tail < len(pool) else None,
-            lazy=self.scenarios == "all",
-            slack_weight=self.slack_weight,
+        if not isinstance(self.relift, bool | np.bool_):
+            raise TypeError(f"relift must be True or False, not {self.relift!r}")
+        steps, seconds = self.max_iterations, self.time_limit
+        budget = (
+            0 if steps is None else check.integer(steps, "max_iterations", 1, 10**9),
+            np.inf if seconds is None else check.number(seconds, "time_limit", "(0, inf]"),
         )
-        limits = limits.ahead(0, horizon)
-        check.settle(self, horizon=horizon, level=level, _problem=problem, _limits=limits)
-        check.settle(self, _planner=problem.planner(limits))
+        chosen = as_chosen(self.disturbances, model.input_names)
+        roots = as_roots(self.cost, model, chosen)
+        plants = np.concatenate([pool.operators, pool.input_matrices], axis=2)
+        gain = as_gain(self.feedback, model, plants, self.cost, chosen)
+        tail = {"worst": 1.0, "cvar": max((1 - level) * len(pool), 1.0)}.get(objective, len(pool))
+        planner = Planner(
+            model,
+            plants,
+            horizon,
+            roots,
+            chosen,
+            gain=gain,
+            settles=self.cost.terminal is None,
+            rate=self._rate,
+            relift=bool(self.relift),
+            tail=tail if tail < len(pool) else 0,
+        )
+        rated = roots.rate.size > 0 or (gain is not None and gain[:, -model.n_inputs :].any())
+        check.settle(self, horizon=horizon, level=level, _planner=planner, _budget=budget)
+        check.settle(self, _sides=self._sides_of({}), _rate_matters=bool(rated))
+        planner.core(self._sides, self._slack_weights)
 
     def __repr__(self) -> str:
-        count = len(self._planner.condensed.slopes)
-        return f"MPC({count} scenarios, horizon {self.horizon}, objective {self.objective!r})"
+        count, lifted = len(self._planner.plants) - 1, ", relifted" if self.relift else ""
+        return (
+            f"MPC({count} scenarios, horizon {self.horizon}, objective {self.objective!r}{lifted})"
+        )
 
     @property
     def model(self) -> KoopmanModel:
         """The nominal model."""
-        return self._problem.model
+        return self._planner.model
+
+    @property
+    def preview(self) -> int:
+        """The horizon."""
+        return self.horizon
+
+    @property
+    def chosen(self) -> np.ndarray:
+        """A mask of the model's inputs that it sets. The others are measured disturbances."""
+        return self._planner.formulation.chosen
+
+    @property
+    def last_plan(self) -> Plan | None:
+        """The plan behind the last input, or None after `reset`."""
+        return self._last
+
+    @property
+    def used_slack(self) -> bool:
+        """Whether the last plan passed a state bound in some scenario."""
+        return self._last is not None and self._last.used_slack
 
     @property
     def _rate(self) -> float:
         if isinstance(self.offset_free, bool | np.bool_):
-            return _DEFAULT_RATE * bool(self.offset_free)
+            return _DEFAULT_RATE if self.offset_free else 0.0
         return check.number(self.offset_free, "offset_free, if it is not True or False,", "[0, 1]")
 
+    def _slack_weights(self, count: int) -> np.ndarray | None:
+        """One for each of the ``count`` states and combinations."""
+        if self.slack_weight is None:
+            return None
+        given = by_name(self.slack_weight, self.model.state_names, "slack_weight")
+        weight = check.real_array(given, "slack_weight")
+        if weight.shape not in ((), (count,)) or not (weight > 0).all():
+            raise ValueError(
+                f"slack_weight must be a positive number, or {count} of them, "
+                f"not {self.slack_weight!r}"
+            )
+        return np.broadcast_to(weight, count)
+
+    def _sides_of(self, given: dict[str, Any]) -> Sides:
+        """The controller's bounds, with any that are given in their place."""
+        bounds = {name: getattr(self, name) for name in BOUNDS} | given
+        limits = as_limits(self.model, self.chosen, **bounds)
+        return Sides.of(limits.ahead(0, self.horizon), self.chosen)
+
+    def _bounds_now(self, bounds: dict[str, Any]) -> Sides:
+        given = {name: value for name, value in bounds.items() if value is not None}
+        return self._sides_of(given) if given else self._sides
+
     def reset(self) -> None:
-        """Forget the disturbance that ``offset_free`` has estimated, and the last step.
+        """Forget the run so far: its readings, its last plan, and any disturbance estimated.
 
         Examples
         --------
@@ -168,7 +230,8 @@ class MPC:
         >>> controller.plan([1.0]).input.round(6).item()
         -0.5
         """
-        check.settle(self, _memory=None)
+        super().reset()
+        check.settle(self, _memory=Memory(), _last=None)
 
     def plan(
         self,
@@ -188,7 +251,8 @@ class MPC:
         Parameters
         ----------
         x0
-            The present state, or with delays the last delays + 1 states, oldest first.
+            The present state, or with delays the last delays + 1 states, oldest first. A hidden
+            state is estimated from a history of any length.
         reference
             One target, (states,), by default 0. Or a series (T, states), whose row t is the target
             t steps from now, and whose last row is held.
@@ -212,7 +276,7 @@ class MPC:
         Raises
         ------
         SolverError
-            If no solver finds the optimum.
+            If the solver does not find the optimum of a linear forecast, and has no limit.
 
         Examples
         --------
@@ -221,28 +285,24 @@ class MPC:
         >>> plan.states.ravel().round(4).tolist()
         [0.0, 0.25, 0.5, 1.0]
         """
-        problem, model, limits, memory = self._problem, self.model, self._limits, self._memory
         given = (input_bounds, rate_bounds, state_bounds, linear_bounds)
-        if any(new is not None for new in given):
-            bounds: dict[str, Any] = {
-                name: getattr(self, name) if new is None else new
-                for name, new in zip(BOUNDS, given, strict=True)
-            }
-            limits = as_limits(model, problem.chosen, **bounds).ahead(0, self.horizon)
-        targets = as_reference(reference, self.horizon, model.n_states, model.state_names)[1:]
-        known = as_forecast(forecast, self.horizon, problem.chosen, model.input_names)
-        if (
-            memory
-            and previous is None
-            and (model.feedthrough or not model.input_delays or past_inputs is None)
-        ):
-            previous = memory.input
-        rated = bool(problem.tracking.roots.rate.size or limits.rate.closed.any())
-        start = lifted_start(model, x0, previous, past_inputs, rated)
-        limits.check_reach(start.previous)
+        model, sides = self.model, self._bounds_now(dict(zip(BOUNDS, given, strict=True)))
+        untold = model.feedthrough or not model.input_delays or past_inputs is None
+        if previous is None and untold and (self.offset_free or self.relift):
+            previous = self._memory.input
+        now = situation_at(model, x0, previous, past_inputs, self._rate_matters or sides.rated)
+        return self._plan(now, reference, forecast, sides)
 
-        origin = memory.origin.after(memory.start, start, self._rate) if memory else problem.zero
-        plan = problem.plan(start, origin, targets, known, limits)
-        if self.offset_free:
-            check.settle(self, _memory=_Memory(origin, start, plan.input.copy()))
+    def _decide(self, now: Situation, reference: Any, forecast: Any, **bounds: Any) -> np.ndarray:
+        return self._plan(now, reference, forecast, self._bounds_now(bounds)).input.copy()
+
+    def _plan(self, now: Situation, reference: Any, forecast: Any, sides: Sides) -> Plan:
+        model, planner = self.model, self._planner
+        targets = as_reference(reference, self.horizon, model.n_states, model.state_names)
+        known = as_forecast(forecast, self.horizon, self.chosen, model.input_names)
+        if sides.rated:
+            sides.source.check_reach(now.previous)
+        core, lazy = planner.core(sides, self._slack_weights), self.scenarios == "all"
+        plan = planner.plan(core, self._memory, now, targets, known, sides, self._budget, lazy)
+        check.settle(self, _last=plan)
         return plan

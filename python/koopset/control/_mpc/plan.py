@@ -1,12 +1,40 @@
 """What one step of MPC returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
 from ..._data import as_frame
 from ..._models.model import KoopmanModel
+
+STATUSES = ("optimal", "iteration limit", "time limit", "stalled")  # as in cpp/mpc/problem.hpp
+_SUPPORTED = 2  # the most extrapolation that passes without a word
+
+
+class SolverError(RuntimeError):
+    """A linear plan that the solver did not finish, though it had no limit.
+
+    Parameters
+    ----------
+    status
+        A word for why, kept as an attribute.
+
+    Examples
+    --------
+    >>> ks.control.SolverError("MaxIterations").status
+    'MaxIterations'
+    """
+
+    def __init__(self, status: str) -> None:
+        super().__init__(status)
+        self.status = status
+
+    def __str__(self) -> str:
+        return (
+            f"the solver stopped with status {self.status}, so there is no input for this step; "
+            "try a shorter horizon, a smaller set, or a larger input weight"
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,7 +47,7 @@ class Plan:
         (horizon, inputs), within the input and rate bounds. Measured disturbances keep their
         columns, which hold the forecast. With ``feedback``, these are the nominal model's inputs.
     states
-        (scenarios, horizon + 1, states): each scenario's linear forecast under the plan.
+        (scenarios, horizon + 1, states): each scenario's forecast under the plan.
     costs
         (scenarios,), without the price of slack.
     cost
@@ -29,6 +57,14 @@ class Plan:
         row of ``linear_bounds`` adds a column.
     scenarios
         The indices of the models that the solver saw.
+    status
+        "optimal", which with ``relift`` is a local optimum. Or the plan is the best so far, at an
+        "iteration limit" or a "time limit", or "stalled" where no step would improve it.
+    iterations
+        The convex problems that were solved.
+    extrapolation
+        For a nonlinear fit, the largest standard error of the nominal's forecast along the plan,
+        over the largest within its data. Else None.
 
     Examples
     --------
@@ -44,7 +80,11 @@ class Plan:
     cost: float
     slack: np.ndarray
     scenarios: np.ndarray
-    _model: KoopmanModel | None = field(default=None, kw_only=True)
+    _: KW_ONLY
+    status: str = "optimal"
+    iterations: int = 1
+    extrapolation: float | None = None
+    _model: KoopmanModel | None = None
 
     @property
     def input(self) -> np.ndarray:
@@ -56,8 +96,18 @@ class Plan:
         """Whether some scenario passes a state bound."""
         return bool(self.slack.any())
 
+    @property
+    def supported(self) -> bool:
+        """Whether the plan stays near the model's data: an ``extrapolation`` of at most 2."""
+        return self.extrapolation is None or self.extrapolation <= _SUPPORTED
+
     def __repr__(self) -> str:
-        return f"Plan(input={self.input}, cost={self.cost:.4g}, used_slack={self.used_slack})"
+        parts = [f"input={self.input}", f"cost={self.cost:.4g}", f"used_slack={self.used_slack}"]
+        if self.status != "optimal":
+            parts.append(f"status={self.status!r}")
+        if not self.supported:
+            parts.append("supported=False")
+        return f"Plan({', '.join(parts)})"
 
     def to_frame(self) -> Any:
         """The plan as a table, with a row for each of the steps 0 to the horizon.

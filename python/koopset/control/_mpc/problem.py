@@ -1,129 +1,149 @@
-"""One plan from checked arguments: predict, condense, solve and report."""
+"""A controller's cost, bounds and feedback as the matrices of cpp/mpc/problem.hpp.
+
+Each quantity here is a matrix that gives it from the core's features and context, so the formulas
+read as the mathematics does. Everything is measured from an origin (z̄, ū, ȳ), at which the nominal
+model moves by a drift:
+
+    z⁺ − z̄ = K (z − z̄) + B (u − ū) + drift,      y − ȳ = C (z − z̄).
+
+For a linear forecast, the origin is the running means of offset-free control, and else 0. A
+nonlinear one obeys that equation only nearby, so its origin is where it rests at the reference.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from ..._base import checks as check
-from ..._data import by_name
-from .._bounds import Limits
+from ..._models.dynamics import plant
+from ..._models.lifting import Role
+from ..._models.model import KoopmanModel
 from .._cost import Roots
-from .._scenarios import Scenarios
-from .._signals import Start
-from .condensed import Condensed, Rows
-from .offset import Origin, SteadyInput
-from .plan import Plan
-from .planner import TOLERANCE, Planner
-from .prediction import Prediction
-from .tracking import Tracking
+from .feedback import settling
+from .steady_input import steady_input
 
-_KEPT_PLANNERS = 8
+_TIE_BREAK = 1e-6  # the root of a weight on inputs that have none, against their early effect
+_UNFELT = 0.05  # a share of the step response that may be only the noise of a fit
+_ROUNDING = 1e-9
 
 
-class Problem:
-    """What does not change from step to step. Paths and goals are measured from an `Origin`."""
+class Formulation:
+    """``roots`` weigh what the model's decoder gives, which under a rank is its components."""
 
     def __init__(
         self,
-        pool: Scenarios,
+        model: KoopmanModel,
         horizon: int,
         roots: Roots,
-        *,
         chosen: np.ndarray,
+        *,
         gain: np.ndarray | None,
         settles: bool,
         offset_free: bool,
-        tail: float | None,
-        lazy: bool,
-        slack_weight: Any,
+        nonlinear: bool,
     ) -> None:
-        self.model = model = pool.model
-        self.chosen, self.tail, self.lazy, self.slack_weight = chosen, tail, lazy, slack_weight
-        check.fits_in_memory(
-            2 * len(pool) * horizon * model.n_states, "a plan's states", "use fewer scenarios"
+        decoder, m = model.lifting.decoder, model.n_inputs
+        (p, d), self.chosen = decoder.shape, chosen
+        self.features, self.state_terms = d + 2 * m, len(roots.state)
+        self.seeks_rest = nonlinear and (gain is not None or (offset_free and roots.input.size > 0))
+        sizes = [d, m, m, d, d, d, m, p, 1, m, p, p, *([d, d, m] if self.seeks_rest else [])]
+        z, u, before, z_now, z0, drift, u0, y0, self.one, known, target, ahead, *rest = np.split(
+            np.eye(sum(sizes)), np.cumsum(sizes)[:-1]
         )
-        self.tracking = Tracking(model, horizon, roots, chosen, gain, settles)
+        self.y = y0 + decoder @ (z - z0)
+        self.u, self.rate, self.decoder = u, u - before, decoder @ z
+        if rest:
+            y0, z0, drift, u0 = y0 + decoder @ (rest[0] - z0), rest[0], rest[1] - rest[0], rest[2]
+        known = (known - u0) * ~chosen[:, None]
+        resting = known if offset_free else known - u0 * chosen[:, None]
+        if offset_free and not nonlinear and roots.input.size:
+            steady = steady_input(model, roots.state, roots.input, chosen)
+            resting = steady @ np.vstack([z_now - z0, drift, known, ahead - y0])
+
+        effort = np.vstack([roots.input, _tie_break(model, horizon, roots, chosen)])
+        self.terms = np.vstack(
+            [roots.state @ (self.y - target), effort @ (u - u0 - resting), roots.rate @ self.rate]
+        )
+        self.last_terms = roots.terminal @ (self.y - target)
+        self.gain = self.gain_alone = np.zeros_like(u)
         if gain is None:
-            gain = np.zeros((model.n_inputs, len(model.operator)))
-        self.prediction = Prediction(pool, horizon, gain, self.tracking.last, offset_free)
-        self.condensed = Condensed(self.prediction, self.tracking, chosen)
-        self.zero, self.steady = Origin.zero(model), None
-        if offset_free:
-            self.steady = SteadyInput(model, self.tracking.state, roots.input, chosen)
-        self.planners: dict[tuple[bytes, ...], Planner] = {}
+            return
+        tail, feedforward = settling(model, [roots.state, roots.input, roots.rate], chosen, gain)
+        goal = [drift, known, ahead - y0, resting]
+        self.gain = gain @ np.vstack([z, before])
+        self.gain_alone = u0 + gain @ np.vstack([z0, u0])
+        self.gain_alone += feedforward @ np.vstack([z_now - z0, np.zeros_like(u), *goal])
+        if settles:
+            later = tail @ np.vstack([z - z0, before - u0, *goal])
+            self.last_terms = np.vstack([self.last_terms, later])
 
-    def planner(self, limits: Limits) -> Planner:
-        """The solver for bounds on these sides, whatever their values."""
-        if limits.pattern not in self.planners:
-            if len(self.planners) == _KEPT_PLANNERS:
-                self.planners.popitem()
-            weight = self._slack_weight(len(limits.combinations))
-            rows = Rows(self.condensed, limits)
-            self.planners[limits.pattern] = Planner(self.condensed, rows, self.tail, weight)
-        return self.planners[limits.pattern]
+    def matrices(self, rated: bool, view: np.ndarray, level: np.ndarray) -> dict[str, Any]:
+        """With hard bounds on the inputs, on their rates if ``rated``, and soft ones on
+        ``view`` @ y + ``level``."""
+        hard = np.vstack([self.u[self.chosen], self.rate[self.chosen & rated]])
+        soft = view @ self.y + level[:, None] * self.one
+        inner = np.vstack([hard, soft, self.terms])
+        last = np.vstack([np.zeros_like(hard), soft, self.last_terms])
+        features, context = slice(self.features), slice(self.features, None)
+        return {
+            "chosen": np.flatnonzero(self.chosen).tolist(),
+            "gain": self.gain[:, features],
+            "decoder": self.decoder[:, features],
+            "inner": inner[:, features],
+            "last": last[:, features],
+            "hard": len(hard),
+            "soft": len(soft),
+            "state_terms": self.state_terms,
+            "inner_aims": -inner[:, context],
+            "last_aims": -last[:, context],
+            "gain_alone": self.gain_alone[:, context],
+            "seeks_rest": self.seeks_rest,
+        }
 
-    def _slack_weight(self, combinations: int) -> np.ndarray | None:
-        if self.slack_weight is None:
-            return None
-        given = by_name(self.slack_weight, self.model.state_names, "slack_weight")
-        weight, count = check.real_array(given, "slack_weight"), self.model.n_states + combinations
-        if weight.shape not in ((), (count,)) or not (weight > 0).all():
-            raise ValueError(
-                f"slack_weight must be a positive number, or {count} of them, "
-                f"not {self.slack_weight!r}"
-            )
-        return weight
 
-    def plan(
-        self, start: Start, origin: Origin, targets: np.ndarray, known: np.ndarray, limits: Limits
-    ) -> Plan:
-        """``known`` holds the measured disturbances, and 0 for the inputs that are chosen."""
-        prediction, tracking, planner = self.prediction, self.tracking, self.planner(limits)
-        horizon, n = prediction.horizon, prediction.count
-        z, errors = start.z - origin.z, targets - origin.state
-        drives, wanted = np.where(self.chosen, 0, known - origin.input), tracking.components(errors)
-        resting = drives  # which is 0 for every input that has a weight
-        first = z
-        if self.steady:
-            first = np.concatenate([z, origin.drift])
-            resting = self.steady(first, drives, wanted)
-        with np.errstate(over="ignore", invalid="ignore"):
-            paths = prediction.free(first)
-        costs, size, seen = planner.solve(
-            paths,
-            tracking.gain_alone(z, origin.drift, drives, wanted, resting),
-            tracking.aims(wanted, resting, start.previous - origin.input, origin.drift, drives),
-            planner.rows.limits(limits, origin.state, origin.input, start.previous),
+def _pulses(model: KoopmanModel, root: np.ndarray, steps: int) -> np.ndarray:
+    """The weighted response of the linear forecast to a pulse, (steps, rows, inputs)."""
+    k, response = np.hsplit(plant(model), [len(model.operator)])
+    seen, found = root @ model.lifting.decoder, []
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(steps):
+            found.append(seen @ response)
+            response = k @ response
+    return np.nan_to_num(found, nan=0, posinf=0, neginf=0).clip(-1e100, 1e100)
+
+
+def _tie_break(model: KoopmanModel, horizon: int, roots: Roots, chosen: np.ndarray) -> np.ndarray:
+    """Rows of a weight too light to notice. It decides the moves that the cost does not: those that
+    come too late to act, and those that a plant with an unstable inverse hides from its output."""
+    effort = np.vstack([roots.input, roots.rate])[:, chosen]
+    units = np.linalg.norm(effort, axis=0)
+    rank = np.linalg.matrix_rank(effort / np.where(units > 0, units, 1)) if effort.size else 0
+    if rank == chosen.sum():
+        return np.empty((0, len(chosen)))
+    if chosen.sum() - rank > max(len(roots.state), len(roots.terminal)):
+        raise ValueError(
+            "cost does not single out one input sequence; give every input a positive input or "
+            "rate weight"
         )
+    root = roots.state if len(roots.state) else roots.terminal
+    early = np.linalg.norm(_pulses(model, root, min(horizon, len(model.operator))), axis=1).max(0)
+    return np.diag(_TIE_BREAK * np.where(early > 0, early, 1))[chosen]
 
-        costs += tracking.unreachable(errors)
-        inputs = paths[prediction.inputs, -1].reshape(horizon, -1) + origin.input
-        moved = paths[prediction.states, :n].reshape(horizon, -1, n)
-        states = np.empty((horizon + 1, self.model.n_states, n))
-        states[0] = start.window[-1, :, None]
-        states[1:] = moved if tracking.basis is None else tracking.basis @ moved
-        states[1:] += origin.state[:, None]
-        return Plan(
-            limits.clip(np.where(self.chosen, inputs, known), start.previous),
-            np.ascontiguousarray(states.transpose(2, 0, 1)),
-            costs,
-            _tail_mean(costs, self.tail or n),
-            _slack(limits, states[1:], TOLERANCE * size * planner.rows.reach),
-            np.array(seen or [int(costs.argmax())]) if self.lazy else np.arange(n),
-            _model=self.model,
+
+def note_dead_time(model: KoopmanModel, horizon: int, roots: Roots, chosen: np.ndarray) -> None:
+    """Warns if the weighted states answer no input until after the horizon."""
+    stored = int(np.sum(model.lifting.roles == Role.INPUT)) // model.n_inputs
+    size, root = len(model.operator), np.vstack([roots.state, roots.terminal])
+    if horizon > size or not len(root):
+        return
+    steps = np.linalg.norm(_pulses(model, root, horizon + size).cumsum(axis=0), axis=1)[:, chosen]
+    felt = np.maximum.accumulate(steps)
+    least = np.maximum(_ROUNDING * felt[-1], _UNFELT * felt[horizon - 1 + stored])
+    if horizon > stored:
+        least = _ROUNDING * felt[-1]
+    if felt[-1].any() and (felt[horizon - 1] <= least).all():
+        dead = int((felt <= least).all(axis=1).sum())
+        check.notify(
+            f"horizon is {horizon}, but the inputs have a dead time of about {dead} steps, so no "
+            f"plan can move the state; use a horizon well beyond that, such as {2 * dead + 10}"
         )
-
-
-def _slack(limits: Limits, states: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
-    values = limits.bounded(states)
-    lowest, highest = values.min(axis=-1), values.max(axis=-1)
-    slack = limits.soft.excess(lowest, highest)
-    slack[slack <= tolerance + 1e-12 * np.maximum(-lowest, highest).max(axis=0)] = 0
-    return slack
-
-
-def _tail_mean(costs: np.ndarray, tail: float) -> float:
-    if tail == 1:
-        return float(costs.max())
-    shares = np.clip(tail - np.arange(len(costs)), 0, 1)
-    return float(shares @ np.sort(costs)[::-1] / tail)

@@ -1,0 +1,62 @@
+// Arrays with a SIMD lane for each scenario, so that one pass serves several scenarios at once.
+#pragma once
+
+#include <span>
+#include <vector>
+
+#include "linalg/tile.hpp"
+
+namespace koopset::mpc {
+
+inline double lane_sum(const Pack& pack) {
+  double sum = pack[0];
+  for (int lane = 1; lane < kLanes; ++lane) sum += pack[lane];
+  return sum;
+}
+
+// `length` numbers for each of `count` scenarios. A block holds those of kLanes scenarios.
+class Lanes {
+ public:
+  Lanes() = default;
+  Lanes(Index count, Index length) : count_(count), length_(length), packs_(blocks() * length) {}
+
+  Index count() const { return count_; }
+  Index length() const { return length_; }
+  Index blocks() const { return (count_ + kLanes - 1) / kLanes; }
+
+  Pack* block(Index b) { return packs_.data() + b * length_; }
+  const Pack* block(Index b) const { return packs_.data() + b * length_; }
+
+  double& operator()(Index lane, Index k) { return reinterpret_cast<double*>(all())[at(lane, k)]; }
+  double operator()(Index lane, Index k) const {
+    return reinterpret_cast<const double*>(packs_.data())[at(lane, k)];
+  }
+
+  Pack* all() { return packs_.data(); }
+  void set_zero() { std::fill(packs_.begin(), packs_.end(), Pack{}); }
+
+  void add(double factor, const Lanes& other) {
+    for (std::size_t k = 0; k < packs_.size(); ++k) packs_[k] += factor * other.packs_[k];
+  }
+
+  // These scenarios, in this order. The last block's spare lanes are 0.
+  Lanes select(std::span<const Index> lanes) const {
+    Lanes chosen(std::ssize(lanes), length_);
+    for (Index s = 0; s < chosen.count_; ++s) {
+      double* to = &chosen(s, 0);
+      const double* from = reinterpret_cast<const double*>(packs_.data()) + at(lanes[s], 0);
+      for (Index k = 0; k < length_ * kLanes; k += kLanes) to[k] = from[k];
+    }
+    return chosen;
+  }
+
+ private:
+  std::size_t at(std::size_t lane, Index k) const {
+    return (lane / kLanes * length_ + k) * kLanes + lane % kLanes;
+  }
+
+  Index count_ = 0, length_ = 0;
+  std::vector<Pack> packs_;
+};
+
+}  // namespace koopset::mpc

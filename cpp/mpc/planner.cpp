@@ -1,0 +1,301 @@
+#include "mpc/planner.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
+#include "mpc/nominal.hpp"
+
+namespace koopset::mpc {
+namespace {
+
+// How closely the models must follow a last step, and how many steps that may take.
+struct Effort {
+  double tolerance;
+  Index steps;
+};
+constexpr Effort kLinear{0, 8}, kWarm{0.03, 10}, kScouting{0.03, 6}, kCold{1e-4, 50};
+
+// Distances between readings, in spreads of the data.
+constexpr double kJump = 0.5, kShortOfTarget = 0.1;
+constexpr double kNoProgress = 0.5;  // the share of the distance that a stalled plan leaves
+constexpr double kBetter = 0.99;     // times the merit, for another start to take over
+constexpr Index kScouts = 3, kMostPatience = 32;
+constexpr double kSwing = 2;  // spreads of an input that has no bound
+
+Vector product(const Matrix& matrix, const Vector& x) {
+  Vector y(matrix.rows());
+  for (Index i = 0; i < y.size(); ++i) y[i] = matrix.row(i).head(x.size()).dot(x);
+  return y;
+}
+
+double farthest(const Region& region, const Vector& x) {
+  const Values spreads = region.spread.array();
+  return (spreads > 0).select((x - region.centre).array().abs() / spreads, 0.0).maxCoeff();
+}
+
+}  // namespace
+
+Planner::Planner(Problem problem, Watch& watch)
+    : problem_(std::move(problem)),
+      inner_aims_(problem_.inner_aims),
+      last_aims_(problem_.last_aims),
+      gain_alone_(problem_.gain_alone),
+      scenarios_(problem_) {
+  if (scenarios_.layout().invariant)
+    fixed_.emplace(scenarios_.layout(), scenarios_.slopes(), watch);
+}
+
+double Planner::distance(const Vector& a, const Vector& b) const {
+  return product(problem_.importance, a - b).norm();
+}
+
+Vector Planner::nominal_reading(const Run& run, Index t) const {
+  Vector y(problem_.decoder.rows());
+  for (Index i = 0; i < y.size(); ++i) y[i] = run.readings(0, t * y.size() + i);
+  return y;
+}
+
+// Each model blames the running mean of its own one-step errors on a constant disturbance. Once the
+// plant rests, all of them predict that it stays, and a plan to stay is free only at the reference.
+void Planner::learn(const Request& request, const Memory& last, Memory& now) {
+  const Index d = now.z.size(), m = request.previous.size(), fresh = problem_.dynamics.fresh;
+  if (last.state.size() == 0 || problem_.rate == 0) {
+    now.means = Vector::Zero(2 * d + m + problem_.offset.size());
+    now.means.tail(problem_.offset.size()) = problem_.offset;
+    if (problem_.rate > 0) now.disturbances = Matrix::Zero(scenarios_.lanes(), fresh);
+    return;
+  }
+  Vector seen(now.means.size());
+  seen << last.z, now.z - last.z, request.previous, last.measured;
+  now.means += problem_.rate * (seen - now.means);
+  const Matrix forecasts = scenarios_.step_all(last.state, request.previous);
+  for (Index s = 0; s < forecasts.rows(); ++s) {
+    const auto error = now.state.head(fresh).transpose() - forecasts.row(s);
+    now.disturbances.row(s) += problem_.rate * (error - now.disturbances.row(s));
+  }
+}
+
+Start Planner::start_of(const Request& request, const Memory& now, Matrix& gain_alone) const {
+  const Layout& layout = scenarios_.layout();
+  const Dynamics& dynamics = problem_.dynamics;
+  const Index d = now.z.size(), m = dynamics.drives, p = problem_.offset.size();
+  Start start;
+  start.state = now.state;
+  start.previous = request.previous;
+  start.limits = request.limits;
+  start.bias = now.means.tail(p) - product(problem_.decoder, now.means.head(d));
+  start.disturbances = Lanes(scenarios_.lanes(), now.disturbances.cols());
+  for (Index s = 0; s < start.disturbances.blocks() * kLanes; ++s) {
+    for (Index i = 0; i < now.disturbances.cols(); ++i) {
+      start.disturbances(s, i) = now.disturbances(std::min(s, scenarios_.lanes() - 1), i);
+    }
+  }
+  if (!layout.invariant) {
+    double reach = farthest(problem_.window, now.state);
+    for (const auto target : request.targets.rowwise()) {
+      reach = std::max(reach, farthest(problem_.readings, target));
+    }
+    const Values spread = problem_.window.spread.array();
+    const Vector radius =
+        (spread > 0).select(std::max(problem_.farthest, 2 * reach) * spread, kInfinity);
+    start.lowest = problem_.window.centre - radius;
+    start.highest = problem_.window.centre + radius;
+  }
+
+  Vector context(problem_.inner_aims.cols()), rest = now.state, resting = request.previous;
+  const Vector disturbance = now.disturbances.size() > 0 ? now.disturbances.row(0) : Vector();
+  const Index fixed = d + now.means.size() + 1;
+  context.head(fixed) << now.z, now.means, 1;
+  start.aims.resize(layout.all_signals());
+  gain_alone.resize(layout.horizon, m);
+  for (Index t = 0; t <= layout.horizon; ++t) {
+    const Index step = std::min(t, layout.horizon - 1);
+    const auto known = request.known.row(step).transpose();
+    const auto next = request.targets.row(step + 1).transpose();
+    const bool same =
+        t > 0 && known == context.segment(fixed, m) && next == context.segment(fixed + m + p, p);
+    context.segment(fixed, m + 2 * p) << known, request.targets.row(t).transpose(), next;
+    if (problem_.seeks_rest && !same) {
+      const Vector before = std::exchange(resting, known);
+      for (const Index a : problem_.chosen) resting[a] = before[a];
+      seek_rest(problem_, disturbance, start.bias, next, rest, resting);
+      const Vector after = advance(dynamics, problem_.models.data(), rest, resting, disturbance);
+      context.tail(2 * d + m) << observe(dynamics, rest), observe(dynamics, after), resting;
+    }
+    const SparseRows& aims = t < layout.horizon ? inner_aims_ : last_aims_;
+    for (Index i = 0; i < aims.rows(); ++i) {
+      start.aims[layout.signals_at(t) + i] = aims.dot(i, context.data());
+    }
+    for (Index a = 0; a < m; ++a) gain_alone(step, a) = gain_alone_.dot(a, context.data());
+  }
+  for (Index a = 0; a < m; ++a) {  // exactly, which the sums above need not be
+    if (std::ranges::count(problem_.chosen, a) == 0) gain_alone.col(a) = request.known.col(a);
+  }
+  return start;
+}
+
+// Swings each input between its bounds, at several paces, and improves the best few of these plans.
+Candidate Planner::search(GaussNewton& solver, const Start& start, Candidate best, Watch& watch) {
+  const Index horizon = problem_.horizon;
+  std::vector<std::pair<double, Matrix>> starts;
+  for (Index k = 0; k < std::ssize(problem_.chosen); ++k) {
+    const Index a = problem_.chosen[k];
+    double levels[2];
+    for (const Index side : {0, 1}) {
+      const double limit = start.limits(0, 2 * k + side),
+                   swing = kSwing * problem_.inputs.spread[a];
+      levels[side] = limit < kInfinity ? sign_of(side) * limit
+                                       : problem_.inputs.centre[a] + sign_of(side) * swing;
+    }
+    for (Index hold = 2 * horizon; hold > 1 && hold * 16 > horizon; hold = hold * 3 / 4) {
+      for (Index phase = 0; phase < 4 && !solver.spent(); ++phase) {
+        Matrix inputs = best.run.inputs;
+        for (Index t = 0; t < horizon; ++t)
+          inputs(t, a) = levels[(t + phase * hold / 2) / hold % 2];
+        if (std::ranges::any_of(starts, [&](const auto& old) { return old.second == inputs; })) {
+          continue;
+        }
+        const double merit =
+            solver.merit(scenarios_.run(start, inputs, Drives::kAsInputs, watch), best);
+        if (merit < kInfinity) starts.emplace_back(merit, std::move(inputs));
+      }
+    }
+  }
+  for (Index scout = 0; scout < kScouts && !starts.empty() && !solver.spent(); ++scout) {
+    const auto next = std::ranges::min_element(starts, {}, &std::pair<double, Matrix>::first);
+    Candidate found = solver.improve(scenarios_.run(start, next->second, Drives::kAsInputs, watch),
+                                     kScouting.tolerance, kScouting.steps);
+    starts.erase(next);
+    if (solver.merit(found.run, best) < kBetter * solver.merit(best.run, best)) {
+      best = std::move(found);
+    }
+  }
+  return best;
+}
+
+// A nonlinear plan starts from the last one, and searches only if it must.
+Candidate Planner::improve(GaussNewton& solver, const Start& start, const Request& request,
+                           Run first, Memory& now, Watch& watch) {
+  const Index horizon = problem_.horizon;
+  const Vector target = request.targets.row(horizon);
+  bool cold = now.drives.size() == 0;
+  if (!cold) {
+    Matrix drives = first.drives;
+    for (const Index a : problem_.chosen) {
+      for (Index t = 0; t < horizon; ++t)
+        drives(t, a) = now.drives(std::min(t + 1, horizon - 1), a);
+    }
+    cold = distance(request.measured, now.expected) > kJump || distance(target, now.target) > kJump;
+    first = scenarios_.run(start, std::move(drives), Drives::kBounded, watch);
+  }
+  Candidate best = solver.improve(std::move(first), kWarm.tolerance, kWarm.steps);
+  if (best.status == Status::kOverflow) return best;
+
+  const double left = distance(nominal_reading(best.run, horizon), target);
+  const bool stalled =
+      left > kShortOfTarget && left > kNoProgress * distance(request.measured, target);
+  now.stalled = stalled && !cold ? now.stalled + 1 : 0;
+  now.patience = stalled && !cold ? now.patience : 1;
+  if (cold || now.stalled >= now.patience) {
+    now.stalled = 0;
+    now.patience = std::min(2 * now.patience, kMostPatience);
+    best = search(solver, start, std::move(best), watch);
+    const Effort effort = cold ? kCold : kWarm;
+    if (!solver.spent()) best = solver.improve(std::move(best.run), effort.tolerance, effort.steps);
+  }
+  now.drives = best.run.drives;
+  now.expected = nominal_reading(best.run, 1);
+  now.target = target;
+  return best;
+}
+
+Outcome Planner::plan(const Request& request, Memory& memory, Watch& watch) {
+  Memory now = memory;
+  now.measured = request.measured;
+  now.state =
+      problem_.relifted ? observe(problem_.relifted->dynamics, request.state) : request.state;
+  now.z = observe(problem_.dynamics, now.state);
+  learn(request, memory, now);
+  Matrix drives;
+  const Start start = start_of(request, now, drives);
+
+  // Under feedback, scenarios are ranked by what the plan costs each beyond the gain alone.
+  const Costs plain{Values::Ones(scenarios_.lanes()), Values::Zero(scenarios_.lanes()), 1, 0};
+  Values allowances;
+  if (scenarios_.feedback() && problem_.tail > 0) {
+    const Run alone = scenarios_.run(start, drives, Drives::kFree, watch);
+    allowances = lane_costs(scenarios_.layout(), plain, alone.signals);
+  } else if (!scenarios_.feedback()) {
+    for (const Index a : problem_.chosen) drives.col(a).setConstant(request.previous[a]);
+  }
+  const Index most = request.most_steps > 0 ? request.most_steps : std::numeric_limits<int>::max();
+  GaussNewton solver(problem_, scenarios_, start, fixed_ ? &*fixed_ : nullptr, allowances, most,
+                     watch);
+  Run first = scenarios_.run(start, std::move(drives), Drives::kBounded, watch);
+  const Candidate best = fixed_ ? solver.improve(std::move(first), kLinear.tolerance, kLinear.steps)
+                                : improve(solver, start, request, std::move(first), now, watch);
+  Outcome outcome;
+  if (best.status == Status::kOverflow) return outcome;
+  outcome.steps = solver.steps();
+  outcome.costs =
+      lane_costs(scenarios_.layout(), plain, best.run.signals).tail(plain.scales.size() - 1);
+  report(best, solver.slack(best.run.signals), outcome);
+  examine(request, now, best.run, outcome);
+  memory = std::move(now);
+  return outcome;
+}
+
+void Planner::report(const Candidate& best, const Matrix& slack, Outcome& outcome) const {
+  outcome.status = best.status;
+  outcome.inputs = best.run.inputs;
+  outcome.readings.resize(scenarios_.lanes() - 1, best.run.readings.length());
+  for (Index s = 0; s < outcome.readings.rows(); ++s) {
+    for (Index k = 0; k < outcome.readings.cols(); ++k) {
+      outcome.readings(s, k) = best.run.readings(s + 1, k);
+    }
+  }
+  outcome.slack.resize(problem_.horizon, problem_.soft);
+  for (Index t = 0; t < problem_.horizon; ++t) {
+    for (Index j = 0; j < problem_.soft; ++j) {
+      const Index c = problem_.hard + j;
+      const double excess = slack.block(t + 1, 2 * c, 1, 2).maxCoeff();
+      outcome.slack(t, j) = excess > best.precision[c] ? excess : 0;
+    }
+  }
+  for (const Index lane : best.scenarios) outcome.scenarios.push_back(lane - 1);
+  std::ranges::sort(outcome.scenarios);
+}
+
+// Follows the nominal model, lifted anew at each step, under the plan's inputs.
+void Planner::examine(const Request& request, const Memory& now, const Run& run,
+                      Outcome& outcome) const {
+  const auto& relifted = problem_.relifted;
+  if (fixed_ && !relifted) return;
+  const Dynamics& dynamics = relifted ? relifted->dynamics : problem_.dynamics;
+  const double* theta = relifted ? relifted->theta.data() : problem_.models.data();
+  const Index d = now.z.size();
+  Vector state = request.state, features(d + dynamics.drives), disturbance;
+  if (now.disturbances.size() > 0) disturbance = now.disturbances.row(0).head(dynamics.fresh);
+  const Vector bias = nominal_reading(run, 0) - product(problem_.decoder, now.z);
+  features.head(d) = now.z;
+  double leverage = 0;
+  for (Index t = 0; t < problem_.horizon; ++t) {
+    features.tail(dynamics.drives) = run.inputs.row(t);
+    leverage = std::max(leverage, product(problem_.leverage, features).norm());
+    state = advance(dynamics, theta, state, run.inputs.row(t), disturbance);
+    features.head(d) = observe(dynamics, state);
+    if (!features.allFinite()) {
+      leverage = kInfinity;
+      if (relifted) outcome.contradiction = kInfinity;
+      break;
+    }
+    if (!relifted) continue;
+    const Vector reading = product(problem_.decoder, features.head(d)) + bias;
+    outcome.contradiction =
+        std::max(outcome.contradiction, distance(reading, nominal_reading(run, t + 1)));
+  }
+  if (problem_.leverage.rows() > 0) outcome.extrapolation = leverage;
+}
+
+}  // namespace koopset::mpc

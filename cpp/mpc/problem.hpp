@@ -1,0 +1,91 @@
+// Scenario MPC as the planner is told it. Each scenario steps the one Dynamics with its own Θ:
+//
+//     u = drive − gain f,      s⁺ = step(s, u) + disturbance,      f = [z(s); u; previous u].
+//
+// The drives are the unknowns. A stage's signals are linear in its features f, less aims that are
+// linear in a context. So costs, bounds, feedback and terminal costs are all only matrices here.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <vector>
+
+#include "dynamics/dynamics.hpp"
+
+namespace koopset::mpc {
+
+struct Region {
+  Vector centre, spread;  // of the data. What has no spread is not the plan's to move.
+};
+
+// The nominal model, lifted anew at each step. Its outputs are z.
+struct Relifted {
+  Dynamics dynamics;
+  Vector theta;
+};
+
+struct Problem {
+  Dynamics dynamics;                 // whose outputs are z
+  Matrix models;                     // a flattened Θ a row: the nominal's, and then each scenario's
+  std::optional<Relifted> relifted;  // if `dynamics` is only its linear forecast
+
+  Index horizon = 0;
+  std::vector<Index> chosen;  // the inputs that are not measured disturbances
+  Matrix gain, decoder;       // of the features; the readings are decoder f + offset
+  Vector offset;
+
+  // The signals: `hard` ones, which are the chosen inputs and then perhaps their rates, `soft`
+  // ones, and the cost's terms, of which the first `state_terms` do not count at stage 0.
+  Matrix inner, last;
+  Index hard = 0, soft = 0, state_terms = 0;
+  Vector slack_weights;  // if empty, the bounds come first
+
+  // Of the context [z now; the means of z, of its change, of u and of the readings; 1; the stage's
+  // measured disturbances, target and next target]. If `seeks_rest`, it goes on with the z, the
+  // next z and the u at which the nominal model rests nearest to that next target.
+  Matrix inner_aims, last_aims, gain_alone;
+  bool seeks_rest = false;
+
+  double tail = 0;  // how many of the worst costs the objective averages, or 0 for all
+  double rate = 0;  // the share of each new error that the disturbances take
+
+  Region window, inputs, readings;
+  double farthest = kInfinity;  // spreads from the centre, at which a forecast is held
+  Matrix importance;  // |importance (y − y')| is a distance in which the data spreads about 1
+  Matrix leverage;    // |leverage f| is at most 1 over the data
+};
+
+// What a controller carries from one plan to the next.
+struct Memory {
+  Vector state, z, measured;        // at the last plan; empty before the first
+  Vector means;                     // of z, of its change, of u and of the readings
+  Matrix disturbances;              // a row a model
+  Matrix drives;                    // of the last plan
+  Vector expected, target;          // its next reading, and its last target
+  Index stalled = 0, patience = 1;  // plans since the last search, and until the next
+};
+
+struct Request {
+  Vector state;  // the window of `relifted` if there is one, and else that of `dynamics`
+  Vector measured, previous;
+  Matrix targets;        // (T + 1, readings)
+  Matrix known;          // (T, inputs), with 0 for those that are chosen
+  Matrix limits;         // (T + 1, sides), as in working_set.hpp
+  Index most_steps = 0;  // of Gauss-Newton, or 0 for the planner's own choice
+};
+
+enum class Status : std::uint8_t { kOptimal, kIterationLimit, kTimeLimit, kStalled, kOverflow };
+
+struct Outcome {
+  Status status = Status::kOverflow;
+  Index steps = 0;
+  Matrix inputs;    // (T, inputs)
+  Matrix readings;  // (scenarios, (T + 1) · readings)
+  Vector costs;
+  Matrix slack;  // (T, soft)
+  std::vector<Index> scenarios;
+  double extrapolation = kNaN;  // the nominal's largest leverage
+  double contradiction = 0;     // the largest distance between its linear forecast and `relifted`
+};
+
+}  // namespace koopset::mpc
