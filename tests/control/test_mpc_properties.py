@@ -97,16 +97,19 @@ class Case:
         slack = np.maximum(states[:, 1:] - self.ceiling, 0).max(axis=0)
         return states, shares @ np.sort(costs)[::-1], slack
 
-    def witness(self, unit, price, most_slack=None):
-        """Clarabel's inputs for the sparse problem, with costs in this unit. None if it fails."""
+    def witness(self, unit, price):
+        """Clarabel's inputs for the sparse problem, with costs in this unit.
+
+        A price of 0 allows no slack, and an infinite one asks for the least.
+        """
         (_, n, m), w, bounded = self.b.shape, self.weights, np.isfinite(self.ceiling)
         u, slack = cp.Variable((self.horizon, m)), cp.Variable((self.horizon, n), nonneg=True)
         moves = u - cp.vstack([np.zeros((1, m)), u])[:-1]
         rules, costs = [cp.abs(u) <= self.largest], []
         if np.isfinite(self.fastest):
             rules.append(cp.abs(moves) <= self.fastest)
-        if most_slack is not None:
-            rules.append(slack <= most_slack)
+        if price == 0:
+            rules.append(slack == 0)
         roots = np.sqrt(
             np.vstack([np.tile(w["state"], (self.horizon - 1, 1)), w["terminal"]]) / unit
         )
@@ -123,12 +126,7 @@ class Case:
         objective = (
             cp.sum(slack) if price == np.inf else risk + effort + price / unit * cp.sum(slack)
         )
-        try:
-            cp.Problem(cp.Minimize(objective), rules).solve(solver=cp.CLARABEL)
-        except cp.SolverError:
-            return None
-        if u.value is None:
-            return None
+        cp.Problem(cp.Minimize(objective), rules).solve(solver=cp.CLARABEL)
         inputs = [np.zeros(m)]
         for wanted in u.value.clip(-self.largest, self.largest):
             inputs.append(inputs[-1] + (wanted - inputs[-1]).clip(-self.fastest, self.fastest))
@@ -157,7 +155,7 @@ def test_no_other_plan_is_better(seed):
     least = case.judge(case.witness(unit, np.inf))[2].sum()
     if least < 1e-7 or np.isfinite(case.ceiling).sum() == 1:  # or else their units would matter
         assert slack.sum() <= least * (1 + 1e-3) + 1e-5 * size
-    inputs = case.witness(unit, 0, slack + 1e-9)
-    if inputs is not None:  # which may have no interior to work in
-        _, other, its_slack = case.judge(inputs)
-        assert cost <= other * (1 + 1e-3) + 1e-7 or (its_slack > slack + 1e-7).any()
+    if least < 1e-7:
+        _, other, its_slack = case.judge(case.witness(unit, 0))
+        assert its_slack.sum() < 1e-5 * size
+        assert cost <= other * (1 + 1e-4) + 1e-7
