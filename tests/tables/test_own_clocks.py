@@ -16,7 +16,7 @@ NOON = np.datetime64("2024-03-01T12:00:00")
 
 def groups(signals):
     return {
-        f"rig_{name}": {"time": start + step * K[: len(v)], name: v}
+        f"rig_{name}": {"t": start + step * K[: len(v)], name: v}
         for name, (v, start, step) in signals.items()
     }
 
@@ -175,8 +175,13 @@ def test_groups_of_the_same_signals_one_after_another_are_runs(tmp_path):
 
 def test_a_time_that_is_asked_for_does_not_pair_other_rates(tmp_path):
     hdf5(path := tmp_path / "log.h5", groups({"a": (A, 0, 0.25), "b": (B, 0, 1.0)}))
-    table = read_table(path, time="rig_a.time", states=["a", "b"])
+    table = read_table(path, time="rig_a.t", states=["a", "rig_b"])
     assert_array_equal(table.states[::4, 1], B[:5])
+
+
+def test_a_signal_gets_the_time_that_shares_its_name(tmp_path):
+    np.savez(path := tmp_path / "log.npz", time_fast=K / 4, a_fast=A, time_slow=K, b_slow=B)
+    assert [read_table(path, states=name).dt for name in ("a_fast", "b_slow")] == [0.25, 1]
 
 
 def test_a_borrowed_time_is_pointed_out(tmp_path):

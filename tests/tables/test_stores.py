@@ -125,9 +125,11 @@ def test_matlab_field_names_by_reference(tmp_path):
     assert_array_equal(ks.read_table(path).states, X)
 
 
-def test_a_link_to_a_parent_is_skipped(tmp_path):
+def test_odd_links_types_and_attributes_are_no_damage(tmp_path):
     with h5py.File(path := tmp_path / "log.h5", "w") as file:
         file.update({"rig/x": X, "rig/up": h5py.SoftLink("/"), "rig/gone": h5py.SoftLink("/no")})
+        file["rig/x"].attrs.update(valid_range="0 to 5", missing_value="none")
+        file.create_dataset("unset", (2,), h5py.ref_dtype)
     assert_array_equal(ks.read_table(path).states, X)
 
 

@@ -19,6 +19,7 @@ Columns = str | int | Iterable[str | int] | None
 CHOOSE = "choose states in read_table (--states)"
 # "#" starts a spreadsheet's error values.
 _NUMBER_LIKE = re.compile(r"\W*(?:\d|(?:inf|true|false)$)|#", re.I)
+_WORD = re.compile(r"[^\W_]+")
 _PLAIN_TIME = re.compile("time|date", re.I)  # others, such as t or travel_time, may be measured
 _COUNTER = re.compile(r"(time_?)?steps?|frame|sample|iter(ation)?|index|k|Unnamed: 0", re.I)
 CALENDAR = re.compile(r"(year|quarter|month|week|day|date|hour|minute|second|time)s?", re.I)
@@ -62,7 +63,7 @@ def _within(sheet: Sheet, key: str) -> list[int]:
     paths = [column.path for column in sheet.columns]
     found = [i for i, path in enumerate(paths) if key and key in (path, path.rpartition("[")[0])]
     inside = [i for i, path in enumerate(paths) if path.startswith(f"{key}.")]
-    signals = [i for i in inside if not is_time_name(sheet.names[i])]
+    signals = [i for i in inside if not is_time_name(_leaf(sheet, i))]
     return found or [i for i in signals if not sheet.columns[i].spare] or signals
 
 
@@ -181,12 +182,14 @@ def _clocks(sheet: Sheet, free: list[int], mended: bool) -> dict[int, Evidence]:
 
 
 def _own_clock(sheet: Sheet, i: int, clocks: dict[int, Evidence]) -> int | None:
-    """The time that the file gives a column, or else the one in the closest group about it."""
+    """The time that the file gives a column, or that of its closest group, or its namesake."""
+    column = sheet.columns[i]
 
     def closeness(k: int) -> tuple[int, ...]:
-        group, column = _group(sheet, k), sheet.columns[i]
+        clock, group = sheet.columns[k], _group(sheet, k)
         depth = len(group) if column.path.startswith(group) else -1
-        return column.times is sheet.columns[k], clocks[k] != Evidence.COUNTER, depth
+        shared = set(_WORD.findall(column.path)) & set(_WORD.findall(clock.path))
+        return column.times is clock, clocks[k] != Evidence.COUNTER, depth, len(shared)
 
     fitting = [k for k in clocks if k != i and sheet.rows(k) == sheet.rows(i)]
     return max(fitting, key=closeness, default=None)
@@ -256,8 +259,9 @@ def find_roles(sheet: Sheet, asked: Request, data: Iterable[int] = ()) -> Roles:
     if not x:
         raise ValueError(f"no column is left for the states; {CHOOSE}")
     # A time that was asked for overrules the file's own, unless it is one of them.
-    overrules = t and (columns[t[0]].times or not is_time_name(columns[t[0]].path))
-    usable = {t[0]: Evidence.STATED} if overrules else clocks
+    usable = clocks
+    if t and (columns[t[0]].times or not (columns[t[0]].path and is_time_name(_leaf(sheet, t[0])))):
+        usable = {t[0]: Evidence.STATED}
     own = {i: k for i in u + x if (k := _own_clock(sheet, i, usable)) is not None}
     for i in [i for i, k in own.items() if not columns[i].path.startswith(_group(sheet, k))][:1]:
         borrowed = f"is taken to be at the rate of {columns[own[i]].path!r}"

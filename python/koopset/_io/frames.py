@@ -134,7 +134,10 @@ def parse_parquet(raw: bytes) -> Any:
                     texts.append(chunk.path_in_schema)
         # As dictionaries, since one long string may fill every row.
         table = parquet.ParquetFile(io.BytesIO(raw), read_dictionary=texts).read(use_threads=False)
-        frame = table.to_pandas(use_threads=False)
-        for _, column in frame.select_dtypes("category").items():
-            budget.spend(len(frame) * max(map(len, map(str, column.cat.categories)), default=0))
-        return frame
+    for k, field in enumerate(table.schema):
+        if field.type == "time64[ns]":  # finer than Python's time of day
+            table = table.set_column(k, field.name, table[k].cast("int64").cast("duration[ns]"))
+    frame = table.to_pandas(use_threads=False)
+    for _, column in frame.select_dtypes("category").items():
+        budget.spend(len(frame) * max(map(len, map(str, column.cat.categories)), default=0))
+    return frame

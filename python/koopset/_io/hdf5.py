@@ -69,12 +69,8 @@ class _Reader:
             return Unread("not stored in this file")
         if _text(node.attrs.get("NAME", "")).startswith("This is a netCDF dimension but not"):
             return Unread("a dimension")
-        try:
-            references = self.h5py.check_ref_dtype(node.dtype)
-        except (TypeError, ValueError):
-            return Unread("of a type that NumPy lacks")
         values = self.array(node)
-        if references:
+        if self.h5py.check_ref_dtype(node.dtype):
             return cell(values, lambda reference: self.read(self.file[reference], depth + 1))
         if kind == "char":
             lines = [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in values.T]
@@ -92,31 +88,34 @@ class _Reader:
         ]
         return _along_time(_decoded(values, node.attrs, netcdf), scales, self.budget)
 
+    def member(self, node: Any, key: str, depth: int, clocked: bool) -> Any:
+        """Unless its group is ``clocked``, a signal may have its time in attributes."""
+        try:
+            external = isinstance(node.get(key, getlink=True), self.h5py.ExternalLink)
+            if external or node.get(key) in (None, node, node.parent, self.file):
+                return Unread("a link")
+            value = self.read(node[key], depth)
+        except Refused:
+            raise
+        except (TypeError, ValueError):  # damage is an OSError
+            return Unread("of a type that is not read")
+        return value if clocked else timed(timed(value, node[key].attrs), node.attrs)
+
     def group(self, node: Any, depth: int) -> Any:
         if kind := _text(node.attrs.get("pandas_type", "")):
             return self.table(node) if kind.endswith("table") else self.blocks(node)
 
-        def own(key: str) -> bool:
-            external = isinstance(node.get(key, getlink=True), self.h5py.ExternalLink)
-            return not external and node.get(key) not in (None, node, node.parent, self.file)
-
         hidden = "#" if self.matlab else "_i_"  # MATLAB's own data, and PyTables' search indexes
-        fields = {
-            key: self.read(node[key], depth) if own(key) else Unread("a link")
-            for key in node
-            if not key.startswith(hidden)
-        }
-        if not self.matlab:
-            for key in [] if any(map(is_time_name, fields)) else filter(own, fields):
-                fields[key] = timed(timed(fields[key], node[key].attrs), node.attrs)
-            return fields
+        keys = [key for key in node if not _text(key).startswith(hidden)]
+        clocked = self.matlab or any(map(is_time_name, keys))
+        fields = {_text(key): self.member(node, key, depth, clocked) for key in keys}
         names = node.attrs.get("MATLAB_fields", [])  # HDF5 sorts names, and this is MATLAB's order
         names = self.array(self.file[names]) if isinstance(names, self.h5py.Reference) else names
         fields = _in_order(fields, [_text(name.tobytes()) for name in names])
         # A struct array holds each field as references, which unlike a cell have no class.
         listed = [k for k, v in fields.items() if isinstance(v, list)]
         classless = [k for k in listed if "MATLAB_class" not in node[k].attrs]
-        return struct_array(fields) if fields and len(classless) == len(fields) else fields
+        return struct_array(fields) if self.matlab and 0 < len(classless) == len(fields) else fields
 
     def blocks(self, node: Any) -> dict[str, Any]:
         """pandas' fixed format. pandas itself would unpickle the file's attributes."""
@@ -191,21 +190,29 @@ def _indexed(columns: dict[str, Any], levels: list[tuple[Any, np.ndarray]]) -> d
     return columns
 
 
+def _unpacked(values: np.ndarray, about: Any, netcdf: bool) -> np.ndarray:
+    """Stored numbers with NaN for fill values and those out of range, and then scaled."""
+
+    def numbers(key: str, *default: Any) -> Any:
+        value = np.ravel(about.get(key, ()))
+        return value if value.size and value.dtype.kind in "iuf" else default
+
+    code = values.dtype.str[1:]
+    unwritten = [values.dtype.type(_FILL[code])] if netcdf and code in _FILL else []
+    low, high = numbers(
+        "valid_range", *numbers("valid_min", -np.inf), *numbers("valid_max", np.inf)
+    )
+    fills = [*numbers("_FillValue", *unwritten), *numbers("missing_value")]
+    if (missing := np.isin(values, fills) | (values < low) | (values > high)).any():
+        values = np.where(missing, np.nan, values)
+    (scale,), (offset,) = numbers("scale_factor", 1), numbers("add_offset", 0)
+    return values if (scale, offset) == (1, 0) else values.astype(float) * scale + offset
+
+
 def _decoded(values: np.ndarray, about: Any, netcdf: bool) -> Column:
     """A variable under the CF conventions: its missing values, packing, unit and calendar."""
     if values.dtype.kind in "iuf":
-        fills = [np.ravel(about[key]) for key in ("_FillValue", "missing_value") if key in about]
-        if netcdf and "_FillValue" not in about and (code := values.dtype.str[1:]) in _FILL:
-            fills.append(np.array([_FILL[code]], values.dtype))
-        low, high = about.get("valid_range", (about.get("valid_min"), about.get("valid_max")))
-        missing = np.isin(values, np.concatenate(fills)) if fills else np.zeros(values.shape, bool)
-        for limit, beyond in ((low, np.less), (high, np.greater)):
-            if np.asarray(limit).dtype.kind in "iuf":
-                missing |= beyond(values, np.ravel(limit)[0])
-        values = np.where(missing, np.nan, values) if missing.any() else values
-        if "scale_factor" in about or "add_offset" in about:
-            scale, offset = about.get("scale_factor", 1), about.get("add_offset", 0)
-            values = values.astype(float) * scale + offset
+        values = _unpacked(values, about, netcdf)
     units = _text(about.get("units", about.get("unit", "")))
     unit, _, origin = units.partition(" since ")
     role: Any = "time" if origin and values.ndim == 1 else ""
