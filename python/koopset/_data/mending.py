@@ -6,7 +6,7 @@ import numpy as np
 
 from .._io.sheet import Sheet, listing
 from .clocks import Clock, Rows, read_clock
-from .roles import CHOOSE, Request, Roles
+from .roles import CHOOSE, Choices, Roles
 from .spacing import on_one_scale, placed, usual_step
 
 _BRIDGED = 5  # steps; interpolating across a longer gap would invent dynamics
@@ -25,7 +25,7 @@ def _rows_among(sheet: Sheet, clocks: dict[int, Clock], k: int, base: int) -> np
     return np.arange(len(s)) if np.array_equal(s, t, equal_nan=True) else placed(t, s)
 
 
-def onto_one_clock(sheet: Sheet, roles: Roles, asked: Request) -> None:
+def onto_one_clock(sheet: Sheet, roles: Roles, asked: Choices) -> None:
     """Put channels that have their own times on the rows of the fastest, by time.
 
     Between its samples a state is NaN, and an input is held. States that were not chosen are

@@ -25,7 +25,7 @@ _COUNTER = re.compile(r"(time_?)?steps?|frame|sample|iter(ation)?|index|k|Unname
 CALENDAR = re.compile(r"(year|quarter|month|week|day|date|hour|minute|second|time)s?", re.I)
 
 
-class Request(NamedTuple):
+class Choices(NamedTuple):
     """The arguments of `read_table`."""
 
     time: str | int | None = None
@@ -233,7 +233,7 @@ def _states(sheet: Sheet, rest: list[int], clocks: dict[int, Evidence]) -> list[
     return x
 
 
-def find_roles(sheet: Sheet, asked: Request, data: Iterable[int] = ()) -> Roles:
+def find_roles(sheet: Sheet, asked: Choices, data: Iterable[int] = ()) -> Roles:
     """The roles that were asked for, and a guess at the others. ``data`` are never guessed at."""
     t, x, u, r = (_chosen(sheet, keys) for keys in asked[:4])
     if len(t) > 1:

@@ -10,7 +10,7 @@ import numpy as np
 from .._io.cells import is_run_name
 from .._io.sheet import Sheet, listing
 from .clocks import Clock, Rows, holds_dates, read_clock
-from .roles import CALENDAR, CHOOSE, Evidence, Request, Roles, is_padding, is_remarks
+from .roles import CALENDAR, CHOOSE, Choices, Evidence, Roles, is_padding, is_remarks
 from .spacing import UnevenTime, common_step, even_step, is_smooth
 
 _SAMPLE = 512  # rows that a column is judged on
@@ -148,7 +148,7 @@ def _runs(sheet: Sheet, used: list[int], marks: list[int], reading: Reading, tim
             sheet.notices.append(f"the time restarts {len(starts)} times, and each starts a run")
 
 
-def _read(sheet: Sheet, roles: Roles, asked: Request) -> Reading:
+def _read(sheet: Sheet, roles: Roles, asked: Choices) -> Reading:
     t = [] if roles.time is None else [roles.time]
     used, marks, time = t + roles.states + roles.inputs, roles.run, None
     rows = np.arange(row_count(sheet, used + marks))
@@ -188,7 +188,7 @@ def _where(sheet: Sheet, rows: np.ndarray, k: int) -> str:
     return sheet.where(rows[k])
 
 
-def read_rows(sheet: Sheet, roles: Roles, asked: Request) -> Reading:
+def read_rows(sheet: Sheet, roles: Roles, asked: Choices) -> Reading:
     """The runs and their time. A time that is only a guess is given up if it fails."""
     if (i := roles.time) is None or asked.time is not None or asked.uneven:
         return _read(sheet, roles, asked)

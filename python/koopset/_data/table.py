@@ -16,7 +16,7 @@ from .._io.sheet import TRANSPOSED, Sheet, listing, looks_transposed
 from .._io.variables import as_matrix, as_sheet
 from .labels import is_xarray, xarray_frame
 from .mending import mended, onto_one_clock
-from .roles import CHOOSE, Columns, Request, find_roles, is_padding
+from .roles import CHOOSE, Choices, Columns, find_roles, is_padding
 from .rows import blocks, kept_rows, note_clock, read_rows, row_count
 
 
@@ -119,7 +119,7 @@ def _from_memory(source: Any, decimal: str | None, notices: list[str]) -> Sheet 
     return frame_sheet(to_pandas(source, "the table"), decimal, False, notices)
 
 
-def _table(sheet: Sheet, asked: Request, notices: list[str]) -> Table:
+def _table(sheet: Sheet, asked: Choices, notices: list[str]) -> Table:
     sheet.notices = notices
     roles = find_roles(sheet, asked)
     for i in roles.states + roles.inputs:
@@ -233,7 +233,7 @@ def read_table(
             _refuse_transposed(page)
         if page.skipped and states is None:
             notices.append(f"skipped {listing(page.skipped)}")
-        return _table(page, Request(time, states, inputs, run, uneven, dayfirst), notices)
+        return _table(page, Choices(time, states, inputs, run, uneven, dayfirst), notices)
 
 
 def read_matrix(path: str | os.PathLike[str]) -> np.ndarray:
