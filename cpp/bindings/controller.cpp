@@ -38,6 +38,7 @@ controller::LinearController<Real> linear_controller(const py::object& from) {
           map("push"),
           map("guard"),
           listed<Real>(from.attr("guard_bounds")),
+          from.attr("creep").cast<Real>(),
           from.attr("integrals").cast<int>(),
           from.attr("clipped").cast<Real>(),
           from.attr("outputs").cast<int>(),

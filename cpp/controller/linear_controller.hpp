@@ -65,6 +65,7 @@ struct LinearController {
   SparseMap<Real> push;   // how the next increment of the integrals would move each input
   SparseMap<Real> guard;  // inputs and rates that would follow if the reference stayed as it is
   std::vector<Real> guard_bounds;  // a lower and an upper one for each
+  Real creep;     // the share of the way that the reference moves whatever the guard says
   int integrals;  // leading states that stand still while they push against a limit
   Real clipped;   // a smaller share of an input may be lost to the actuator's rounding
   int outputs;    // of the measured signals; the others are disturbances
@@ -200,6 +201,7 @@ struct LinearController {
       }
     }
     if (share == 1) return;
+    share = std::max(share, creep);
     for (int k = 0; k < outputs; ++k) {
       memory.reference[k] = memory.governed[k] + share * (memory.reference[k] - memory.governed[k]);
     }

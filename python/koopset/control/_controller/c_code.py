@@ -167,6 +167,7 @@ def _tables(form: Realisation, precision: _Precision) -> dict[str, Any]:
         "channels": _listed(map(precision.row, form.channels)),
         "guards": len(form.guard_bounds),
         "guard_bounds": _listed(map(precision.row, form.guard_bounds)),
+        "creep": precision.literal(form.creep),
         "integrals": form.integrals,
         "clipped": precision.literal(form.clipped),
         "index": "uint16_t" if len(columns) < 2**16 else "uint32_t",

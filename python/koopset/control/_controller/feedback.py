@@ -210,11 +210,8 @@ class Feedback(LinearController):
         >>> print(z.round(3), u.round(3))
         [2.] [0.4]
         """
-        law, point = self._law, np.ones(len(self._law.kept))
         usual = operating_point(self.model)[1][~self.chosen]
-        point[law.kept] = law.base + law.slope @ np.append(self._target(reference), usual)
-        point = law.fold @ point
-        return point[: len(self.gain.T)], point[len(self.gain.T) :]
+        return self._law.equilibrium(np.append(self._target(reference), usual))
 
     def poles(self, *, nominal: bool = False) -> np.ndarray:
         """The closed loop's eigenvalues on each model of ``validation``, or else of ``models``.

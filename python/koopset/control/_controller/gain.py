@@ -63,6 +63,13 @@ class StateFeedback:
     def kept(self) -> np.ndarray:
         return np.append(self.moving, np.ones(len(self.gain), dtype=bool))
 
+    def equilibrium(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All of z*, and u*."""
+        point = np.ones(len(self.kept))
+        point[self.kept] = self.base + self.slope @ targets
+        z, u = np.split(self.fold @ point, [len(self.moving)])
+        return z, u
+
     def extended(self, model: KoopmanModel, plants: np.ndarray) -> np.ndarray:
         """A stack of [K B] as a stack of [A B] on the gain's whole state."""
         (inputs, whole), size = self.gain.shape, int(self.moving.sum())
@@ -93,7 +100,7 @@ class Terms:
 
 
 class GainRealiser:
-    """Writes the law on the model's window s, with z ≈ z₀ + T (s − s₀) about the operating point.
+    """Writes the law on the model's window s, with z ≈ z₀ + T (s − s₀) about an equilibrium.
 
     That is exact for the observables that are linear. Those in ``told`` come in as further
     readings. The state is the integrals, the part of the window that only moves along, the last
@@ -104,7 +111,9 @@ class GainRealiser:
         self, law: StateFeedback, model: KoopmanModel, actuators: Actuators, told: np.ndarray
     ) -> None:
         self.law, self.model, self.actuators, self.told = law, model, actuators, told
-        self.outputs, self.inputs = operating_point(model)
+        outputs, inputs = operating_point(model)
+        z, self.inputs = law.equilibrium(np.append(outputs, inputs[~actuators.chosen]))
+        self.outputs = model.output_matrix @ z + model.output_offset
         self.window = Estimator(model).update(self.outputs, self.inputs)
         lifting, self.dynamics = model.lifting, Dynamics.of(model)
         self.z = lifting.of_windows(self.window[None])[0]
@@ -196,7 +205,7 @@ class GainRealiser:
         )
 
     def _misread(self) -> np.ndarray:
-        """What z₀ reads as, less the operating point's outputs."""
+        """What z₀ reads as, less the equilibrium's outputs."""
         lifting, reduction = self.model.lifting, self.model.reduction
         outputs = reduction.encode(self.outputs) if reduction else self.outputs
         return lifting.decoder @ self.z + lifting.offset - outputs

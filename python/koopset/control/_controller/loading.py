@@ -85,6 +85,8 @@ def _checked(archive: Archive) -> dict[str, Any]:
 
 def _actuators(stored: Actuators, model: KoopmanModel) -> Actuators:
     expect(stored.chosen, "chosen", model.n_inputs, kind="b")
+    if any(side.shape != stored.chosen.shape for side in vars(stored).values()):
+        raise ValueError("its bounds do not fit its inputs")
     level, rate = (stored.lower, stored.upper), (stored.fall, stored.rise)
     return as_actuators(model, level, rate, np.flatnonzero(~stored.chosen))
 

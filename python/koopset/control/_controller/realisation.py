@@ -88,6 +88,7 @@ class Realisation:
     outputs: int
     centre: np.ndarray  # of the measured signals
     channels: np.ndarray  # centre, lower, upper, fall and rise, for each chosen input
+    creep: float = 0.0
     told: int = 0
     clipped: float = CLIPPED
 

@@ -88,11 +88,13 @@ def recorded_run(controller: Description, form: Realisation, kind: Any) -> Recor
     size = np.where(np.isfinite(room) & (room > 0), room, controller.spread)
     run = _closed_run(controller, native.DoubleController(form), size, _RECORDED, kind)
     # An error in double precision is that in single precision, scaled by the ratio of their ulps.
-    single, measured = native.SingleController(form), run.measured.copy()
-    measured[LOST_AT], memory = np.nan, single.memory(None, None)
+    measured = run.measured.copy()
+    measured[LOST_AT] = np.nan
     scale = np.abs(run.inputs).max(axis=0) + np.finfo(kind).tiny
     error = np.finfo(np.float32).eps * scale
     with np.errstate(over="ignore"):
+        single = native.SingleController(form)
+        memory = single.memory(None, None)
         for *arguments, expected in zip(
             measured, run.reference, run.previous, run.inputs, strict=True
         ):

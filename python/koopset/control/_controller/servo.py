@@ -22,6 +22,7 @@ A Kalman predictor runs alongside. It is read only for a lost reading.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -34,11 +35,12 @@ _BIAS_RATE = 0.1  # the share of each error of the predictor that its offset tak
 _LOAD_RATE = 0.1  # the same for the governor's estimate of K's steady output
 _SETTLED, _LONGEST = 0.01, 2000  # the share of a move that is left at the horizon, and its limit
 _CHECKED = 24  # steps of the horizon, spread geometrically, at which the governor looks
-_MARGINAL = 1e-3  # a fitted integrator's pole may lie so far from 1
-# An unstable plant's regulator needs room of its own. The shares that a move may take of the rate,
-# and of the way from the steady input to a bound, and the share of the range that the steady input
-# leaves free. Tuned on a levitated ball and an exothermic reactor.
-_RATE_SHARE, _LEVEL_SHARE, _RESERVE = 0.75, 0.6, 0.05
+_STABLE, _UNSTABLE = 0.9995, 1.001  # spectral radii; a fitted integrator lies between them
+# Unless the plant is stable, the regulator needs room of its own. A move may take this share of the
+# rate, and of the way from the steady input to a bound. Tuned on an exothermic reactor.
+_SHARE = 0.75
+_RESERVE = 0.05  # of its range, that the steady input of an unstable plant leaves free
+_CREEP = 4  # settling times, in which a blocked reference moves on if the plant is not unstable
 _FADE = 0.8, 0.99  # the least and the most of a starting input's surplus that is left a step later
 
 
@@ -78,7 +80,6 @@ class Servo:
             times(drift, estimate) + times(np.hstack([b, self.filter]), _read(v, innovation)),
             _BIAS_RATE * (innovation - offset),
         )
-        guard, guard_bounds = self._guard(actuators, v, move, load)
 
         # Each part starts where it would come to rest if the readings and the input stayed as they
         # are. What that leaves of the input's excess is a surplus, which fades.
@@ -98,43 +99,43 @@ class Servo:
             rest=stacked(times(holding, stacked(y, d))),
             start=stacked(followed, v.excess, first, settled, y - times(c, settled)),
             push=v.zeros(0),
-            guard=guard,
-            guard_bounds=guard_bounds,
+            **self._governor(actuators, v, move, load),
             integrals=0,
             outputs=outputs,
             centre=np.append(self.point[:outputs], self.point[outputs:][~chosen]),
             channels=np.column_stack([self.point[outputs:][chosen], actuators.bounds]),
         )
 
-    def _guard(
-        self, actuators: Actuators, v: Signals, move: Rows, load: Rows
-    ) -> tuple[Rows, np.ndarray]:
+    def _governor(self, actuators: Actuators, v: Signals, move: Rows, load: Rows) -> dict[str, Any]:
         """The copy's coming rates, and unless the plant is stable its inputs, with their bounds."""
         chosen, size = actuators.chosen, len(self.plant)
         (a, b), count = np.hsplit(self.plant, [size]), int(chosen.sum())
-        loop, growth = a - b[:, chosen] @ self.move, radii(a) - 1
-        lower, upper, fall, rise = actuators.bounds.T
-        rate_share, level_share = (_RATE_SHARE, _LEVEL_SHARE) if growth > _MARGINAL else (1, 1)
-        reserve = np.nan_to_num(_RESERVE * (upper - lower), posinf=0) * (growth > _MARGINAL)
+        loop, radius = a - b[:, chosen] @ self.move, radii(a)
+        share, horizon = 1 if radius < _STABLE else _SHARE, settling_time(loop)
+        levels, rates = np.hsplit(actuators.bounds, 2)
+        levels = levels - self.point[len(self.output) :][chosen, None]
 
         wanted, copy = stacked(v.reference, v.disturbances), v.states[0]
         away = copy - times(self.targets[:size], wanted)
         steady = times(self.targets[size:][chosen], wanted) + load
-        steps = np.unique(np.geomspace(1, settling_time(loop), _CHECKED).round().astype(int)) - 1
-        ahead = np.array([-self.move @ np.linalg.matrix_power(loop, k) for k in steps])
-        rows, bounds = [v.zeros(0)], [np.empty((0, 2))]
-        if np.isfinite([fall, rise]).any():
-            changes = [times(gain @ (loop - np.eye(size)), away) for gain in ahead]
-            rows += [move - copy[-count:], *changes]
-            bounds += [rate_share * np.column_stack([fall, rise])] * (len(steps) + 1)
-        if growth > -_MARGINAL:
-            rows += [steady, *(steady + times(gain / level_share, away) for gain in ahead)]
-            centre = self.point[len(self.output) :][chosen, None]
-            bounds += [np.column_stack([lower + reserve, upper - reserve]) - centre] * (
-                len(steps) + 1
-            )
+        steps = np.unique(np.geomspace(1, horizon, _CHECKED).round().astype(int)) - 1
+        ahead = [-self.move @ np.linalg.matrix_power(loop, k) for k in steps]
+        guards = [(v.zeros(0), np.empty((0, 2)))]
+        if np.isfinite(rates).any():
+            guards.append((move - copy[-count:], share * rates))
+            guards += [(times(gain @ loop - gain, away), share * rates) for gain in ahead]
+        if radius >= _STABLE:
+            guards += [(steady + times(gain / share, away), levels) for gain in ahead]
+        if radius > _UNSTABLE:
+            reserve = np.nan_to_num(_RESERVE * np.diff(levels), posinf=0)
+            guards.append((steady, levels + reserve * [1, -1]))
+        rows, bounds = zip(*guards, strict=True)
         kept = np.flatnonzero(np.isfinite(np.vstack(bounds)).any(axis=1))
-        return stacked(stacked(*rows)[kept]), np.vstack(bounds)[kept]
+        return {
+            "guard": stacked(stacked(*rows)[kept]),
+            "guard_bounds": np.vstack(bounds)[kept],
+            "creep": 0.0 if radius > _UNSTABLE else 1 / (_CREEP * horizon),
+        }
 
     def _observer(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How the copy and K move when the input is given: their matrix, and their gain on y."""
