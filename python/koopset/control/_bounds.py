@@ -39,14 +39,6 @@ class Box:
         a, b = self.window(0, steps), other.window(0, steps)
         return Box(np.hstack([a.lower, b.lower]), np.hstack([a.upper, b.upper]))
 
-    def gaps(self, values: np.ndarray) -> np.ndarray:
-        """The room left on each closed side: (steps, channels) to (steps, sides)."""
-        return np.concatenate([values - self.lower, self.upper - values], -1)[..., self.closed]
-
-    def narrowing(self, changes: np.ndarray) -> np.ndarray:
-        """How much a change of the values takes from each of the `gaps`."""
-        return np.concatenate([-changes, changes], -1)[..., self.closed]
-
     def excess(self, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
         return np.maximum(np.maximum(self.lower - lowest, highest - self.upper), 0)
 
@@ -66,15 +58,6 @@ class Limits:
         if len(self.level.lower) > 1 and rate.closed.any():
             level = _reachable(level, rate)
         return Limits(level, rate, self.soft.window(first + 1, steps), self.combinations)
-
-    @cached_property
-    def hard(self) -> Box:
-        return self.level.beside(self.rate)
-
-    @cached_property
-    def pattern(self) -> tuple[bytes, ...]:
-        """All that a problem's matrices depend on."""
-        return self.hard.closed.tobytes(), self.soft.closed.tobytes(), self.combinations.tobytes()
 
     def bounded(self, states: np.ndarray) -> np.ndarray:
         """What ``soft`` bounds, for states along the last axis but one."""
@@ -97,14 +80,6 @@ class Limits:
             for u, fall, rise in zip(inputs, self.rate.lower, self.rate.upper, strict=True):
                 previous = np.minimum(np.maximum(u, previous + fall), previous + rise, out=u)
         return np.minimum(np.maximum(inputs, self.level.lower), self.level.upper)
-
-
-def with_rates(inputs: np.ndarray, previous: np.ndarray | float) -> np.ndarray:
-    """What `Limits.hard` bounds: (..., steps, inputs) to (..., steps, 2 inputs)."""
-    rates = inputs.copy()
-    rates[..., 0, :] -= previous
-    rates[..., 1:, :] -= inputs[..., :-1, :]
-    return np.concatenate([inputs, rates], axis=-1)
 
 
 def _reachable(level: Box, rate: Box) -> Box:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +15,9 @@ from .._data.labels import match
 from .._models.model import KoopmanModel
 from .._models.starts import as_window
 from ._bounds import BOUNDS, Bounds, Box, Limits, LinearBounds, as_limits
+from ._controller.base import Controller
 from ._cost import as_previous, as_reference, as_roots
-from ._mpc.controller import MPC
-from ._series import as_chosen, as_forecast
+from ._series import as_forecast, held_rows
 from ._signals import applied_inputs, past_of
 
 
@@ -74,7 +74,7 @@ class ClosedLoop:
 
 
 def simulate(
-    controller: Any,
+    controller: Controller,
     plant: Any,
     x0: ArrayLike,
     steps: int,
@@ -93,19 +93,21 @@ def simulate(
     Parameters
     ----------
     controller
-        An `MPC`, or a result of `robust_lqr`.
+        An `MPC`, or a result of `robust_lqr` or `robust_lqg`.
     plant
         A function (x, u) → next x, an object with such a ``step`` as in `koopset.systems`, or a
         `KoopmanModel`. Its u holds every input of the model, measured disturbances too.
     x0, reference, forecast
-        As in `MPC.plan`, for the whole run. An MPC sees each series ``horizon`` steps ahead.
+        As in `MPC.plan`, for the whole run. An MPC sees each series ``horizon`` steps ahead. For
+        a state-space model or `robust_lqg`, x0 may be one row, at which the plant has rested.
     steps
         The length of the run.
     previous, past_inputs
         The inputs before the start, as in `MPC.plan`. By default 0, or the nearest within bounds.
+        Where the plant has rested, the default is the input at which the model would.
     input_bounds, rate_bounds, state_bounds, linear_bounds
-        Bounds that replace the controller's, whose series run with the clock. A gain's input is
-        clipped to the first two, and its states are only judged by the others.
+        Bounds that replace an MPC's, whose series run with the clock. A linear controller's input
+        is clipped to the first two as well as to its own, and the others only judge its states.
 
     Returns
     -------
@@ -119,43 +121,44 @@ def simulate(
     >>> run.states.ravel().round(3).tolist()
     [0.0, 0.4, 0.8, 1.0, 1.0]
     """
-    plans = isinstance(controller, MPC)
-    if not plans and not all(hasattr(controller, name) for name in ("model", "cost", "input")):
-        raise TypeError(f"controller must be an MPC or come from robust_lqr, not {controller!r}")
+    if not isinstance(controller, Controller):
+        raise TypeError(
+            f"controller must be an MPC or come from robust_lqr or robust_lqg, not {controller!r}"
+        )
     model, steps = controller.model, check.integer(steps, "steps")
-    horizon = controller.horizon if plans else 0
+    ahead, chosen = controller.preview + 1, controller.chosen
     check.fits_in_memory(3 * steps * (model.n_states + model.n_inputs), "this run", "shorten it")
-    chosen = as_chosen(controller.disturbances if plans else None, model.input_names)
     advance = _as_step(plant, model)
-    targets = as_reference(reference, steps + horizon, model.n_states, model.state_names)
-    known = as_forecast(forecast, steps + horizon, chosen, model.input_names)
+    targets = as_reference(reference, steps + ahead, model.n_states, model.state_names)
+    known = as_forecast(forecast, steps + ahead, chosen, model.input_names)
     given = dict(zip(BOUNDS, (input_bounds, rate_bounds, state_bounds, linear_bounds), strict=True))
-    limits = _limits(controller, chosen, given)
+    given = {name: bounds for name, bounds in given.items() if bounds is not None}
+    limits = _limits(controller, given)
+    passed = [name for name in given if name in controller.step_bounds]
 
-    rest = np.clip(known[0], limits.level.lower[0], limits.level.upper[0])
-    before = _before(model, previous, past_inputs, rest)
-    history = np.vstack([as_window(x0, model), np.empty((steps, model.n_states))])
+    start, rest = _start(controller, x0), known[0]
+    if controller.starts_at_rest:
+        rest = controller._idle(start[-1], rest)  # noqa: SLF001
+    rest = np.clip(rest, limits.level.lower[0], limits.level.upper[0])
+    before = _before(model, previous, past_inputs, rest, len(start) - 1)
+    earlier = held_rows(start, len(start) - model.delays - 1, model.delays + 1)
+    history = np.vstack([earlier, np.empty((steps, model.n_states))])
     inputs = np.vstack([before, np.empty((steps, model.n_inputs))])
     used_slack, seconds = np.zeros(steps, dtype=bool), np.empty(steps)
 
     controller.reset()
+    controller._resume(earlier, before)  # noqa: SLF001
     for t in range(steps):
-        window, applied = history[t : t + model.delays + 1], inputs[: t + len(before)]
-        past, began = past_of(model, applied), time.perf_counter()
-        if plans:
-            plan = controller.plan(
-                window,
-                targets[t : t + horizon + 1],
-                applied[-1],
-                past_inputs=past,
-                forecast=None if forecast is None else known[t : t + horizon, ~chosen],
-                **_bounds_from(limits, t, horizon + 1, given),
-            )
-            u, used_slack[t] = plan.input, plan.used_slack
-        else:
-            u = controller.input(window, targets[t], applied[-1], past_inputs=past)
-            u = limits.ahead(t, 1).clip(u[None], applied[-1])[0]
-        seconds[t], inputs[t + len(before)] = time.perf_counter() - began, u
+        window, last = history[t : t + model.delays + 1], inputs[t + len(before) - 1]
+        options = _bounds_from(limits, t, ahead, passed)
+        if forecast is not None:
+            options["forecast"] = known[t : t + ahead, ~chosen]
+        began = time.perf_counter()
+        u = controller.step(window[-1], targets[t : t + ahead], last, **options)
+        seconds[t], used_slack[t] = time.perf_counter() - began, controller.used_slack
+        if len(passed) < len(given):
+            u = limits.ahead(t, 1).clip(u[None], last)[0]
+        inputs[t + len(before)] = u
         x = advance(window.copy(), inputs[: t + len(before) + 1])
         x = check.real_array(
             by_name(x, model.state_names, "plant's state"), f"plant's state at step {t + 1}"
@@ -185,29 +188,37 @@ def simulate(
     )
 
 
-def _before(model: KoopmanModel, previous: Any, past_inputs: Any, rest: np.ndarray) -> np.ndarray:
+def _start(controller: Controller, x0: Any) -> np.ndarray:
+    model = controller.model
+    given = check.real_array(by_name(x0, model.state_names, "x0"), "x0")
+    if controller.starts_at_rest and given.size == model.n_states:
+        return np.tile(given.ravel(), (model.delays + 1, 1))
+    return as_window(given, model)
+
+
+def _before(
+    model: KoopmanModel, previous: Any, past_inputs: Any, rest: np.ndarray, delays: int
+) -> np.ndarray:
     """The inputs applied before the start, oldest first, and at least one."""
     if past_inputs is None or not np.size(past_inputs):
         last = rest if previous is None else previous
         return as_previous(last, model.n_inputs, True, model.input_names)[None]
-    applied = applied_inputs(model, previous, past_inputs, True)
+    applied = applied_inputs(model, previous, past_inputs, True, delays)
     return applied if model.feedthrough else np.delete(applied, -2, axis=0)
 
 
-def _limits(controller: Any, chosen: np.ndarray, given: dict[str, Any]) -> Limits:
+def _limits(controller: Controller, given: dict[str, Any]) -> Limits:
     """The run's bounds. A series of the controller's own moves with it, so one row of it counts."""
-    model = controller.model
-    own = as_limits(model, chosen, **{name: getattr(controller, name, None) for name in BOUNDS})
-    bounds = _bounds_from(own.ahead(0, 1), 0, 1, dict.fromkeys(BOUNDS, True))
-    return as_limits(model, chosen, **bounds | {k: v for k, v in given.items() if v is not None})
+    own = _bounds_from(controller.limits.ahead(0, 1), 0, 1, BOUNDS)
+    return as_limits(controller.model, controller.chosen, **own | given)
 
 
-def _bounds_from(limits: Limits, first: int, rows: int, given: dict[str, Any]) -> dict[str, Any]:
-    """The bounds that were given, from step ``first`` on, as arguments of `MPC.plan`."""
+def _bounds_from(limits: Limits, first: int, rows: int, names: Sequence[str]) -> dict[str, Any]:
+    """The named bounds, from step ``first`` on, as arguments of `step`."""
     states, bounds = limits.combinations.shape[1], {}
     soft = (limits.soft.columns(slice(states)), limits.soft.columns(slice(states, None)))
     for name, whole in zip(BOUNDS, (limits.level, limits.rate, *soft), strict=True):
-        if given[name] is not None and whole.lower.size:
+        if name in names and whole.lower.size:
             box = whole.window(first, rows)
             matrix = [limits.combinations] if name == "linear_bounds" else []
             bounds[name] = (*matrix, box.lower, box.upper)

@@ -67,7 +67,7 @@ def as_row(value: Any, name: str, names: tuple[str, ...], *, series: bool = Fals
         return as_series(given, name, len(names))[0]
     raise ValueError(
         f"{name} has shape {given.shape}; give one row of shape ({len(names)},), "
-        f"for {listing(names)}"
+        f"for {listing(list(names))}"
     )
 
 
