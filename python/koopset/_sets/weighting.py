@@ -11,6 +11,7 @@ from .._base.records import storable
 from .._core import Spec
 from .._kernels import KoopmanKernel, spectral_radius
 from .._models.lifting import Role
+from .._models.linearisation import slopes
 from .._models.model import Fit, KoopmanModel
 
 _STEPS, _SPURIOUS = 80, 10  # this growth of K beyond its linearisation's is not believed
@@ -47,11 +48,11 @@ def weighted_kernel(model: KoopmanModel, point: np.ndarray, horizon: Any) -> Koo
     """``point`` is [[K, B], [0, 1]]."""
     assert model.statistics is not None
     kernel = model.weighted_kernel(min(2, len(point)), horizon)
-    gain, linear = _gain(kernel, point), _linear_observables(model, point)
+    gain, linear = _gain(kernel, point), _roles(model, point) != Role.NONLINEAR
     if not linear.all():
         # `fit` fills these rows from the linear ones, so its K forgets each term after one step.
         forgets = bool(model.statistics.fixed_rows[np.flatnonzero(~linear)].all())
-        return _linearized(kernel, point, linear, forgets or gain > _GAIN)
+        return _linearized(kernel, model, point, forgets or gain > _GAIN)
     if (
         gain > _GAIN
         and _gain(deeper := _below_the_floor(kernel, model.statistics), point) < gain / 2
@@ -70,11 +71,10 @@ def shorter_kernels(model: KoopmanModel, default: Any) -> Iterator[KoopmanKernel
     for horizon in (20, 5):
         yield replace(default, horizon=horizon)
     root, identity = model.statistics.initial, np.eye(len(model.statistics.initial))
-    ones = np.flatnonzero(model.lifting.roles == Role.CONSTANT)[-1:]
-    means = root @ root[ones].T / np.square(root[ones]).sum(axis=1)
-    spread = np.linalg.norm(root - means @ root[ones], axis=1)
-    spread[ones], means[ones] = 1, 0
-    shear = means @ identity[ones]
+    one = np.flatnonzero(model.lifting.roles == Role.CONSTANT)[-1:]
+    means, spread = _about_the_mean(root, one)
+    spread[one], means[one] = 1, 0
+    shear = means @ identity[one]
     initial, readout = (identity + shear) * spread, (identity - shear) / spread[:, None]
     for horizon in (5, 2):
         yield KoopmanKernel(default.order, horizon, default.discount, initial, readout)
@@ -109,21 +109,26 @@ def _below_the_floor(kernel: KoopmanKernel, fit: Fit) -> KoopmanKernel:
 
 
 def _linearized(
-    kernel: KoopmanKernel, point: np.ndarray, linear: np.ndarray, misleads: bool
+    kernel: KoopmanKernel, model: KoopmanModel, point: np.ndarray, misleads: bool
 ) -> KoopmanKernel:
     """The kernel about the linearisation, if K ``misleads`` or grows faster than that.
 
     A forecast lifts the state anew at each step, so it reads only the state's rows of K. The other
     rows are a regression of their own, which can be unstable or huge where the forecast is sound.
 
-    Regress the nonlinear observables on the linear ones, φ ≈ P l. The surrogate steps l by the
-    model's own rows with φ = P l, and holds φ as the kernel holds an input.
+    The linearisation takes the nonlinear observables as φ ≈ P l of the linear ones. The surrogate
+    steps l by the model's own rows with φ = P l, and holds φ as the kernel holds an input.
     """
     assert kernel.initial is not None
+    roles = _roles(model, point)
+    linear, one = roles != Role.NONLINEAR, np.flatnonzero(roles == Role.CONSTANT)[-1:]
     k, order = linear.sum(), np.argsort(~linear, kind="stable")
-    root = _lower_root(kernel.initial[order])
-    slopes = root[k:, :k] @ _left_inverse(root[:k, :k])
-    step = point[np.ix_(order[:k], order)] @ np.vstack([np.eye(k), slopes])
+    by_window = np.pad(slopes(model), ((0, len(point) - len(model.operator)), (0, 0)))
+    tangent = np.eye(len(point))[:, linear]
+    tangent[~linear] = by_window[~linear] @ np.linalg.pinv(by_window[linear])
+    means, centred = _about_the_mean(kernel.initial, one)
+    tangent += (means - tangent @ means[linear]) @ tangent[one]
+    step = point[linear] @ tangent
 
     growth = spectral_radius(point) / max(1.0, spectral_radius(step))
     if growth < _SPURIOUS ** (1 / _STEPS) and not misleads:
@@ -131,7 +136,7 @@ def _linearized(
 
     surrogate = np.eye(len(point))
     surrogate[:k, :k] = step
-    floor = _FLOOR * _spread(kernel.initial, point)[order[k:]]
+    root, floor = _lower_root(kernel.initial[order]), _FLOOR * centred[~linear]
     root[k:, k:], root[k:, :k] = _lower_root(np.hstack([root[k:], np.diag(floor)])), 0
     back = order.argsort()
     return LinearizedKernel(
@@ -145,25 +150,19 @@ def _linearized(
     )
 
 
-def _linear_observables(model: KoopmanModel, point: np.ndarray) -> np.ndarray:
-    """A mask of the state, the inputs, the constant, and the past values of any of them."""
-    assert model.statistics is not None
-    inputs = np.ones(len(point) - len(model.operator), dtype=bool)
-    linear = np.r_[model.lifting.decoder.any(axis=0), inputs] | _held(point)
-    fixed = np.r_[model.statistics.fixed_rows, inputs]
-    while (copies := fixed & ~linear & ~point[:, ~linear].any(axis=1)).any():
-        linear |= copies
-    return linear
+def _roles(model: KoopmanModel, point: np.ndarray) -> np.ndarray:
+    """Of [z; u]."""
+    inputs = len(point) - len(model.operator)
+    return np.pad(model.lifting.roles, (0, inputs), constant_values=Role.INPUT)
 
 
-def _held(point: np.ndarray) -> np.ndarray:
-    return (point == np.eye(len(point))).all(axis=1)
+def _about_the_mean(root: np.ndarray, one: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each observable's mean as a column, and its spread. ``one`` lists the constant, or nothing.
 
-
-def _spread(root: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """Of each observable, about what the constant and the inputs explain."""
-    basis = np.linalg.qr(root[_held(point)].T)[0]
-    return np.linalg.norm(root - root @ basis @ basis.T, axis=1)
+    Without a constant there is no such column, and the spread is about zero.
+    """
+    means = root @ root[one].T / np.square(root[one]).sum(axis=1)
+    return means, np.linalg.norm(root - means @ root[one], axis=1)
 
 
 def _lower_root(factor: np.ndarray) -> np.ndarray:
