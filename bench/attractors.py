@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ Verdict = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def same_wells(runs: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """Some runs come to rest nearest each of the plant's two wells, and none anywhere else.
+    """Some runs stay by each of the plant's two wells, and none anywhere else.
 
     ``runs`` is (models, starts, time, states), and ``truth`` the plant's own runs.
     """
@@ -20,7 +21,7 @@ def same_wells(runs: np.ndarray, truth: np.ndarray) -> np.ndarray:
     gap = np.linalg.norm(wells[0] - wells[1])
     away = np.linalg.norm(runs[..., None, :] - wells, axis=-1).max(axis=2)
     inside = away < gap / 2
-    return inside.any(axis=1).all(axis=1) & (inside.any(axis=2).mean(axis=1) >= 0.9)
+    return inside.any(axis=1).all(axis=1) & inside.any(axis=2).all(axis=1)
 
 
 def same_motion(runs: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -59,15 +60,18 @@ class Plant:
     def fit(self, noise: float = 0.0, seed: int = 0) -> ks.KoopmanModel:
         return ks.edmd(self.log(noise, seed), ks.Polynomial(self.degree))
 
-    def kept(self, models: ks.UncertaintySet, offset: float = 0.0) -> float:
-        """The share of the models that keep the attractors, from six starts well inside the box."""
+    @cached_property
+    def _trials(self) -> np.ndarray:
+        """The plant's own runs, from six starts well inside the box."""
         low, high = np.array(self.box)
         shares = np.random.default_rng(1).uniform(0.15, 0.85, (3, len(low)))
-        starts = low + (high - low) * np.vstack([shares, 1 - shares])
+        return self.simulate(low + (high - low) * np.vstack([shares, 1 - shares]), self.steps)
+
+    def kept(self, models: ks.UncertaintySet) -> float:
+        """The share of the models that keep the attractors."""
         late = slice(self.steps // 2, None, 5)
-        runs = [models.simulate(x + offset, self.steps)[:, late] - offset for x in starts]
-        truth = self.simulate(starts, self.steps)[:, late]
-        return float(self.keeps(np.stack(runs, axis=1), truth).mean())
+        runs = [models.simulate(x, self.steps)[:, late] for x in self._trials[:, 0]]
+        return float(self.keeps(np.stack(runs, axis=1), self._trials[:, late]).mean())
 
 
 PLANTS = {
@@ -83,7 +87,7 @@ PLANTS = {
         same_motion,
         4000,
     ),
-    # Two genes that repress each other (Gardner, Cantor and Collins, 2000).
+    # Two genes that repress each other.
     "toggle switch": Plant(
         lambda u, v: (4 / (1 + v * v) - u, 4 / (1 + u * u) - v),
         0.05,

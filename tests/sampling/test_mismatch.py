@@ -107,7 +107,7 @@ def test_units_do_not_matter():
     np.testing.assert_allclose(runs, one.simulate(STARTS[0], 20, INPUTS[0]), atol=1e-3)
 
 
-@pytest.mark.parametrize("offset, noise", [(0, 0), (0, 0.01), (300, 0)])
+@pytest.mark.parametrize("offset, noise", [(0, 0), (0, 0.01), (1.5, 0), (300, 0)])
 def test_van_der_pol_keeps_its_cycle(offset, noise):
     x = ks.systems.VanDerPol().simulate(1.5 * STARTS, 200)
     x += noise * x.std() * np.random.default_rng(3).normal(size=x.shape)

@@ -3,8 +3,10 @@
 Row i of a draw changes by Σ_j |G_ij| ξ_ij r_j, so a term that the plant lacks stays out, and units
 drop out. Two things would make a coefficient's size mean nothing, and the data mends both.
 
-*An offset.* In a x + c with x near 300, both terms are huge and their sum is not. A regressor that
-lies far from zero is therefore taken about its mean, and the constant is what is then left.
+*An offset.* In a x + c with x near 300, both terms are huge and their sum is not, and a cubic about
+the wrong point has every term. So each row is written in whichever basis makes its terms smallest:
+the model's own, that with its far regressors about their means, or that of monomials about the
+middle of the data.
 
 *Cancellation.* Many delays, or bumps that overlap, give terms far larger than their sum. The one
 direction in which they add up would take the whole mismatch, and leave a set of one parameter. Let
@@ -18,12 +20,26 @@ import numpy as np
 from .._core import Spec
 from .._models.dynamics import plant
 from .._models.lifting import Role
+from .._models.linearisation import fitted_windows
 from .._models.model import KoopmanModel
+from .._models.stages import Products, Shift, StoredInputs
 from .mismatch import Regressors
 
 _FAR = 1.5  # standard deviations from zero. Uniform data that only just excludes zero is at 1.7.
 _CAP = 2.0  # the terms of the Duffing and Van der Pol equations stay just below this
+_WINDOWS = 4096  # of the log, among which its middle is found
 _MOST_DENSE = 2**22  # numbers in the blocks of rows that cancel, beyond which only norms are capped
+
+
+class _Basis:
+    """The regressors T r in place of r, for which T is ``forward``."""
+
+    def __init__(self, forward: np.ndarray, back: np.ndarray, root: np.ndarray) -> None:
+        self.forward, self.back, self.root = forward, back, forward @ root
+        self.lengths = np.linalg.norm(self.root, axis=1)
+
+    def sizes(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.abs(coefficients @ self.back)
 
 
 def forecast_rows(model: KoopmanModel, free: np.ndarray) -> np.ndarray:
@@ -38,32 +54,21 @@ def forecast_rows(model: KoopmanModel, free: np.ndarray) -> np.ndarray:
 
 def proportional_mass(model: KoopmanModel, free: np.ndarray) -> Spec:
     """``free`` is a mask on [[K, B], [0, 1]]. A model without data keeps the plain rule."""
-    nominal, data = plant(model), Regressors.of(model)
-    changes, rows = nominal - np.eye(*nominal.shape), np.flatnonzero(free.any(axis=1))
-    ones = np.flatnonzero(model.lifting.roles == Role.CONSTANT)
-    width, constant = len(free), ones[-1] if len(ones) else 0
-    spreads, origin = np.zeros(len(nominal)), np.zeros(width)
-    if data is not None:
-        spreads = data.spread(changes)
-        if len(ones):
-            origin = np.where(np.abs(data.mean) > _FAR * data.spread(np.eye(width)), data.mean, 0)
-            origin[constant] = 0
+    nominal, data, width = plant(model), Regressors.of(model), len(free)
+    changes = nominal - np.eye(*nominal.shape)
+    spreads = np.zeros(len(nominal)) if data is None else data.spread(changes)
     dense = np.square(free.sum(axis=1)).sum() <= _MOST_DENSE
+    bases = _bases(model, data, dense)
 
     values, entries, counts = [], [], []
-    for row in rows:
-        shift = origin * free[row, constant]
-        sizes = changes[row].copy()
-        sizes[constant] += (sizes * shift).sum()
-        terms = np.flatnonzero(free[row] & (sizes != 0))
-        # Each coordinate's change in the row.
-        block = np.zeros((len(terms), width))
-        block[:, constant] = -shift[terms]
-        block[np.arange(len(terms)), terms] = 1
-        block *= np.abs(sizes[terms, None])
-        if data is not None and spreads[row] > 0 and len(terms):
-            about = data.root[terms] - np.outer(shift[terms], data.root[constant])
-            block = _capped(block, about * np.abs(sizes[terms, None]) / spreads[row], dense)
+    for row in np.flatnonzero(free.any(axis=1)):
+        # A basis may not bring in an entry that is held.
+        usable = [basis for basis in bases if not basis.forward[free[row]][:, ~free[row]].any()]
+        basis = min(usable, key=lambda basis: basis.sizes(changes[row]) @ basis.lengths)
+        sizes = basis.sizes(changes[row]) * free[row]
+        block = (basis.forward * sizes[:, None])[sizes > 0]  # each coordinate's change in the row
+        if spreads[row] > 0 and len(block):
+            block = _capped(block, (basis.root * sizes[:, None])[sizes > 0] / spreads[row], dense)
         values.append(block[block != 0])
         entries.append(row * width + np.nonzero(block)[1])
         counts.append(np.count_nonzero(block, axis=1))
@@ -78,6 +83,53 @@ def proportional_mass(model: KoopmanModel, free: np.ndarray) -> Spec:
         entries=np.concatenate(entries),
         starts=np.r_[0, np.concatenate(counts).cumsum()],
     )
+
+
+def _bases(model: KoopmanModel, data: Regressors | None, dense: bool) -> list[_Basis]:
+    identity = np.eye(plant(model).shape[1])
+    bases = [_Basis(identity, identity, identity if data is None else data.root)]
+    ones = np.flatnonzero(model.lifting.roles == Role.CONSTANT)
+    if data is None or not len(ones):
+        return bases
+    far = np.abs(data.mean) > _FAR * data.spread(identity)
+    far[ones[-1]] = False
+    shear = np.outer(data.mean * far, identity[ones[-1]])
+    bases.append(_Basis(identity - shear, identity + shear, data.root))
+    if dense and (expansions := _about_the_middle(model, len(identity))):
+        bases.append(_Basis(*expansions, data.root))
+    return bases
+
+
+def _about_the_middle(model: KoopmanModel, width: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """T and its inverse, for a polynomial of the window that has all its lower terms."""
+    lifting = model.lifting
+    if not (lifting.stages and lifting.constant and isinstance(lifting.stages[-1], Products)):
+        return None
+    *front, products = lifting.stages
+    assert isinstance(products, Products)
+    if not all(isinstance(stage, Shift | StoredInputs) for stage in front):
+        return None
+    powers = np.pad(products.exponents, ((0, 1), (0, 0)))  # the constant's too
+    divides = np.array([(powers <= monomial).all(axis=1) for monomial in powers])
+    windows = fitted_windows(model, _WINDOWS)
+    if not len(windows) or (divides.sum(axis=1) != (powers + 1).prod(axis=1)).any():
+        return None
+    from scipy.special import comb
+
+    def shifted(offset: np.ndarray) -> np.ndarray:
+        """The monomials of x + offset in those of x, by the binomial theorem."""
+        factors = divides.astype(float)
+        for own, by in zip(powers.T, offset, strict=True):
+            factors *= comb(own[:, None], own) * by ** np.maximum(own[:, None] - own, 0)
+        matrix = np.eye(width)
+        matrix[: len(powers), : len(powers)] = factors
+        return matrix
+
+    # A monomial of degree 1 is the channel itself, and the others are about the stage's center.
+    shear = np.zeros((width, width))
+    shear[: len(powers), len(powers) - 1] = (powers.sum(axis=1) == 1) * (powers @ products.center)
+    offset = products.center - (windows.min(axis=0) + windows.max(axis=0)) / 2
+    return shifted(offset) @ (np.eye(width) - shear), (np.eye(width) + shear) @ shifted(-offset)
 
 
 def _capped(block: np.ndarray, effects: np.ndarray, by_direction: bool) -> np.ndarray:
