@@ -6,7 +6,6 @@
 
 #include "chains/chains.hpp"
 #include "chains/rays.hpp"
-#include "control/feedback.hpp"
 #include "dynamics/rollout.hpp"
 #include "gradients.hpp"
 #include "linalg/spectral_radius.hpp"
@@ -51,8 +50,11 @@ void time_sampling(bool rays, Index size, Index rank, Index count) {
     return [&, pool = ThreadPool{threads, {}}] {
       evaluations = 0;
       if (rays) {
-        for (const RayReport& ray : run_rays(
-                 problem, {chains.distances, 0.01, 1, scale_per_distance(problem)}, draws, pool)) {
+        const Matrix pilot = pilot_ray(problem, 0);
+        const Rays method{chains.distances, Vector::Constant(count, 0.01),
+                          std::exp(pilot(0, 0) - pilot(0, 1)) * chains.distances,
+                          Vector::Ones(count), 1};
+        for (const RayReport& ray : run_rays(problem, method, draws, pool)) {
           evaluations += ray.evaluations;
         }
       } else {
@@ -113,23 +115,6 @@ double time_rollout(Index size, int rounds) {
   return time / (kModels * kStarts * kSteps);
 }
 
-// One scenario's cost and its gradient in the gain, for one input.
-double time_feedback(Index size, int rounds) {
-  Matrix plant = Matrix::Ones(size, size + 1);
-  plant.leftCols(size) = oscillator(size).nominal;
-  const FeedbackCosts scenario{{plant.data(), 1, plant.size()},
-                               Vector::Ones(1),
-                               Matrix::Identity(size + 1, size + 1),
-                               Matrix::Identity(size, size)};
-  const Matrix gain = Matrix::Zero(1, size);
-  Vector gradient(size);
-  double cost = 0;
-  const double time =
-      race({[&] { scenario.evaluate(gain, &cost, gradient.data(), {}); }}, rounds)[0];
-  if (!std::isfinite(cost)) throw std::runtime_error("a loop is unstable");
-  return time;
-}
-
 void run(std::string_view argument) {
   const bool quick = argument == "--quick";
   bool known = false;
@@ -143,11 +128,9 @@ void run(std::string_view argument) {
   if (wanted("rows")) time_few_rows(quick ? 1 : 20);
   if (wanted("spectra")) time_spectra(quick ? 1 : 100);
   if (wanted("models")) {
-    std::puts("\n| d | a delay model's step, ns | a scenario's LQR cost and gradient, µs |");
-    std::puts("| --- | --- | --- |");
+    std::puts("\n| d | a delay model's step, ns |\n| --- | --- |");
     for (const Index size : {10, 30, 62}) {
-      std::printf("| %td | %.1f | %.1f |\n", size, 1e9 * time_rollout(size, quick ? 1 : 50),
-                  1e6 * time_feedback(size, quick ? 1 : 50));
+      std::printf("| %td | %.1f |\n", size, 1e9 * time_rollout(size, quick ? 1 : 50));
     }
   }
   if (wanted("sampling")) {

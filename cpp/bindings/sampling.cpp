@@ -154,12 +154,12 @@ void bind_samplers(py::module_& module) {
              watched(1).run_once([&] { starts = prerun(problem, count, step_size); });
              return starts;
            })
-      .def("scale_per_distance",
-           [](const Problem& problem) {
+      .def("pilot_ray",
+           [](const Problem& problem, double farthest) {
              const py::gil_scoped_release no_gil;
-             double ratio = 0;
-             watched(1).run_once([&] { ratio = scale_per_distance(problem); });
-             return ratio;
+             Matrix rows;
+             watched(1).run_once([&] { rows = pilot_ray(problem, farthest); });
+             return rows;
            })
       .def("calibrated",
            [](const Problem& problem, const py::dict& batch, const py::kwargs& given) {
@@ -184,9 +184,9 @@ void bind_samplers(py::module_& module) {
              });
            })
       .def("rays", [](const Problem& problem, const py::dict& batch, const py::kwargs& given) {
-        const Rays method{given["targets"].cast<Vector>(), given["tolerance"].cast<double>(),
-                          given["radius"].cast<double>(),
-                          given["scale_per_distance"].cast<double>()};
+        const Rays method{given["targets"].cast<Vector>(), given["tolerances"].cast<Vector>(),
+                          given["scales"].cast<Vector>(), given["slopes"].cast<Vector>(),
+                          given["radius"].cast<double>()};
         return run_into(batch, [&](Draws& draws, const ThreadPool& pool) {
           return run_rays(problem, method, draws, pool);
         });

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "chains/problem.hpp"
+#include "hmc/transition.hpp"
 #include "runtime/parallel.hpp"
 #include "targets/potential.hpp"
 
@@ -32,6 +33,8 @@ struct Plain {
 
 // Counts leave out the warm-up, except `gradients`.
 struct ChainReport {
+  void tally(const Transition& transition);
+
   std::int64_t proposals = 0;
   double acceptance = 0;  // the mean Metropolis probability
   std::int64_t divergences = 0;

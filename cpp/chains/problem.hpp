@@ -13,6 +13,10 @@ namespace koopset {
 // The random stream of what comes before the chains or rays, whose streams are their numbers.
 inline constexpr std::uint64_t kSetupStream = ~std::uint64_t{0};
 
+// The logit distance from which single precision is tried. A float holds cos² to about 1e-7, which
+// is a thousandth of d² here.
+inline constexpr double kRoughFrom = -4.5;
+
 struct Problem {
   // The stream of a chain or a ray. In pairs, numbers 2k and 2k + 1 get mirror images of one
   // stream. Each alone then has the law that it would have anyway.
@@ -31,10 +35,13 @@ struct Problem {
 // One thread's view of a problem, which serves one chain or ray after another.
 struct SamplerWorkspace {
   SamplerWorkspace(const Problem& problem, Flow flow)
-      : transform(*problem.kernel, *problem.mass), region(transform, problem.constraints, flow) {}
+      : transform(*problem.kernel, *problem.mass),
+        region(transform, problem.constraints, flow),
+        rough(Transform::rough(*problem.kernel, *problem.mass)) {}
 
   Transform transform;
   Region region;
+  std::unique_ptr<Transform> rough;  // or null
 };
 
 // Where a batch of chains or rays writes. Its member j has the random stream `numbers[j]`, and
@@ -43,6 +50,13 @@ struct Draws {
   void write(Index k, Transform& transform, const Vector& position) {
     points.row(rows[k]) = transform.point_at(position);
     distances[rows[k]] = transform.reported_distance(position);
+    ++finished;
+  }
+
+  // Draw k is the one before it again.
+  void repeat(Index k) {
+    points.row(rows[k]) = points.row(rows[k - 1]);
+    distances[rows[k]] = distances[rows[k - 1]];
     ++finished;
   }
 

@@ -9,11 +9,13 @@
 
 namespace koopset {
 
+// The vectors have an entry for each draw of the batch.
 struct Rays {
-  Vector distances;  // one for each draw of the batch
-  double tolerance;  // by which logit d may fall short
+  Vector distances;
+  Vector tolerances;  // by which logit d may fall short
+  Vector scales;      // where each search starts
+  Vector slopes;      // of logit d in the log scale there
   double radius;
-  double scale_per_distance = 1;  // where each search starts
 };
 
 struct RayReport {
@@ -21,8 +23,10 @@ struct RayReport {
   std::int64_t evaluations = 0;  // of the distance
 };
 
-// Along one pilot ray, which spares every draw the search from afar.
-double scale_per_distance(const Problem& problem);
+// Rows of a log scale and its logit distance along one pilot ray, both rising, which spare every
+// draw the search from afar. With many coordinates all rays are nearly alike, and the rows then go
+// on to the `farthest` distance.
+Matrix pilot_ray(const Problem& problem, double farthest);
 
 // W ξ for standard normal ξ, a row of `size` entries each.
 Matrix gaussian_directions(const MassMatrix& mass, Index size, Index count, std::uint64_t seed);

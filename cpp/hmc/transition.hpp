@@ -16,27 +16,33 @@ struct Transition {
   bool accepted = false;
 };
 
-template <Potential P, Space S>
-class Hmc {
+// The two ends of a transition. The path between them may follow any force that depends on the
+// position alone: leapfrog is then still reversible and preserves volume, so the test keeps the law
+// of whatever potential both ends were measured with.
+class Metropolis {
  public:
-  Hmc(P& potential, S& space, Random& random, const Vector& start)
-      : potential_(potential), space_(space), random_(random), state_(start), proposal_(start) {
-    potential_.evaluate(state_);
+  explicit Metropolis(const Vector& start) : state(start), proposal(start) {}
+
+  void propose(Random& random) {
+    random.fill_normal(state.momentum);
+    threshold_ = random.uniform();
+    proposal = state;
   }
 
-  const State& state() const { return state_; }
-
-  Transition advance(double step, int steps) {
-    random_.fill_normal(state_.momentum);
-    const double threshold = random_.uniform();
-    proposal_ = state_;
-    Transition result{leapfrog(potential_, space_, proposal_, step, steps)};
-    if (result.path.ending != Ending::kComplete) return result;
-    result.probability = std::min(1.0, std::exp(state_.energy() - proposal_.energy()));
-    if (threshold < result.probability) {
-      result.accepted = space_.admits(proposal_.position);
+  // `path` has moved the proposal.
+  template <Space S>
+  Transition decide(const Path& path, S& space) {
+    Transition result{path};
+    if (path.ending != Ending::kComplete) return result;
+    if (!(proposal.energy() < state.energy() + kDivergentEnergy)) {
+      result.path.ending = Ending::kDiverged;
+      return result;
+    }
+    result.probability = std::min(1.0, std::exp(state.energy() - proposal.energy()));
+    if (threshold_ < result.probability) {
+      result.accepted = space.admits(proposal.position);
       if (result.accepted) {
-        std::swap(state_, proposal_);
+        std::swap(state, proposal);
       } else {
         result.path.ending = Ending::kBadReflection;
       }
@@ -44,12 +50,33 @@ class Hmc {
     return result;
   }
 
+  State state, proposal;
+
+ private:
+  double threshold_ = 0;
+};
+
+// Whole transitions, under the potential's own force.
+template <Potential P, Space S>
+class Hmc {
+ public:
+  Hmc(P& potential, S& space, Random& random, const Vector& start)
+      : potential_(potential), space_(space), random_(random), ends_(start) {
+    potential_.evaluate(ends_.state);
+  }
+
+  const State& state() const { return ends_.state; }
+
+  Transition advance(double step, int steps) {
+    ends_.propose(random_);
+    return ends_.decide(leapfrog(potential_, space_, ends_.proposal, step, steps), space_);
+  }
+
  private:
   P& potential_;
   S& space_;
   Random& random_;
-  State state_;
-  State proposal_;
+  Metropolis ends_;
 };
 
 }  // namespace koopset

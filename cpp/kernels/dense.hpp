@@ -3,6 +3,7 @@
 
 #include <cmath>
 #include <optional>
+#include <type_traits>
 #include <vector>
 
 #include "kernels/cosine.hpp"
@@ -15,6 +16,7 @@ template <Algebra A>
 class DenseWorkspace final : public KernelWorkspace {
   using Scalar = typename A::Scalar;
   using Square = typename A::Square;
+  using Wide = std::conditional_t<std::is_same_v<Scalar, float>, double, Scalar>;
 
  public:
   [[gnu::cold]] explicit DenseWorkspace(const KoopmanSettings& settings)
@@ -25,9 +27,9 @@ class DenseWorkspace final : public KernelWorkspace {
         initial_(load(algebra_, settings.initial)),
         initial_transposed_(transposed(initial_)),
         readout_(load(algebra_, settings.readout)),
-        nominal_(load(algebra_, settings.nominal)),
+        nominal_(settings.nominal),
         scratch_(algebra_.zero()),
-        center_(discounted_nominal()),
+        center_(discounted_nominal(settings)),
         sum_(algebra_, center_, readout_weight(settings), settings.horizons),
         estimates_(settings.horizons.size()) {
     nominal_converges_ = sum(settings.nominal.data());
@@ -79,8 +81,10 @@ class DenseWorkspace final : public KernelWorkspace {
     algebra_.multiply(middle, scratch_, right);
   }
 
-  Square discounted_nominal() {
-    Square center = nominal_;
+  Square discounted_nominal(const KoopmanSettings& settings) {
+    // An ill-conditioned basis would take all the digits of a float.
+    if constexpr (std::is_same_v<Scalar, float>) return load(algebra_, whitened_nominal(settings));
+    Square center = load(algebra_, nominal_);
     if (whitens_) sandwich(readout_, center, initial_);
     assign_scaled(center, decay_, center);
     return center;
@@ -98,13 +102,14 @@ class DenseWorkspace final : public KernelWorkspace {
     const Index size = a.rows();
     if (whitens_) {  // only the difference meets the rounding of an ill-conditioned basis
       for (Index i = 0; i < size; ++i) {
-        for (Index j = 0; j < size; ++j) a(i, j) = (x[i * size + j] - nominal_(i, j)) * decay_;
+        for (Index j = 0; j < size; ++j)
+          a(i, j) = Scalar(Wide(x[i * size + j]) - nominal_(i, j)) * decay_;
       }
       sandwich(readout_, a, initial_);
       add_scaled(a, 1, center_);
     } else {
       for (Index i = 0; i < size; ++i) {
-        for (Index j = 0; j < size; ++j) a(i, j) = x[i * size + j] * decay_;
+        for (Index j = 0; j < size; ++j) a(i, j) = Scalar(x[i * size + j]) * decay_;
       }
     }
     return sum_argument();
@@ -144,10 +149,12 @@ class DenseWorkspace final : public KernelWorkspace {
   bool projects_;
   bool nominal_converges_ = true;
   Scalar decay_;
-  Square initial_, initial_transposed_, readout_, nominal_, scratch_, center_;
+  Square initial_, initial_transposed_, readout_;
+  Matrix nominal_;
+  Square scratch_, center_;
   IteratedSum<A> sum_;
   std::vector<DistanceEstimate> estimates_;
-  std::vector<CompoundCosine<Scalar>> cosines_;
+  std::vector<CompoundCosine<Wide>> cosines_;
 };
 
 }  // namespace koopset

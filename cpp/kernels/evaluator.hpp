@@ -17,11 +17,17 @@ class Evaluator {
   static constexpr double kSteering = 1e-3;  // inside a chain, whose shell is 3% thick
 
   explicit Evaluator(const Kernel& kernel) : kernel_(kernel), fast_(kernel.borrow()) {}
+  // One that takes a `rough` workspace at its word, whatever the tolerance.
+  Evaluator(const Kernel& kernel, std::unique_ptr<KernelWorkspace> rough)
+      : kernel_(kernel), fast_(std::move(rough)), rough_(true) {}
   Evaluator(Evaluator&&) = default;
-  ~Evaluator() { kernel_.give_back(std::move(fast_)); }
+  ~Evaluator() {
+    if (!rough_) kernel_.give_back(std::move(fast_));
+  }
 
   DistanceEstimate distance(const double* x, double* gradient, double tolerance) {
     const DistanceEstimate quick = fast_->distance(x, gradient);
+    if (rough_) return std::isfinite(quick.error) ? quick : DistanceEstimate{};
     if (quick.error <= tolerance * quick.squared) return quick;
     if (std::isnan(quick.error)) return {};  // extended precision has no wider range
     const Vector& nominal = kernel_.nominal();
@@ -54,6 +60,7 @@ class Evaluator {
 
   const Kernel& kernel_;
   std::unique_ptr<KernelWorkspace> fast_, extended_;
+  bool rough_ = false;
 };
 
 }  // namespace koopset

@@ -23,7 +23,7 @@ class FewRowsWorkspace final : public KernelWorkspace {
         outer_(size_, size_, rank_, Product::Left::kTransposed),
         project_(length_, rank_, size_),
         nominal_(settings.nominal),
-        center_(centered(settings, 1)),
+        center_(load(algebra_, whitened_nominal(settings))),
         initial_(algebra_.zero()),
         initial_transposed_(initial_),
         operator_(initial_),
@@ -39,7 +39,9 @@ class FewRowsWorkspace final : public KernelWorkspace {
     const bool grows =
         grows_far(trace(sums.back()) / static_cast<double>(settings.horizons.back()), size_);
     const std::vector<Matrix> nudged =
-        grows ? own_sums(centered(settings, nudge<double>()), settings.horizons) : sums;
+        grows ? own_sums(load(algebra_, whitened_nominal(settings, nudge<double>())),
+                         settings.horizons)
+              : sums;
     algebra_.transpose(transposed_, center_);
     std::copy_n(entry_transposed_.data(), entry_transposed_.size(), h_.data());
     iterate(transposed_);
@@ -72,19 +74,6 @@ class FewRowsWorkspace final : public KernelWorkspace {
   Similarity similarity(const double* /*x*/) override { return {0, kInfinity}; }
 
  private:
-  // A₀ = decay L K₀ I, for a multiple of the nominal.
-  Matrix centered(const KoopmanSettings& settings, double factor) const {
-    Matrix center = load(algebra_, settings.nominal);
-    assign_scaled(center, factor, center);
-    if (settings.whitens) {
-      Matrix half = algebra_.zero();
-      algebra_.multiply(half, load(algebra_, settings.readout), center);
-      algebra_.multiply(center, half, load(algebra_, settings.initial));
-    }
-    assign_scaled(center, std::exp(-settings.discount / 2), center);
-    return center;
-  }
-
   // Term by term, which keeps more digits than doubling where the powers grow.
   std::vector<Matrix> own_sums(const Matrix& a, const Horizons& horizons) const {
     const Product gram(size_, size_, size_, Product::Left::kTransposed, Product::Part::kLower);

@@ -9,7 +9,7 @@ SumPlan::SumPlan(const Horizons& horizons) : infinite(horizons.back() == kInfini
   Horizons terms{1};  // before each stage
   const auto add = [&](std::size_t addend) {
     addends.push_back(addend);
-    long_from += terms.back() < 128 ? 1 : 0;
+    long_from += terms.back() < kLong ? 1 : 0;
     terms.push_back(terms.back() + terms[addend]);
   };
   // Binary digits lead to the first horizon, since appending a term is the cheapest stage.

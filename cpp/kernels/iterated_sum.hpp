@@ -20,6 +20,8 @@ namespace koopset {
 
 // The order of the stages.
 struct SumPlan {
+  static constexpr std::int64_t kLong = 128;  // terms, from which a sum may end early
+
   [[gnu::cold]] explicit SumPlan(const Horizons& horizons);
 
   std::vector<std::size_t> addends;  // for each stage, the one whose sums it adds

@@ -9,6 +9,7 @@
 #include <memory>
 #include <utility>
 
+#include "linalg/tile.hpp"
 #include "linalg/types.hpp"
 
 namespace koopset {
@@ -51,6 +52,18 @@ class KernelWorkspace {
   virtual Similarity similarity(const double* x) = 0;
 };
 
+// The same for a register of points at once. A lane's bits never depend on the other lanes.
+class LaneWorkspace {
+ public:
+  struct Distances {
+    Pack squared, cosine_squared;
+  };
+
+  virtual ~LaneWorkspace() = default;
+  // `change` is x less the nominal.
+  virtual void distance(const Pack* change, Pack* gradient, Distances& found) = 0;
+};
+
 enum class Precision : std::uint8_t { kDouble, kExtended };
 
 // A kernel's settings together with a nominal. Immutable, and shared between threads.
@@ -60,6 +73,11 @@ class Kernel {
   virtual ~Kernel();
   virtual std::unique_ptr<KernelWorkspace> workspace(Precision precision) const = 0;
   const Vector& nominal() const { return nominal_; }
+
+  // Quicker ways to steer a path, or null where there is none. They vouch for no digits, so
+  // whatever they lead to is measured again.
+  virtual std::unique_ptr<KernelWorkspace> single_precision() const { return nullptr; }
+  virtual std::unique_ptr<LaneWorkspace> lanes() const { return nullptr; }
 
   // A workspace in double precision. It holds the nominal's own sums, so one that has been given
   // back saves their cost.

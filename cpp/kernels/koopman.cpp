@@ -6,12 +6,27 @@
 namespace koopset {
 namespace {
 
+constexpr Index kLeastSingle = 7;  // below this, a product waits on latency and not on arithmetic
+
 template <Algebra A>
 std::unique_ptr<KernelWorkspace> on(const KoopmanSettings& settings) {
   return std::make_unique<DenseWorkspace<A>>(settings);
 }
 
 }  // namespace
+
+Matrix whitened_nominal(const KoopmanSettings& settings, double factor) {
+  const TiledAlgebra algebra(settings.nominal.rows());
+  Matrix center = load(algebra, settings.nominal);
+  assign_scaled(center, factor, center);
+  if (settings.whitens) {
+    Matrix half = algebra.zero();
+    algebra.multiply(half, load(algebra, settings.readout), center);
+    algebra.multiply(center, half, load(algebra, settings.initial));
+  }
+  assign_scaled(center, std::exp(-settings.discount / 2), center);
+  return algebra.view(center);
+}
 
 std::unique_ptr<KernelWorkspace> KoopmanKernel::workspace(Precision precision) const {
   if (precision == Precision::kExtended) return on<PlainAlgebra<DoubleDouble>>(settings_);
@@ -30,6 +45,11 @@ std::unique_ptr<KernelWorkspace> KoopmanKernel::workspace(Precision precision) c
     default:
       return on<TiledAlgebra>(settings_);
   }
+}
+
+std::unique_ptr<KernelWorkspace> KoopmanKernel::single_precision() const {
+  if (settings_.nominal.rows() < kLeastSingle || few_rows_pay(settings_)) return nullptr;
+  return on<TiledAlgebraOf<float>>(settings_);
 }
 
 }  // namespace koopset

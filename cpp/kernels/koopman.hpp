@@ -28,6 +28,9 @@ struct KoopmanSettings {
   std::vector<Index> free_rows;
 };
 
+// e^{-λ/2} L K₀ I if the weights whiten, and else e^{-λ/2} K₀, for `factor` times the nominal.
+Matrix whitened_nominal(const KoopmanSettings& settings, double factor = 1);
+
 class KoopmanKernel final : public Kernel {
  public:
   explicit KoopmanKernel(KoopmanSettings settings)
@@ -35,6 +38,8 @@ class KoopmanKernel final : public Kernel {
         settings_(std::move(settings)) {}
 
   std::unique_ptr<KernelWorkspace> workspace(Precision precision) const override;
+  std::unique_ptr<KernelWorkspace> single_precision() const override;
+  std::unique_ptr<LaneWorkspace> lanes() const override;
   const KoopmanSettings& settings() const { return settings_; }
 
  private:

@@ -15,14 +15,21 @@ class ShiftedKernel final : public Kernel {
       : Kernel(std::move(nominal)), inner_(std::move(inner)) {}
 
   std::unique_ptr<KernelWorkspace> workspace(Precision precision) const override {
-    return std::make_unique<Workspace>(*this, precision);
+    return std::make_unique<Workspace>(*this, inner_->workspace(precision));
   }
+
+  std::unique_ptr<KernelWorkspace> single_precision() const override {
+    auto inner = inner_->single_precision();
+    return inner ? std::make_unique<Workspace>(*this, std::move(inner)) : nullptr;
+  }
+
+  std::unique_ptr<LaneWorkspace> lanes() const override { return inner_->lanes(); }
 
  private:
   class Workspace final : public KernelWorkspace {
    public:
-    Workspace(const ShiftedKernel& kernel, Precision precision)
-        : kernel_(kernel), inner_(kernel.inner_->workspace(precision)), point_(kernel.nominal()) {}
+    Workspace(const ShiftedKernel& kernel, std::unique_ptr<KernelWorkspace> inner)
+        : kernel_(kernel), inner_(std::move(inner)), point_(kernel.nominal()) {}
 
     DistanceEstimate distance(const double* x, double* gradient) override {
       return inner_->distance(shifted(x), gradient);

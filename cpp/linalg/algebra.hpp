@@ -5,7 +5,9 @@
 #include <algorithm>
 #include <array>
 #include <bit>
+#include <type_traits>
 
+#include "linalg/double_double.hpp"
 #include "linalg/entries.hpp"
 #include "linalg/product.hpp"
 #include "linalg/tile.hpp"
@@ -30,7 +32,8 @@ template <Algebra A, class Entries>
 typename A::Square load(const A& algebra, const Entries& entries) {
   typename A::Square square = algebra.zero();
   for (Index i = 0; i < entries.rows(); ++i) {
-    for (Index j = 0; j < entries.cols(); ++j) square(i, j) = entries(i, j);
+    for (Index j = 0; j < entries.cols(); ++j)
+      square(i, j) = static_cast<typename A::Scalar>(entries(i, j));
   }
   return square;
 }
@@ -41,6 +44,10 @@ void transpose_entries(Square& c, const Square& a) {
     for (Index j = 0; j < a.rows(); ++j) c(i, j) = a(j, i);
   }
 }
+
+// c += a b for squares without padding, a register of columns at a time.
+void add_extended_product(DoubleDouble* c, const DoubleDouble* a, const DoubleDouble* b,
+                          Index size);
 
 // For any scalar, with no padding.
 template <class T>
@@ -61,8 +68,11 @@ class PlainAlgebra {
   }
 
   [[gnu::noinline]] void multiply_add(Square& c, const Square& a, const Square& b) const {
+    if constexpr (std::is_same_v<T, DoubleDouble>) {
+      if (size_ > 4) return add_extended_product(c.data(), a.data(), b.data(), size_);
+    }
     for (Index i = 0; i < size_; ++i) {
-      checkpoint();  // one large product in extended precision takes seconds
+      checkpoint();
       for (Index k = 0; k < size_; ++k) add_row(&c(i, 0), a(i, k), b.data() + k * size_, size_);
     }
   }
@@ -149,14 +159,15 @@ class FixedAlgebra {
 };
 
 // For any size.
-class TiledAlgebra {
+template <class T>
+class TiledAlgebraOf {
  public:
-  using Scalar = double;
-  using Square = Matrix;
+  using Scalar = T;
+  using Square = MatrixOf<T>;
 
-  explicit TiledAlgebra(Index size);
+  explicit TiledAlgebraOf(Index size);
 
-  Square zero() const { return padded_matrix(size_, size_); }
+  Square zero() const { return padded_matrix<T>(size_, size_); }
   auto view(auto& a) const { return a.leftCols(size_); }
   void transpose(Square& c, const Square& a) const;
   void mirror(Square& c) const;  // from the blocks on and below the diagonal to the rest
@@ -170,7 +181,11 @@ class TiledAlgebra {
 
  private:
   Index size_;
-  Product whole_, lower_;
+  ProductOf<T> whole_, lower_;
 };
+
+extern template class TiledAlgebraOf<float>;
+extern template class TiledAlgebraOf<double>;
+using TiledAlgebra = TiledAlgebraOf<double>;
 
 }  // namespace koopset

@@ -5,7 +5,6 @@
 #include <vector>
 
 #include "linalg/product.hpp"
-#include "targets/factorizations.hpp"
 
 namespace koopset {
 namespace {
@@ -47,14 +46,15 @@ class SparseMass final : public MassMatrix {
 };
 
 // y = left x right, where the caller fills the rows of x and reads those of y.
+template <class T>
 class TwoSidedProduct {
  public:
   TwoSidedProduct(const Matrix& left, const Matrix& right)
-      : x(padded_matrix(left.cols(), right.rows())),
-        y(padded_matrix(left.rows(), right.cols())),
-        half_(padded_matrix(left.cols(), right.cols())),
-        left_(std::make_shared<Matrix>(padded_copy(left))),
-        right_(std::make_shared<Matrix>(padded_copy(right))),
+      : x(padded_matrix<T>(left.cols(), right.rows())),
+        y(padded_matrix<T>(left.rows(), right.cols())),
+        half_(padded_matrix<T>(left.cols(), right.cols())),
+        left_(padded(left)),
+        right_(padded(right)),
         by_right_(left.cols(), right.cols(), right.rows()),
         by_left_(left.rows(), right.cols(), left.cols()) {}
 
@@ -63,26 +63,42 @@ class TwoSidedProduct {
     by_left_.set(y, *left_, half_);
   }
 
-  Matrix x, y;
+  MatrixOf<T> x, y;
 
  private:
-  Matrix half_;
-  std::shared_ptr<const Matrix> left_, right_;
-  Product by_right_, by_left_;
+  static std::shared_ptr<const MatrixOf<T>> padded(const Matrix& a) {
+    auto copy = std::make_shared<MatrixOf<T>>(padded_matrix<T>(a.rows(), a.cols()));
+    for (Index i = 0; i < a.rows(); ++i) std::copy_n(&a(i, 0), a.cols(), &(*copy)(i, 0));
+    return copy;
+  }
+
+  MatrixOf<T> half_;
+  std::shared_ptr<const MatrixOf<T>> left_, right_;
+  ProductOf<T> by_right_, by_left_;
 };
 
+struct KroneckerRows {
+  std::vector<Index> rows;
+  Matrix left, right;  // `left` holds only those rows of U
+};
+
+template <class T>
 class KroneckerMass final : public MassMatrix {
  public:
-  // `left` holds only the given rows of U.
-  KroneckerMass(std::vector<Index> rows, const Matrix& left, const Matrix& right)
-      : rows_(std::move(rows)),
-        size_(right.cols()),
-        width_(right.rows()),
-        forward_(left, right),
-        backward_(left.transpose(), right.transpose()) {}
+  using Factors = std::shared_ptr<const KroneckerRows>;
+
+  [[gnu::cold]] explicit KroneckerMass(const Factors& factors)
+      : factors_(factors),
+        size_(factors->right.cols()),
+        width_(factors->right.rows()),
+        forward_(factors->left, factors->right),
+        backward_(factors->left.transpose(), factors->right.transpose()) {}
 
   std::unique_ptr<MassMatrix> clone() const override {
     return std::make_unique<KroneckerMass>(*this);
+  }
+  std::unique_ptr<MassMatrix> rounded() const override {
+    return std::make_unique<KroneckerMass<float>>(factors_);
   }
   Index dimension() const override { return forward_.x.rows() * width_; }
 
@@ -93,13 +109,13 @@ class KroneckerMass final : public MassMatrix {
     forward_.multiply();
     perturbation.setZero();
     for (Index i = 0; i < forward_.y.rows(); ++i) {
-      std::copy_n(&forward_.y(i, 0), size_, perturbation.data() + rows_[i] * size_);
+      std::copy_n(&forward_.y(i, 0), size_, perturbation.data() + factors_->rows[i] * size_);
     }
   }
 
   void pullback(const Vector& gradient, Vector& by_coordinates) override {
     for (Index i = 0; i < backward_.x.rows(); ++i) {
-      std::copy_n(gradient.data() + rows_[i] * size_, size_, &backward_.x(i, 0));
+      std::copy_n(gradient.data() + factors_->rows[i] * size_, size_, &backward_.x(i, 0));
     }
     backward_.multiply();
     for (Index i = 0; i < backward_.y.rows(); ++i) {
@@ -108,84 +124,101 @@ class KroneckerMass final : public MassMatrix {
   }
 
  private:
-  std::vector<Index> rows_;
+  Factors factors_;
   Index size_, width_;
-  TwoSidedProduct forward_, backward_;
+  TwoSidedProduct<T> forward_, backward_;
 };
 
+// W is stored as the square blocks on and below its diagonal, row by row, and each by columns.
+template <class T>
 class TriangularMass final : public MassMatrix {
-  static constexpr Index kPanel = 8;
+  static constexpr Index kSide = 8;  // as many sums hide the latency of an addition
+  static constexpr int kWidth = kTileOf<T>;
+  static constexpr Index kPacks = kSide / kWidth;  // in a block's column
+  using Stored = typename Register<kWidth, T>::Stored;
+  using Lanes = typename Register<kWidth, T>::Type;
 
  public:
-  TriangularMass(const Matrix& factor, Indices entries)
-      : entries_(std::move(entries)), dimension_(factor.cols()) {
-    const Index rows = (factor.rows() + kPanel - 1) / kPanel * kPanel;
-    Matrix padded = Matrix::Zero(rows, rows);
-    padded.topLeftCorner(factor.rows(), dimension_) = factor;
-    auto panels = std::make_shared<Vector>(rows * (rows + kPanel) / 2);
-    double* next = panels->data();
-    for (Index i = 0; i < rows; i += kPanel) {
-      for (Index j = 0; j <= i; j += kPanel, next += kPanel * kPanel) {
-        Block::MapType block(next);
-        block = padded.block<kPanel, kPanel>(i, j);
+  [[gnu::cold]] TriangularMass(const std::shared_ptr<const Matrix>& factor, Indices entries)
+      : factor_(factor),
+        entries_(std::move(entries)),
+        rows_((factor->rows() + kSide - 1) / kSide * kSide),
+        free_(rows_),
+        wide_(rows_) {
+    auto blocks = std::make_shared<MatrixOf<T>>(MatrixOf<T>::Zero(1, place(rows_, 0)));
+    for (Index i = 0; i < factor->rows(); ++i) {
+      for (Index j = 0; j <= i && j < factor->cols(); ++j) {
+        blocks->data()[place(i, j)] = static_cast<T>((*factor)(i, j));
       }
     }
-    blocks_ = panels;
-    wide_ = Vector::Zero(rows);
-    free_ = wide_;
+    blocks_ = blocks;
   }
 
   std::unique_ptr<MassMatrix> clone() const override {
     return std::make_unique<TriangularMass>(*this);
   }
-  Index dimension() const override { return dimension_; }
+  std::unique_ptr<MassMatrix> rounded() const override {
+    return std::make_unique<TriangularMass<float>>(factor_, entries_);
+  }
+  Index dimension() const override { return factor_->cols(); }
 
   void pushforward(const Vector& coordinates, Vector& perturbation) override {
-    wide_.setZero();  // the pullback of a NaN leaves NaN in the padding
-    wide_.head(dimension_) = coordinates;
-    const double* next = blocks_->data();
-    for (Index i = 0; i < free_.size(); i += kPanel) {
-      Sums sums = Sums::Zero();
-      for (Index j = 0; j <= i; j += kPanel, next += kPanel * kPanel) {
-        for (Index k = 0; k < kPanel; ++k) {
-          sums.col(k % 4) += Column::ConstMapType(next + k * kPanel) * wide_[j + k];
+    std::copy_n(coordinates.data(), dimension(), wide_.data());
+    const auto* next = reinterpret_cast<const Stored*>(blocks_->data());
+    for (Index i = 0; i < rows_; i += kSide) {
+      Lanes sums[kSide] = {};
+      for (Index j = 0; j <= i; j += kSide) {
+#pragma GCC unroll 32
+        for (Index k = 0; k < kSide * kPacks; ++k) {
+          sums[k % kSide] += next++->lanes * wide_[j + k / kPacks];
         }
       }
-      free_.segment<kPanel>(i) = sums.rowwise().sum();
+#pragma GCC unroll 8
+      for (Index k = kSide - 1; k >= kPacks; --k) sums[k - kPacks] += sums[k];
+#pragma GCC unroll 8
+      for (Index k = 0; k < kPacks; ++k) reinterpret_cast<Stored*>(&free_[i])[k].lanes = sums[k];
     }
     perturbation.setZero();
     for (Index k = 0; k < entries_.size(); ++k) perturbation[entries_[k]] = free_[k];
   }
 
   void pullback(const Vector& gradient, Vector& by_coordinates) override {
-    free_.setZero();
-    for (Index k = 0; k < entries_.size(); ++k) free_[k] = gradient[entries_[k]];
-    for (Index j = 0; j < free_.size(); j += kPanel) {
-      Eigen::Matrix<double, kLanes, kPanel> sums = decltype(sums)::Zero();
-      for (Index i = j; i < free_.size(); i += kLanes) {
-        const Index top = i / kPanel * kPanel;
-        const double* rows = blocks_->data() + top * (top + kPanel) / 2 + j * kPanel + (i - top);
-        const Segment segment = free_.segment<kLanes>(i);
-#pragma GCC unroll 8
-        for (Index k = 0; k < kPanel; ++k) {
-          sums.col(k) += Segment::ConstMapType(rows + k * kPanel).cwiseProduct(segment);
+    std::ranges::fill(free_, 0);  // the pushforward of a NaN leaves NaN in the padding
+    for (Index k = 0; k < entries_.size(); ++k) free_[k] = static_cast<T>(gradient[entries_[k]]);
+    for (Index j = 0; j < dimension(); j += kSide) {
+      Lanes sums[kSide] = {};
+      for (Index i = j; i < rows_; i += kSide) {
+        const auto* block = reinterpret_cast<const Stored*>(blocks_->data() + place(i, j));
+        const auto* segment = reinterpret_cast<const Stored*>(&free_[i]);
+#pragma GCC unroll 32
+        for (Index k = 0; k < kSide * kPacks; ++k) {
+          sums[k / kPacks] += block[k].lanes * segment[k % kPacks].lanes;
         }
       }
-      wide_.segment<kPanel>(j) = sums.colwise().sum().transpose();
+      T totals[kSide];
+#pragma GCC unroll 8
+      for (Index k = 0; k < kSide; k += kWidth) {  // a transpose lines each sum's lanes up
+        Lanes rows[kWidth];
+        std::copy_n(sums + k, kWidth, rows);
+        swap_blocks<kWidth / 2>(rows, std::make_integer_sequence<int, kWidth>{});
+        for (Index lane = 1; lane < kWidth; ++lane) rows[0] += rows[lane];
+        reinterpret_cast<Stored*>(totals + k)->lanes = rows[0];
+      }
+      std::copy_n(totals, std::min(kSide, dimension() - j), by_coordinates.data() + j);
     }
-    by_coordinates = wide_.head(dimension_);
   }
 
  private:
-  using Block = Eigen::Matrix<double, kPanel, kPanel>;
-  using Column = Eigen::Matrix<double, kPanel, 1>;
-  using Segment = Eigen::Matrix<double, kLanes, 1>;
-  using Sums = Eigen::Matrix<double, kPanel, 4>;  // independent sums hide the FMA latency
+  static Index place(Index i, Index j) {
+    const Index top = i / kSide * kSide;
+    return top * (top + kSide) / 2 + j * kSide + (i - top);
+  }
 
-  std::shared_ptr<const Vector> blocks_;  // the blocks on and below the diagonal, row by row
+  std::shared_ptr<const Matrix> factor_;
+  std::shared_ptr<const MatrixOf<T>> blocks_;
   Indices entries_;
-  Index dimension_;
-  Vector wide_, free_;
+  Index rows_;
+  std::vector<T> free_, wide_;
 };
 
 }  // namespace
@@ -202,11 +235,12 @@ std::shared_ptr<MassMatrix> kronecker_mass(const Matrix& left, const Matrix& rig
     packed.row(std::ssize(rows)) = left.row(i);
     if (left.row(i).any() || (rows.empty() && i + 1 == left.rows())) rows.push_back(i);
   }
-  return std::make_shared<KroneckerMass>(rows, packed.topRows(std::ssize(rows)), right);
+  const KroneckerRows factors{rows, packed.topRows(std::ssize(rows)), right};
+  return std::make_shared<KroneckerMass<double>>(std::make_shared<KroneckerRows>(factors));
 }
 
 std::shared_ptr<MassMatrix> triangular_mass(const Matrix& factor, const Indices& entries) {
-  return std::make_shared<TriangularMass>(factor, entries);
+  return std::make_shared<TriangularMass<double>>(std::make_shared<Matrix>(factor), entries);
 }
 
 }  // namespace koopset

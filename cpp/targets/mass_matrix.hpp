@@ -12,6 +12,8 @@ class MassMatrix {
  public:
   virtual ~MassMatrix() = default;
   virtual std::unique_ptr<MassMatrix> clone() const = 0;  // for another thread
+  // The same to single precision, where that is quicker.
+  virtual std::unique_ptr<MassMatrix> rounded() const { return clone(); }
   virtual Index dimension() const = 0;
   virtual void pushforward(const Vector& coordinates, Vector& perturbation) = 0;  // W ξ
   virtual void pullback(const Vector& gradient, Vector& by_coordinates) = 0;      // Wᵀ g

@@ -56,23 +56,26 @@ class DistancePotential {
  public:
   DistancePotential(Transform& transform, const Term& term) : transform_(transform), term_(term) {}
 
-  void evaluate(State& state) {
-    DistanceEstimate estimate =
-        transform_.distance(state.position, &state.gradient, Evaluator::kSteering);
+  void evaluate(State& state) { measure(state, &state.gradient); }
+  // The potential alone, for a state that another force has led here.
+  void correct(State& state) { measure(state, nullptr); }
+
+ private:
+  static constexpr double kCusp = 1e-26;  // d has no gradient at 0, so U is level below this d²
+
+  void measure(State& state, Vector* gradient) {
+    DistanceEstimate estimate = transform_.distance(state.position, gradient, Evaluator::kSteering);
     estimate.squared = std::max(estimate.squared, kCusp);  // NaN stays NaN
     const double u = estimate.logit();
     state.potential = kInfinity;
     if (!std::isfinite(u)) return;
     const Tangent tangent = term_(u);
     state.potential = tangent.value;
-    state.gradient *= tangent.slope * estimate.logit_slope();
+    if (gradient != nullptr) *gradient *= tangent.slope * estimate.logit_slope();
     if constexpr (Term::kFlow == Flow::kHarmonic) {  // the flow supplies this term's force
       state.potential += state.position.squaredNorm() / 2;
     }
   }
-
- private:
-  static constexpr double kCusp = 1e-26;  // d has no gradient at 0, so U is level below this d²
 
   Transform& transform_;
   const Term& term_;

@@ -8,13 +8,23 @@
 namespace koopset {
 
 Transform::Transform(const Kernel& kernel, const MassMatrix& mass)
-    : nominal_(kernel.nominal()),
-      evaluator_(kernel),
-      mass_(mass.clone()),
-      coordinates_(Vector::Constant(mass.dimension(), kNaN)),
+    : Transform(kernel.nominal(), Evaluator(kernel), mass.clone()) {}
+
+Transform::Transform(const Vector& nominal, Evaluator evaluator, std::unique_ptr<MassMatrix> mass)
+    : nominal_(nominal),
+      evaluator_(std::move(evaluator)),
+      mass_(std::move(mass)),
+      coordinates_(Vector::Constant(mass_->dimension(), kNaN)),
       offset_(nominal_.size()),
       point_(nominal_.size()),
       by_point_(Vector::Zero(nominal_.size())) {}
+
+std::unique_ptr<Transform> Transform::rough(const Kernel& kernel, const MassMatrix& mass) {
+  auto workspace = kernel.single_precision();
+  if (!workspace) return nullptr;
+  return std::make_unique<Transform>(kernel.nominal(), Evaluator(kernel, std::move(workspace)),
+                                     mass.rounded());
+}
 
 void Transform::set_scale(double scale) {
   moved_ = moved_ || scale != scale_;

@@ -21,6 +21,10 @@ inline double logit(double p) { return std::log(p / (1 - p)); }
 class Transform {
  public:
   Transform(const Kernel& kernel, const MassMatrix& mass);
+  Transform(const Vector& nominal, Evaluator evaluator, std::unique_ptr<MassMatrix> mass);
+
+  // The same in single precision, or null where that would be no quicker.
+  static std::unique_ptr<Transform> rough(const Kernel& kernel, const MassMatrix& mass);
 
   Index dimension() const { return coordinates_.size(); }
   Index size() const { return nominal_.size(); }

@@ -34,6 +34,78 @@ const Test products("tiles multiply at every size", [] {
   expect_plain_products<FixedAlgebra<5>>(5);
 });
 
+const Test floats("tiles of floats multiply as doubles do", [] {
+  for (const Index size : {7, 8, 9, 15, 16, 17, 24, 33, 50, 65, 243}) {
+    const auto square = [&](const auto& algebra) {
+      const auto a = load(algebra, normal_matrix(size, 1));
+      auto transposed = algebra.zero();
+      auto c = algebra.zero();
+      algebra.transpose(transposed, a);
+      algebra.symmetric_multiply_add(c, a, transposed);
+      algebra.multiply_add(c, a, a);
+      return c;
+    };
+    const MatrixOf<float> rough = square(TiledAlgebraOf<float>(size));
+    const Matrix exact = square(TiledAlgebra(size));
+    double error = 0;
+    for (Index i = 0; i < size; ++i) {
+      for (Index j = 0; j < size; ++j) error = std::max(error, std::abs(rough(i, j) - exact(i, j)));
+    }
+    expect_below(error, 1e-5 * static_cast<double>(size), "the largest gap");
+  }
+});
+
+const Test extended("a product in extended precision keeps 100 bits", [] {
+  for (const Index size : {5, 8, 37}) {
+    const PlainAlgebra<DoubleDouble> algebra(size);
+    auto a = load(algebra, normal_matrix(size, 1));
+    assign_scaled(a, DoubleDouble(1) / 3, a);
+    auto c = algebra.zero();
+    algebra.multiply(c, a, a);
+    for (Index i = 0; i < size; ++i) {
+      for (Index j = 0; j < size; ++j) {
+        for (Index k = 0; k < size; ++k) c(i, j) -= a(i, k) * a(k, j);
+        expect_below(std::abs(c(i, j).high), 0x1p-100, "the gap from a sum term by term");
+      }
+    }
+  }
+});
+
+const Test steering("single precision and lanes give nearly the true gradient", [] {
+  for (const Index size : {2, 3, 7, 20}) {
+    for (const int order : {1, 2}) {
+      KoopmanSettings settings = koopman(size, order)->settings();
+      settings.horizons = {3, 11};
+      settings.discount = 0.1;
+      settings.whitens = true;
+      settings.initial = Matrix::Identity(size, size);
+      settings.readout = settings.initial;
+      settings.readout(1, 0) = -(settings.initial(1, 0) = 2);
+      const KoopmanKernel kernel(settings);
+      const Vector change = 0.05 * normal(size * size, 3);
+      const Vector point = kernel.nominal() + change;
+      Vector exact(point.size());
+      Vector quick(point.size());
+      double gap =
+          kernel.workspace(Precision::kDouble)->distance(point.data(), exact.data()).squared;
+      if (const auto lanes = kernel.lanes()) {
+        std::vector<Pack> changes(point.size(), Pack{} + kNaN);  // in all lanes but one
+        std::vector<Pack> gradients(point.size());
+        for (Index k = 0; k < point.size(); ++k) changes[k][1] = change[k];
+        LaneWorkspace::Distances found;
+        lanes->distance(changes.data(), gradients.data(), found);
+        gap -= found.squared[1];
+        for (Index k = 0; k < point.size(); ++k) quick[k] = gradients[k][1];
+      } else {
+        gap -= kernel.single_precision()->distance(point.data(), quick.data()).squared;
+      }
+      const double tolerance = size < 7 ? 1e-12 : 1e-4;
+      expect_below(std::abs(gap), tolerance, "the gap in d²");
+      expect_below((quick - exact).norm(), tolerance * exact.norm(), "the gap in its gradient");
+    }
+  }
+});
+
 const Test precisions("double and extended precision agree", [] {
   for (const Index size : {1, 2, 3, 4, 5, 6, 9}) {
     for (int order = 1; order <= size; order += order == 2 ? 2 : 1) {

@@ -61,7 +61,8 @@ const Test chains("chains and rays hold their distances under every kernel and m
   const Vector unknown = Vector::Constant(kChains, kNaN);
   const Calibrated method{
       Vector::LinSpaced(kChains, 0.1, 0.2), unknown, unknown, 0.03, 4, 0.85, 50, 1};
-  const Rays rays{Vector::LinSpaced(kDraws, 0.01, 0.2), 1e-3, 1};
+  const Rays rays{Vector::LinSpaced(kDraws, 0.01, 0.2), Vector::Constant(kDraws, 1e-3),
+                  Vector::Constant(kDraws, 0.01), Vector::Ones(kDraws), 1};
   for (const Problem& problem : problems) {
     const Vector distances = distances_of(problem, method, 1);
     expect(distances == distances_of(problem, method, 3), "the same bits on three threads");

@@ -151,5 +151,31 @@ const Test metropolis("the Metropolis step removes the bias of a long step", [] 
                "the bias");
 });
 
+const Test wrong_force("a wrong force leaves the law exact", [] {
+  constexpr int kDraws = 40000;
+  struct TooWeak {  // the force of a normal law with twice the variance
+    static void evaluate(State& state) {
+      state.potential = state.position.squaredNorm() / 4;
+      state.gradient = state.position / 2;
+    }
+  } force;
+  HalfNormal target;
+  Random random(0, 0);
+  Metropolis ends(Vector::Ones(1));
+  TooWeak::evaluate(ends.state);
+  ends.state.potential = 0.5;
+  double sum = 0;
+  for (int k = 0; k < kDraws; ++k) {
+    ends.propose(random);
+    const Path path = leapfrog(force, target, ends.proposal, 0.4, 3);
+    ends.proposal.potential = ends.proposal.position.squaredNorm() / 2;
+    ends.decide(path, target);
+    sum += ends.state.position.squaredNorm();
+  }
+  constexpr double kCorrelationTime = 4;
+  expect_below(std::abs(sum / kDraws - 1), 4 * std::sqrt(2 * kCorrelationTime / kDraws),
+               "the bias");
+});
+
 }  // namespace
 }  // namespace koopset::testing

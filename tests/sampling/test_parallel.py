@@ -32,6 +32,16 @@ def test_one_seed_gives_the_same_bits_on_any_threads_and_executor(options):
     assert draw(seed=6, **options)[0] != expected[0]
 
 
+@pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.core
+def test_a_chain_in_a_lane_does_not_depend_on_its_neighbours(size):
+    def bits(**options):
+        return ks.sample(random_operator(size, 0.95), 203, seed=1, **options).operators.tobytes()
+
+    with ThreadPoolExecutor(2) as pool:  # one chain at a time, in the first lane
+        assert bits(threads=1) == bits(threads=3) == bits(executor=pool)
+
+
 def test_a_run_without_a_seed_can_be_repeated():
     first = ks.sample(NOMINAL, 20)
     assert (ks.sample(NOMINAL, 20, seed=first.seed).operators == first.operators).all()

@@ -164,3 +164,12 @@ def test_the_gramians_count_every_horizon():
     exact = fast_over_slow("metric", (3, 300))
     assert fast_over_slow("gramian", (3, 300)) < 0.2 * fast_over_slow("gramian", 300)
     assert 0.1 * exact < fast_over_slow("gramian", (3, 300)) < 3 * exact
+
+
+@pytest.mark.parametrize("n", [20, 150])
+def test_large_rays_stay_in_their_strata_at_few_distances(n):
+    nominal = random_operator(56, 0.99)
+    models = ks.sample(nominal, n, method=ks.Rays(), seed=2)
+    shares = np.sort(stats.beta(1, 5).cdf(models.distances))
+    np.testing.assert_array_equal(np.floor(n * shares), np.arange(n))
+    assert models.diagnostics.chains["evaluations"].mean() < 2.5

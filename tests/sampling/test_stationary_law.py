@@ -39,6 +39,11 @@ def inside(operators, band):
     return (band[0] <= radii) & (radii <= band[1])
 
 
+def in_the_shell(operators, band):
+    offsets = logit(distances_2x2(operators, NOMINAL, HORIZON)) - logit(0.2)
+    return np.exp(-(offsets**2) / (2 * 0.15**2)) * inside(operators, band)
+
+
 @pytest.mark.parametrize("band", BANDS)
 def test_the_plain_target_in_a_ball(band):
     ball = ks.Constraint(
@@ -77,10 +82,48 @@ def test_one_calibrated_chain(band):
     # The nominal is a scaled rotation, so both Gramians are this multiple of the identity.
     scale = models.diagnostics.chains["scale"][0] / sum(0.64**t for t in range(HORIZON))
     proposals = NOMINAL + scale * np.random.default_rng(0).normal(size=(PROPOSALS, 2, 2))
-    offsets = logit(distances_2x2(proposals, NOMINAL, HORIZON)) - logit(0.2)
-    weights = np.exp(-(offsets**2) / (2 * 0.15**2))
     assert (models.diagnostics.reflections > 1000) == (band[0] > 0)
-    assert_same_means(models.operators, proposals, weights * inside(proposals, band))
+    assert_same_means(models.operators, proposals, in_the_shell(proposals, band))
+
+
+@pytest.mark.parametrize("band", BANDS)
+def test_one_calibrated_chain_under_the_proportional_mass_matrix(band):
+    models = ks.sample(
+        NOMINAL,
+        10_000,
+        kernel=KERNEL,
+        distance=stats.uniform(0.19, 0.02),
+        constraints=ks.SpectralRadius(*band) if band[0] else (),  # without any, it runs in a lane
+        method=ks.CalibratedHMC("proportional", width=0.15),
+        chains=1,
+        seed=0,
+    )
+    sizes = models.diagnostics.chains["scale"][0] * np.abs(NOMINAL - np.eye(2))
+    proposals = NOMINAL + sizes * np.random.default_rng(0).normal(size=(PROPOSALS, 2, 2))
+    assert_same_means(models.operators, proposals, in_the_shell(proposals, band))
+
+
+@pytest.mark.parametrize("band", BANDS)
+@pytest.mark.core
+def test_one_chain_under_a_force_in_single_precision(band):
+    """The kernel starts its runs in the leading block of an 8×8, and so measures that alone."""
+    nominal, free = np.pad(NOMINAL, (0, 6)), np.pad(np.ones((2, 2), dtype=bool), (0, 6))
+    models = ks.sample(
+        nominal,
+        10_000,
+        kernel=ks.KoopmanKernel(horizon=HORIZON, initial=np.eye(8, 2)),
+        distance=stats.uniform(0.19, 0.02),
+        constraints=ks.SpectralRadius(*band),
+        free=free,
+        method=ks.CalibratedHMC("proportional", width=0.15),
+        chains=1,
+        seed=0,
+    )
+    sizes = models.diagnostics.chains["scale"][0] * np.abs(NOMINAL - np.eye(2))
+    proposals = NOMINAL + sizes * np.random.default_rng(0).normal(size=(PROPOSALS, 2, 2))
+    draws = models.operators[:, :2, :2]
+    np.testing.assert_allclose(models.distances, distances_2x2(draws, NOMINAL, HORIZON), 1e-8)
+    assert_same_means(draws, proposals, in_the_shell(proposals, band))
 
 
 def metric_root():
@@ -108,9 +151,7 @@ def test_one_calibrated_chain_under_the_default_mass_matrix(band):
     )
     change = np.random.default_rng(0).normal(size=(PROPOSALS, 4)) @ metric_root().T
     proposals = NOMINAL + models.diagnostics.chains["scale"][0] * change.reshape(-1, 2, 2)
-    offsets = logit(distances_2x2(proposals, NOMINAL, HORIZON)) - logit(0.2)
-    weights = np.exp(-(offsets**2) / (2 * 0.15**2))
-    assert_same_means(models.operators, proposals, weights * inside(proposals, band))
+    assert_same_means(models.operators, proposals, in_the_shell(proposals, band))
 
 
 @pytest.mark.parametrize("band", BANDS)

@@ -18,7 +18,9 @@ from .methods import CalibratedHMC, Method, PlainHMC, Rays
 _DRAWS_A_CHAIN = 25
 _NEAREST, _FARTHEST = 1e-10, 1 - 1e-9  # what a distance can resolve
 _SHARERS = 6  # chains to one full warm-up
-_WORKSPACE = 60  # points that a thread holds, about
+_COSTLY = 2500  # free entries, from which a ray spares distances by landing a little off its own
+_LEEWAY = 0.08  # in logit d
+_WORKSPACE = 85  # points that a thread holds, about
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,7 @@ class Sampler:
         chain = np.arange(self.n) if isinstance(method, Rays) else order
         runner = Runner(problem, chain, self.threads, self.executor, self.chains, report)
         if isinstance(method, Rays):
-            table = self._rays(method, runner, order, random)
+            table = self._rays(runner, order, random, freedom)
         elif isinstance(method, PlainHMC):
             table = self._plain(method, runner)
         else:
@@ -172,19 +174,35 @@ class Sampler:
         return self.shell_width or float(np.clip(0.15 * self._law_width(), 1e-3, 0.03))
 
     def _rays(
-        self, method: Rays, runner: Runner, order: np.ndarray, random: np.random.Generator
+        self, runner: Runner, order: np.ndarray, random: np.random.Generator, freedom: int
     ) -> Table:
+        stratified = isinstance(self.method, Rays) and self.method.stratified
         quantiles = random.random(self.n)
-        if method.stratified:  # the turn gives every draw the whole law, whatever its place
-            quantiles = ((order + random.integers(self.n)) % self.n + quantiles) / self.n
-        targets = self._targets(quantiles)
-        radius = (self.law.radius or math.inf) * (1 - 1e-7)
-        settings = {
-            "tolerance": self._shell_width() / 30,
-            "radius": radius,
-            "scale_per_distance": runner.core.scale_per_distance(),
+        if stratified:  # the turn gives every draw the whole law, whatever its place
+            strata = (order + random.integers(self.n)) % self.n
+            quantiles = (strata + quantiles) / self.n
+        targets = tops = self._targets(quantiles)
+        tolerances = np.full(self.n, self._shell_width() / 30)
+        if stratified and freedom >= _COSTLY:  # anywhere in its own n-th of the law will do
+            edges = (_logit(self._targets((strata + side) / self.n)) for side in (0, 1))
+            low, high = (
+                np.clip(e, _logit(targets) - _LEEWAY, _logit(targets) + _LEEWAY) for e in edges
+            )
+            tops, tolerances = 1 / (1 + np.exp(-high)), np.maximum(high - low, tolerances)
+
+        # Near the nominal the scale is in proportion to the distance, so their ratio is read off.
+        logs, logits = runner.core.pilot_ray(targets.max()).T
+        slopes = np.gradient(logits, logs) if len(logs) > 1 else np.ones(1)
+        aims = _logit(tops) - tolerances / 2
+        ratios = np.interp(aims, logits, logs + np.logaddexp(0, -logits))
+        by_ray = {
+            "targets": tops,
+            "tolerances": tolerances,
+            "scales": np.exp(ratios - np.logaddexp(0, -aims)),
+            "slopes": np.interp(aims, logits, slopes, left=1),
         }
-        table = runner.run(Batch("rays", settings, np.arange(self.n), {"targets": targets}))
+        settings = {"radius": (self.law.radius or math.inf) * (1 - 1e-7)}
+        table = runner.run(Batch("rays", settings, np.arange(self.n), by_ray))
         return {**table, "target": targets}
 
     def _plain(self, method: PlainHMC, runner: Runner) -> Table:
