@@ -16,8 +16,6 @@ nav:
       - families.md
       - mpc.md
       - kernel-and-spread.md
-      - constraints.md
-      - trajectories.md
       - other-libraries.md
   - Reference: [method.md, performance.md, file-format.md, architecture.md, api.md]
 markdown_extensions:

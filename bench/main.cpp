@@ -109,7 +109,7 @@ double time_rollout(Index size, int rounds) {
                         Vector::Constant(1, 100),
                         kSteps,
                         kSteps};
-  Vector ends(kModels * kStarts);
+  Vector ends(kModels * kStarts * rollout.kept());
   const double time = race({[&] { rollout.run(ends.data(), {}); }}, rounds)[0];
   if (!ends.allFinite()) throw std::runtime_error("a rollout diverged");
   return time / (kModels * kStarts * kSteps);

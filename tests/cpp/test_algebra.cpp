@@ -155,12 +155,13 @@ const Test rollout("a rollout with a ragged last block", [] {
                     Vector::Constant(1, 100),
                     2,
                     2};
-  Vector ends(kStarts);
+  Vector ends(kStarts * job.kept());
   job.run(ends.data(), {2, {}});
   const auto next = [](double x) { return x / 2 + x * x / 4; };
   for (Index k = 0; k < kStarts; ++k) {
     const double expected = next(next(starts[k]));
-    expect(expected > 100 ? std::isnan(ends[k]) : std::abs(ends[k] - expected) < 1e-12, "its end");
+    const double end = ends[2 * k + 1];
+    expect(expected > 100 ? std::isnan(end) : std::abs(end - expected) < 1e-12, "its end");
   }
 });
 

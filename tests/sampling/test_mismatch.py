@@ -70,6 +70,19 @@ def test_the_median_draw_has_the_mismatch(case):
     assert np.median(models.distances) < 0.9
 
 
+@pytest.mark.parametrize("options", [{"order": 4, "linear": True}, {"max_delays": 4}])
+def test_what_fit_returns_against_its_own_forecasts(options):
+    (y,), (u,) = oscillation(1e-2)
+    model = ks.fit(y[:1200], u[:1200], **options)
+    models = ks.sample(model, 20, mismatch=0.05, seed=0)
+    z = model.lift(y[:1200], u[:1200])[50:-1]
+    r = np.hstack([z, u[1200 - len(z) - 1 + model.feedthrough :][: len(z)]])
+    forecast = r @ (model.output_matrix @ np.c_[model.operator, model.input_matrix])[0]
+    errors = (model.output_matrix @ models.plants)[:, 0] @ r.T - forecast
+    found = np.sqrt((errors**2).mean(axis=1)) / np.std(forecast - z @ model.output_matrix[0])
+    assert np.median(found) == pytest.approx(0.05, rel=0.1)
+
+
 @pytest.mark.parametrize("n", [1, 3, 21, 131])
 @pytest.mark.parametrize("method", [None, ks.Rays(), ks.Rays("gramian", stratified=False)])
 def test_any_count_and_method(n, method):

@@ -1,6 +1,5 @@
 """The paper's second experiment: do perturbed models keep the Duffing oscillator's two basins?"""
 
-import time
 from pathlib import Path
 from typing import Any
 
@@ -81,17 +80,17 @@ def run(out: Path, n: int, seed: int) -> None:
     print(f"Fitted 15 monomials to 144 runs of 8000 samples; spectral radius {radius:.5f}")
     print(f"{n} models a row; the default is {', '.join(_DEFAULT)}")
 
-    titles = "KS to law", "both basins", "runs diverged", "median norm(K - K0)", "seconds"
+    titles = "KS to law", "both basins", "runs diverged", "median norm(K - K0)", "mismatch"
     table, sets = MarkdownTable("sampler   ", "kernel, shape         ", *titles), {}
     for name, options in _SETS.items():
-        began = time.perf_counter()
         models = sets[name] = sample_quietly(model, n, seed=seed, **options)
-        seconds = time.perf_counter() - began
         ends = system.basins(models)
         both = np.minimum((ends == -1).mean(axis=1), (ends == 1).mean(axis=1)) >= 0.05
         change = np.median(np.linalg.norm(models.operators - models.nominal, axis=(1, 2)))
         shares = f"{both.mean():.1%}", f"{np.isnan(ends).mean():.1%}"
-        table.row(*name, f"{models.diagnostics.ks:.3f}", *shares, f"{change:.2f}", f"{seconds:.1f}")
+        assert models.mismatch is not None
+        sizes = f"{change:.2f}", f"{np.median(models.mismatch):.2f}"
+        table.row(*name, f"{models.diagnostics.ks:.3f}", *shares, *sizes)
 
     print()
     save(_overview(sets[_DEFAULT], system), out / "duffing_set.png")

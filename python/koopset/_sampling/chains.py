@@ -72,8 +72,8 @@ class Sampler:
 
     def pair(self) -> None:
         """Makes draws 2k and 2k + 1 antithetic, unless they are to be independent."""
-        self.paired = self.chains > 1 and getattr(self.method, "stratified", True)
-        if self.paired and self.chains < self.n:
+        self.paired = self._streams > 1 and getattr(self.method, "stratified", True)
+        if self.paired and self._streams < self.n:
             self.chains -= self.chains % 2
 
     @property

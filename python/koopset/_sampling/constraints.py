@@ -113,7 +113,7 @@ class SpectralRadius(BaseConstraint):
         floor = np.abs(held[held != 1] if self.relative else held).max(initial=0)
         radius = max(floor, spectral_radius(nominal[np.ix_(moving, moving)]))
         lower, upper = (bound + radius * self.relative for bound in (self.lower, self.upper))
-        hint = " (a constant observable has the eigenvalue 1)" * bool(floor == 1 > upper)
+        hint = " (a constant observable has the eigenvalue 1)" if floor == 1 > upper else ""
         _check_nominal("spectral radius", radius, lower, upper, hint)
         if not moving.any():
             return None

@@ -22,7 +22,8 @@ class CalibratedHMC:
         suits any size. "proportional" moves each coefficient of [K − I, B] in proportion to its
         size, so that absent terms stay absent. "auto" chooses.
     width
-        The spread of a chain's logit distance. By default 0.03, or less for a narrow law.
+        The spread of a chain's logit distance. By default 0.03, less for a narrow law, and 0.05
+        with a ``mismatch``.
     warmup
         Transitions that a chain spends on tuning its step. Most chains start from the tuning of
         their neighbours, and spend a quarter as many.

@@ -13,6 +13,7 @@ from .._adapters import as_model
 from .._base import checks as check
 from .._core import Spec
 from .._kernels import Kernel, KoopmanKernel, OperatorKernel
+from .._models.dynamics import plant
 from .._models.model import KoopmanModel
 from .._sampling import mass_matrices
 from .._sampling.arguments import as_mask, measurable
@@ -27,7 +28,7 @@ from .proportional import forecast_rows, proportional_mass
 from .uncertainty_set import UncertaintySet, make_set
 from .weighting import shorter_kernels, weighted_kernel
 
-_SATURATED = 0.8
+_SATURATED = 0.8  # a median distance
 
 
 def sample(
@@ -101,6 +102,9 @@ def sample(
     >>> models = ks.sample([[0.9, 0.3], [-0.3, 0.9]], 100, radius=0.2, seed=0)
     >>> models.operators.shape, bool(models.distances.max() <= 0.2)
     ((100, 2, 2), True)
+    >>> model = ks.edmd(ks.systems.VanDerPol().simulate([0.5, 0], 400), ks.Polynomial(3))
+    >>> round(float(np.median(ks.sample(model, 20, mismatch=0.1, seed=0).mismatch)), 2)
+    0.1
     """
     model = as_model(nominal)
     sampler = Sampler(n, distance, radius, method, chains, seed, threads, executor, progress)
@@ -186,7 +190,7 @@ def augmented(model: KoopmanModel) -> np.ndarray:
     """[[K, B], [0, 1]], whose iterates hold the response to a step in the input."""
     if model.input_matrix is None:
         return model.operator
-    top = np.hstack([model.operator, model.input_matrix])
+    top = plant(model)
     return np.vstack([top, np.eye(top.shape[1])[len(top) :]])
 
 

@@ -105,6 +105,8 @@ def sample_trajectories(
     if nominal.ndim > 1 and nominal.shape[-1] > max(4 * nominal.shape[-2], 20):
         raise ValueError(f"x0 has shape {nominal.shape} and looks transposed; time runs along rows")
     sampler = Sampler(n, distance, radius, method, chains, seed, threads, executor, progress)
+    if getattr(method, "shape", None) == "proportional":
+        raise ValueError("a trajectory has no coefficients to move in proportion; drop the shape")
     sampler.reserve(nominal.size)
     kernel = (kernel or TrajectoryKernel(min(2, len(nominal)))).resolve(nominal)
     mask = np.ones(nominal.shape, dtype=bool) if free is None else as_mask(free, [nominal.shape])
