@@ -135,7 +135,7 @@ def _is_gain(path: Path) -> bool:
     return head[:1] == b'"' and short and any(map(_GAIN_COLUMN.fullmatch, names))
 
 
-class Output(NamedTuple):
+class FileKind(NamedTuple):
     """What a command writes."""
 
     name: str
@@ -143,16 +143,16 @@ class Output(NamedTuple):
     recognises: Callable[[Path], bool]
 
 
-SET = Output("a koopset set", (), _is_set)
-PICTURE = Output("a picture", PICTURES, _is_picture)
-FORECAST = Output("a forecast", (".csv", *PICTURES), _is_forecast)
-GAIN = Output("a gain", (".csv", ".mat"), _is_gain)
-GENERATED = Output(  # source code and reports, which name their maker at the top
+SET = FileKind("a koopset set", (), _is_set)
+PICTURE = FileKind("a picture", PICTURES, _is_picture)
+FORECAST = FileKind("a forecast", (".csv", *PICTURES), _is_forecast)
+GAIN = FileKind("a gain", (".csv", ".mat"), _is_gain)
+GENERATED = FileKind(  # source code and reports, which name their maker at the top
     "a file that koopset wrote", (), lambda path: b"koopset" in _head(path)[:1024].lower()
 )
 
 
-def guard(path: Path, kind: Output, sources: Sequence[Path | None] = ()) -> None:
+def guard(path: Path, kind: FileKind, sources: Sequence[Path | None] = ()) -> None:
     """Fail before the work if ``path`` cannot be written, is being read or is of another kind."""
     if kind.endings and path.suffix.lower() not in kind.endings:
         raise ValueError(f"{path}: the name must end in {', '.join(kind.endings)}")

@@ -94,12 +94,8 @@ def xarray_frame(value: Any) -> "pd.DataFrame":
     import pandas as pd
 
     if is_instance(value, "xarray", "Dataset") and len(value.dims) == 1:
-        others = [
-            k
-            for k, c in value.coords.items()
-            if k not in value.dims and not (c.ndim and _is_time(value, k))
-        ]
-        return value.drop_vars(others).to_dataframe()
+        times = {k for k in value.coords if value[k].ndim and _is_time(value, k)}
+        return value.drop_vars(set(value.coords) - set(value.dims) - times).to_dataframe()
     values, names, runs, time = _arranged(value, single=False)
     if values.ndim == 3:
         axes = [

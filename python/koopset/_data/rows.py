@@ -1,7 +1,6 @@
 """Which rows of a file or a frame make up each run, and when they were logged."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -174,7 +173,7 @@ def _read(sheet: Sheet, roles: Roles, asked: Choices) -> Reading:
     _runs(sheet, used, marks, reading, time)
     try:
         steps = [
-            even_step(reading.clock.ticks(run), partial(_where, sheet, rows[run]))
+            even_step(reading.clock.ticks(run), rows[run], sheet.where)
             for run in reading.runs
             if reading.clock and len(rows[run]) > 1
         ]
@@ -182,10 +181,6 @@ def _read(sheet: Sheet, roles: Roles, asked: Choices) -> Reading:
     except UnevenTime as fault:
         reading.fault = fault
     return reading
-
-
-def _where(sheet: Sheet, rows: np.ndarray, k: int) -> str:
-    return sheet.where(rows[k])
 
 
 def read_rows(sheet: Sheet, roles: Roles, asked: Choices) -> Reading:

@@ -177,16 +177,16 @@ def _even_step(t: np.ndarray, where: Where) -> float:
     )
 
 
-def even_step(stamps: Ticks, where: Where = str) -> float:
+def even_step(stamps: Ticks, rows: np.ndarray, where: Where) -> float:
     """The step of two or more stamps. Rounded ones pass if one even grid rounds to them all."""
-    unit = stamps.unit and f", in {stamps.unit}"
+    t, unit = np.asarray(stamps.t, float), stamps.unit and f", in {stamps.unit}"
     with np.errstate(all="ignore"):
-        return _even_step(np.asarray(stamps.t, float), lambda row: where(row) + unit) * stamps.size
+        return _even_step(t, lambda k: where(rows[k]) + unit) * stamps.size
 
 
 def is_even(stamps: Ticks) -> bool:
     try:
-        return even_step(stamps) > 0
+        return even_step(stamps, np.arange(len(stamps.t)), str) > 0
     except UnevenTime:
         return False
 

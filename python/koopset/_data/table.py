@@ -83,8 +83,9 @@ def rows_of(table: Table, start: int, stop: int | None = None) -> Table:
 
 
 @contextmanager
-def reporting(name: object) -> Iterator[list[str]]:
+def reporting(source: object) -> Iterator[list[str]]:
     """Put the name of a file or an argument on errors, and on the notices that are gathered."""
+    name = source if isinstance(source, str | os.PathLike) else f"the {type(source).__name__}"
     notices: list[str] = []
     try:
         yield notices
@@ -102,8 +103,10 @@ def values_of(sheet: Sheet, used: list[int]) -> np.ndarray:
     return np.column_stack([sheet.numbers(i, hints.get(i, "")) for i in used])
 
 
-def _from_memory(source: Any, decimal: str | None, notices: list[str]) -> Sheet | dict[str, Any]:
-    """The columns of a frame, or the variables of an array or a mapping."""
+def _open(source: Any, notices: list[str], **options: Any) -> Sheet | dict[str, Any]:
+    """The columns of a table or a frame, or the variables of a file, an array or a mapping."""
+    if isinstance(source, str | os.PathLike):
+        return load(source, notices, **options)
     if is_xarray(source):
         source = xarray_frame(source)
     if isinstance(source, Mapping) and not all(hasattr(v, "iloc") for v in source.values()):
@@ -116,7 +119,7 @@ def _from_memory(source: Any, decimal: str | None, notices: list[str]) -> Sheet 
         return {"": check.real_array(source, "the array", finite=False)}
     if not is_frame(source):
         raise TypeError(f"path must be a file name, a frame or an array, not {source!r:.60}")
-    return frame_sheet(to_pandas(source, "the table"), decimal, False, notices)
+    return frame_sheet(to_pandas(source, "the table"), options.get("decimal"), False, notices)
 
 
 def _table(sheet: Sheet, asked: Choices, notices: list[str]) -> Table:
@@ -215,16 +218,12 @@ def read_table(
     >>> table.state_names, table.dt, table.run.tolist()
     (('level',), 1.0, [0, 0, 0, 1, 1])
     """
-    is_path = isinstance(path, str | os.PathLike)
-    with reporting(path if is_path else f"the {type(path).__name__}") as notices:
+    with reporting(path) as notices:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
         if uneven not in (None, "split", "resample"):
             raise ValueError(f"uneven must be None, 'split' or 'resample', not {uneven!r}")
-        if is_path:
-            loaded = load(path, notices, sheet=sheet, encoding=encoding, decimal=decimal)
-        else:
-            loaded = _from_memory(path, decimal, notices)
+        loaded = _open(path, notices, sheet=sheet, encoding=encoding, decimal=decimal)
         page = loaded if isinstance(loaded, Sheet) else as_sheet(loaded)
         if not page.names or (page.lines is not None and not len(page.lines)):
             only = f", only {listing(page.skipped)}" if page.skipped else ""
@@ -256,9 +255,8 @@ def read_matrix(path: str | os.PathLike[str]) -> np.ndarray:
     ...     ks.read_matrix(f"{folder}/k.csv").tolist()
     [[0.9, 0.1], [0.0, 0.5]]
     """
-    is_path = isinstance(path, str | os.PathLike)
-    with reporting(path if is_path else f"the {type(path).__name__}") as notices:
-        sheet = load(path, notices, matrix=True) if is_path else _from_memory(path, None, notices)
+    with reporting(path) as notices:
+        sheet = _open(path, notices, matrix=True)
         if not isinstance(sheet, Sheet):
             return as_matrix(sheet, notices)
         sheet.notices = notices

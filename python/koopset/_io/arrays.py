@@ -29,8 +29,7 @@ def parsing(kind: str) -> Iterator[None]:
     except (Refused, ImportError, MemoryError):
         raise
     except NotImplementedError as error:
-        said = " ".join(str(error).split())[:200]
-        raise Refused(f"holds what is not read ({said}); save it in another format") from error
+        raise Refused(f"holds what is not read ({error}); save it in another format") from error
     except Exception as error:
         raise Refused(f"is cut short, damaged or not {kind}; save it again") from error
 
@@ -91,7 +90,7 @@ def parse_npy(raw: bytes, budget: Budget | None = None) -> np.ndarray:
 
 
 def parse_npz(raw: bytes) -> dict[str, np.ndarray]:
-    if not raw.startswith(b"PK"):
+    if raw[:2] not in (b"PK", b"P", b""):
         raise Refused("is not an .npz file; give one that was saved as .npz")
     arrays, budget = {}, Budget(raw)
     with parsing("an .npz file"), zipfile.ZipFile(io.BytesIO(raw)) as archive:

@@ -86,16 +86,13 @@ def parse_workbook(
         names = list(pages)
         if wanted is None:
             chosen, rows = _first_table(pages, raw)
-            if others := [repr(name) for name in names if name != chosen]:
-                notices.append(
-                    f"read sheet {chosen!r}, and skipped {listing(others)}; to choose, give "
-                    "sheet (--sheet)"
-                )
+            if others := listing([repr(name) for name in names if name != chosen]):
+                way_out = "to choose, give sheet (--sheet)"
+                notices.append(f"read sheet {chosen!r}, and skipped {others}; {way_out}")
         else:
             keys = {str(k): name for k, name in enumerate(names)} | {n.casefold(): n for n in names}
             if (key := str(wanted).casefold()) not in keys:
-                raise Refused(
-                    f"has no sheet {wanted!r}; choose from {listing(list(map(repr, names)))}"
-                )
+                listed = listing(list(map(repr, names)))
+                raise Refused(f"has no sheet {wanted!r}; choose from {listed}")
             rows = _texts(pages[names[wanted] if isinstance(wanted, int) else keys[key]], raw)
     return parse_rows(rows, decimal, matrix, notices)
