@@ -17,6 +17,7 @@ CLOCKS = {
     "floats": (np.arange(120) / 4, 0.25),
     "dates": (pd.date_range("2024-03-01", periods=120, freq="2s"), 2),
     "counts": (np.arange(120), None),
+    "whole floats": (np.arange(120.0), 1),
 }
 
 

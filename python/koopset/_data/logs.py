@@ -19,7 +19,7 @@ _MOST_COLUMNS = 512  # beyond which a frame is a field, and has any time or labe
 Pair = tuple[np.ndarray, np.ndarray]  # states and inputs whose rows go together
 
 
-class Logged(NamedTuple):
+class Samples(NamedTuple):
     """The states or the inputs in one array, frame or table, or in one of its runs."""
 
     values: np.ndarray
@@ -29,17 +29,17 @@ class Logged(NamedTuple):
     counter: Any = None  # whole numbers that are not known to be time
     key: Any = None  # the label of the run
 
-    def pick(self, positions: list[int] | None) -> "Logged":
+    def pick(self, positions: list[int] | None) -> "Samples":
         names = self.names if positions is None else tuple(self.names[k] for k in positions)
         return self._replace(values=take(self.values, positions), names=names)
 
-    def runs(self) -> Iterator["Logged"]:
+    def runs(self) -> Iterator["Samples"]:
         for rows, key in zip_longest(self.reading.runs, self.reading.keys or ()):
             time, counter = (v if v is None else v[rows] for v in (self.time, self.counter))
-            yield Logged(self.values[rows], self.names, self.reading, time, counter, key)
+            yield Samples(self.values[rows], self.names, self.reading, time, counter, key)
 
 
-def _from_frame(frame: Any, what: str, wanted: Names, also: Names, timed: bool) -> Logged:
+def _from_frame(frame: Any, what: str, wanted: Names, also: Names, timed: bool) -> Samples:
     """The columns that hold data: only ``wanted`` and ``also``, if it has all that are wanted.
 
     Unless ``timed``, a column of numbers stays data whatever it is called.
@@ -65,17 +65,17 @@ def _from_frame(frame: Any, what: str, wanted: Names, also: Names, timed: bool) 
     stamps = reading.clock.stamps if reading.clock else None
     counter = frame.index[reading.keep] if frame.index.dtype.kind in "iu" else None
     clocks = (None, stamps) if reading.counts else (stamps, counter)
-    return Logged(values[reading.keep], names_of(frame.columns[used]), reading, *clocks)
+    return Samples(values[reading.keep], names_of(frame.columns[used]), reading, *clocks)
 
 
-def _from_table(table: Table, values: Any, names: Names) -> Logged:
+def _from_table(table: Table, values: Any, names: Names) -> Samples:
     array, reading = check.real_array(values, "a table", finite=False), Reading(dt=table.dt)
     if table.run is not None:
         reading.runs = blocks(np.flatnonzero(np.diff(table.run)) + 1, len(table.run))
-    return Logged(array.reshape(len(array), -1), tuple(names), reading)
+    return Samples(array.reshape(len(array), -1), tuple(names), reading)
 
 
-def _read(part: Any, what: str, wanted: Names, also: Names = (), timed: bool = True) -> Logged:
+def _read(part: Any, what: str, wanted: Names, also: Names = (), timed: bool = True) -> Samples:
     if isinstance(part, Table):
         return _from_table(part, part.states, part.state_names)
     if is_frame(part):
@@ -84,10 +84,10 @@ def _read(part: Any, what: str, wanted: Names, also: Names = (), timed: bool = T
     if array.ndim not in (1, 2) or array.size == 0:
         shapes = "it must be (T,) or (T, channels), not empty"
         raise ValueError(f"a run in {what} has shape {array.shape}; {shapes}")
-    return Logged(array.reshape(len(array), -1), (), Reading())
+    return Samples(array.reshape(len(array), -1), (), Reading())
 
 
-def _read_inputs(part: Any, wanted: Names, states: Logged) -> Logged:
+def _read_inputs(part: Any, wanted: Names, states: Samples) -> Samples:
     """Inputs that have a row for each state are divided as the states are."""
     if isinstance(part, Table) and part.inputs is not None:
         return _from_table(part, part.inputs, part.input_names)
@@ -103,10 +103,10 @@ def _read_inputs(part: Any, wanted: Names, states: Logged) -> Logged:
             f"inputs seems to hold {count} runs and the states {len(runs)}, so their rows are "
             "paired by position; if there are several, mark them in the states too"
         )
-    return Logged(inputs.values, inputs.names, Reading(runs=runs))
+    return Samples(inputs.values, inputs.names, Reading(runs=runs))
 
 
-def _apart(log: Logged, chosen: Names, keep: Names, what: str) -> tuple[Logged, Logged]:
+def _apart(log: Samples, chosen: Names, keep: Names, what: str) -> tuple[Samples, Samples]:
     """The states of a log, and the columns of it that are ``chosen`` as the inputs."""
     found = find(log.names, chosen)
     if missing := [name for name, k in zip(chosen, found, strict=True) if k is None]:
@@ -122,7 +122,7 @@ def _apart(log: Logged, chosen: Names, keep: Names, what: str) -> tuple[Logged, 
     return states, log.pick([k for k in found if k is not None])
 
 
-def _without_copies(states: Logged, inputs: Logged, what: str) -> Logged:
+def _without_copies(states: Samples, inputs: Samples, what: str) -> Samples:
     """The states, less any that are the inputs over again."""
     rows = min(len(states.values), len(inputs.values))
     twice = [
@@ -149,7 +149,7 @@ def _column_names(inputs: Any) -> Names:
 
 def read_arguments(
     trajectories: Any, inputs: Any, name: str, order: tuple[Names, Names]
-) -> tuple[list[Logged], list[Logged] | None]:
+) -> tuple[list[Samples], list[Samples] | None]:
     """The states and the inputs, from two arguments or from the columns of one."""
     parts = split(trajectories, name)
     if not parts:
@@ -182,7 +182,7 @@ def read_arguments(
     return states, drives
 
 
-def with_columns(logs: list[Logged], wanted: Names, name: str) -> tuple[list[Logged], Names]:
+def with_columns(logs: list[Samples], wanted: Names, name: str) -> tuple[list[Samples], Names]:
     """Every run with the model's columns, or else with those of the first named run."""
     if wanted:
         logs = [log.pick(match(log.names, wanted, name)) for log in logs]
@@ -199,7 +199,7 @@ def with_columns(logs: list[Logged], wanted: Names, name: str) -> tuple[list[Log
     return [log.pick(match(log.names, names, f"a run in {name}")) for log in logs], names
 
 
-def same_order(states: list[Logged], inputs: list[Logged], what: str) -> list[Logged]:
+def same_order(states: list[Samples], inputs: list[Samples], what: str) -> list[Samples]:
     """The runs of the inputs, by their labels if both have them."""
     wanted, by_key = [run.key for run in states], {run.key: run for run in inputs}
     if None not in by_key and len(by_key) == len(inputs) and by_key.keys() >= set(wanted):
@@ -215,12 +215,12 @@ def same_order(states: list[Logged], inputs: list[Logged], what: str) -> list[Lo
     return inputs
 
 
-def _indexes(states: Logged, inputs: Logged) -> tuple[Any, Any]:
+def _indexes(states: Samples, inputs: Samples) -> tuple[Any, Any]:
     timed = states.time is not None and inputs.time is not None
     return (states.time, inputs.time) if timed else (states.counter, inputs.counter)
 
 
-def among_inputs(states: Logged, inputs: Logged) -> np.ndarray | None:
+def among_inputs(states: Samples, inputs: Samples) -> np.ndarray | None:
     """If the inputs were logged more often, the row of theirs for each state, or -1 for none."""
     sparser = 1 < len(states.values) < len(inputs.values)
     if not (scaled := sparser and on_one_scale(*_indexes(states, inputs))):
@@ -241,7 +241,7 @@ def _averaged(x: np.ndarray, u: np.ndarray, rows: np.ndarray) -> Pair:
     return x[rows >= 0], means
 
 
-def _aligned(states: Logged, inputs: Logged, fits: bool) -> Pair | None:
+def _aligned(states: Samples, inputs: Samples, fits: bool) -> Pair | None:
     """The rows that the two indexes share, or None to go by position."""
     x, u = states.values, inputs.values
     timed = states.time is not None and inputs.time is not None
@@ -283,7 +283,7 @@ def _aligned(states: Logged, inputs: Logged, fits: bool) -> Pair | None:
     return None
 
 
-def paired(states: Logged, inputs: Logged) -> Pair:
+def paired(states: Samples, inputs: Samples) -> Pair:
     """States and inputs whose rows go together. The last input may be missing."""
     x, u = states.values, inputs.values
     fits = len(u) in (len(x), len(x) - 1)

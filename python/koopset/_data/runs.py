@@ -8,7 +8,7 @@ import numpy as np
 from .._base import checks as check
 from .labels import Names
 from .layout import note_layout, refuse_transposed
-from .logs import Logged, among_inputs, paired, read_arguments, same_order, with_columns
+from .logs import Samples, among_inputs, paired, read_arguments, same_order, with_columns
 from .rows import note_clock
 from .spacing import common_step, on_one_scale
 from .table import reporting
@@ -94,7 +94,7 @@ def _bridged(inputs: np.ndarray) -> np.ndarray:
     return inputs
 
 
-def _run(states: Logged, inputs: Logged, rows: np.ndarray | None) -> Run:
+def _run(states: Samples, inputs: Samples, rows: np.ndarray | None) -> Run:
     """``rows`` place the states among faster inputs. The last input drives no step, so may lack."""
     if rows is None:
         x, u = paired(states, inputs)
@@ -182,7 +182,7 @@ def as_data(
     return Data(runs, dt, state_names, input_names)
 
 
-def _lag(before: Logged, after: Logged) -> float | None:
+def _lag(before: Samples, after: Samples) -> float | None:
     """The time from each snapshot to its successor, if the labels give just one."""
     if (scaled := on_one_scale(before.time, after.time)) is None:
         return None
@@ -191,7 +191,7 @@ def _lag(before: Logged, after: Logged) -> float | None:
     return float(f"{lags.mean():.12g}") if even else None
 
 
-def _values(logs: list[Logged], name: str, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
+def _values(logs: list[Samples], name: str, shapes: list[tuple[int, ...]]) -> list[np.ndarray]:
     """Arrays whose shapes begin like these."""
     arrays = [log.values for log in logs]
     if [array.shape[: len(shapes[0])] for array in arrays] != shapes:

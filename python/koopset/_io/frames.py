@@ -112,7 +112,7 @@ def frame_sheet(frame: Any, decimal: str | None, matrix: bool, notices: list[str
     names = [" ".join(map(str, label)).strip() for label in labels]
     columns = [Column(n, _cells(v)) for n, (_, v) in zip(names, frame.items(), strict=True)]
     index = frame.index
-    if index.name or not index.equals(pd.RangeIndex(len(frame))):
+    if index.name or index.dtype.kind == "f" or not index.equals(pd.RangeIndex(len(frame))):
         for k, name in enumerate(index.names):
             name = str(name or ("index" if index.nlevels == 1 else f"level_{k}"))
             columns.append(Column(name, _cells(index.get_level_values(k)), role="index"))
