@@ -20,6 +20,7 @@ def model():
     return ks.edmd(LOG, ks.Delays(1, inputs=1), inputs=INPUTS)
 
 
+@pytest.mark.filterwarnings("error:.*left out")
 def test_fitting_and_validation(model):
     assert_allclose(model.refit(MESSY).operator, model.operator, atol=1e-12)
     plain = ks.calibrate(model, X, U, steps=3, n=32, seed=0)

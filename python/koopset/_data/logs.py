@@ -52,6 +52,7 @@ def _from_frame(frame: Any, what: str, wanted: Names, also: Names, timed: bool) 
         sheet = frame_sheet(take(frame, shown), None, False, notices)
         sheet.notices = notices
         roles = find_roles(sheet, Choices(), [j for j, k in enumerate(shown) if k in data])
+        roles.states = [j for j in roles.states if shown[j] in needed] or roles.states
         j = roles.time
         if not (timed or j is None or sheet.columns[j].role or sheet.kind(j) not in "iuf"):
             way_out = "if it is the time, make it the index"

@@ -164,10 +164,9 @@ def _read(sheet: Sheet, roles: Roles, asked: Choices) -> Reading:
     free = [i for i in roles.free if roles.states != [i]]
     if asked.run is None and not marks and (marks := _run_column(sheet, free, keep, time)):
         sheet.notices.append(f"using column {sheet.name(marks[0])!r} to tell the runs apart")
-    left_out = {
-        i for i in roles.free if i in marks or (asked.states is None and is_remarks(sheet, i))
-    }
-    reading.states = [i for i in roles.states if i not in left_out]
+    guessed = set(roles.free) if asked.states is None else set()
+    states = [i for i in roles.states if i not in marks]
+    reading.states = [i for i in states if not (i in guessed and is_remarks(sheet, i))]
     if not reading.states:
         raise ValueError(f"no column is left for the states; {CHOOSE}")
     _runs(sheet, used, marks, reading, time)
