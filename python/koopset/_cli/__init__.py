@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import demo, fit, gain, info, predict, sample
+from . import demo, design, fit, gain, info, predict, sample
 
-_LISTS_OF_NUMBERS = ("--x0", "--input", "--past-input", "--set-point")
+# How many words each takes, of those that may begin with a minus sign.
+_NUMBERS = dict.fromkeys(("--x0", "--input", "--past-input", "--set-point"), 1)
+_NUMBERS |= dict.fromkeys(("--input-bounds", "--rate-bounds"), 2)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -21,7 +23,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="koopset", description="Uncertainty sets of dynamical models.")
     parser.add_argument("--version", action="version", version=f"koopset {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (fit, predict, gain, info, sample, demo):
+    for module in (fit, design, predict, gain, info, sample, demo):
         name, about = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         module.add_options(command)
@@ -29,14 +31,13 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _attached(arguments: Sequence[str]) -> list[str]:
-    """Join such options to their values, since argparse takes "-1,0" for an option."""
-    words: list[str] = []
+def _shielded(arguments: Sequence[str]) -> list[str]:
+    """Put a space before such words, since argparse takes "-1,0" for an option."""
+    words, awaited = [], 0
     for word in arguments:
-        if words and words[-1] in _LISTS_OF_NUMBERS:
-            words[-1] += f"={word}"
-        else:
-            words.append(word)
+        negative = awaited > 0 and word.startswith("-") and not word.startswith("--")
+        words.append(f" {word}" if negative else word)
+        awaited = _NUMBERS.get(word, awaited - 1)
     return words
 
 
@@ -45,7 +46,7 @@ def _say(kind: str, message: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(_attached(sys.argv[1:] if argv is None else argv))
+    options = _parser().parse_args(_shielded(sys.argv[1:] if argv is None else argv))
     if hasattr(sys.stdout, "reconfigure"):  # a column's name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
 

@@ -1,9 +1,7 @@
 """Go from logs to a calibrated set: fit a model, size the set, test it and report."""
 
 import argparse
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,8 +9,9 @@ import numpy as np
 
 from .._base import checks as check
 from .._data import Table
-from .._identify.fit import MOST_DEAD_TIME, fit
-from .._io import atomic_write, listing
+from .._identify.fit import fit
+from .._identify.request import MOST_DEAD_TIME
+from .._io import atomic_write
 from .._models.model import KoopmanModel
 from .._scores.evaluate import evaluate
 from .._scores.evaluation import Evaluation
@@ -21,11 +20,11 @@ from .._sets.family import sample_family
 from .._sets.uncertainty_set import UncertaintySet
 from . import files
 from .holdout import Parts, shortest, split, used_for
+from .jobs import Stage, add_log_options, columns_of, form_of, progress, read_logs, title_of
 
 _SHARES = {"fit": 0.6, "calibrate": 0.2, "test": 0.2}
 _POOR = 0.1  # coverage this far under the level earns a note
 _MOST_LISTED = 6  # states whose errors are printed one by one
-Stage = Callable[[str, int], Callable[[int, int], None]]
 
 
 class Outcome(NamedTuple):
@@ -38,70 +37,31 @@ class Outcome(NamedTuple):
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("logs", nargs="+", type=Path, metavar="LOG", help="files of one or more runs")
     add("--out", required=True, type=Path, metavar="FILE", help="the set: .npz, or .mat for MATLAB")
     add("--report", type=Path, metavar="FILE", help="one page: .png, .pdf or .svg")
     add("--steps", type=int, default=20, metavar="N", help="how far ahead it must be good (20)")
     add("--family", action="store_true", help="each LOG is one unit; make a set for the next unit")
-    files.add_table_options(parser)
 
-    add = parser.add_argument_group("the model and the set").add_argument
-    add("--skip", type=int, default=0, metavar="ROWS", help="leave out each run's first rows")
-    add("--dt", type=float, metavar="STEP", help="the time step, where there is no time column")
+    add = add_log_options(parser, None).add_argument
     add("--linear", action="store_true", help="try only linear models, as for control design")
     add("--stable", action="store_true", help="keep the spectral radius at most 1")
-    add("--no-feedthrough", action="store_true", help="for a log taken under feedback")
     add("--max-delays", type=int, default=MOST_DEAD_TIME, metavar="N", help="for a smaller model")
+
+    add = parser.add_argument_group("the set").add_argument
     add("--level", type=float, default=0.9, metavar="P", help="the coverage to aim for (0.9)")
     add("-n", type=int, default=1000, metavar="N", help="how many models (1000)")
     add("--seed", type=int, default=0, metavar="N", help="(0)")
     add("--threads", type=int, metavar="N", help="(all cores)")
 
 
-def title_of(logs: list[Path]) -> str:
-    return logs[0].name if len(logs) == 1 else f"{logs[0].name} and {len(logs) - 1} more"
-
-
-def _read(options: argparse.Namespace) -> list[list[Table]]:
-    """The runs of each file."""
-    logs = [files.read_runs(path, options) for path in options.logs]
-    if options.dt is None:
-        return logs
-    dt = check.number(options.dt, "--dt", "(0, inf)")
-    return [[replace(run, dt=dt, time=None, time_unit="") for run in log] for log in logs]
-
-
-@contextmanager
-def _progress() -> Iterator[Stage]:
-    """One bar for the whole job. A stage names itself and the percentage at which it ends."""
-    from tqdm import tqdm
-
-    form = "{desc:<12}{percentage:3.0f}%|{bar}| {elapsed}"
-    with tqdm(total=100, bar_format=form, leave=False, disable=None) as bar:
-        reached = 0
-
-        def stage(name: str, end: int) -> Callable[[int, int], None]:
-            nonlocal reached
-            start, reached = reached, end
-
-            def report(done: int, total: int) -> None:
-                bar.update(max(start + (end - start) * done // total - bar.n, 0))
-
-            report(0, 1)
-            bar.set_description_str(name)
-            return report
-
-        yield stage
-
-
 def _fitted(
     runs: list[Table], parts: Parts, options: argparse.Namespace, stage: Stage
 ) -> KoopmanModel:
-    feedthrough = False if options.no_feedthrough else None
-    given = {name: getattr(options, name) for name in ("steps", "linear", "stable", "threads")}
+    names = "steps", "order", "linear", "stable", "feedthrough", "threads"
+    given = {name: getattr(options, name) for name in names}
     # The held-out runs must have room for a forecast's history.
     given["max_delays"] = min(max(shortest(parts) - options.steps, 0) // 2, options.max_delays)
-    return fit(runs, feedthrough=feedthrough, progress=stage("fitting", 50), **given)
+    return fit(runs, progress=stage("fitting", 50), **given)
 
 
 def _one_plant(logs: list[list[Table]], options: argparse.Namespace, stage: Stage) -> Outcome:
@@ -145,23 +105,16 @@ def _family(logs: list[list[Table]], options: argparse.Namespace, stage: Stage) 
 
 def _summary(outcome: Outcome, result: Evaluation) -> list[str]:
     model, parts = outcome.chosen, outcome.parts
-    assert model.statistics is not None
-    selection = model.statistics.selection
     rows = {use: sum(len(part.states) for part in used_for(use, parts)) for use, _ in parts}
-    columns = listing(list(model.state_names))
-    if model.n_inputs:
-        columns += f" from {listing(list(model.input_names))}"
     errors, units = np.sqrt(np.mean(result.error**2, axis=0)), parts[0][1].units
     each = [
         f"{name} {error:.3g} {units.get(name, '')}".strip()
         for name, error in zip(model.state_names, errors, strict=True)
     ]
-    form = "; ".join([selection.descriptions[0], *selection.notes])
-    if selection.suspects_feedback:
-        form += " (here, --no-feedthrough)"
     lines = {
-        "data": f"{columns}; rows to " + ", to ".join(f"{use} {n}" for use, n in rows.items()),
-        "model": form,
+        "data": f"{columns_of(model)}; rows to "
+        + ", to ".join(f"{use} {n}" for use, n in rows.items()),
+        "model": form_of(model),
         "set": f"{len(outcome.saved)} models of size {len(model.operator)}{outcome.about_set}",
         "error": f"{result.relative_error:.3g} standard deviations over {len(result.error)} steps "
         "of the test data",
@@ -187,10 +140,10 @@ def run(options: argparse.Namespace) -> None:
     check.integer(options.n, "-n", 20)
     check.integer(options.max_delays, "--max-delays", 0)
     check.seed(options.seed)
-    logs = _read(options)
+    logs = read_logs(options)
 
     # The report waits as a draft for the set, so that a failure replaces neither file.
-    with _progress() as stage, ExitStack() as drafts:
+    with progress() as stage, ExitStack() as drafts:
         outcome = (_family if options.family else _one_plant)(logs, options, stage)
         stage("testing", 85)
         result = evaluate(outcome.tested, used_for("test", outcome.parts), steps=steps, level=level)

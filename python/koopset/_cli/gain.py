@@ -6,19 +6,18 @@ from pathlib import Path
 import numpy as np
 
 from .._base import checks as check
-from .._io import atomic_write, listing, write_table
+from .._io import atomic_write, write_table
 from .._models.model import KoopmanModel
 from .._sets.uncertainty_set import load
 from . import files
+from .jobs import add_weight_options, each, weights
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("set", type=Path, metavar="SET", help="a file from koopset fit or sample")
     add("--out", required=True, type=Path, metavar="FILE", help=".csv, or .mat for MATLAB")
-    for kind in ("state", "input"):
-        about = f"one for each {kind}, or for all (1 over its variance in the data)"
-        add(f"--{kind}-weight", metavar="NUMBERS", help=about)
+    add_weight_options(add, "likewise")
     add("--set-point", metavar="NUMBERS", help="the state to hold (0)")
     add(
         "--spread",
@@ -29,28 +28,6 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--integral", action="store_true", help="add integral action")
     add("--seed", type=int, default=0, metavar="N", help="(0)")
     add("--threads", type=int, metavar="N", help="(all cores)")
-
-
-def _each(text: str, names: tuple[str, ...], option: str) -> np.ndarray:
-    values = files.numbers(text, option)
-    if len(values) not in (1, len(names)):
-        each = f"one for each of {listing(list(names))}"
-        raise ValueError(f"{option} has {len(values)} numbers; give one, or {each}")
-    return np.broadcast_to(values, len(names))
-
-
-def _default_weights(model: KoopmanModel) -> list[np.ndarray]:
-    """Inverse variances, which make the cost free of the columns' units."""
-    if model.statistics is None:
-        return [np.ones(model.n_states), np.ones(model.n_inputs)]
-    root, size = model.statistics.initial, len(model.operator)
-    if model.lifting.constant:
-        one = root[size - 1]
-        root = root - np.outer(root @ one, one) / (one @ one)
-    variances = [
-        np.square(rows).sum(axis=1) for rows in (model.output_matrix @ root[:size], root[size:])
-    ]
-    return [1 / np.where(variance > 0, variance, 1) for variance in variances]
 
 
 def observable_formulas(model: KoopmanModel) -> list[str]:
@@ -68,12 +45,8 @@ def run(options: argparse.Namespace) -> None:
     model = models.model
     if not model.n_inputs:
         raise ValueError(f"{options.set}: its model has no inputs to control; fit it with --inputs")
-    on_states, on_inputs = _default_weights(model)
-    if options.state_weight is not None:
-        on_states = _each(options.state_weight, model.state_names, "--state-weight")
-    if options.input_weight is not None:
-        on_inputs = _each(options.input_weight, model.input_names, "--input-weight")
-    point = _each(options.set_point or "0", model.state_names, "--set-point")
+    on_states, on_inputs = weights(model, options)
+    point = each(options.set_point or "0", model.state_names, "--set-point")
     cost = Cost(state=on_states, input=on_inputs)
     given = {name: getattr(options, name) for name in ("integral", "spread", "seed", "threads")}
     feedback = robust_lqr(models if options.spread is None else model, cost, **given)

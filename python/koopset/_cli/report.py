@@ -2,7 +2,6 @@
 
 import io
 import textwrap
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -112,7 +111,6 @@ def draw(
     result: Evaluation,
 ) -> bytes:
     """The page as a file of this ``kind``, such as "png"."""
-    with rc_context(PAGE), warnings.catch_warnings(), io.BytesIO() as file:
-        warnings.filterwarnings("ignore", "skipped .* NaN")  # the fit has said so
+    with rc_context(PAGE), io.BytesIO() as file:
         _page(title, lines, models, parts, result).savefig(file, format=kind, dpi=120)
         return file.getvalue()

@@ -8,8 +8,8 @@ The response is G = A⁻¹ B. Feedback makes u depend on past noise, which biase
 cross-spectra towards the controller's inverse. It does not bias this regression, since e_t is new
 at time t. With the roles of y and u exchanged, the same regression gives the feedback itself.
 
-The filters F_k are orthonormal: plain lags, and then first-order sections with ever slower poles,
-which reach the low frequencies of a fast log with few terms.
+The filters F_k are orthonormal: a few first-order sections with slow poles, which reach the low
+frequencies of a fast log, and then as many plain lags as Akaike's criterion asks for, and two more.
 
 The coefficients have the covariance (XᵀX)⁻¹ ⊗ cov e, where X holds the regressors. So A y − B u,
 for signals of one frequency, has an error that is small just where the log holds such signals.
@@ -26,7 +26,7 @@ from .._models.filter import along_run
 from .._models.model import KoopmanModel
 
 INFORMATIVE = 0.3  # the relative standard error above which an estimate says nothing
-_LAGS, _PAST_DEAD_TIME = 20, 8
+_LAGS, _SPARE_LAGS, _PAST_DEAD_TIME = 24, 2, 8
 _SLOW_POLES = 1 - 0.5 * 0.66 ** np.arange(9)  # time constants from 1.4 to 55 steps
 _ROWS_A_TERM = 10
 _MOST_TERMS = 300
@@ -44,7 +44,7 @@ def kept_runs(model: KoopmanModel) -> list[Run]:
 class FilterBank:
     """A chain of all-pass sections (1 − a z) / (z − a), each tapped by √(1 − a²) / (z − a)."""
 
-    poles: np.ndarray  # the zeros first
+    poles: np.ndarray  # the zeros last
 
     def response(self, radians: np.ndarray) -> np.ndarray:
         """(frequencies, filters)."""
@@ -66,16 +66,14 @@ class FilterBank:
 
         Before its start, a run is taken to have rested at its first row.
         """
-        first, rows = signals[:, :1], signals.shape[1]
-        lags, moved = np.count_nonzero(self.poles == 0), signals - first
+        first, rows, slow = signals[:, :1], signals.shape[1], np.count_nonzero(self.poles)
         out = np.zeros((len(self.poles) + 1, *signals.shape))
-        for k in range(min(lags, rows)):
-            out[k, :, k + 1 :] = moved[:, : rows - k - 1]
-        if lags < len(self.poles):
-            size = 256 * int(np.ceil((rows + lags + 30 / (1 - self.poles[-1])) / 256))
-            radians = 2 * np.pi * np.fft.rfftfreq(size)
-            slow = FilterBank(self.poles[lags:]).response(radians).T * np.exp(-1j * lags * radians)
-            out[lags:-1] = np.fft.irfft(slow[:, None] * np.fft.rfft(moved, size), size)[..., :rows]
+        size = 256 * int(np.ceil((rows + 30 / (1 - self.poles.max())) / 256))
+        head = FilterBank(self.poles[: slow + 1]).response(2 * np.pi * np.fft.rfftfreq(size)).T
+        spectra = head[:, None] * np.fft.rfft(signals - first, size)
+        out[: slow + 1] = np.fft.irfft(spectra, size)[..., :rows]
+        for k in range(slow + 1, len(self.poles)):
+            out[k, :, 1:] = out[k - 1, :, :-1]
         out[:-1] += self.response(np.zeros(1)).real.T[:, None] * first
         out[-1] = signals
         return out
@@ -100,6 +98,11 @@ class Autoregression:
         return LinearSystem(
             np.kron(chain.T, np.eye(outputs)) + on_y @ c, on_u + on_y @ d, c, d, None
         )
+
+    @property
+    def log_variance(self) -> float:
+        """log det cov e."""
+        return float(2 * np.log(np.abs(np.diag(self.noise_root))).sum())
 
     def response(self, radians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """G, (frequencies, outputs, inputs), and the standard error of each entry."""
@@ -162,25 +165,29 @@ class LogMoments:
         centre, scale = whole.mean(axis=0), whole.std(axis=0)
         scale = np.where(scale > 1e-12 * np.abs(centre), scale, 1)
         typical = int(np.average(lengths := list(map(len, series)), weights=lengths))
-        terms = min(sum(map(np.count_nonzero, read)) // _ROWS_A_TERM, _MOST_TERMS) // len(scale)
-        slow = _SLOW_POLES[1 - 10 / typical > _SLOW_POLES][: terms // 3]
+        rows, outputs = sum(map(np.count_nonzero, read)), runs[0].states.shape[1]
+        terms = min(rows // _ROWS_A_TERM, _MOST_TERMS) // len(scale)
+        # At low frequencies, a filter adds as much variance as this many plain lags.
+        worth = np.cumsum((1 + _SLOW_POLES) / (1 - _SLOW_POLES))
+        slow = _SLOW_POLES[worth < min(rows / outputs / _ROWS_A_TERM, typical / 2)][: terms // 3]
         lags = min(max(_LAGS, reach), terms - len(slow), typical // 4)
         if lags < 2:
             return None
-        bank = FilterBank(np.concatenate([np.zeros(lags), slow]))
+        bank = FilterBank(np.concatenate([slow, np.zeros(lags)]))
         settled = min(2 * len(bank.poles), typical // 3)  # a run's unknown past is forgotten
         blocks = [
             bank.regressors(((s - centre) / scale).T)[..., settled:][..., known[settled : len(s)]]
             for s, known in zip(series, read, strict=True)
             if len(s) > settled
         ]
-        x, outputs = np.concatenate(blocks, axis=2), runs[0].states.shape[1]
+        x = np.concatenate(blocks, axis=2)
         x = x.reshape(len(x) * len(scale), -1)
         if x.shape[1] < 2 * _LEVELS * len(x):
             return None
 
         # A row's level is read from the outputs before it, so that choosing it biases nothing.
-        level = np.linalg.eigh(x[:outputs] @ x[:outputs].T)[1][:, -1] @ x[:outputs]
+        recent = x[:outputs]
+        level = np.linalg.eigh(recent @ recent.T)[1][:, -1] @ recent
         levels, gram, overall = [], np.zeros((len(x), len(x))), x.mean(axis=1)
         for rows in np.array_split(np.argsort(level), _LEVELS):
             part = x.take(np.sort(rows), axis=1)
@@ -203,35 +210,63 @@ class LogMoments:
 
     def plant(self, feedthrough: bool) -> Autoregression:
         channels = np.arange(len(self.scale))
-        return self._regression(channels[: self.outputs], channels[self.outputs :], feedthrough)
+        return self.regression(channels[: self.outputs], channels[self.outputs :], feedthrough)
 
     def feedback(self, feedthrough: bool) -> Autoregression:
         """The inputs, as the response to the outputs. Its noise is what excites the loop."""
         channels = np.arange(len(self.scale))
-        return self._regression(channels[self.outputs :], channels[: self.outputs], not feedthrough)
+        return self.regression(channels[self.outputs :], channels[: self.outputs], not feedthrough)
 
     def feedback_evidence(self, feedthrough: bool) -> float:
         """The likelihood ratio for inputs that follow the outputs, over its mean if they do not."""
-        inputs = np.arange(self.outputs, len(self.scale))
-        alone = self._regression(inputs, inputs[:0], False)
-        ratios = np.diag(alone.noise_root) / np.diag(self.feedback(feedthrough).noise_root)
-        added = (len(self.bank.poles) + (not feedthrough)) * self.outputs * len(inputs)
-        return float(1 + 2 * self.rows * np.log(ratios).sum() / added)
+        inputs, both = np.arange(self.outputs, len(self.scale)), self.feedback(feedthrough)
+        filters = len(both.bank.poles)
+        alone = self.regression(inputs, inputs[:0], False, filters)
+        added = (filters + (not feedthrough)) * self.outputs * len(inputs)
+        return 1 + self.rows * (alone.log_variance - both.log_variance) / added
 
-    def _regression(self, targets: np.ndarray, drives: np.ndarray, direct: bool) -> Autoregression:
-        """One Cholesky factor of the Gram matrix of [X y] holds θ, XᵀX and the residual."""
+    def nonlinearity_evidence(self, feedthrough: bool) -> float:
+        """The same ratio, for a plant that differs between the log's levels."""
+        whole, channels = self.plant(feedthrough), np.arange(len(self.scale))
+        form = (
+            channels[: self.outputs],
+            channels[self.outputs :],
+            feedthrough,
+            len(whole.bank.poles),
+        )
+        parts = sum(x.rows * x.regression(*form).log_variance for x in self.levels)
+        added = (len(self.levels) - 1) * whole.precision_root.shape[1] * self.outputs
+        return 1 + (self.rows * whole.log_variance - parts) / added
+
+    def regression(
+        self, targets: np.ndarray, drives: np.ndarray, direct: bool, filters: int | None = None
+    ) -> Autoregression:
+        """One Cholesky factor of the Gram matrix of [X y] holds θ, XᵀX and the residual.
+
+        Its leading part does so for each shorter regression, so that choosing one costs little.
+        """
         from scipy.linalg import solve_triangular
 
-        channels, filters = np.concatenate([targets, drives]), len(self.bank.poles)
-        index = np.arange(filters + 1)[:, None] * len(self.scale) + channels
-        used = np.ones(index.shape, dtype=bool)
-        used[-1, : len(targets) if direct else None] = False
-        order, count = np.concatenate([index[used], index[-1, : len(targets)]]), used.sum()
+        channels, poles = np.concatenate([targets, drives]), self.bank.poles
+        index = np.arange(len(poles) + 1)[:, None] * len(self.scale) + channels
+        present = index[-1, len(targets) :] if direct else index[-1, :0]
+        order = np.concatenate([present, index[:-1].ravel(), index[-1, : len(targets)]])
         gram = self.gram[np.ix_(order, order)] + _FLOOR * self.rows * np.eye(len(order))
         factor = np.linalg.cholesky(gram)
-        root = np.zeros((*index.shape, count))
-        root[used] = solve_triangular(factor[:count, :count], np.eye(count), lower=True).T
+        last = factor[-len(targets) :]
+        if filters is None:
+            tried = np.arange(np.count_nonzero(poles) + 1, len(poles) + 1)
+            counts = len(present) + tried * len(channels)
+            sizes = np.linalg.slogdet([last[:, k:] @ last[:, k:].T for k in counts])[1]
+            best = tried[np.argmin(self.rows * sizes + 2 * counts * len(targets))]
+            filters = int(min(best + _SPARE_LAGS, len(poles)))
+        count = len(present) + filters * len(channels)
+        inverse = solve_triangular(factor[:count, :count], np.eye(count), lower=True).T
+        root = np.zeros((filters + 1, len(channels), count))
+        root[:-1] = inverse[len(present) :].reshape(filters, len(channels), count)
+        root[-1, len(channels) - len(present) :] = inverse[: len(present)]
         root /= self.scale[channels, None]
-        explained, left = np.hsplit(factor[count:] * self.scale[targets, None], [count])
-        noise_root = left / np.sqrt(self.rows - count)
-        return Autoregression(self.bank, root @ explained.T, root.reshape(-1, count), noise_root)
+        explained, left = np.hsplit(last * self.scale[targets, None], [count])
+        noise_root = np.linalg.qr(left.T, mode="r").T / np.sqrt(self.rows - count)
+        bank = FilterBank(poles[:filters])
+        return Autoregression(bank, root @ explained.T, root.reshape(-1, count), noise_root)

@@ -45,7 +45,7 @@ def split(
     ax, start = axes_or_new(ax), 0
     colours: dict[str, str] = {}
     for use, part in pairs:
-        data = as_data(part, None, f"part {use!r}", wide=True)
+        data = as_data(part, None, f"part {use!r}", wide=True, gaps=True)
         states = data.state_names or tuple(f"x{k}" for k in range(data.runs[0].states.shape[1]))
         names = states + data.input_names
         j = channel(column, names, "column")
@@ -54,7 +54,8 @@ def split(
             time = (start + np.arange(len(values))) * (data.dt or 1)
             label = None if use in colours else literal(str(use))
             colour = colours.setdefault(use, COLOURS[len(colours) % len(COLOURS)])
-            ax.plot(time, values, color=colour, linewidth=0.7, label=label)
+            read = np.isfinite(values)
+            ax.plot(time[read], values[read], color=colour, linewidth=0.7, label=label)
             start += len(run.states)
     units, clock = (part.units, part.time_unit) if isinstance(part, Table) else ({}, "")
     ax.set_xlabel(with_unit("time", clock) if data.dt else "step")
@@ -107,7 +108,8 @@ def forecasts(
     if not isinstance(models, UncertaintySet):
         raise TypeError(f"models must be a set from koopset.calibrate, not {type(models).__name__}")
     model, steps = models.model, check.integer(steps, "steps")
-    data = as_data(trajectories, inputs, "trajectories", (model.state_names, model.input_names))
+    names, hidden = (model.state_names, model.input_names), model.order is not None
+    data = as_data(trajectories, inputs, "trajectories", names, gaps=True)
     j, history = channel(state, model.state_names, "state"), model.lifting.history
     starts = [
         (run, t)
@@ -117,6 +119,7 @@ def forecasts(
             min(len(run.states) - 1, len(run.inputs) - model.feedthrough) - steps + 1,
             steps,
         )
+        if (np.any if hidden else np.all)(np.isfinite(run.states[t - model.delays : t + 1]))
     ]
     count = check.integer(count, "count")
     starts = starts[max(len(starts) - count, 0) // 2 :][:count]
@@ -133,7 +136,8 @@ def forecasts(
         ]
         truth, median, *outer = curves - curves[1] if errors else curves
         edges.append(outer)
-        ax.plot(time, truth, color=INK, linewidth=1, zorder=3, label="measured")
+        read = np.isfinite(truth)
+        ax.plot(time[read], truth[read], color=INK, linewidth=1, zorder=3, label="measured")
         ax.plot(time, median, color=BLUE, linewidth=1.2, label="forecast")
         ax.plot(time[0], truth[0], "o", color=BLUE, markersize=3.5, zorder=4, label="its start")
     bottom, top = ax.get_ylim()

@@ -5,11 +5,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._linear.system import LinearSystem
-from ..._scores.spectrum import Autoregression, LogMoments
+from ..._models.model import KoopmanModel
+from ..._scores.spectrum import Autoregression, LogMoments, kept_runs
+from .laws import LinearLaw
 from .margins import LoopResponse
 
 _CYCLES = 3  # of a frequency, which a log must hold to speak of it
-_FEEDBACK = 4  # the least `feedback_evidence`; chance gives 1 ± 0.3
+_EVIDENCE = 3  # the least likelihood ratio for feedback or nonlinearity; chance gives 1 ± 0.3
+_DRIFT, CLEAR_GROWTH = 5, 20  # limits on `growth`
+_CLEAR_ERROR = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class LogSizes:
+    """How far each channel of a log moves, or 1 for one that never does."""
+
+    spread: np.ndarray  # the outputs' standard deviation
+    input_spread: np.ndarray
+    input_swing: np.ndarray  # half the inputs' range
+
+    @classmethod
+    def of(cls, model: KoopmanModel) -> "LogSizes | None":
+        if not (runs := kept_runs(model)):
+            return None
+        y, u = np.vstack([run.states for run in runs]), np.vstack([run.inputs for run in runs])
+        sizes = np.nanstd(y, axis=0), u.std(axis=0), np.ptp(u, axis=0) / 2
+        return cls(*(np.where(size > 0, size, 1) for size in sizes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,30 +46,46 @@ class LoggedLoop:
 
     @classmethod
     def of(
-        cls,
-        moments: LogMoments,
-        direct: bool,
-        law: LinearSystem,
-        chosen: np.ndarray,
-        loop: LoopResponse,
+        cls, moments: LogMoments, direct: bool, law: LinearLaw, loop: LoopResponse
     ) -> "LoggedLoop":
-        estimate = moments.plant(direct)
-        poles = estimate.system.part(inputs=chosen).closed(law).poles()
-        error = estimate.loop_error(loop.radians, np.eye(len(chosen))[:, chosen] @ loop.law)
+        estimate, places = moments.plant(direct), np.eye(len(law.chosen))[:, law.chosen]
+        poles = estimate.system.part(inputs=law.chosen).closed(law.feedback).poles()
+        error = estimate.loop_error(loop.radians, places @ loop.law)
         pole = complex(poles[np.abs(poles).argmax()])
         near = float(np.interp(abs(np.log(pole + 1e-300)), loop.radians, error))
         error[loop.radians * moments.rows < 2 * np.pi * _CYCLES] = 0
         return cls(estimate, pole, error, near, moments.rows, moments.mean)
 
     @property
-    def growth(self) -> float:
-        """The logarithm of the factor by which the loop would grow over the log's length."""
-        return float(self.rows * np.log(max(abs(self.pole), 1e-300)))
+    def lost(self) -> bool:
+        """Whether the loop is unstable, by more than a drift in the log could make it look."""
+        covered = abs(np.log(self.pole + 1e-300)) * self.rows > 2 * np.pi * _CYCLES
+        return growth(self.pole, self.rows) > (0 if covered else _DRIFT)
+
+    @property
+    def clearly_lost(self) -> bool:
+        """The test for a part of a log, whose few rows and narrow range tell less."""
+        return growth(self.pole, self.rows) > CLEAR_GROWTH and self.error_at_pole < _CLEAR_ERROR
+
+
+def growth(pole: complex, rows: int) -> float:
+    """The logarithm of the factor by which a mode grows over a log."""
+    return float(rows * np.log(max(abs(pole), 1e-300)))
+
+
+def is_nonlinear(moments: LogMoments, direct: bool) -> bool:
+    return moments.nonlinearity_evidence(direct) > _EVIDENCE
+
+
+def is_unstable_somewhere(moments: LogMoments, direct: bool) -> bool:
+    """Whether the plant is, without feedback, at any of the log's levels."""
+    radii = (level.plant(direct).system.radius() for level in moments.levels)
+    return growth(max(radii), moments.rows) > CLEAR_GROWTH
 
 
 def logged_feedback_pole(moments: LogMoments, direct: bool, plant: LinearSystem) -> complex | None:
     """The largest pole of the model under the log's own feedback. None if there was none."""
-    if moments.feedback_evidence(direct) < _FEEDBACK:
+    if moments.feedback_evidence(direct) < _EVIDENCE:
         return None
     poles = plant.closed(moments.feedback(direct).system).poles()
     return complex(poles[np.abs(poles).argmax()])

@@ -10,17 +10,19 @@ from enum import Enum
 import numpy as np
 
 from ..._scores.residuals import Residuals
-from .evidence import LoggedLoop
+from ..._scores.spectrum import LogMoments
+from .evidence import CLEAR_GROWTH, LoggedLoop, growth, is_nonlinear, is_unstable_somewhere
 from .margins import Margins
-from .trials import ROUNDING, Trial
+from .trials import Trial
 
 _DISK = 0.1, 0.3  # each pair holds the limit for a failure, and then the one for a caution
-_SHARE = 0.8, 0.95
-_KERNEL_SHARE = 0.4, 0.8  # its draws are no physical plants, and sound loops lose some
-_LOOP_ERROR = 0.7, 0.35
-_NOISE = 0.7, 0.3  # of the room that an input has
+_SHARE = 0.75, 0.95
+_KERNEL_SHARE = 0.3, 0.7  # its draws are no physical plants, and sound loops lose some
+_LOOP_ERROR = 1.0, 0.5
+_NOISE = 3, 0.5  # in standard deviations of the logged input
+_SATURATION = 0.35, 0.15  # its RMS, over half the distance between the bounds
+_AMPLITUDE = 5, 2  # the input for a step of the set point, over half the range that the log saw
 _UNEXPLAINED = 0.1  # the share of the residuals' variance that earns a caution
-_GROWTH = 5  # over a log's length, in nepers; a drift in the log can look like less
 
 
 class Grade(Enum):
@@ -67,8 +69,10 @@ def motion(pole: complex) -> str:
     return f"{text}, swinging with {_period(abs(np.angle(pole)))}" if np.angle(pole) else text
 
 
-def of_instability(pole: complex, holds_if_negated: bool) -> Finding:
-    text = f"the loop is unstable on the model itself: an error {motion(pole)}"
+def of_instability(pole: complex | None, holds_if_negated: bool) -> Finding:
+    """Without a pole, the controller could only be run."""
+    grows = "grows a millionfold" if pole is None else motion(pole)
+    text = f"the loop is unstable on the model itself: an error {grows}"
     if holds_if_negated:
         text += "; it is stable with the opposite sign, and a controller must carry its own"
     return Finding("margins", Grade.FAILED, text)
@@ -99,20 +103,43 @@ def of_own_poles(poles: np.ndarray) -> Finding:
     return Finding("own poles", Grade.CAUTION, text)
 
 
-def of_noise(names: list[str], noise: np.ndarray, room: np.ndarray, logged: np.ndarray) -> Finding:
-    """Each input's RMS under sensor noise, its distance to a bound, and its RMS in the log."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        of_log, of_room = np.nan_to_num([noise / logged, noise / room], nan=0)
-    k = int(np.maximum(of_log, of_room).argmax())
-    grade = _above(max(of_log[k], of_room[k]), _NOISE)
-    text = f"sensor noise moves {names[k]} by {noise[k]:.3g} RMS, "
-    if of_room[k] > of_log[k]:
-        text += f"{of_room[k]:.0%} of the way to its bound"
-        harm = "it will saturate, and the loop's gain with it"
-    else:
-        text += f"{of_log[k]:.0%} of its spread in the log"
-        harm = "it will reach amplitudes that the log never tried"
+def of_noise(
+    names: list[str], rms: np.ndarray, change: np.ndarray, logged: np.ndarray, bounds: np.ndarray
+) -> Finding:
+    """From the RMS of each input under sensor noise, of its change in a step, and in the log."""
+    level, rate = np.maximum(np.ptp(bounds.reshape(-1, 2, 2), axis=2).T / 2, 1e-300)
+    measures = (
+        (rms / logged, _NOISE, "of its spread in the log", "the actuator will chatter"),
+        (rms / level, _SATURATION, "of the way to its bound", "it will saturate"),
+        (change / rate, _SATURATION, "of its rate bound a step", "that bound will slow the loop"),
+    )
+    shares, limits, measure, harm = max(measures, key=lambda row: row[0].max() / row[1][0])
+    k, grade = shares.argmax(), _above(shares.max(), limits)
+    text = f"sensor noise moves {names[k]} by {rms[k]:.3g} RMS, {shares[k]:.0%} {measure}"
     return Finding("noise", grade, text if grade is Grade.SOUND else f"{text}: {harm}")
+
+
+def of_amplitude(
+    step: str, name: str, reach: float, moments: LogMoments | None, direct: bool
+) -> Finding:
+    """``reach`` is how far the input must move for that step, over half its range in the log."""
+    text = f"a step of {step} asks {name} for {reach:.2g} times the swing that the log tried"
+    nonlinear = moments is not None and is_nonlinear(moments, direct)
+    if reach <= _AMPLITUDE[1 if nonlinear else 0]:
+        return Finding("amplitude", Grade.SOUND, text)
+    if moments and nonlinear and reach > _AMPLITUDE[0] and is_unstable_somewhere(moments, direct):
+        text += ", and a plant that is unstable and not linear may run away; make the loop gentler"
+        return Finding("amplitude", Grade.FAILED, text)
+    text += ", and the plant is not linear" if nonlinear else ""
+    return Finding("amplitude", Grade.CAUTION, f"{text}; ramp large changes of the set point")
+
+
+def of_own_set(share: float) -> list[Finding]:
+    """It can alarm, but a design's own set cannot reassure."""
+    if share >= _SHARE[0]:
+        return []
+    text = f"only {share:.0%} of the models of its own set stay stable"
+    return [Finding("other plants", Grade.FAILED, text)]
 
 
 def of_trial(trial: Trial, *, physical: bool = True) -> Finding:
@@ -140,14 +167,14 @@ def of_excitation(logged: LoggedLoop, radians: np.ndarray) -> Finding:
 
 def of_logged_loops(whole: LoggedLoop, levels: list[LoggedLoop], names: tuple[str, ...]) -> Finding:
     topic = "on the log"
-    if whole.growth > _GROWTH:
+    if whole.lost:
         text = (
             "the loop is unstable on the response that the log itself shows, which the model "
             f"misses: an error {motion(whole.pole)}"
         )
         return Finding(topic, Grade.FAILED, text)
     for level in levels:
-        if level.growth > _GROWTH and level.error_at_pole < _LOOP_ERROR[0]:
+        if level.clearly_lost:
             at = ", ".join(f"{n} = {y:.4g}" for n, y in zip(names[:3], level.mean, strict=False))
             text = (
                 f"the plant is not linear over its log, and near {at} the loop is unstable: an "
@@ -161,7 +188,7 @@ def of_logged_feedback(pole: complex | None, rows: int) -> Finding:
     topic = "log's feedback"
     if pole is None:
         return Finding(topic, Grade.SOUND, "the log shows none")
-    if rows * np.log(max(abs(pole), ROUNDING)) <= _GROWTH:
+    if growth(pole, rows) <= CLEAR_GROWTH:
         return Finding(topic, Grade.SOUND, "it stabilises the model, as it did the plant")
     text = (
         "the feedback that held the plant in the log does not stabilise the model (an error "

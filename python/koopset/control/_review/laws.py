@@ -25,8 +25,8 @@ class LinearLaw:
 
     feedback: LinearSystem  # from the outputs to the chosen inputs
     chosen: np.ndarray
+    bounds: np.ndarray  # a row for each chosen input: lower, upper, fall, rise
     tracking: LinearSystem | None = None  # from the outputs and their references
-    bounds: np.ndarray | None = None  # a row for each chosen input: lower, upper, fall, rise
 
 
 def as_law(
@@ -37,7 +37,7 @@ def as_law(
     if isinstance(controller, LinearController):
         chosen, bounds = controller.chosen, controller.actuators.bounds
         tracking = controller.tracking_system.part(chosen, references)
-        return LinearLaw(controller.system.part(chosen), chosen, tracking, bounds)
+        return LinearLaw(controller.system.part(chosen), chosen, bounds, tracking)
     if isinstance(controller, Controller):
         return _probed(controller, model, plant, noise)
     system = _sampled(controller, model.dt)
@@ -48,7 +48,8 @@ def as_law(
             f"{plant.inputs} inputs"
         )
     feedback, every = system.part(inputs=slice(plant.outputs)), np.full(plant.inputs, True)
-    return LinearLaw(feedback, every, system if system.inputs > plant.outputs else None)
+    free = np.tile([-np.inf, np.inf], (plant.inputs, 2))
+    return LinearLaw(feedback, every, free, system if system.inputs > plant.outputs else None)
 
 
 def require_one_rate(own: float | None, plant: float | None) -> None:
@@ -110,4 +111,4 @@ def _probed(
         )
     level, rate = controller.limits.level, controller.limits.rate
     bounds = np.column_stack([level.lower[0], level.upper[0], rate.lower[0], rate.upper[0]])
-    return LinearLaw(moments.feedback(model.feedthrough).system, chosen, None, bounds[chosen])
+    return LinearLaw(moments.feedback(model.feedthrough).system, chosen, bounds[chosen])

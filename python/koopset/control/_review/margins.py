@@ -12,6 +12,7 @@ For several inputs the disk holds for all at once, by the bound σ̄(D (S − ½
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -58,9 +59,16 @@ class LoopResponse:
             np.concatenate([coarse.law, law.response(finer)])[order],
         )
 
-    @property
+    @cached_property
     def sensitivity(self) -> np.ndarray:
         return np.linalg.inv(np.eye(self.law.shape[1]) - self.law @ self.plant)
+
+    def input_rms(self, noise_root: np.ndarray, *, of_change: bool = False) -> np.ndarray:
+        """Of each input, or of its change in a step, under white noise with that factor."""
+        power = np.square(np.abs(self.sensitivity @ self.law @ noise_root)).sum(axis=2)
+        if of_change:
+            power *= 2 - 2 * np.cos(self.radians)[:, None]
+        return np.sqrt(np.diff(self.radians) @ (power[1:] + power[:-1]) / (2 * np.pi))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +113,6 @@ class Margins:
         scaled = _balanced(whole)
         peaks = np.linalg.norm(scaled, 2, axis=(1, 2))
         off_centre = np.linalg.norm(scaled - np.eye(whole.shape[1]) / 2, 2, axis=(1, 2))
-        power = np.abs(whole @ loop.law) ** 2
-        mean_power = np.tensordot(np.diff(radians), power[1:] + power[:-1], 1) / (2 * np.pi)
         return cls(
             gain=(round(float(k[k < 1].max(initial=0)), 5), float(k[k > 1].min(initial=np.inf))),
             phase=float(np.degrees(np.abs(lag).min(initial=np.inf))),
@@ -114,7 +120,9 @@ class Margins:
             disk=float(1 / off_centre.max()),
             peak_sensitivity=float(peaks.max()),
             peak_frequency=float(radians[peaks.argmax()]),
-            noise_gain=np.sqrt(mean_power),
+            noise_gain=np.transpose(
+                [loop.input_rms(one) for one in np.eye(loop.plant.shape[1])[..., None]]
+            ),
         )
 
 

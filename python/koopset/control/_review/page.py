@@ -27,8 +27,8 @@ from ..._base.style import (
 from ..._models.model import KoopmanModel
 from ..._scores.residual_plots import correlations
 from ..._scores.residuals import Residuals
-from ..._scores.spectrum import INFORMATIVE, kept_runs
-from .evidence import LoggedLoop
+from ..._scores.spectrum import INFORMATIVE
+from .evidence import LoggedLoop, LogSizes
 from .findings import Finding, Grade
 from .laws import LinearLaw
 from .margins import LoopResponse, Margins
@@ -37,7 +37,7 @@ from .trials import Trial, reachable
 
 _COLOURS = {Grade.SOUND: INK, Grade.CAUTION: AMBER, Grade.FAILED: RED, Grade.UNKNOWN: GREY}
 _WIDTH, _LINE, _ROW = 11.0, 0.165, 3.0  # of the page, a line of text and a row of plots, in inches
-_CHARACTERS = 138  # in a line
+CHARACTERS = 140  # in a line
 _MOST_LINES = 40  # of step responses
 
 
@@ -76,14 +76,12 @@ class Page:
         self.units, self.time_unit = units or {}, time_unit
         self.lines = [(line, INK) for line in about]
         for found in review.findings:
-            self.lines += [(line, _COLOURS[found.grade]) for line in found.lines(_CHARACTERS)]
-        runs, self.spread = kept_runs(self.model), np.ones(self.model.n_states)
-        if runs:
-            spread = np.nanstd(np.vstack([run.states for run in runs]), axis=0)
-            self.spread = np.where(spread > 0, spread, 1)
+            self.lines += [(line, _COLOURS[found.grade]) for line in found.lines(CHARACTERS)]
+        log = LogSizes.of(self.model)
+        spread = log.spread if log else np.ones(self.model.n_states)
         self.output, self.input = 0, 0
         if review.law and review.loop:
-            self.test = StepTest.of(review.law, review.loop, self.spread)
+            self.test = StepTest.of(review.law, review.loop, spread)
             self.output, self.input = self.test.output, int(review.law.chosen.argmax())
 
     def draw(self, make: Any = new_figure) -> Figure:
@@ -95,18 +93,21 @@ class Page:
             (self._sets, review.trials),
         )
         rows = [row for row, measured in parts if measured]
-        heights = [0.55 + _LINE * len(self.lines), *[_ROW] * len(rows)]
+        head = 0.6 + _LINE * len(self.lines)
+        height = head + _ROW * len(rows)
         with rc_context(PAGE):
-            figure = make((_WIDTH, sum(heights)))
-            head, *sections = figure.subfigures(len(heights), 1, False, height_ratios=heights)[:, 0]
+            figure = make((_WIDTH, height))
+            figure.set_layout_engine("none")  # placing by hand takes a third of the time
             verdict, colour = ("passed", GREEN) if review.passed else ("FAILED", RED)
             title = literal(f"{self.title}: {verdict}")
-            head.text(0.01, 1 - 0.3 / heights[0], title, size=13, weight="bold", color=colour)
+            figure.text(0.012, 1 - 0.32 / height, title, size=13, weight="bold", color=colour)
             for k, (line, colour) in enumerate(self.lines):
-                y = 1 - (0.58 + _LINE * k) / heights[0]
-                head.text(0.01, y, literal(line), family="monospace", color=colour)
-            for row, section in zip(rows, sections, strict=True):
-                row(*section.subplots(1, 3))
+                y = 1 - (0.6 + _LINE * k) / height
+                figure.text(0.012, y, literal(line), family="monospace", color=colour)
+            for k, row in enumerate(rows):
+                top, bottom = (1 - (head + _ROW * (k + part)) / height for part in (0.11, 0.75))
+                place = {"left": 0.07, "right": 0.98, "wspace": 0.3, "top": top, "bottom": bottom}
+                row(*figure.subplots(1, 3, gridspec_kw=place))
         return figure
 
     def _named(self, name: str) -> str:
@@ -156,16 +157,19 @@ class Page:
         each = np.diagonal(loop.sensitivity[1:], axis1=1, axis2=2)
         self._nyquist(nyquist, 1 / each - 1)
         peaks.loglog(x, np.abs(each).max(axis=1), color=BLUE, label="sensitivity")
-        peaks.plot(x, np.abs(1 - each).max(axis=1), color=GREY, label="its complement")
+        peaks.plot(x, np.abs(1 - each).max(axis=1), color=GREY, label="complement")
         if logged:
             error = np.where(logged.error[1:] > 0, logged.error[1:], np.nan)
-            peaks.plot(x, error, color=AMBER, label="the log's error in it")
+            peaks.plot(x, error, color=AMBER, label="log's error")
         peaks.axhline(1, color=INK, linewidth=0.5)
         peaks.set_ylim(0.01, max(4, 1.5 * np.abs(each).max()))
         heading(peaks, "Sensitivity at the input")
         for ax in (plant, peaks):
             ax.set_xlabel(frequency_label(self.model.dt, self.time_unit))
             ax.margins(x=0)
+            ax.minorticks_off()
+            for axis in (ax.xaxis, ax.yaxis):
+                axis.set_major_formatter("{x:g}")
             legend(ax, ncols=3)
 
     def _nyquist(self, ax: Axes, loops: np.ndarray) -> None:
@@ -185,8 +189,8 @@ class Page:
     def _sets(self, output: Axes, effort: Axes, shares: Axes) -> None:
         trials, test = self.review.trials, self.test
         nominal = reachable(self.model).part(inputs=test.law.chosen)
-        steps = test.duration(nominal)
         drift, worst = trials[0], min(trials, key=lambda trial: trial.share).worst
+        steps = test.duration(drift.plants[:_MOST_LINES])
         runs = [test.responses(p, steps) for p in (drift.plants[:_MOST_LINES], worst, nominal)]
         names = self.model.state_names[self.output], self.model.input_names[self.input]
         signals = [y for y, _ in runs], [u[..., 0] for _, u in runs]

@@ -14,7 +14,7 @@ from .laws import LinearLaw
 from .margins import LoopResponse
 
 _ROWS = 600
-_LONGEST = 3000  # steps of a response
+_EARLY, _LONGEST = 100, 3000  # steps of a response
 _SETTLED = 0.03  # of its whole swing
 
 
@@ -59,8 +59,14 @@ class StepTest:
         signals = loops.simulate(np.tile(self.push, (steps, 1)))
         return signals[..., self.output], signals[..., plants.outputs :]
 
-    def duration(self, plant: LinearSystem) -> int:
-        """Twice the steps in which it settles on a stable loop."""
-        y = self.responses(plant, _LONGEST)[0]
-        moving = np.flatnonzero(np.abs(y - y[-1]) > _SETTLED * np.ptp(y))
-        return int(np.clip(2 * moving.max(initial=0), 20, _LONGEST))
+    def peak_inputs(self, plant: LinearSystem) -> np.ndarray:
+        """The farthest that each moves at the start, or rests at the end."""
+        loop = plant.closed(self.law.tracking or self.law.feedback)
+        rest = (loop.response(np.zeros(1))[0].real @ self.push)[plant.outputs :]
+        return np.abs(np.vstack([self.responses(plant, _EARLY)[1], rest])).max(axis=0)
+
+    def duration(self, plants: LinearSystem) -> int:
+        """Twice the steps in which the median plant of a stack settles."""
+        y = np.nan_to_num(self.responses(plants, _LONGEST)[0]).clip(-1e100, 1e100)
+        moving = np.abs(y - y[:, -1:]) > _SETTLED * np.ptp(y, axis=1, keepdims=True)
+        return int(np.clip(2 * np.median((moving * np.arange(_LONGEST)).max(axis=1)), 20, _LONGEST))

@@ -8,26 +8,30 @@ import numpy as np
 
 from ..._adapters import as_model
 from ..._base import checks as check
+from ..._identify.uncertainty import fit_draws
 from ..._linear.system import LinearSystem
 from ..._models.model import KoopmanModel
 from ..._scores.residuals import Residuals, tested
 from ..._scores.spectrum import LogMoments, kept_runs
 from ..._sets.uncertainty_set import UncertaintySet
 from .._controller.base import Controller
+from .._controller.linear import LinearController
 from .._scenarios import as_scenarios
 from . import findings as say
 from .drift import drifted
-from .evidence import LoggedLoop, logged_feedback_pole
+from .evidence import LoggedLoop, LogSizes, logged_feedback_pole
 from .findings import Finding, Grade
 from .laws import LinearLaw, as_law, require_one_rate
 from .margins import LoopResponse, Margins
+from .runs import StepTest
 from .trials import ROUNDING, Trial, affordable, kernel_plants, reachable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WIDTH = 100
-_QUIET = 1e-3  # the sensor noise under which MPC is probed, where no log gives one
+_SEED = 0x5EED  # not one that a design is likely to have had
+_QUIET = 1e-3  # of a sensor's spread: the least noise under which MPC is probed
 
 
 class ReviewWarning(UserWarning):
@@ -165,27 +169,32 @@ def review(controller: Any, models: Any = None) -> Review:
     False
     """
     model, given = _subject(controller, models)
-    plant, runs = reachable(model), kept_runs(model)
-    residuals = tested(model, runs) if runs else None
-    spread = np.nanstd(np.vstack([run.states for run in runs]), axis=0) if runs else 1.0
-    quiet = _QUIET * np.where(spread > 0, spread, np.ones(plant.outputs))
-    law = as_law(controller, model, plant, np.maximum(residuals.rms, quiet) if residuals else quiet)
+    plant, log = reachable(model), LogSizes.of(model)
+    residuals = tested(model, kept_runs(model)) if log else None
+    noise = _QUIET * (log.spread if log else np.ones(plant.outputs))
+    law = as_law(controller, model, plant, np.maximum(residuals.rms, noise) if residuals else noise)
+    result = Review([], model, residuals=residuals, law=law)
     if law is None:
-        text = "the loop is unstable on the model itself: a run from rest grew a millionfold"
-        return Review([Finding("margins", Grade.FAILED, text)], model, residuals=residuals)
+        result.findings.append(say.of_instability(None, False))
+        return result
 
     steered, feedback = plant.part(inputs=law.chosen), law.feedback
-    poles, own = steered.closed(feedback).poles(), feedback.poles()
-    loop = LoopResponse.of(steered, feedback, poles)
-    result = Review([], model, own, residuals=residuals, law=law, loop=loop)
+    poles, result.controller_poles = steered.closed(feedback).poles(), feedback.poles()
+    result.loop = loop = LoopResponse.of(steered, feedback, poles)
+    moments = LogMoments.of_fit(model)
     if np.abs(poles).max(initial=0) < 1 - ROUNDING:
-        result = _with_margins(result, law, Margins.of(loop))
-        result = _with_trials(result, law, steered, given)
+        result.margins = margins = Margins.of(loop)
+        result.findings += [say.of_margins(margins), say.of_own_poles(result.controller_poles)]
+        _check_sizes(result, law, loop, steered, log, moments)
+        _check_other_plants(result, law, steered, margins, given)
+        if models is None and isinstance(controller, LinearController):
+            result.findings += say.of_own_set(controller.robust.share)
     else:
         negated = replace(feedback, c=-feedback.c, d=-feedback.d)
         holds = not isinstance(controller, Controller) and steered.closed(negated).radius() < 1
         result.findings.append(say.of_instability(poles[np.abs(poles).argmax()], bool(holds)))
-    return _with_log(result, law, plant, loop)
+    _check_log(result, law, loop, plant, moments)
+    return result
 
 
 def warn_unless_passed(controller: Controller) -> Review:
@@ -232,57 +241,78 @@ def _subject(controller: Any, models: Any) -> tuple[KoopmanModel, LinearSystem |
     return model, given
 
 
-def _with_margins(result: Review, law: LinearLaw, margins: Margins) -> Review:
-    model, noise = result.model, None
-    found = [say.of_margins(margins), say.of_own_poles(law.feedback.poles())]
-    if result.residuals:
-        noise = np.linalg.norm(margins.noise_gain * result.residuals.rms, axis=1)
-        logged = np.vstack([run.inputs for run in kept_runs(model)])[:, law.chosen]
-        room = np.full(len(noise), np.inf)
-        if law.bounds is not None:
-            room = np.ptp(law.bounds[:, :2], axis=1) / 2
-        names = [name for name, own in zip(model.input_names, law.chosen, strict=True) if own]
-        found.append(say.of_noise(names, noise, room, logged.std(axis=0)))
-    else:
-        text = f"noise on a sensor reaches an input {margins.noise_gain.max():.3g} times as large"
-        found.append(Finding("noise", Grade.UNKNOWN, text))
-    return replace(result, findings=found, margins=margins, input_noise=noise)
-
-
-def _with_trials(
-    result: Review, law: LinearLaw, plant: LinearSystem, given: LinearSystem | None
-) -> Review:
+def _check_sizes(
+    result: Review,
+    law: LinearLaw,
+    loop: LoopResponse,
+    plant: LinearSystem,
+    log: LogSizes | None,
+    moments: LogMoments | None,
+) -> None:
+    """How far noise and set points move the inputs."""
     assert result.margins is not None
-    model, count, seed = result.model, affordable(plant.order + law.feedback.order), 0x5EED
+    model, errors = result.model, result.residuals.errors if result.residuals else np.empty((0, 0))
+    errors = errors[np.isfinite(errors).all(axis=1)]
+    if log is None or not len(errors):
+        gain = result.margins.noise_gain.max()
+        text = f"noise on a sensor reaches an input {gain:.3g} times as large"
+        result.findings.append(Finding("noise", Grade.UNKNOWN, text))
+        return
+    names = [name for name, own in zip(model.input_names, law.chosen, strict=True) if own]
+    root, spread = np.linalg.qr(errors, "r").T / np.sqrt(len(errors)), log.input_spread[law.chosen]
+    result.input_noise, change = loop.input_rms(root), loop.input_rms(root, of_change=True)
+    result.findings.append(say.of_noise(names, result.input_noise, change, spread, law.bounds))
+    if law.tracking:
+        test = StepTest.of(law, loop, log.spread)
+        size, output = log.spread[test.output], model.state_names[test.output]
+        reach = size * test.peak_inputs(plant) / log.input_swing[law.chosen]
+        step, name = f"{size:.2g} in {output}", names[reach.argmax()]
+        result.findings.append(
+            say.of_amplitude(step, name, reach.max(), moments, model.feedthrough)
+        )
 
-    def trial(name: str, plants: LinearSystem) -> Trial:
-        return Trial.of(name, plants.part(inputs=law.chosen), law.feedback)
 
-    others = drifted(plant, result.margins.peak_frequency, count, seed)
-    trials = [Trial.of("another kind of drift", others, law.feedback)]
+def _check_other_plants(
+    result: Review,
+    law: LinearLaw,
+    plant: LinearSystem,
+    margins: Margins,
+    given: LinearSystem | None,
+) -> None:
+    model, count = result.model, affordable(plant.order + law.feedback.order)
+
+    def check(name: str, plants: LinearSystem, *, physical: bool = True) -> None:
+        result.trials.append(Trial.of(name, plants, law.feedback))
+        result.findings.append(say.of_trial(result.trials[-1], physical=physical))
+
+    check("another kind of drift", drifted(plant, margins.peak_frequency, count, _SEED))
+    if model.statistics and model.statistics.count:
+        draws = fit_draws(model, count // 2, np.random.default_rng(_SEED))
+        check("the fit's own uncertainty", reachable(model, draws).part(inputs=law.chosen))
     if given is not None:
-        trials.append(trial("the given set", given))
-    kernel = trial("a kernel set", kernel_plants(model, count, seed))
-    found = [*map(say.of_trial, trials), say.of_trial(kernel, physical=False)]
-    return replace(result, findings=result.findings + found, trials=[*trials, kernel])
+        check("the given set", given.part(inputs=law.chosen))
+    kernel = kernel_plants(model, count // 2, _SEED)
+    check("a kernel set", kernel.part(inputs=law.chosen), physical=False)
 
 
-def _with_log(result: Review, law: LinearLaw, plant: LinearSystem, loop: LoopResponse) -> Review:
-    model = result.model
-    moments, direct, logged = LogMoments.of_fit(model), model.feedthrough, None
+def _check_log(
+    result: Review,
+    law: LinearLaw,
+    loop: LoopResponse,
+    plant: LinearSystem,
+    moments: LogMoments | None,
+) -> None:
+    model, direct = result.model, result.model.feedthrough
     if moments is None:
         why = "the log is too short or too wide" if kept_runs(model) else "the model keeps no log"
-        found = [Finding("on the log", Grade.UNKNOWN, f"not checked, since {why}")]
+        result.findings.append(Finding("on the log", Grade.UNKNOWN, f"not checked, since {why}"))
     else:
-        logged, *levels = (
-            LoggedLoop.of(part, direct, law.feedback, law.chosen, loop)
-            for part in (moments, *moments.levels)
-        )
-        found = [
-            say.of_excitation(logged, loop.radians),
-            say.of_logged_loops(logged, levels, model.state_names),
+        whole, *levels = (LoggedLoop.of(x, direct, law, loop) for x in (moments, *moments.levels))
+        result.logged = whole
+        result.findings += [
+            say.of_logged_loops(whole, levels, model.state_names),
+            say.of_excitation(whole, loop.radians),
             say.of_logged_feedback(logged_feedback_pole(moments, direct, plant), moments.rows),
         ]
     if result.residuals:
-        found.append(say.of_residuals(result.residuals))
-    return replace(result, findings=result.findings + found, logged=logged)
+        result.findings.append(say.of_residuals(result.residuals))
