@@ -13,7 +13,7 @@ namespace {
 // Segments are summed in this many groups, so that the order is the same on any number of threads.
 constexpr Index kGroups = 8;
 constexpr Index kBlockSteps = 32;      // whose rows enter JᵀJ in one product
-constexpr double kForgotten = 1e-7;    // a derivative in the initial state that no longer counts
+constexpr double kForgotten = 1e-6;    // a derivative in the initial state that no longer counts
 constexpr double kSettledGain = 1e-3;  // in |W e|², from a further step on a nonlinear start
 constexpr int kMostStartSteps = 4;
 constexpr int kMostProjections = 4;
@@ -28,20 +28,16 @@ class NormalSums {
         sums_(padded_matrix(width, width)),
         square_(width, width, block_.rows(), Product::Left::kTransposed, Product::Part::kLower) {}
 
-  // With `until_forgotten`, it ends once the predictor no longer depends on its start.
-  Matrix& over(Predictor& predictor, const Segments& log, Index segment, bool until_forgotten) {
+  // Over the rows from `first` to `end`, or until `done()`. step(t, rows) writes those of row t.
+  Matrix& over(Index first, Index end, const auto& step, const auto& done) {
     sums_.setZero();
-    const Index end = log.starts[segment] + log.lengths[segment];
-    for (Index first = log.starts[segment]; first < end; first += kBlockSteps) {
+    for (; first < end; first += kBlockSteps) {
       checkpoint();
       const Index steps = std::min(kBlockSteps, end - first);
-      for (Index k = 0; k < steps; ++k) {
-        predictor.step(log.inputs.row(first + k).data(), log.readings.row(first + k).data(),
-                       &block_(k * outputs_, 0));
-      }
+      for (Index k = 0; k < steps; ++k) step(first + k, &block_(k * outputs_, 0));
       block_.bottomRows((kBlockSteps - steps) * outputs_).setZero();
       square_.add(sums_, block_, block_);
-      if (until_forgotten && predictor.memory() < kForgotten) break;
+      if (done()) break;
     }
     return sums_;
   }
@@ -66,17 +62,32 @@ Matrix start_block(Matrix& sums, const Vector& start, double ridge, Index last) 
 // Fits the initial state of a segment by Gauss–Newton steps. A linear model needs just one.
 class StartFitter {
  public:
-  StartFitter(const Sizes& sizes, const Matrix& theta, const Matrix& whitener)
+  StartFitter(const Sizes& sizes, const Matrix& theta, const Matrix& whitener, const Matrix& filter)
       : sizes_(sizes),
         predictor_(sizes, theta, whitener, none_),
-        sums_(predictor_.width(), sizes.outputs) {}
+        sums_(predictor_.width(), sizes.outputs),
+        filter_(padded_matrix(sizes.states + 1, sizes.states + 1)),
+        first_sight_(padded_matrix(sizes.outputs, sizes.states + 1)),
+        onward_(sizes.outputs, sizes.states + 1, sizes.states + 1) {
+    filter_.topLeftCorner(sizes.states, sizes.states) = filter;
+    for (Index i = 0; i < sizes.outputs; ++i) {
+      for (Index k = 0; k < sizes.outputs; ++k) {
+        first_sight_.row(i).head(sizes.states) +=
+            whitener(i, k) * theta.row(sizes.states + k).head(sizes.states);
+      }
+    }
+  }
 
   Vector operator()(const Segments& log, Index segment) {
     const Index states = sizes_.states;
+    const Index first = log.starts[segment];
+    Index end = first + log.lengths[segment];
+    while (end > first && log.readings.row(end - 1).array().isNaN().all()) --end;
+    const bool steady = sizes_.units == 0 && !log.readings.middleRows(first, end - first).hasNaN();
     Vector start = Vector::Zero(states);
     for (int round = 0; round < (sizes_.units > 0 ? kMostStartSteps : 1); ++round) {
       predictor_.restart(start);
-      Matrix& sums = sums_.over(predictor_, log, segment, true);
+      Matrix& sums = steady ? steady_sums(log, first, end) : general_sums(log, first, end);
       const Matrix gram = start_block(sums, start, log.start_ridge, states);
       Matrix step = sums.block(states, 0, 1, states);
       solve_normal(gram, step);
@@ -97,10 +108,35 @@ class StartFitter {
   }
 
  private:
+  Matrix& general_sums(const Segments& log, Index first, Index end) {
+    const auto step = [&](Index t, double* rows) {
+      predictor_.step(log.inputs.row(t).data(), log.readings.row(t).data(), rows);
+    };
+    return sums_.over(first, end, step, [&] { return predictor_.memory() < kForgotten; });
+  }
+
+  // A linear filter that misses no reading sees its start through W C (A − L C)ᵗ. Stepping those
+  // few rows costs far less than stepping the derivative of the whole state.
+  Matrix& steady_sums(const Segments& log, Index first, Index end) {
+    Matrix sight = first_sight_;
+    const auto step = [&](Index t, double* rows) {
+      predictor_.step(log.inputs.row(t).data(), log.readings.row(t).data());
+      std::copy_n(sight.data(), sight.size(), rows);
+      onward_(sight.data(), rows, filter_.data(), false);
+      for (Index k = 0; k < sizes_.outputs; ++k) {
+        rows[k * sight.cols() + sizes_.states] = predictor_.white_errors()[k];
+      }
+    };
+    const double faint = kForgotten * kForgotten * first_sight_.squaredNorm();
+    return sums_.over(first, end, step, [&] { return sight.squaredNorm() < faint; });
+  }
+
   Sizes sizes_;
   std::vector<Entry> none_;
   Predictor predictor_;
   NormalSums sums_;
+  Matrix filter_, first_sight_;  // A − L C and W C, with a column to spare for W e
+  Product onward_;
 };
 
 // Adds to `total` what is left of `sums` once the initial state is solved for.
@@ -175,7 +211,7 @@ double PredictionError::value(const Vector& unknowns) {
   }
   std::vector<double> squares(groups_);
   each_group([&](Index group, Index first, Index end) {
-    StartFitter fitter(sizes_, theta_, whitener_);
+    StartFitter fitter(sizes_, theta_, whitener_, transition(true));
     double sum = 0;
     for (Index segment = first; segment < end; ++segment) {
       Predictor& predictor = fitter.started(segments_, segment);
@@ -197,13 +233,17 @@ LeastSquares::Model PredictionError::linearise(const Vector& unknowns) {
   std::vector<Matrix> totals(groups_, Matrix::Zero(count + 1, count + 1));
   std::vector<double> squares(groups_);
   each_group([&](Index group, Index first, Index end) {
-    StartFitter fitter(sizes_, theta_, whitener_);
+    StartFitter fitter(sizes_, theta_, whitener_, transition(true));
     Predictor predictor(sizes_, theta_, whitener_, entries_);
     NormalSums normal(predictor.width(), sizes_.outputs);
+    const auto step = [&](Index t, double* rows) {
+      predictor.step(segments_.inputs.row(t).data(), segments_.readings.row(t).data(), rows);
+    };
     for (Index segment = first; segment < end; ++segment) {
       const Vector start = fitter(segments_, segment);
       predictor.restart(start);
-      Matrix& sums = normal.over(predictor, segments_, segment, false);
+      const Index row = segments_.starts[segment];
+      Matrix& sums = normal.over(row, row + segments_.lengths[segment], step, [] { return false; });
       add_without_start(totals[group], sums, start, segments_.start_ridge);
       squares[group] += sums(predictor.width() - 1, predictor.width() - 1);
     }
@@ -218,6 +258,8 @@ LeastSquares::Model PredictionError::linearise(const Vector& unknowns) {
     model.gram(i, i) = std::max(total(i, i), 0.0) + ridge_[i];
     model.gradient[i] = ridge_[i] * unknowns[i] - total(count, i);  // r falls as ŷ rises
   }
+  // Levenberg's damping suits units, whose coefficients have no effect while others are still 0.
+  if (sizes_.units > 0) model.metric = Matrix::Identity(count, count);
   return model;
 }
 
@@ -282,7 +324,7 @@ Matrix PredictionError::filtered() const {
   std::partial_sum(segments_.lengths.begin(), segments_.lengths.end(), firsts.begin() + 1);
   Matrix rows(firsts.back(), sizes_.outputs + sizes_.states);
   each_group([&](Index /*group*/, Index first, Index end) {
-    StartFitter fitter(sizes_, theta_, whitener_);
+    StartFitter fitter(sizes_, theta_, whitener_, transition(true));
     for (Index segment = first; segment < end; ++segment) {
       Predictor& predictor = fitter.started(segments_, segment);
       for (Index k = 0, t = segments_.starts[segment]; k < segments_.lengths[segment]; ++k, ++t) {

@@ -6,14 +6,18 @@
 namespace koopset::identify {
 namespace {
 
-// sums += the columns of Θ from `first` to `end`, times those entries of v.
-void add_columns(double* __restrict sums, const Matrix& by_column, const double* v, Index first,
-                 Index end) {
-  const Index rows = by_column.cols();
-  for (Index j = first; j < end; ++j) {
-    const double* __restrict column = by_column.data() + j * rows;
-    const double factor = v[j];
-    for (Index i = 0; i < rows; ++i) sums[i] += factor * column[i];
+// sums = base + the columns of Θ from `first` on, times `count` factors, in so many rows.
+void add_columns(double* sums, const double* base, const Matrix& by_column, const double* factors,
+                 Index first, Index count, Index rows) {
+  using Stored = Register<kLanes>::Stored;
+  const Index stride = by_column.cols();
+  for (Index i = 0; i < rows; i += kLanes) {
+    Pack sum = reinterpret_cast<const Stored*>(base + i)->lanes;
+    const double* column = by_column.data() + first * stride + i;
+    for (Index j = 0; j < count; ++j, column += stride) {
+      sum += factors[j] * reinterpret_cast<const Stored*>(column)->lanes;
+    }
+    reinterpret_cast<Stored*>(sums + i)->lanes = sum;
   }
 }
 
@@ -38,7 +42,8 @@ Predictor::Predictor(const Sizes& sizes, const Matrix& theta, const Matrix& whit
       propagate_(sizes.linear_rows(), width_, sizes.states),
       correct_(sizes.states, width_, sizes.outputs),
       whiten_(sizes.outputs, width_, sizes.outputs),
-      v_(Vector::Zero(sizes.columns())),
+      v_(Vector::Zero(sizes.columns() + kLanes)),
+      errors_(sizes.outputs),
       sums_(by_column_.cols()),
       prediction_(sizes.outputs),
       white_(sizes.outputs) {
@@ -52,7 +57,6 @@ Predictor::Predictor(const Sizes& sizes, const Matrix& theta, const Matrix& whit
   for (Index i = 0; i < sizes.linear_rows(); ++i) {
     std::copy_n(&theta(i, 0), sizes.states, &slopes_(i, 0));
   }
-  v_[sizes.constant()] = 1;
 }
 
 void Predictor::restart(const Vector& state) {
@@ -63,15 +67,19 @@ void Predictor::restart(const Vector& state) {
 
 double Predictor::predict(const double* inputs, const double* readings) {
   const auto [states, count, outputs, units] = sizes_;
-  for (Index k = 0; k < count; ++k) v_[states + k] = inputs[k];
-  std::copy_n(&by_column_(sizes_.constant(), 0), sums_.size(), sums_.data());
-  add_columns(sums_.data(), by_column_, v_.data(), 0, sizes_.constant());
+  double* sums = sums_.data();
+  const Index rows = theta_.rows();
+  add_columns(sums, &by_column_(sizes_.constant(), 0), by_column_, inputs, states, count, rows);
+  add_columns(sums, sums, by_column_, v_.data(), 0, states, rows);
   for (Index k = 0; k < units; ++k) {
     v_[sizes_.first_unit() + k] = saturate(sums_[sizes_.linear_rows() + k]);
   }
-  add_columns(sums_.data(), by_column_, v_.data(), sizes_.first_unit(), sizes_.first_error());
+  if (units > 0) {
+    add_columns(sums, sums, by_column_, &v_[sizes_.first_unit()], sizes_.first_unit(), units,
+                sizes_.linear_rows());
+  }
 
-  double* errors = &v_[sizes_.first_error()];
+  double* errors = errors_.data();
   for (Index k = 0; k < outputs; ++k) {
     prediction_[k] = sums_[states + k];
     errors[k] = std::isnan(readings[k]) ? 0 : readings[k] - prediction_[k];
@@ -87,8 +95,9 @@ double Predictor::predict(const double* inputs, const double* readings) {
 }
 
 void Predictor::advance() {
-  add_columns(sums_.data(), by_column_, v_.data(), sizes_.first_error(), sizes_.columns());
-  for (Index i = 0; i < sizes_.states; ++i) v_[i] = sums_[i];
+  // The last pack spills over the rest of v, which each row sets anew.
+  add_columns(v_.data(), sums_.data(), by_column_, errors_.data(), sizes_.first_error(),
+              sizes_.outputs, sizes_.states);
 }
 
 double Predictor::step(const double* inputs, const double* readings) {
@@ -116,6 +125,9 @@ double Predictor::step(const double* inputs, const double* readings, double* row
   const double square = predict(inputs, readings);
   const Index states = sizes_.states;
   const Index linear_rows = sizes_.linear_rows();
+  for (Index k = 0; k < sizes_.inputs; ++k) v_[states + k] = inputs[k];
+  v_[sizes_.constant()] = 1;
+  for (Index k = 0; k < sizes_.outputs; ++k) v_[sizes_.first_error() + k] = errors_[k];
   if (sizes_.units > 0) linearise_units();
   propagate_.set(next_, slopes_, sensitivity_);
   Index place = states;

@@ -52,6 +52,7 @@ class Predictor {
   Index width() const { return width_; }
   const double* state() const { return v_.data(); }
   const Vector& prediction() const { return prediction_; }  // of the row last taken
+  const Vector& white_errors() const { return white_; }     // W e, of the same
   double memory() const;  // the largest derivative of the state in the initial one
 
  private:
@@ -67,7 +68,7 @@ class Predictor {
   Matrix whitener_, minus_gain_, slopes_, through_units_;
   Matrix sensitivity_, next_;  // S, and [S⁺; ∂ŷ]
   Product propagate_, correct_, whiten_;
-  Vector v_, sums_, prediction_, white_;
+  Vector v_, errors_, sums_, prediction_, white_;
 };
 
 }  // namespace koopset::identify

@@ -7,7 +7,8 @@ import numpy as np
 from .._core import native
 from .log import Log
 
-_FILTERS, _POLES = 24, (0.5, 0.8, 0.93)  # of the Laguerre banks that help to fill gaps
+_RIDGES = np.array([1e-6, 1e-4, 1e-2])
+_FILTERS, _POLES = 30, (0.4, 0.7, 0.9)  # of the Laguerre banks that help to fill gaps
 _MOST_SWINGS = 3  # of an input, for it to count as a step test
 
 
@@ -36,7 +37,7 @@ def at_rest_before(log: Log, rows: int) -> Log:
 
 
 def filled(log: Log) -> Log:
-    """A lost reading is what the past inputs explain of it, plus the rest, interpolated."""
+    """A lost reading is what the other channels explain of it, plus the rest, interpolated."""
     lost = np.isnan(log.values)
     if not lost.any():
         return log
@@ -44,23 +45,29 @@ def filled(log: Log) -> Log:
     for channel in np.flatnonzero(lost.any(axis=0)):
         read = np.flatnonzero(~lost[:, channel])
         readings = values[read, channel]
-        explained = _explained(log, read, readings)
-        rest = np.interp(time, read, readings - explained[read]) if len(read) else 0
+        explained = _explained(log, channel, read)
+        rest = np.interp(time, read, readings - explained[read])
         values[:, channel] = explained + rest
     return replace(log, values=values)
 
 
-def _explained(log: Log, read: np.ndarray, readings: np.ndarray) -> np.ndarray:
-    """By the bank of the inputs that best follows the changes from one reading to the next."""
-    best, least = np.zeros(len(log.values)), 0.5 * np.sum(np.diff(readings) ** 2)
-    filters = min(_FILTERS, len(read) // (6 * log.inputs)) if log.inputs else 0
-    inputs = log.values[:, log.states :]
+def _explained(log: Log, channel: int, read: np.ndarray) -> np.ndarray:
+    """By a bank of the channels that have no gaps, with the pole and ridge that forecast best."""
+    readings, sources = (
+        log.values[read, channel],
+        log.values[:, np.isfinite(log.values).all(axis=0)],
+    )
+    best, least = np.zeros(len(log.values)), 0.5 * np.mean(np.diff(readings) ** 2)
+    filters = min(_FILTERS, len(read) // (2 * sources.shape[1])) if sources.size else 0
     for pole in _POLES if filters else ():
-        bank = native.laguerre_states(inputs - inputs[0], pole, filters)
-        changes = np.diff(bank[read], axis=0)
-        gram = changes.T @ changes
-        gram += 1e-6 * np.trace(gram) / len(gram) * np.eye(len(gram))
-        guess = bank @ native.solve_normal(gram, (np.diff(readings) @ changes)[None])[0]
-        if (left := np.sum(np.diff(readings - guess[read]) ** 2)) < least:
-            best, least = guess, left
+        bank = native.laguerre_states(sources - sources[0], pole, filters)
+        # Changes from one reading to the next are free of offsets and drifts.
+        left, sizes, right = np.linalg.svd(np.diff(bank[read], axis=0), full_matrices=False)
+        along = np.diff(readings) @ left
+        for ridge in sizes[0] ** 2 * _RIDGES + 1e-300:
+            shares = sizes**2 / (sizes**2 + ridge)
+            errors = np.diff(readings) - left @ (shares * along)
+            # Generalised cross-validation
+            if (score := np.mean(errors**2) / (1 - shares.sum() / len(left)) ** 2) < least:
+                best, least = bank @ (sizes / (sizes**2 + ridge) * along @ right), score
     return best

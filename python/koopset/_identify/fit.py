@@ -10,7 +10,6 @@ from .._base.progress import as_executor, as_progress, progress_bar
 from .._data.runs import Data, as_data
 from .._models.model import KoopmanModel
 from .._models.reduction import Reduction, as_rank
-from .edmd import reduced
 from .forms import MOST_ORDER, best_model, may_hide_a_state
 from .log import Log
 from .pitfalls import examined, note_wrapping, split_at_gaps
@@ -120,7 +119,7 @@ def fit(
     with bar as report, runner(request.threads, executor, report) as run:
         if reduction:
             request = replace(request, screen=False)
-            data = reduced(split_at_gaps(data), reduction)
+            data = reduction.reduced(split_at_gaps(data))
             if not isinstance(rank, int):
                 data, reduction, missed = _with_best_rank(data, reduction, missed, request, run)
         else:

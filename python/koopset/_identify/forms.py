@@ -31,7 +31,7 @@ from .state_space.orders import OrderSearch
 from .state_space.search import search_orders
 from .survey import Survey, survey
 from .window import scope
-from .window.finish import error_on_last_fold, finish, last_fold, prepared
+from .window.finish import finish, last_fold, prepared, score_on_last_fold
 from .window.search import EXACT, Runner, Search
 from .window.selection import describe
 
@@ -131,10 +131,11 @@ class _Contest:
             scope.require_rows(log, log.states)
             log = log.in_units(self.log.center, self.log.spread)
         search, firsts = prepared(log, self.found, request, self.run)
-        fold = Fold(log, *last_fold(search), search.depth, search.problem.steps)
+        free_runs = bool(log.inputs) and not request.steps
+        fold = Fold(log, *last_fold(search), search.depth, search.problem.steps, free_runs)
         biased = self.found.feedback and self.found.unstable
         if self.found.follows and self.suits_a_state:
-            biased = biases_forecasts(self.orders)
+            biased = biases_forecasts(self.orders, self.found)
         if request.order:
             entrants = by_forecasts(self.orders, fold, request, not (biased and request.linear))
             if biased:
@@ -147,20 +148,24 @@ class _Contest:
                 search.nonlinear()
         if biased and (request.linear or not _is_nonlinear(search)):
             return self._on_one_step(log, whole, fold)
-        error = error_on_last_fold(search) if self.may_hide else 0.0
-        if error > EXACT:
+        if self.may_hide and (window := score_on_last_fold(search)).error > EXACT:
             entrants = by_forecasts(self.orders, fold, request, True)
-            if entrants[0].merit * (1 + _LEAD + _LUCK / search.rows) < error:
-                return self._beside(self._hidden(entrants, fold.steps), search, error)
+            lead = _LEAD + _LUCK / search.rows
+            if entrants[0].merit * (1 + lead) < fold.score(window.error, window.drift):
+                return self._beside(self._hidden(entrants, fold.steps), search, window.error)
         return finish(search, whole, self.reduction, self.missed, request)
 
     def _on_one_step(self, log: Log, whole: Data, fold: Fold) -> KoopmanModel:
         """A window is cut short, which biases it too. So it wins only if it needs no past."""
         self.facts["one_step"] = True
-        request = replace(self.request, steps=1, feedthrough=self.request.feedthrough or False)
+        request = replace(self.request, steps=1)
+        if self.may_hide:
+            request = replace(request, feedthrough=bool(request.feedthrough))
         search, firsts = prepared(log, self.found, request, self.run)
-        search.linear(firsts)
-        if self.may_hide and search.ranking()[0].lags.depth:
+        hidden = self.may_hide and not self.orders.best.realisation.could_be_measured
+        if not hidden:
+            search.linear(firsts)
+        if hidden or (self.may_hide and search.ranking()[0].lags.depth):
             return self._hidden(by_forecasts(self.orders, fold, request, False), fold.steps)
         return finish(search, whole, self.reduction, self.missed, request)
 

@@ -13,14 +13,19 @@ from .window.structure import Structure
 
 _FLOOR = 1e-10  # a mean square that rounding could explain
 _LAG_PRICE = 3  # a lag is dropped where it explains less than this many times what chance would
-_UNSTABLE = 1.003
+UNSTABLE = 1.003
 _STRONG_FEEDBACK = 1.1  # how much better past outputs make a forecast of the inputs
 _REST = 50  # rows, at least, that a step test is taken to have rested for
 _TOGETHER, _NEAR_LAGS = 0.05**2, 4  # the share of an input that the others leave, within these lags
 # The share of an input's own surprise that a controller leaves. A PID has two poles, and its share
 # allows for a rounded log. One of any order must be near exact.
 _PID_LAGS, _ROUNDED, _EXACT = 2, 0.02, 1e-4
-_WHITE = 0.9  # the surprise of an input, over its variance
+MANY_GAPS = 0.05  # of a log's values
+_SLOW, _SLOW_SHARE = 20, 0.3  # a mean over so many rows keeps this much of a slow input's variance
+_RESPONSE = 100  # the rows of a step response that show its sign
+_CHANCE = 20  # one regressor explains this many times its share once in 100,000 logs
+_DRIVEN_BY_NOISE = 1e-5  # the least surprise of such a signal, over its variance
+_SMOOTH, _WHITE = 1e-3, 0.9  # the surprise of an input, over its variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +33,17 @@ class Survey:
     complete: Log  # with its gaps filled, and a step test's rest before it
     step_test: bool
     first_lags: tuple[int, ...] = ()  # of each input, the newest that matters; −1 is feedthrough
-    follows: bool = False  # the inputs follow the past outputs, by more than chance
+    dead_times: tuple[int, ...] = ()  # the same, without feedthrough
+    follows: bool = False  # the inputs follow the outputs, by more than chance
     feedback: bool = False  # and strongly
-    unstable: bool = False  # the plant runs away without that
+    poles: tuple[complex, ...] = ()
     together: tuple[int, ...] = ()  # the inputs that the other inputs determine
     unexcited: tuple[int, ...] = ()  # those that the outputs determine
+
+    @property
+    def unstable(self) -> bool:
+        """Whether the plant plainly runs away. A fast oscillation that grows may be an artefact."""
+        return any(pole.real > UNSTABLE for pole in self.poles)
 
 
 class _Moments:
@@ -78,29 +89,58 @@ def survey(log: Log, most_delay: int, feedthrough: bool | None) -> Survey:
         complete = at_rest_before(complete, max(reach, _REST))
     moments = _Moments(complete, delays, reach)
     columns = range(log.states, log.states + log.inputs)
-    first_lags = tuple(_first_lag(moments, column, feedthrough is not False) for column in columns)
-
     past, outputs = moments.past, moments.outputs
     ratio = moments.left(past & ~outputs, ~past & ~outputs) / moments.left(past, ~past & ~outputs)
     chance = 5 * (past & outputs).sum() + 20
-    # Filled gaps were made from later inputs and readings, and would pass for feedback.
-    measured = not step_test and np.isnan(log.values).mean() < 0.05
-    follows = bool(measured and moments.spare * (ratio - 1) > chance)
+    causal = moments.regression(past, ~past & outputs)
     companion = np.eye((past & outputs).sum(), k=-log.states)
-    companion[: log.states] = moments.regression(past, ~past & outputs)[:, : len(companion)]
+    companion[: log.states] = causal[:, : len(companion)]
     moving = [column for column in columns if log.moves[column]]
+    # Filled gaps were made from later inputs and readings, and would pass for feedback.
+    measured = not step_test and np.isnan(log.values).mean() < MANY_GAPS
+    follows = measured and moments.spare * (ratio - 1) > chance
+    opposes = measured and any(_opposes(moments, causal, log, column) for column in moving)
+    direct = feedthrough is not False and not opposes
     return Survey(
         complete,
         step_test,
-        first_lags,
-        follows,
-        follows and bool(ratio > _STRONG_FEEDBACK),
-        bool((np.linalg.eigvals(companion).real > _UNSTABLE).any()),
-        tuple(k - log.states for k in moving if len(moving) > 1 and _in_step(moments, k)),
-        tuple(
+        first_lags=tuple(_first_lag(moments, column, direct) for column in columns),
+        dead_times=tuple(_dead_time(moments, column) for column in columns),
+        follows=bool(follows or opposes),
+        feedback=bool(opposes or (follows and ratio > _STRONG_FEEDBACK)),
+        poles=tuple(np.linalg.eigvals(companion)),
+        together=tuple(k - log.states for k in moving if len(moving) > 1 and _in_step(moments, k)),
+        unexcited=tuple(
             k - log.states for k in moving if measured and _unexcited(moments, log, k, feedthrough)
         ),
     )
+
+
+def _restless(log: Log, column: int) -> bool:
+    """Whether a channel moves at most steps, as a controller's output does and levels do not."""
+    return bool(np.mean(np.diff(log.values[:, column]) != 0) > 0.5)
+
+
+def _opposes(moments: _Moments, causal: np.ndarray, log: Log, column: int) -> bool:
+    """Whether a slow input at once pushes against the outputs' surprises, as a regulator does.
+
+    If the set point and the load wander alike, past outputs add nothing to a forecast of the input.
+    Only its answer within the row shows the loop, and looks like feedthrough. But that has the sign
+    opposite to the plant's step response, which a plant's own feedthrough seldom has.
+    """
+    past, following = moments.past, ~moments.past & moments.outputs
+    now = ~past & (moments.columns == column)
+    gain = moments.left(past, following) / moments.left(past | now, following) - 1
+    slow = np.convolve(log.values[:, column], np.full(_SLOW, 1 / _SLOW), "same").var() > _SLOW_SHARE
+    if not (moments.spare * gain > _CHANCE and slow and _restless(log, column)):
+        return False
+    at_once = moments.regression(past | now, following)[:, now[past | now]][:, 0]
+    lags, own = moments.lags[past], moments.columns[past] == column
+    recent, response = np.zeros(moments.outputs[past].sum()), np.zeros(log.states)
+    for step in range(min(lags.max(), _RESPONSE) + _SLOW):
+        latest = causal[:, : len(recent)] @ recent + causal[:, own & (lags <= step)].sum(axis=1)
+        recent, response = np.r_[latest, recent[: -log.states]], response + latest
+    return bool(at_once @ response < 0)
 
 
 def _first_lag(moments: _Moments, column: int, feedthrough: bool) -> int:
@@ -109,8 +149,18 @@ def _first_lag(moments: _Moments, column: int, feedthrough: bool) -> int:
     order = np.r_[np.flatnonzero(known & (moments.columns != column)), own[::-1]]
     targets = np.flatnonzero(~moments.past & moments.outputs)
     left = moments.path(order, targets)[::-1][: len(own) + 1]  # without the newest 0, 1, … lags
-    dropped = int(np.argmin(moments.spare * left / left[0] - _LAG_PRICE * np.arange(len(left))))
+    losses, counts = moments.spare * (left / left[0] - 1), np.arange(len(left))
+    # Many idle lags must not pay for dropping a few that plainly matter.
+    plain = np.flatnonzero(losses - _LAG_PRICE * counts > _CHANCE / 2)
+    dropped = int(np.argmin((losses - _LAG_PRICE * counts)[: plain[0] if len(plain) else None]))
     return int(moments.lags[own[dropped]]) if dropped < len(own) else 0
+
+
+def _dead_time(moments: _Moments, column: int) -> int:
+    """Old lags of a smooth input foretell the new ones, so they suggest a dead time falsely."""
+    own = moments.columns == column
+    surprise = moments.left((own & moments.past) | (moments.columns < 0), own & ~moments.past)
+    return _first_lag(moments, column, False) if surprise > _SMOOTH else 0
 
 
 def _in_step(moments: _Moments, column: int) -> bool:
@@ -131,7 +181,8 @@ def _unexcited(moments: _Moments, log: Log, column: int, feedthrough: bool | Non
     past, outputs = moments.past, moments.outputs
     now = ~past & (moments.columns == column)
     surprise = moments.left(past & ~outputs, now)
-    if feedthrough or surprise < 1e3 * _FLOOR / _ROUNDED:
+    # Only noise drives such a loop. A smooth set point leaves as little, but shows in the outputs.
+    if feedthrough or min(surprise, moments.left(past, ~past & outputs)) < _DRIVEN_BY_NOISE:
         return False
     short = moments.lags < _PID_LAGS + outputs
     if moments.left(past & short, now) < _ROUNDED * surprise:  # a controller with a delay
@@ -142,5 +193,5 @@ def _unexcited(moments: _Moments, log: Log, column: int, feedthrough: bool | Non
     # white noise or by levels, and a loop gives neither.
     if feedthrough is False:
         return (exact or simple < _ROUNDED * surprise) and surprise < _WHITE
-    restless = np.mean(np.diff(log.values[:, column]) != 0) > 0.5
+    restless = _restless(log, column)
     return bool((exact or simple < _ROUNDED / 10 * surprise) and restless and surprise < _WHITE)

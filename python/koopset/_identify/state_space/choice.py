@@ -7,6 +7,7 @@ import numpy as np
 from ..._base import checks as check
 from ..._base.records import storable
 from ..._data.runs import Data
+from ..._models.dynamics import plant
 from ..._models.model import KoopmanModel
 from ..._models.reduction import Reduction
 from ..choice import Choice
@@ -15,6 +16,7 @@ from ..innovations import Innovations, Saturation, input_columns, state_space_mo
 from ..log import Log
 from ..pitfalls import examined, note_still
 from .criterion import EXACT, Criterion, Scored
+from .forecasts import with_best_gain
 from .realisation import Realisation
 from .search import SEARCH_ROWS, SEGMENT, unknown_rows
 from .segments import Segments
@@ -46,8 +48,7 @@ class StateSpaceChoice(Choice):
         criterion = self._criterion(log, threads)
         found = _refined(criterion, self.realisation, 1)
         few = replace(criterion, segments=criterion.segments.thinned(SEARCH_ROWS))
-        found = found.whitened(few.filtered(found)[1])
-        return self._model(found, criterion, data, reduction)
+        return self._model(few.whitened(found), criterion, data, reduction)
 
     def refit(self, model: KoopmanModel, data: Data) -> KoopmanModel:
         data, flaws = examined(data, self.screen)
@@ -65,18 +66,30 @@ class StateSpaceChoice(Choice):
         assert refitted.statistics is not None
         return refitted.statistics.selection.attached(refitted, refitted=True, flaws=flaws)
 
+    def covariance(self, model: KoopmanModel) -> np.ndarray:
+        """Of the entries of [K B], row after row."""
+        size = plant(model).size
+        check.fits_in_memory(size**2, "this covariance", "draw from it with sample_drift(spread=0)")
+        covariance = np.zeros((size, size))
+        covariance[np.ix_(self.entries, self.entries)] = self.root @ self.root.T
+        return covariance
+
     def _criterion(self, log: Log, threads: int) -> Criterion:
         skip = unknown_rows(log, self.realisation.dead_times, is_step_test(log))
         segments = Segments.of(log, skip).cut(self.free_run or SEGMENT)
-        return Criterion(segments, threads, self.stable, free_run=bool(self.free_run))
+        stable = self.stable or (bool(self.free_run) and self.realisation.settles)
+        criterion = Criterion(segments, threads, stable, free_run=bool(self.free_run))
+        return criterion.for_units() if self.realisation.units else criterion
 
     def _model(
-        self, found: Realisation, criterion: Criterion, data: Data, reduction: Reduction | None
+        self, scored: Scored, criterion: Criterion, data: Data, reduction: Reduction | None
     ) -> KoopmanModel:
         log, rows = criterion.segments.log, criterion.segments.size
-        few = criterion.segments.thinned(SEARCH_ROWS)
+        few = replace(criterion.segments, warm_up=0).thinned(SEARCH_ROWS)
         one_step = Criterion(few, criterion.threads, keep_readout=True)
-        scored = one_step.scored(found, one_step.scored(found).covariance)
+        if self.free_run:
+            scored = with_best_gain(scored, one_step, self.steps)
+        found = scored.realisation
         model = state_space_model(
             in_data_units(scored, log), data, most_delays=self.most_delays, reduction=reduction
         )
@@ -85,10 +98,14 @@ class StateSpaceChoice(Choice):
         return replace(self, realisation=found, entries=entries, root=root).attached(model)
 
 
-def _refined(criterion: Criterion, start: Realisation, effort: int) -> Realisation:
-    steps = int(np.clip(effort * _FINAL_WORK / criterion.work(start), 2, effort * _FINAL_STEPS))
-    found = criterion.refined(criterion.started(start), steps, 1e-6).realisation
-    return found.with_gain(start.gain) if criterion.free_run else found
+def _refined(criterion: Criterion, start: Realisation, effort: int) -> Scored:
+    steps = int(np.clip(effort * _FINAL_WORK / criterion.work(start), 1, effort * _FINAL_STEPS))
+    found = criterion.refined(criterion.started(start), steps, 1e-6)
+    if found.loss == np.inf:
+        raise ValueError(
+            "the model's estimate of its state diverges on this log; try another order"
+        )
+    return found
 
 
 def in_data_units(scored: Scored, log: Log) -> Innovations:

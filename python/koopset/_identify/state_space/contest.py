@@ -8,18 +8,18 @@ import numpy as np
 from ..innovations import MOST_DELAYS
 from ..log import Log, Windows
 from ..request import Request
+from . import units
 from .choice import StateSpaceChoice, describe
 from .criterion import Criterion, Scored
 from .forecasts import Forecasts, with_best_gain
-from .free_runs import linear_free_runs, race_units
+from .free_runs import linear_free_runs
 from .orders import OrderSearch
 from .realisation import Realisation
 from .search import SEARCH_ROWS, SEGMENT
 from .segments import Segments
 
-_FREE_RUN = 10  # forecasts, of which a fitted free run is as long
+_LONG_FORECAST = 200  # steps, over which the start of a free-run fit weighs the states
 _MOST_GROWTH = 3  # e-folds of an unstable plant within a fitted free run
-_UNIT_ROWS, _UNIT_WORK = 8000, 4e6  # on which units race, and the multiplications for each
 _EXACT = 1e-6  # an error that no other candidate could usefully lower
 _LEAD, _LEAD_OF_UNITS = 0.03, 0.1  # by which a free-run fit must beat the one-step fit
 
@@ -28,12 +28,13 @@ class Entrant(NamedTuple):
     realisation: Realisation
     free_run: int  # the rows of the free runs that it was fitted on, or 0
     error: float
+    score: float = 0.0  # by which it is compared
 
     @property
     def merit(self) -> float:
-        """Its error, raised by the lead that its kind must have."""
+        """Its score, raised by the lead that its kind must have."""
         lead = _LEAD_OF_UNITS if self.realisation.units else _LEAD if self.free_run else 0
-        return (self.error + _EXACT) * (1 + lead)
+        return (self.score + _EXACT) * (1 + lead)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +46,15 @@ class Fold:
     held: Windows
     depth: int
     steps: int
+    free_runs: bool  # whether they count as much as forecasts of that length
 
-    def forecasts(self, stretches: Windows, budget: int) -> Forecasts:
-        windows = stretches.cut(self.steps, budget)
-        return Forecasts.along(self.log, windows, min(self.depth, MOST_DELAYS))
+    def score(self, error: float, free_run: float) -> float:
+        """That of every form. No free run need beat the log's mean, whose error is 1."""
+        return (
+            float(np.sqrt(error * np.clip(free_run, error, max(error, 1))))
+            if self.free_runs
+            else error
+        )
 
 
 def by_likelihood(search: OrderSearch) -> list[Entrant]:
@@ -65,38 +71,43 @@ def by_forecasts(
     search: OrderSearch, fold: Fold, request: Request, free_runs: bool
 ) -> list[Entrant]:
     """Candidates that are fitted on the fold, with their held-out errors, the best first."""
-    held, own = fold.forecasts(fold.held, 2**15), fold.forecasts(fold.fitted, 2**13)
+    delays = min(fold.depth, MOST_DELAYS)
+    held = Forecasts.along(fold.log, fold.held.cut(fold.steps, 2**15), delays)
+    whole = fold.log.stretches(fold.depth).cut(2**13, 2**15, whole=True)  # as for a window model
+    long = Forecasts.along(fold.log, whole, delays)
+
+    def entrant(found: Scored, free_run: int) -> Entrant:
+        error = held.error(found)
+        return Entrant(found.realisation, free_run, error, fold.score(error, long.error(found)))
+
     stretches = Segments(fold.log, fold.fitted.starts, fold.fitted.lengths + 1)
-    one_step = Criterion(
-        stretches.cut(SEGMENT).thinned(SEARCH_ROWS), request.threads, request.stable
-    )
-    likeliest = one_step.whitened(one_step.refined(one_step.started(search.best.realisation), 3))
-    entrants = [Entrant(likeliest.realisation, 0, held.error(likeliest))]
+    segments = stretches.cut(SEGMENT).thinned(SEARCH_ROWS)
+    one_step = Criterion(segments, request.threads, request.stable)
+    likeliest = one_step.whitened(one_step.refined(one_step.started(search.best.realisation), 2))
+    entrants = [entrant(likeliest, 0)]
 
     growth = np.log(max(likeliest.realisation.radius, 1 + 1e-9))
-    rows = int(min(_FREE_RUN * max(fold.steps, 50), SEGMENT, _MOST_GROWTH / growth))
-    if not free_runs or rows < 2 * fold.steps or entrants[0].error < _EXACT:
+    rows = int(min(SEGMENT, _MOST_GROWTH / growth))
+    if not (free_runs and fold.log.inputs) or rows < 2 * fold.steps or entrants[0].error < _EXACT:
         return entrants
     segments = stretches.cut(rows).thinned(SEARCH_ROWS)
-    criterion = Criterion(segments, request.threads, request.stable, free_run=True)
-    found: list[Scored | None] = []
+    settles = request.stable or likeliest.realisation.settles
+    criterion = Criterion(segments, request.threads, settles, free_run=True)
+    may_bend = settles and not request.linear
     linear = linear_free_runs(
-        criterion, search.predictors, likeliest.realisation, fold.steps, request.fixed_order
+        criterion,
+        search.nearest_predictors,
+        likeliest.realisation,
+        max(fold.steps, _LONG_FORECAST),
+        request.fixed_order,
+        units.MOST_ORDER if may_bend else 0,
     )
-    if linear and not request.linear:
-        few = Criterion(
-            stretches.cut(min(rows, _UNIT_ROWS // 8)).thinned(_UNIT_ROWS),
-            request.threads,
-            request.stable,
-            free_run=True,
-        )
-        rescored = [few.scored(each.realisation) for each in linear]
-        found.append(race_units(few, rescored, _UNIT_WORK * few.segments.size))
-    for each in filter(None, [*linear[:1], *found]):
-        filtering = with_best_gain(each, one_step, own)
+    bent = units.race(criterion, linear) if linear and may_bend else None
+    for found in filter(None, [*linear[:1], bent]):
+        filtering = with_best_gain(found, one_step, fold.steps)
         if filtering.loss < np.inf:
-            entrants.append(Entrant(filtering.realisation, rows, held.error(filtering)))
-    return sorted(entrants, key=lambda entrant: entrant.merit)
+            entrants.append(entrant(filtering, rows))
+    return sorted(entrants, key=lambda each: each.merit)
 
 
 def choice_of(
@@ -118,5 +129,5 @@ def choice_of(
         spread=log.spread,
         free_run=winner.free_run,
         most_delays=max(request.most_delays - max(winner.realisation.dead_times, default=0), 0),
-        excitation=search.predictors[0].excitation * np.outer(spread, spread),
+        excitation=search.nearest_predictors[0].excitation * np.outer(spread, spread),
     )

@@ -14,6 +14,7 @@ EXACT = 1e-15  # a variance, in standard units, that rounding could explain
 _ROUND = 10  # steps, after which the chart and the weights of the outputs are chosen anew
 _ROW_OVERHEAD = 1200  # what a row costs beside its products, in multiplications
 _WORTH_THREADS = 1e7  # multiplications
+_WARM_UP = 50  # rows
 _UNIT_RIDGE = 0.3  # on the units' coefficients, in variances of one error
 
 
@@ -38,6 +39,14 @@ class Criterion:
     free_run: bool = False
     keep_readout: bool = False  # C and g stay as they are, as far as a change of basis allows
     start_ridge: float = 1e-6  # keeps at 0 what a segment does not show of its initial state
+
+    def for_units(self) -> "Criterion":
+        """A nonlinear model's start is not fitted exactly, so its first errors do not count.
+
+        The units are bounded, so a model whose linear terms stay stable is bounded too.
+        """
+        segments = replace(self.segments, warm_up=_WARM_UP)
+        return replace(self, segments=segments, stable=True, start_ridge=1.0)
 
     def work(self, realisation: Realisation) -> float:
         """The multiplications in one step of the search."""
@@ -126,6 +135,11 @@ class Criterion:
         free = realisation.free
         if self.free_run:
             free[:, -realisation.outputs :] = False
+        if realisation.units and not self.keep_readout:  # they converge faster with room to move
+            return free
+        if realisation.units:  # they are part of the coordinates, which are to stay
+            free[realisation.order :] = False
+            return free
         return realisation.identifiable(free, self.keep_readout)
 
     def information(self, estimate: Scored, free: np.ndarray) -> np.ndarray:

@@ -1,11 +1,12 @@
 """Scores a model with a hidden state on the very forecasts that score a window model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..._linear.riccati import kalman
+from ..innovations import MOST_DELAYS
 from ..log import Log, Windows
 from .criterion import Criterion, Scored
 from .segments import Segments
@@ -23,11 +24,11 @@ class Forecasts(Segments):
 
     @classmethod
     def along(cls, log: Log, windows: Windows, delays: int) -> "Forecasts":
-        return cls(log, windows.starts - delays, windows.lengths + delays + 1, delays + 1)
+        return cls(log, windows.starts - delays, windows.lengths + delays + 1, history=delays + 1)
 
     @cached_property
     def ahead(self) -> np.ndarray:
-        return self.rows - np.repeat(self.starts, self.lengths) >= self.history
+        return self.ages >= self.history
 
     @cached_property
     def truth(self) -> np.ndarray:
@@ -47,13 +48,17 @@ class Forecasts(Segments):
         return float(np.sqrt(squares[np.isfinite(truth)].mean()))
 
 
-def with_best_gain(free_run: Scored, criterion: Criterion, forecasts: Forecasts) -> Scored:
-    """A filter for a model that was fitted without one, which starts those forecasts best.
+def with_best_gain(free_run: Scored, one_step: Criterion, steps: int) -> Scored:
+    """A filter for a model that was fitted without one, to start forecasts of so many steps.
 
     The gain with the least one-step error is not always that. On a smooth log it differentiates
     the model's own misfit, and throws the state far off.
     """
-    one_step, model = replace(criterion, free_run=False), free_run.realisation
+    segments, model = one_step.segments, free_run.realisation
+    delays = min(MOST_DELAYS, int(segments.lengths.max()) // 3)
+    long = segments.lengths > delays + 1
+    stretches = Windows(segments.starts[long] + delays, segments.lengths[long] - delays - 1)
+    forecasts = Forecasts.along(segments.log, stretches.cut(steps, 2**12), delays)
     free = np.zeros(model.theta.shape, dtype=bool)
     free[: model.order, -model.outputs :] = True
     noise = np.eye(model.outputs, model.order + model.outputs, model.order)

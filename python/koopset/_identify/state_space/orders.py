@@ -29,7 +29,7 @@ class OrderSearch:
         self.criterion, self.complete = criterion, complete
         self.order, self.most_delay = order, most_delay
         self.tried: list[Scored] = []
-        self.predictors: list[LongPredictor] = []
+        self.predictors: dict[tuple[int, ...], list[LongPredictor]] = {}  # by their dead times
 
     def score(self, estimate: Scored) -> float:
         """Schwarz's criterion, for a row.
@@ -44,7 +44,9 @@ class OrderSearch:
         if spare < 1:
             return np.inf
         fitted_starts = model.outputs * model.order * len(segments.starts) / spare
-        parameters = model.parameters + np.log1p(model.dead_times).sum() / 2
+        # A dead time that one more state could stand in for is more likely a high relative degree.
+        of_a_state = len(model.dead_times) + 2 * model.outputs
+        parameters = model.parameters + min(sum(model.dead_times) / 2, 1.4) * of_a_state
         parameters += model.integrators / 2  # or a slow lag would too often pass for one
         price = np.log(priced) * parameters / priced
         return float(estimate.loss + price + 2 * fitted_starts)
@@ -53,12 +55,21 @@ class OrderSearch:
     def best(self) -> Scored:
         return min(self.tried, key=self.score)
 
+    @property
+    def nearest_predictors(self) -> list[LongPredictor]:
+        """Those whose dead times are most like the best model's."""
+        wanted = np.array(self.best.realisation.dead_times)
+        return self.predictors[min(self.predictors, key=lambda times: np.abs(times - wanted).sum())]
+
     def run(self, dead_times: tuple[int, ...], direct: tuple[bool, ...], optional: bool) -> None:
         """From a first guess of the dead times. With ``optional``, D must earn its place."""
         self._orders(dead_times, direct, ORDERS)
+        if any(dead_times):  # chance or a high relative degree may have suggested them
+            top, none = self.best.realisation.order, (0,) * len(dead_times)
+            self._orders(none, direct, [order for order in ORDERS if top - 1 <= order <= top + 2])
         self._dead_times()
         found = self.best.realisation
-        if np.abs(np.subtract(found.dead_times, dead_times)).max(initial=0) > 1:
+        if any(found.dead_times) and np.abs(np.subtract(found.dead_times, dead_times)).max() > 1:
             near = range(max(found.order - 2, 1), found.order + 3)
             self._orders(found.dead_times, found.direct, near)
             self._dead_times()
@@ -78,23 +89,25 @@ class OrderSearch:
     def _orders(
         self, dead_times: tuple[int, ...], direct: tuple[bool, ...], orders: Iterable[int]
     ) -> None:
-        self.predictors = long_predictors(self.complete, dead_times, direct, self.order or 16)
+        predictors = long_predictors(self.complete, dead_times, direct, self.order or 16)
+        self.predictors[dead_times] = predictors
         bases = [
             (predictor, states)
-            for predictor in self.predictors
+            for predictor in predictors
             for states in (predictor.for_prediction(), predictor.for_forecasts(_FORECAST_STEPS))
         ]
-        within_reach = min(predictor.loss for predictor in self.predictors)
+        within_reach = min(predictor.loss for predictor in predictors)
         least, idle = np.inf, 0
         for order in (self.order,) if self.order else orders:
             starts = [p.realise(states[:order]) for p, states in bases if len(states) >= order]
             if not starts:
                 break
             scored = sorted(map(self.criterion.started, starts), key=lambda start: start.loss)
-            found = [
-                self._try(start, 3 if self.order else 1)
-                for start in scored[: 4 if self.order else 2]
-            ]
+            cheap = self.criterion.work(starts[0]) * _STEPS < _WORK
+            if self.order:
+                found = [self._try(start, 3) for start in scored]
+            else:
+                found = [self._try(start) for start in scored[: 2 if cheap else 1]]
             score = min(map(self.score, found))
             least, idle = (score, 0) if score < least else (least, idle + 1)
             behind = self.best.loss > within_reach + _FAR_AHEAD * self.complete.log.states
@@ -114,21 +127,26 @@ class OrderSearch:
                 self._climb(min(alike, key=self.score))
 
     def _climb(self, found: Scored) -> None:
-        """Moves each dead time while that gains, in strides that double."""
+        """Tries each input without its dead time, and moves that in strides that double."""
+
+        def gains(k: int, time: int) -> bool:
+            nonlocal found
+            times = list(found.realisation.dead_times)
+            times[k] = min(max(time, 0), self.most_delay)
+            if tuple(times) in seen:
+                return False
+            seen.add(tuple(times))
+            moved = self._try(replace(found.realisation, dead_times=tuple(times)))
+            found = min(found, moved, key=self.score)
+            return found is moved
+
+        seen = {found.realisation.dead_times}
         for k in np.flatnonzero(np.logical_not(found.realisation.direct)):
-            seen = {found.realisation.dead_times[k]}
-            for sign in 1, -1:
-                stride = 1
+            gains(k, 0)
+            for stride in 1, -1:
                 while stride:
-                    times = list(found.realisation.dead_times)
-                    times[k] = int(np.clip(times[k] + sign * stride, 0, self.most_delay))
-                    if times[k] not in seen:
-                        seen.add(times[k])
-                        moved = self._try(replace(found.realisation, dead_times=tuple(times)))
-                        if self.score(moved) < self.score(found):
-                            found, stride = moved, 2 * stride
-                            continue
-                    stride //= 2
+                    gained = gains(k, found.realisation.dead_times[k] + stride)
+                    stride = 2 * stride if gained else int(stride / 2)
 
     def _poles_at_one(self) -> None:
         """Takes drifts and integrators one by one, for as long as that gains."""

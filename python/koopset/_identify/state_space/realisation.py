@@ -60,8 +60,19 @@ class Realisation:
         return spectral_radius(self.a)
 
     @property
+    def settles(self) -> bool:
+        """Whether it is stable but for its drifts."""
+        plant = self.order - self.drifts
+        return not self.integrators and spectral_radius(self.a[:plant, :plant]) < 1
+
+    @property
     def filter_radius(self) -> float:
         return spectral_radius(self.a - self.gain @ self.c)
+
+    @property
+    def could_be_measured(self) -> bool:
+        """Whether its outputs, but for their noise, could be its whole state."""
+        return self.order <= self.outputs and not self.drifts and not any(self.dead_times)
 
     @property
     def free(self) -> np.ndarray:
@@ -73,7 +84,6 @@ class Realisation:
         free[order:, order : self.constant] = self.direct
         for k in range(self.integrators):
             free[k:order, k] = False
-        free[order + self.outputs :, : self.integrators] = False
         free[plant:order, : -self.outputs] = False
         free[range(plant, order), range(plant, order)] = self.decaying
         return free

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..log import Log
 from ..request import Request
-from ..survey import Survey
+from ..survey import MANY_GAPS, Survey
 from .criterion import Criterion
 from .orders import OrderSearch
 from .segments import Segments
@@ -16,12 +16,12 @@ _DEAD_TIME_MARGIN = 4  # by which the survey's may be short
 
 def search_orders(log: Log, found: Survey, request: Request) -> OrderSearch:
     feedthrough, most_delay = request.feedthrough, request.most_delays
-    dead_times = tuple(0 if feedthrough else max(first, 0) for first in found.first_lags)
     # Under feedback, D cannot be told from the inverse of the controller.
     may_be_direct = feedthrough is None and not found.follows
     direct = tuple(bool(feedthrough) or (may_be_direct and first < 0) for first in found.first_lags)
+    dead_times = tuple(0 if d else time for d, time in zip(direct, found.dead_times, strict=True))
     skip = unknown_rows(log, dead_times, found.step_test)
-    if log.inputs and not found.step_test and np.isnan(log.values).mean() > 0.05:
+    if log.inputs and not found.step_test and np.isnan(log.values).mean() > MANY_GAPS:
         skip = max(skip, min(most_delay, len(log.values) // 25))  # gaps hide the dead time
     segments, complete = (
         part.cut(SEGMENT).thinned(SEARCH_ROWS)

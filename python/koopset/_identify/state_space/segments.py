@@ -15,6 +15,7 @@ class Segments:
     log: Log
     starts: np.ndarray
     lengths: np.ndarray
+    warm_up: int = 0  # the first rows of each, or quarter if that is less, count as not read
 
     @classmethod
     def of(cls, log: Log, skip: int = 0) -> "Segments":
@@ -47,9 +48,19 @@ class Segments:
         before = np.cumsum(self.lengths) - self.lengths
         return np.repeat(self.starts - before, self.lengths) + np.arange(self.size)
 
+    @property
+    def ages(self) -> np.ndarray:
+        """How far each row is into its segment."""
+        return self.rows - np.repeat(self.starts, self.lengths)
+
     @cached_property
     def readings(self) -> np.ndarray:
-        return self.log.values[self.rows, : self.log.states]
+        readings = self.log.values[self.rows, : self.log.states]
+        if self.warm_up:
+            readings[
+                self.ages < np.minimum(self.warm_up, self.lengths // 4).repeat(self.lengths)
+            ] = np.nan
+        return readings
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -58,6 +69,16 @@ class Segments:
 
     def inputs(self, dead_times: tuple[int, ...]) -> np.ndarray:
         """Each after its dead time. Before a run starts, it is taken to have held still."""
+        if dead_times not in self._latest:
+            self._latest.clear()
+            self._latest[dead_times] = self._delayed(dead_times)
+        return self._latest[dead_times]
+
+    @cached_property
+    def _latest(self) -> dict[tuple[int, ...], np.ndarray]:
+        return {}
+
+    def _delayed(self, dead_times: tuple[int, ...]) -> np.ndarray:
         log, ends = self.log, np.cumsum(self.log.lengths)
         firsts = (ends - log.lengths)[np.searchsorted(ends, self.starts, side="right")]
         sources = self.rows[:, None] - np.array(dead_times, dtype=np.int64)

@@ -62,11 +62,19 @@ class LongPredictor:
 
     @cached_property
     def _regression(self) -> tuple[np.ndarray, np.ndarray]:
-        """H, and the covariance of its errors."""
+        """H, and the covariance of its errors.
+
+        The ridge is that of coefficients of size 1. Without it, a smooth input's lags get huge ones
+        that cancel, and the states that follow from them are of no use.
+        """
         present = 1 + self.size + np.flatnonzero(self.direct)
         known = self.factor[:, np.r_[: 1 + self.size, present]]
         wanted = self.factor[:, -self.outputs :]
-        coefficients = _regress(known, wanted)
+        noise = np.linalg.norm(wanted - known @ _regress(known, wanted).T, axis=0).min()
+        ridge = noise / np.sqrt(self.rows) * np.eye(known.shape[1])
+        coefficients = _regress(
+            np.vstack([known, ridge]), np.pad(wanted, ((0, len(ridge)), (0, 0)))
+        )
         errors = wanted - known @ coefficients.T
         return coefficients[:, 1 : 1 + self.size], errors.T @ errors
 
@@ -135,7 +143,7 @@ def long_predictors(
     least = -(-order // outputs)
     most = max(min(max(min(_FILTERS, room), least), typical // 3), 1)
     skip = max(most, min(_SETTLING, typical // 10))
-    settled = segments.rows - np.repeat(segments.starts, segments.lengths) >= skip
+    settled = segments.ages >= skip
 
     def fitted(pole: float, most: int) -> LongPredictor:
         past = native.laguerre_states(signals, pole, most)

@@ -17,7 +17,7 @@ from .assembly import assemble
 from .estimator import Candidate, Equation, Estimator, Problem
 from .search import DELAYS, LONG, Runner, Search
 from .selection import FINAL_EFFORT, Selection, describe
-from .validation import Trial, split
+from .validation import Score, Trial, split
 
 _DEPTH, _LONG_DEPTH = 40, 48  # the oldest lag that is tried, unless a dead time calls for more
 _FINALISTS = 6  # nonlinear ones, after which the best linear model has its turn
@@ -47,10 +47,10 @@ def last_fold(search: Search) -> tuple[Windows, Windows]:
     return split(problem.log.stretches(search.depth), problem.steps, search.folds[-1])
 
 
-def error_on_last_fold(search: Search) -> float:
+def score_on_last_fold(search: Search) -> Score:
     """Of the leading candidate."""
     leader = search.ranking()[0]
-    return Trial(search.problem, leader, search.depth, search.folds[-1]).run()[leader].error
+    return Trial(search.problem, leader, search.depth, search.folds[-1]).run()[leader]
 
 
 def _finalists(search: Search, problem: Problem) -> Iterator[tuple[Candidate, Estimator, Equation]]:
