@@ -43,8 +43,8 @@ class Forecasts:
         return cls(*map(np.array, zip(*cuts, strict=True)))
 
     def by(self, model: ks.KoopmanModel) -> np.ndarray:
-        steps, starts = self.truth.shape[1], zip(self.x0, self.inputs, self.past, strict=True)
-        return np.array([model.simulate(x, steps, u, past_inputs=v)[1:] for x, u, v in starts])
+        starts = as_starts(model, self.x0, self.truth.shape[1], self.inputs, self.past, many=True)
+        return rollout(model, starts)[0, :, 1:]
 
 
 def calibrated(case: Case, model: ks.KoopmanModel, test: Forecasts) -> Edges:

@@ -1,7 +1,9 @@
 """Families of state-space models, each fitted in a basis of its own."""
 
 import numpy as np
+import plants
 import pytest
+from family_hidden import through_sensors
 from numpy.testing import assert_allclose
 from scipy import signal
 
@@ -92,3 +94,14 @@ def test_offsets_and_dead_times_may_differ_and_the_set_saves(tmp_path):
         assert_allclose(*rests, atol=1e-6)
     ks.sample_family(fits, 20, seed=0).save(tmp_path / "set.npz")
     assert np.isfinite(ks.load(tmp_path / "set.npz").mismatch).all()
+
+
+def test_the_mean_of_finely_sampled_units_is_a_plant_like_them():
+    """Order 8 through one sensor, with hundreds of samples to a period."""
+    family, random = plants.TUNING[5], np.random.default_rng(0)
+    units = family.draw(5, random)
+    fits = [through_sensors(unit, list(family.weights), random) for unit in units]
+    poles = np.linalg.eigvals(ks.sample_family(fits, 2, seed=0).nominal)
+    angles = [np.sort(np.angle(np.linalg.eigvals(unit.operator))) for unit in units]
+    assert_allclose(np.sort(np.angle(poles)), np.mean(angles, axis=0), rtol=0.15)
+    assert np.abs(poles).max() < 1.003

@@ -9,7 +9,7 @@ import numpy as np
 from .._base import checks as check
 from .._data import Table, read_matrix, rows_of
 from .._forecast.bands import Band
-from .._forecast.histories import fewest_rows
+from .._forecast.error_model import fewest_rows
 from .._io import atomic_write, listing, write_table
 from .._sets.origins import CalibratedOrigin, FamilyOrigin
 from .._sets.uncertainty_set import UncertaintySet, load

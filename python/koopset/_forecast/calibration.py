@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._base.records import storable
-from .error_model import ErrorModel, extrapolation_error, held
-from .fields import Field, left_out
-from .histories import Histories
-from .spread import Channels, Forecasts
+from .error_model import ErrorModel, Histories, extrapolation_error, held
+from .fields import FieldView, left_out
+from .spread import Channels, Dispersion
 
 FEWEST_MODELS = 100  # of a subset, whose spread is then within about a tenth of the whole set's
 _FAIR = 1.15  # how far a subset's mean distance may be from the whole set's, as a ratio
@@ -17,7 +16,7 @@ _FAIR = 1.15  # how far a subset's mean distance may be from the whole set's, as
 
 @storable("conformal_sides")
 @dataclass(frozen=True, eq=False)
-class Sides:
+class SidedScores:
     """For errors that are skewed. The first axis of each table is below, and then above."""
 
     skewed: np.ndarray  # (states or 1,): which take a width for each side
@@ -39,7 +38,7 @@ class Scores:
     constant: np.ndarray  # as pointwise, for a σ that is the same at every start
     count: int  # of the forecasts
     independent: np.ndarray  # (steps,): how many of them do not overlap up to each step
-    sides: Sides | None = None
+    sides: SidedScores | None = None
 
     def _rows(self, level: float, count: np.ndarray) -> np.ndarray:
         """The conformal rank ⌈level · (count + 1)⌉, or the last."""
@@ -101,7 +100,7 @@ class Calibration:
         moving = self.units.scale[: len(self.errors.share)] > 0
         return float(self.errors.share[moving | (not moving.any())].mean())
 
-    def constant_margin(self, field: Field, level: float, steps: int) -> np.ndarray:
+    def constant_margin(self, field: FieldView, level: float, steps: int) -> np.ndarray:
         """The half-width of the constant-width conformal band, (steps, states)."""
         deviation = usual_deviation(self.errors, self.truncation, field)
         factors = self.scores.constant_factors(level, steps)
@@ -163,8 +162,8 @@ class Calibration:
 def deviations(
     errors: ErrorModel,
     truncation: np.ndarray | None,
-    field: Field,
-    forecasts: Forecasts,
+    field: FieldView,
+    forecasts: Dispersion,
     present: np.ndarray,
     widening: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -183,7 +182,9 @@ def deviations(
     return np.hypot(noise, models), models
 
 
-def usual_deviation(errors: ErrorModel, truncation: np.ndarray | None, field: Field) -> np.ndarray:
+def usual_deviation(
+    errors: ErrorModel, truncation: np.ndarray | None, field: FieldView
+) -> np.ndarray:
     """σ for a typical start, (steps, states)."""
     rest = 0 if truncation is None else truncation[field.channels]
     return np.hypot(field.deviations(errors.scale), rest)

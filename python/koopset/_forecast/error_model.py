@@ -1,11 +1,12 @@
-"""How large a forecast's error is expected to be, given how far the set's models disagree on it."""
+"""The expected size of a forecast's error, given the set's spread and the start's history."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._base.records import storable
-from .spread import EDGE, Forecasts
+from .._models.lifting import Lifting
+from .spread import EDGE, Dispersion
 
 _AMPLE = 4  # times the trusted spread, which is alarming enough as it is
 # Tuned on fits of eleven simulated oscillators and a reactor, driven to 1.5 to 3 times their data.
@@ -40,7 +41,7 @@ class ErrorModel:
     most_excess: np.ndarray  # (steps,)
     trusted: float  # the largest spread that the validation data can speak for
 
-    def parts(self, forecasts: Forecasts) -> tuple[np.ndarray, np.ndarray]:
+    def parts(self, forecasts: Dispersion) -> tuple[np.ndarray, np.ndarray]:
         """The standard deviations of the noise and of the models' error, like ``nominal``."""
         steps = forecasts.amplitude.shape[1]
         amplitude = forecasts.amplitude / held(self.amplitude_unit, steps)
@@ -55,7 +56,7 @@ class ErrorModel:
         return noise, scale * np.sqrt(self.share * term) * inflation
 
 
-def extrapolation_error(forecasts: Forecasts, deviation: np.ndarray) -> np.ndarray:
+def extrapolation_error(forecasts: Dispersion, deviation: np.ndarray) -> np.ndarray:
     """The error of the terms that a nonlinear model lacks, which shows only beyond its data.
 
     Within the data they are lost in the ``deviation``, and they are smaller than the terms that the
@@ -63,3 +64,50 @@ def extrapolation_error(forecasts: Forecasts, deviation: np.ndarray) -> np.ndarr
     """
     past = np.clip(forecasts.reach - EDGE, 0, 1e50)[..., None]
     return _EXTRAPOLATION * past * np.sqrt(forecasts.nonlinearity) * np.sqrt(deviation)
+
+
+@storable("histories")
+@dataclass(frozen=True, eq=False)
+class Histories:
+    """What validation showed of starts with fewer rows than the model's own window."""
+
+    lengths: np.ndarray  # in rows, rising to the window's
+    ratios: np.ndarray  # (lengths, steps, states): the error over that from the whole window
+    read: float  # the share of the rows that held a reading
+    ages: np.ndarray  # (states,): how many rows old the median start's last reading was
+
+    def widening(self, windows: np.ndarray, scale: np.ndarray, steps: int) -> np.ndarray:
+        """The factor on σ, (starts, steps, states). ``scale`` is the usual error at each step.
+
+        A history with lost rows counts as a shorter one. If its last reading is k rows older than
+        usual, step h has the error of step h + k. Beyond the table, the variance goes on growing as
+        it did over the table's second half.
+        """
+        rows = (~np.isnan(windows)).any(axis=2).sum(axis=1) / self.read
+        place = np.interp(
+            np.minimum(rows, windows.shape[1]), self.lengths, range(len(self.lengths))
+        )
+        below, above = self.ratios[place.astype(int)], self.ratios[np.ceil(place).astype(int)]
+        ahead, known = np.arange(steps), len(scale)
+        short = (below * (above / below) ** (place % 1)[:, None, None])[:, ahead.clip(0, known - 1)]
+
+        halfway = scale[known // 2 - 1] / scale[-1] if known > 1 else 0
+        growth = np.maximum(1 - halfway**2, 0) / (known - known // 2)
+
+        def error(at: np.ndarray) -> np.ndarray:
+            usual = scale[at.clip(0, known - 1), np.arange(scale.shape[1])]
+            return usual * np.sqrt(1 + growth * np.maximum(at + 1 - known, 0))
+
+        delay = np.maximum(reading_ages(windows) - self.ages, 0)[:, None]
+        return short * np.maximum(error(ahead[:, None] + delay) / error(ahead[:, None]), 1)
+
+
+def fewest_rows(lifting: Lifting) -> int:
+    """That a forecast can start from."""
+    window = lifting.delays + 1
+    return min(-(-lifting.fresh // lifting.states), window) if lifting.observer else window
+
+
+def reading_ages(windows: np.ndarray) -> np.ndarray:
+    """(starts, states): the rows since each state's last reading."""
+    return np.logical_and.accumulate(np.isnan(windows[:, ::-1]), axis=1).sum(axis=1)

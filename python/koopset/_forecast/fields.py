@@ -10,18 +10,18 @@ from .._models.reduction import Reduction
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class FieldView:
     """Some channels of a model's state. Without a rank, each is its own component."""
 
     reduction: Reduction | None
     channels: slice | np.ndarray
 
     @classmethod
-    def whole(cls, model: KoopmanModel) -> "Field":
+    def whole(cls, model: KoopmanModel) -> "FieldView":
         return cls(model.reduction, slice(None))
 
     @classmethod
-    def thinned(cls, model: KoopmanModel, among: np.ndarray, about: int) -> "Field":
+    def thinned(cls, model: KoopmanModel, among: np.ndarray, about: int) -> "FieldView":
         """About that many of a mask's channels. An odd stride meets every column of most grids."""
         channels = np.flatnonzero(among)
         return cls(model.reduction, channels[:: len(channels) // about | 1])

@@ -10,7 +10,7 @@ from .._models.rollout import rollout
 from .._models.starts import Starts
 from .bands import Band, Ranked, are_far
 from .calibration import Calibration, deviations
-from .fields import Field
+from .fields import FieldView
 from .replay import Replay
 from .spread import Stack, evolves_linearly, forecast_spread
 
@@ -69,7 +69,7 @@ def bands(
     starts: Starts,
     present: np.ndarray,
     levels: list[float],
-    field: Field,
+    field: FieldView,
     *,
     relift: bool = True,
     path: bool = False,
@@ -79,7 +79,7 @@ def bands(
     floats = present[:, field.channels].size * (starts.steps + 1) * (4 + 4 * len(levels))
     check.fits_in_memory(floats, "these bands", "use fewer starts or steps")
     if np.isnan(present).any():
-        estimate = Field.whole(model).values(rollout(model, starts, relift=relift)[0, :, 0])
+        estimate = FieldView.whole(model).values(rollout(model, starts, relift=relift)[0, :, 0])
         present = np.where(np.isnan(present), estimate, present)
     make = _scaled if isinstance(models.calibration, Calibration) else _ranked
     found = make(models, starts, present, levels, field, relift, path)
@@ -99,7 +99,7 @@ def _scaled(
     starts: Starts,
     present: np.ndarray,
     levels: list[float],
-    field: Field,
+    field: FieldView,
     relift: bool,
     path: bool,
 ) -> Iterator[dict[str, Any]]:
@@ -151,7 +151,7 @@ def _ranked(
     starts: Starts,
     present: np.ndarray,
     levels: list[float],
-    field: Field,
+    field: FieldView,
     relift: bool,
     path: bool,
 ) -> Iterator[dict[str, Any]]:
@@ -189,7 +189,7 @@ def _ranked(
 
 
 def _whole_paths(
-    runs: np.ndarray, field: Field, median: np.ndarray, edges: np.ndarray, level: float
+    runs: np.ndarray, field: FieldView, median: np.ndarray, edges: np.ndarray, level: float
 ) -> np.ndarray:
     """The pointwise band, stretched about the median until it holds that share of whole runs."""
     reach, needs = edges - median, np.ones(len(runs))

@@ -75,7 +75,7 @@ class Channels:
 
 
 @dataclass(frozen=True, eq=False)
-class Forecasts:
+class Dispersion:
     """From step 1 on, as (forecasts, steps, states). Under a rank, the states are components."""
 
     nominal: np.ndarray  # NaN once it has diverged
@@ -87,13 +87,13 @@ class Forecasts:
     reach: np.ndarray  # (forecasts, steps): of the nominal, as in `Channels.reach`
     nonlinearity: np.ndarray  # the size of its effect on the nominal so far, where reach > EDGE
 
-    def __getitem__(self, index: Any) -> "Forecasts":
-        return Forecasts(**{name: array[index] for name, array in vars(self).items()})
+    def __getitem__(self, index: Any) -> "Dispersion":
+        return Dispersion(**{name: array[index] for name, array in vars(self).items()})
 
 
 def forecast_spread(
     models: Stack, starts: Starts, units: Channels, relift: bool, threads: Any = None
-) -> Forecasts:
+) -> Dispersion:
     """The runs are made and summed a few starts at a time."""
     model, n, threads = models.model, len(models), check.thread_count(threads)
     nominal = rollout(model, starts, relift=relift, threads=threads)[0]
@@ -119,7 +119,7 @@ def forecast_spread(
         gaps = np.fmin(np.abs(other - nominal[outside]), cap[outside])[:, 1:]
         nonlinearity[outside] = np.sqrt(_running_mean(gaps**2))
     spread = (roots / _ROOT_MEAN) ** 2
-    return Forecasts(nominal[:, 1:], spread, least, most, amplitude, diverged, reach, nonlinearity)
+    return Dispersion(nominal[:, 1:], spread, least, most, amplitude, diverged, reach, nonlinearity)
 
 
 def evolves_linearly(model: KoopmanModel) -> bool:

@@ -10,7 +10,7 @@ from .._base import checks as check
 from .._data.runs import Data
 from .._forecast.bands import are_far
 from .._forecast.calibration import Calibration
-from .._forecast.fields import Field
+from .._forecast.fields import FieldView
 from .._forecast.prediction import bands, note_extrapolation, note_objection
 from .._models.rollout import rollout
 from .._sets.calibrated.validation import Trials, as_log, moving_channels, start_counts
@@ -96,11 +96,13 @@ def evaluate(
     amplitudes = np.empty(len(trials))
     for part, measured in trials.batches():
         read = ~np.isnan(truth := measured[:, 1:])
-        misses = ((truth - Field.whole(model).values(nominal[part])) / unit) ** 2
+        misses = ((truth - FieldView.whole(model).values(nominal[part])) / unit) ** 2
         misses[np.isnan(misses)] = np.inf
         squares += misses.sum(axis=0, where=read)
         readings += read.sum(axis=0)
-        amplitudes[part] = _mean_square((truth - center) / unit, read & counted)
+        read &= counted
+        sizes = (((truth - center) / unit) ** 2).sum(axis=(1, 2), where=read)
+        amplitudes[part] = sizes / np.where(read.any(axis=(1, 2)), read.sum(axis=(1, 2)), np.nan)
     if not readings[:, counted].any():
         raise ValueError(
             f"trajectories has no reading within {steps} steps of a start; raise steps"
@@ -108,12 +110,14 @@ def evaluate(
     scored = {}
     if models is not None:
         note_objection(models, level, steps, relift)
-        field = Field.thinned(model, counted, _FIELD_CHANNELS if model.reduction else len(unit) + 1)
+        field = FieldView.thinned(
+            model, counted, _FIELD_CHANNELS if model.reduction else len(unit) + 1
+        )
         scored = _score_bands(models, trials, field, level, relift, unit, amplitudes)
     return Evaluation(
         error=np.sqrt(squares / np.where(readings, readings, np.nan)) * unit,
         relative_error=float(np.sqrt(squares[:, counted].sum() / readings[:, counted].sum())),
-        unmoving=Field(None, np.flatnonzero(~moving)).names(model),
+        unmoving=FieldView(None, np.flatnonzero(~moving)).names(model),
         forecasts=len(trials),
         diverged=int(np.isnan(nominal[:, -1, 0]).sum()),
         level=level,
@@ -121,12 +125,6 @@ def evaluate(
         state_names=model.state_names,
         **scored,
     )
-
-
-def _mean_square(values: np.ndarray, read: np.ndarray) -> np.ndarray:
-    """Of each forecast's readings, and NaN where it has none."""
-    count = read.sum(axis=(1, 2))
-    return (values**2).sum(axis=(1, 2), where=read) / np.where(count, count, np.nan)
 
 
 def _units(data: Data, counted: np.ndarray, shared: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -145,7 +143,7 @@ def _units(data: Data, counted: np.ndarray, shared: bool) -> tuple[np.ndarray, n
 def _score_bands(
     models: UncertaintySet,
     trials: Trials,
-    field: Field,
+    field: FieldView,
     level: float,
     relift: bool,
     unit: np.ndarray,

@@ -13,7 +13,7 @@ PANELS = ("error", "coverage", "amplitude")
 _MOST_LINES = 6
 
 
-class Scored(Protocol):
+class Drawable(Protocol):
     """What is drawn of an `Evaluation`."""
 
     @property
@@ -30,7 +30,7 @@ class Scored(Protocol):
     def state_names(self) -> tuple[str, ...]: ...
 
 
-def draw_panel(result: Scored, ax: Axes, panel: str) -> Axes:
+def draw_panel(result: Drawable, ax: Axes, panel: str) -> Axes:
     if panel == "amplitude":
         x = np.arange(1.0, 5)
         ax.set_xticks(x, ["lowest", "second", "third", "highest"])
@@ -56,7 +56,7 @@ def draw_panel(result: Scored, ax: Axes, panel: str) -> Axes:
     return ax
 
 
-def _error(result: Scored, ax: Axes, x: np.ndarray, marker: str | None) -> None:
+def _error(result: Drawable, ax: Axes, x: np.ndarray, marker: str | None) -> None:
     names, error = result.state_names, result.error
     if len(names) > _MOST_LINES:
         names, error = (f"all {len(names)} states",), np.sqrt((error**2).mean(1, keepdims=True))
@@ -72,7 +72,7 @@ def _error(result: Scored, ax: Axes, x: np.ndarray, marker: str | None) -> None:
         ax.set_ylim(bottom=0)
 
 
-def overview(result: Scored) -> Figure:
+def overview(result: Drawable) -> Figure:
     """Every panel that the result has, side by side."""
     import matplotlib.pyplot as plt
 

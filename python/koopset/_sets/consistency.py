@@ -61,13 +61,13 @@ def _stage(stage: Stage, channels: int) -> None:
                 or not np.isin(columns, range(probe.shape[1])).all()
             ):
                 raise ValueError("a function's columns are out of range")
-        case Ramps(sources, centers, scales, lower, upper):
+        case Ramps(sources, centers, scales, lower, upper, baselines):
             expect(sources, "sources", len(sources), kind="i")
             for part in (centers, scales, lower, upper):
                 expect(part, "a ramp's setting", len(sources))
             if not np.isin(sources, range(channels)).all():
                 raise ValueError("a ramp's source is out of range")
-            if (baselines := getattr(stage, "baselines", None)) is not None:
+            if baselines is not None:
                 expect(baselines, "baselines", len(sources), kind="i")
                 if baselines.max(initial=0) >= channels:
                     raise ValueError("a ramp's baseline is out of range")

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from .._base import checks as check
 from .._forecast.calibration import Calibration
-from .._forecast.fields import Field
+from .._forecast.fields import FieldView
 from .._forecast.prediction import bands, note_extrapolation, note_objection
 from .._forecast.replay import Replay
 from .._kernels import Kernel
+from .._models.dynamics import plant
 from .._models.model import KoopmanModel
 from .._models.rollout import forecast
 from .._models.starts import as_starts
@@ -275,7 +276,7 @@ class UncertaintySet:
         options = {"relift": bool(relift), "path": bool(path)}
         note_objection(self, max(levels), starts.steps, **options)
         present = np.atleast_2d(starts.present)
-        found = bands(self, starts, present, levels, Field.whole(self.model), **options)
+        found = bands(self, starts, present, levels, FieldView.whole(self.model), **options)
         note_extrapolation(found[0].extrapolated)
         if (lost := np.isnan(found[0].median[..., 0]).any(axis=0)).any():
             who = "the nominal" if isinstance(self.calibration, Calibration) else "every model"
@@ -375,9 +376,7 @@ def make_set(
     size, (count, _, width) = len(model.operator), plants.shape
     if distances is None:
         points = np.tile(np.eye(width), (count + 1, 1, 1))
-        points[1:, :size], points[0, :size, :size] = plants[:, :size], model.operator
-        if width > size:
-            points[0, :size, size:] = model.input_matrix
+        points[0, :size], points[1:, :size] = plant(model), plants[:, :size]
         core = origin.kernel.core(points[0]).build()
         found = core.distances(points[1:].reshape(count, -1), check.thread_count(threads))
         distances = np.nan_to_num(found, nan=1)  # too far to compare

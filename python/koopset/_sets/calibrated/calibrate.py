@@ -12,7 +12,7 @@ from ..._base import checks as check
 from ..._core import Spec
 from ..._forecast.calibration import Calibration
 from ..._forecast.error_model import ErrorModel
-from ..._forecast.spread import Channels, Forecasts, forecast_spread
+from ..._forecast.spread import Channels, Dispersion, forecast_spread
 from ..._models.model import KoopmanModel
 from ..._models.rollout import rollout
 from ..._sampling.chains import Sampler
@@ -209,7 +209,7 @@ class _Study:
 
     def explain(
         self, models: UncertaintySet, some: slice = slice(None)
-    ) -> tuple[Forecasts, ErrorModel]:
+    ) -> tuple[Dispersion, ErrorModel]:
         """The set's forecasts, and how the errors follow their spread."""
         starts, fit = self.trials.starts[some], self.model.statistics
         forecasts = forecast_spread(models, starts, self.units, self.relift, self.threads)

@@ -3,11 +3,10 @@
 import numpy as np
 
 from ..._data.runs import Data
-from ..._forecast.calibration import Scores, Sides, deviations, usual_deviation
-from ..._forecast.error_model import ErrorModel
-from ..._forecast.fields import Field, left_out
-from ..._forecast.histories import Histories, fewest_rows, reading_ages
-from ..._forecast.spread import Forecasts
+from ..._forecast.calibration import Scores, SidedScores, deviations, usual_deviation
+from ..._forecast.error_model import ErrorModel, Histories, fewest_rows, reading_ages
+from ..._forecast.fields import FieldView, left_out
+from ..._forecast.spread import Dispersion
 from ..._models.model import KoopmanModel
 from ..._models.rollout import rollout
 from ..._models.starts import Starts
@@ -56,7 +55,7 @@ def shorter_histories(
 def conformal_scores(
     model: KoopmanModel,
     trials: Trials,
-    forecasts: Forecasts,
+    forecasts: Dispersion,
     errors: ErrorModel,
     truncation: np.ndarray | None,
     counts: np.ndarray,
@@ -64,9 +63,9 @@ def conformal_scores(
     histories: Histories | None,
 ) -> Scores:
     """``counts`` is how many forecasts each run of the validation data holds."""
-    field, steps = Field.whole(model), trials.starts.steps
+    field, steps = FieldView.whole(model), trials.starts.steps
     pooled = model.reduction is not None or model.n_states > _OWN_COLUMNS
-    some = Field.thinned(model, moving, _POOLED).channels if pooled else field.channels
+    some = FieldView.thinned(model, moving, _POOLED).channels if pooled else field.channels
     usual = usual_deviation(errors, truncation, field)[:, some]
     signed, plain, extremes = [], [], []
     for part, measured in trials.batches():
@@ -87,7 +86,7 @@ def conformal_scores(
     if pooled:
         ratios, constant = (x.transpose(0, 2, 1).reshape(-1, steps, 1) for x in (ratios, constant))
 
-    # Forecasts that overlap share their errors, so only one in h counts as new at step h.
+    # Dispersion that overlap share their errors, so only one in h counts as new at step h.
     apart = np.ceil(counts[:, None] / np.arange(1, steps + 1)).sum(axis=0).astype(int)
     readings = (~np.isnan(ratios)).sum(axis=0).min(axis=1)
     independent = np.minimum(np.minimum(apart, readings), len(trials))
@@ -108,7 +107,7 @@ def _order_statistics(scores: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return found.clip(_LEAST_FACTOR, _MOST_FACTOR)
 
 
-def _sides(ratios: np.ndarray, levels: np.ndarray) -> Sides | None:
+def _sides(ratios: np.ndarray, levels: np.ndarray) -> SidedScores | None:
     """For the states whose largest errors fall on one side, in stretch after stretch of the log.
 
     Each tail alone has half the data, so a width for each side is worth its scatter only then. A
@@ -127,4 +126,4 @@ def _sides(ratios: np.ndarray, levels: np.ndarray) -> Sides | None:
     tables = np.array([_order_statistics(side, levels) for side in (-ratios, ratios)])
     widths = tables[:, np.searchsorted(levels, 1 - _TAILS / 2)]
     balance = np.where(skewed, np.maximum(widths / widths.max(axis=0), _NARROWEST), 1)
-    return Sides(skewed, tables, balance)
+    return SidedScores(skewed, tables, balance)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._forecast.error_model import ErrorModel, model_term
-from ..._forecast.spread import Forecasts
+from ..._forecast.spread import Dispersion
 
 _SHARES = 1 / (1 + np.exp(-np.arange(-4.0, 4.0)))  # 2% to 95%, even in the odds
 _GROWTHS = np.arange(4.0)  # 2 is a missing cubic term
@@ -23,7 +23,7 @@ def typical(sizes: np.ndarray) -> np.ndarray:
 
 
 def infer(
-    forecasts: Forecasts, errors: np.ndarray, independent: float, least_share: float
+    forecasts: Dispersion, errors: np.ndarray, independent: float, least_share: float
 ) -> ErrorModel:
     """``errors`` are positive or missing, and worth as much as ``independent`` forecasts."""
     amplitude_unit = _positive(typical(forecasts.amplitude))

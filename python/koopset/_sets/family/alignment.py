@@ -6,8 +6,9 @@ nearest to what one common filter estimates from that unit's own log. Here r is 
 stored inputs and the constant.
 
 1. The frame is the fit of the highest order, with room for every unit's dead time and offset.
-2. T turns the unit's whitened state onto the whitened estimate. It is the polar factor of their
-   correlation (Procrustes), and so has an inverse even where a state has no counterpart.
+2. T turns the unit's whitened state onto the estimate, whitened in one metric for all units. It is
+   the polar factor of their correlation (Procrustes), so it has an inverse even where a state has
+   no counterpart. Stable units are about contractions in that metric, and so is their mean.
 3. T and W then change as little as makes the frame's C give the unit's outputs exactly.
 
 A drift describes a disturbance and not the plant, so every unit takes the frame's.
@@ -34,17 +35,21 @@ from ..mismatch import Regressors
 _STRAY = 0.1  # of the state's spread: the process noise that lets one filter follow any unit
 _FLOOR = 1e-5  # of each state's spread, in the directions that a log never takes
 _PRIOR = 3.0  # a start may be this much farther out than the units' states were
-_ROWS, _NOISE = 600, 0.01  # of the log that stands in for a model without data
+_DEPENDENT = 0.01  # an output that differs this little from the others needs a state of its own
+# The log that stands in for a model without data: its rows, the share of noise in it, and the rows
+# of the pulse response by which its feedback weighs the outputs. A firmer one distorts the metric.
+_ROWS, _NOISE, _PULSE_ROWS = 1500, 0.01, 200
 
 
 def own_runs(unit: KoopmanModel) -> list[Run]:
-    """What the fit kept of its log, or else a response to noise under a stabilising feedback."""
+    """What the fit kept of its log, or else a response to noise under a gentle feedback."""
     if unit.statistics and unit.statistics.excerpt:
         return unit.statistics.excerpt.runs
     unit = replace(unit, _reduction=None, state_names=())  # a log holds the components
     system, observer, (y, u) = linearise(unit), _observer(unit), operating_point(unit)
     a, b, c, d, inputs = system.a, system.b, system.c, system.d, unit.n_inputs
-    seen = np.linalg.solve(observer.noise_root, np.hstack([c, d]))
+    pulse = system.simulate(np.eye(_PULSE_ROWS, 1) * np.ones(inputs))
+    seen = _NOISE * np.hstack([c, d]) / channel_spread(pulse)[:, None]
     effort = np.diag(np.arange(len(a) + inputs) >= len(a))
     best = optimum(np.hstack([a, b]), seen.T @ seen + effort) if inputs else None
     gain = best.gain if best else np.zeros(b.T.shape)
@@ -76,11 +81,8 @@ def following(model: KoopmanModel, stray: np.ndarray, states: np.ndarray) -> Koo
     ``states`` is a factor of the state's covariance before any reading.
     """
     lifting, observer, slope = model.lifting, _observer(model), slopes(model)[:, : model.order]
-    a, c, noise = (
-        model.operator[: model.order] @ slope,
-        lifting.decoder @ slope,
-        observer.noise_root,
-    )
+    a, c = model.operator[: model.order] @ slope, lifting.decoder @ slope
+    noise = observer.noise_root
     pushes = np.hstack([observer.gain @ noise, stray])
     sensors = np.pad(noise, ((0, 0), (pushes.shape[1], 0)))
     observer = replace(observer, prior_root=_PRIOR * states)
@@ -139,9 +141,9 @@ def _frame(units: list[KoopmanModel], first: KoopmanModel, runs: list[Run]) -> K
     states = _estimates(first, runs, own.delays)[:, : own.fresh]
     states = states - constant * states.mean(axis=0)
     root = _root(states.T @ states / len(states))
-    outputs = channel_spread(np.nan_to_num(states @ own.decoder[:, : own.fresh].T))
+    outputs = channel_spread(states @ own.decoder[:, : own.fresh].T)
     directions, sizes, _ = np.linalg.svd(own.decoder[:, :order] @ root[:order] / outputs[:, None])
-    spare = outputs[:, None] * directions[:, np.count_nonzero(sizes > _NOISE) :]
+    spare = outputs[:, None] * directions[:, np.count_nonzero(sizes > _DEPENDENT) :]
 
     # The frame's state is [the plant's; the spare ones; the drifts].
     fresh = own.fresh + spare.shape[1]
@@ -185,33 +187,43 @@ def _frame(units: list[KoopmanModel], first: KoopmanModel, runs: list[Run]) -> K
     return following(frame, _STRAY * spread, spread)
 
 
+def _rotation(
+    frame: KoopmanModel, estimate: np.ndarray, state: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """T, from centred rows of each, and the frame's metric at the size of this unit's outputs."""
+    order = estimate.shape[1]
+    c, metric = frame.lifting.decoder[:, :order], _observer(frame).prior_root[:order, :order]
+    metric = metric * np.sqrt(np.mean((estimate @ c.T / np.linalg.norm(c @ metric, axis=1)) ** 2))
+    whitening = np.linalg.inv(_root(state.T @ state / len(state)))
+    correlation = np.linalg.solve(metric, estimate.T @ state) @ whitening.T
+    left, _, right = np.linalg.svd(correlation, full_matrices=False)
+    return metric @ left @ right @ whitening, metric
+
+
 def _in_frame(unit: KoopmanModel, frame: KoopmanModel, runs: list[Run]) -> KoopmanModel:
     lifting, order, own = frame.lifting, _order(frame), _order(unit)
     size, fresh = lifting.size, lifting.fresh
     common, theirs = (_estimates(model, runs, frame.delays) for model in (frame, unit))
     estimate, state = common[:, :order], theirs[:, :own]
     means = [lifting.constant * values.mean(axis=0) for values in (estimate, state)]
-    estimate, state = estimate - means[0], state - means[1]
-    ours, its = (_root(values.T @ values / len(values)) for values in (estimate, state))
-    correlation = np.linalg.solve(ours, estimate.T) @ np.linalg.solve(its, state.T).T
-    left, _, right = np.linalg.svd(correlation, full_matrices=False)
+    t, metric = _rotation(frame, estimate - means[0], state - means[1])
 
-    # x' = change [x; r], and [x; r]⁺ = step [x; r; u].
-    change = np.pad(ours @ left @ right @ np.linalg.inv(its), ((0, 0), (0, size - fresh)))
+    # x' = change [x; r], and x'⁺ = step [x; r; u].
+    change = np.pad(t, ((0, 0), (0, size - fresh)))
     if lifting.constant:
-        change[:, -1] = means[0] - change[:, :own] @ means[1]
+        change[:, -1] = means[0] - t @ means[1]
     into, c = _embedding(unit, lifting, frame.n_inputs), lifting.decoder[:, :order]
     outputs = unit.lifting.decoder @ into[: unit.lifting.size, : change.shape[1]]
     outputs[:, own:] -= lifting.decoder[:, fresh:]
-    scale = channel_spread(estimate @ c.T)[:, None]
-    change += ours @ np.linalg.lstsq(c @ ours / scale, (outputs - c @ change) / scale, None)[0]
+    scale = np.linalg.norm(c @ metric, axis=1, keepdims=True)
+    change += metric @ np.linalg.pinv(c @ metric / scale) @ ((outputs - c @ change) / scale)
     matrix = plant(frame).copy()
     rest = np.pad(matrix[fresh:, fresh:], ((0, 0), (own, 0)))
     step = change @ np.vstack([plant(unit)[:own] @ into, rest])
 
     # Where the unit's order is lower, the other states keep the frame's poles, and stay at rest.
     t, w = change[:, :own], np.pad(change[:, own:], ((0, 0), (0, frame.n_inputs)))
-    back = np.linalg.pinv(np.linalg.solve(ours, t)) @ np.linalg.inv(ours)
+    back = np.linalg.pinv(np.linalg.solve(metric, t)) @ np.linalg.inv(metric)
     others = np.eye(order) - t @ back
     idle = others @ matrix[:order, :order] @ others
     a = step[:, :own] @ back + idle / max(1, np.abs(np.linalg.eigvals(idle)).max())

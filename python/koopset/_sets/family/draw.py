@@ -82,9 +82,7 @@ def sample_family(
             law = Beta(1, spread)
             drawn = sample(model, count, kernel=kernel, distance=law, threads=threads, **options)
         changes = np.zeros((count, *middle.shape))
-        changes[:, :size, :size] = drawn.operators - model.operator
-        if drawn.input_matrices is not None:
-            changes[:, :size, size:] = drawn.input_matrices - model.input_matrix
+        changes[:, :size] = drawn.plants - middle[:size]
         return drawn, changes
 
     pilots, changes = ball(_PILOTS, _PILOT_SPREAD, method=Rays(), seed=0, progress=False)

@@ -1,5 +1,6 @@
 """The size of a family's set, from how well the other units forecast each one that is left out."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..._models.model import KoopmanModel
 from ..._models.rollout import rollout
 from ..._models.starts import Starts, every_start
 from .span import Span
-from .units import Family
+from .units import Family, mean_and_spread
 
 _TRIALS, _STEPS = 12, 30
 _FOLDS = 10
@@ -27,12 +28,8 @@ class Size(NamedTuple):
 
 def trials(model: KoopmanModel) -> Starts:
     """Forecasts like the data: from rest at a typical state, under held or changing inputs."""
-    assert model.statistics is not None
-    lifting, root, random = model.lifting, model.statistics.initial, np.random.default_rng(0)
-    mean = np.zeros(len(root))
-    if lifting.constant and model.statistics.scale.any():
-        one = root[lifting.size - 1] / np.linalg.norm(root[lifting.size - 1])
-        mean, root = root @ one, root - np.outer(root @ one, one)
+    lifting, random = model.lifting, np.random.default_rng(0)
+    mean, root = mean_and_spread(model)
     rows = model.input_delays + _STEPS + model.feedthrough
     draws = mean + random.standard_normal((_TRIALS, rows, len(root))) @ root.T
     states = draws[:, :1, : lifting.size] @ lifting.decoder.T + lifting.offset
@@ -70,13 +67,17 @@ def choose_size(
     if model.order:
         found = {k: logged_trials(model, family.fits[k], family.logs[k]) for k in folds}
         own = {k: trial for k, trial in found.items() if trial}
+    means = {}  # of the other units, which is the model that the filter would have had
+    for unit in own:
+        k, b = np.hsplit(span.without(unit).centre()[:size], [size])
+        means[unit] = replace(model, operator=k, input_matrix=b)
     starts = next(iter(own.values()))[0] if own else trials(model)
 
-    def forecasts(stack: np.ndarray, starts: Starts) -> np.ndarray:
-        return rollout(model, starts, stack[:, :size, :size], stack[:, :size, size:])[:, :, 1:]
+    def forecasts(stack: np.ndarray, starts: Starts, mean: KoopmanModel = model) -> np.ndarray:
+        return rollout(mean, starts, stack[:, :size, :size], stack[:, :size, size:])[:, :, 1:]
 
-    def band(stack: np.ndarray, starts: Starts) -> np.ndarray:
-        runs = np.nan_to_num(forecasts(stack, starts), nan=1e300)
+    def band(stack: np.ndarray, starts: Starts, mean: KoopmanModel = model) -> np.ndarray:
+        runs = np.nan_to_num(forecasts(stack, starts, mean), nan=1e300)
         return np.quantile(runs, [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2], axis=0, method="weibull")
 
     truth = forecasts(points, starts)
@@ -101,7 +102,7 @@ def choose_size(
         for unit in own or folds:
             others = span.without(unit).draw(len(ball), factor, np.random.default_rng(unit))
             where, wanted = own.get(unit, (starts, truth[unit]))
-            lower, upper = band(others + factor * ball_factor * ball, where)
+            lower, upper = band(others + factor * ball_factor * ball, where, means.get(unit, model))
             inside = (lower <= wanted) & (wanted <= upper)
             shares.append(
                 np.mean(inside[..., counted.any(axis=(0, 1))] if own else inside[counted])

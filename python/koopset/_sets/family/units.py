@@ -40,17 +40,24 @@ def as_family(models: Any) -> Family:
     return Family(fits, aligned(fits, logs) if alignable else fits, logs)
 
 
+def mean_and_spread(model: KoopmanModel) -> tuple[np.ndarray, np.ndarray]:
+    """Of [z; u] over the units' data: the mean, and a factor of the covariance about it."""
+    assert model.statistics is not None
+    lifting, root = model.lifting, model.statistics.initial
+    if not (lifting.constant and model.statistics.scale.any()):
+        return np.zeros(len(root)), root
+    one = root[lifting.size - 1] / np.linalg.norm(root[lifting.size - 1])
+    return root @ one, root - np.outer(root @ one, one)
+
+
 def with_common_filter(model: KoopmanModel, units: list[KoopmanModel]) -> KoopmanModel:
     """The mean model, with a filter that takes the units' differences from it as process noise."""
     fit, observer, order = model.statistics, model.lifting.observer, model.order
-    assert fit is not None and fit.mean is not None and observer is not None
+    assert fit is not None and observer is not None
     pushes = np.hstack([(plant(unit) - plant(model))[:order] @ fit.initial for unit in units])
     stray = factor(pushes @ pushes.T / len(units))
-    lifting = replace(model.lifting, observer=replace(observer, mean=fit.mean[:order]))
-    spread = fit.initial[:order]
-    if lifting.constant:
-        one = fit.initial[lifting.size - 1] / np.linalg.norm(fit.initial[lifting.size - 1])
-        spread = spread - np.outer(spread @ one, one)
+    mean, spread = (part[:order] for part in mean_and_spread(model))
+    lifting = replace(model.lifting, observer=replace(observer, mean=mean))
     return following(replace(model, _lifting=lifting), stray, factor(spread @ spread.T))
 
 
