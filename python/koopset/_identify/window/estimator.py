@@ -55,6 +55,12 @@ class Problem:
     feedthrough: bool  # whether it is allowed
     stable: bool = False
     threads: int = 0
+    unstable_loop: bool = False  # the log was taken under feedback, which the plant needs
+
+    @property
+    def refines(self) -> bool:
+        """In such a loop the inputs to come give the disturbances away, and bias a long fit."""
+        return self.steps > 1 and not self.unstable_loop
 
     def error(self, structure: Structure, windows: Windows) -> ForecastError:
         log = self.log
@@ -165,7 +171,10 @@ class Estimator:
     @cached_property
     def _dictionary(self) -> list[Term]:
         problem, candidate = self.problem, self.candidate
-        return dictionary(candidate.lags, problem.log, problem.feedthrough, candidate.hinges)
+        terms = dictionary(candidate.lags, problem.log, problem.feedthrough, candidate.hinges)
+        if problem.unstable_loop:  # an input would only stand in for the states that it follows
+            return [t for t in terms if all(factor.column < problem.log.states for factor in t)]
+        return terms
 
     def _offered(self, structure: Structure, most: int) -> tuple[Structure, np.ndarray]:
         """With every term that may join, and how much the gain of each counts."""
@@ -181,8 +190,12 @@ class Estimator:
         wide, weights = self._offered(lags, 220)
         moments, size = self.problem.moments(wide, self.stretches.cut(16, 2**14)), wide.size
         ridge = self._ridge(wide)
-        gram = moments[:size, :size] + np.diag(ridge * _least_squares(wide, moments, ridge)[1])
-        chosen = choose(gram, moments[:size, size:], lags.size, count, weights)
+        theta, error = _least_squares(wide, moments, ridge)
+        gram, sides = moments[:size, :size] + np.diag(ridge * error), moments[:size, size:]
+        if self.problem.unstable_loop:  # or the noisiest sensor would choose for all
+            misfit = np.hstack([-theta, np.eye(lags.states)])
+            sides = sides / np.sqrt(np.einsum("ij,jk,ik->i", misfit, moments, misfit).clip(1e-20))
+        chosen = choose(gram, sides, lags.size, count, weights)
         return tuple(wide.products[k] for k in chosen)
 
     def _multi_step_terms(self, equation: Equation, count: int) -> tuple[Term, ...]:

@@ -20,6 +20,7 @@ from .selection import FINAL_EFFORT, Selection, describe
 from .validation import Score, Trial, split
 
 _DEPTH, _LONG_DEPTH = 40, 48  # the oldest lag that is tried, unless a dead time calls for more
+_LOOP_STEPS = 20  # over which forecasts of an unstable plant are scored
 _FINALISTS = 6  # nonlinear ones, after which the best linear model has its turn
 
 
@@ -34,9 +35,10 @@ def prepared(
     long = log.stretches(usable).steps >= LONG
     oldest, most_delays = (_LONG_DEPTH, _LONG_DEPTH) if long else (_DEPTH, DELAYS[-1])
     depth = min(usable, max(oldest, max(firsts, default=0) + 8))
-    problem = Problem(log, 1, feedthrough is not False, request.stable)
+    loop = found.feedback and found.unstable
+    problem = Problem(log, 1, feedthrough is not False, request.stable, unstable_loop=loop)
     search = Search(problem, run, depth, min(depth, most_delays), feedthrough)
-    steps = request.steps or scope.default_steps(search, firsts)
+    steps = request.steps or (_LOOP_STEPS if loop else scope.default_steps(search, firsts))
     search.problem = replace(problem, steps=min(steps, scope.longest_steps(log, depth)))
     return search, firsts
 

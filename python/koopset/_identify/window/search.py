@@ -95,7 +95,8 @@ class Search:
             penalty = _PER_LOG_SIZE * np.log(size) + per_term * size
             # No free run can be expected to beat the log's mean, whose error is 1.
             drift = min(score.drift, 1) / (_USUAL_DRIFT * (score.error + EXACT))
-            penalty += _PER_LOG_DRIFT * np.log(max(drift, 1))
+            if self.problem.refines:
+                penalty += _PER_LOG_DRIFT * np.log(max(drift, 1))
             return round(np.log(self._expected(candidate)) + penalty, 3)
 
         return sorted(self.scores, key=merit)
@@ -107,7 +108,7 @@ class Search:
             for first in (self.firsts if firsts is None else firsts)
         )
         lags = Structure(self.problem.log.states, min(delays, self.most_delays), spans)
-        return Candidate(lags, 0.1 / self.rows, refined=self.problem.steps > 1)
+        return Candidate(lags, 0.1 / self.rows, refined=self.problem.refines)
 
     def linear(self, first_lags: tuple[int, ...]) -> None:
         """The dead time, then more and more delays, and then changes to the best."""
@@ -123,7 +124,7 @@ class Search:
         self._integrate()
         if self.rows >= LONG or not self.allows(self.with_delays(self.most_delays)):
             self._lengthen()
-        if self.rows >= LONG and self.problem.steps > 1:
+        if self.rows >= LONG and self.problem.refines:
             self.score([replace(self.ranking()[0], refined=True, thorough=True)])
 
     def _integrate(self) -> None:
@@ -153,7 +154,7 @@ class Search:
         if self.scores[best].error < EXACT:
             return
         bases = [
-            replace(best, refined=self.problem.steps > 1, thorough=False),
+            replace(best, refined=self.problem.refines, thorough=False),
             self.with_delays(2),
             self.with_delays(6),
         ]
@@ -164,7 +165,7 @@ class Search:
         bases = [replace(base, shrinkage=self.shrinkage) for base in bases]
         radius = self._decay()
         self.score(map(self._longest, bases), whole=True)
-        if best.lags.states <= 2 and self.problem.steps > 1:
+        if best.lags.states <= 2 and self.problem.refines:
             leader = next((c for c in self.ranking() if c.terms), bases[0])
             ahead = (replace(c, looks_ahead=True, radius=radius) for c in (leader, *bases[1:3]))
             self.score(map(self._longest, ahead))
@@ -201,7 +202,7 @@ class Search:
         else:
             yield replace(best, refined=False)
             yield from (replace(best, ridge=ridge / self.rows) for ridge in (1e-4, 3, 100))
-        best = replace(best, refined=self.problem.steps > 1)
+        best = replace(best, refined=self.problem.refines)
 
         def spanning(change: Callable[[range], tuple[int, int]]) -> Candidate:
             ends = map(change, lags.spans)
