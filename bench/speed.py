@@ -138,7 +138,7 @@ def effective_samples(options: argparse.Namespace) -> None:
     from scipy.special import logit
 
     from koopset._sampling import mass_matrices
-    from koopset._sampling.diagnostics import measure_mixing
+    from koopset._sampling.mixing import measure_mixing
 
     model, n, chains = duffing(), 1000, 40
     ours = partial(ks.sample, model, n, chains=chains, seed=0, threads=1, progress=False)
@@ -205,7 +205,7 @@ def effective_samples(options: argparse.Namespace) -> None:
 def ratios(options: argparse.Namespace) -> None:
     model = duffing()
     run = partial(ks.sample, model, 2000, seed=0, progress=False)
-    table = Table("Ratios", "what", "seconds", "against", "ratio", "aim")
+    table = Table("Ratios", "what", "seconds", "against", "ratio")
     nominal, stack = problem(15, 2000, 0.9999)
     left, _, right = np.linalg.svd(stack)
     stack = 0.9999 * left @ right  # so that 8000 powers neither overflow nor die out
@@ -219,7 +219,6 @@ def ratios(options: argparse.Namespace) -> None:
         long,
         short,
         long / short,
-        "at most 2.5",
     )
     for name, kernel in (("default", None), ("unweighted", ks.KoopmanKernel())):
         band = ks.SpectralRadius.around(0.01)
@@ -231,7 +230,6 @@ def ratios(options: argparse.Namespace) -> None:
             walled,
             free,
             walled / free,
-            "at most 3",
         )
     data = np.random.default_rng(0).normal(size=(10**7, 2))
     large, small = race(
@@ -242,10 +240,9 @@ def ratios(options: argparse.Namespace) -> None:
         large,
         small,
         large / small,
-        "about 10",
     )
     basins = partial(ks.systems.Duffing.basins, run())
-    table.add("2000 Duffing models × 144 starts × 800 steps", *race(basins, rounds=2), "", "", "")
+    table.add("2000 Duffing models × 144 starts × 800 steps", *race(basins, rounds=2), "", "")
 
 
 ONE_CORE = {"gradients": gradients, "calls": calls, "ess": effective_samples}

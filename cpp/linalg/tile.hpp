@@ -17,7 +17,7 @@ inline constexpr int kLanes = 2;
 #endif
 
 template <class T>
-inline constexpr int kLanesOf = kLanes * static_cast<int>(sizeof(double) / sizeof(T));
+inline constexpr int kLanesOf = kLanes * static_cast<int>(sizeof(double) / sizeof(T));  // NOLINT
 
 // Accumulators that fit in the register file beside a tile's operands.
 inline constexpr int kAccumulators = kLanes == 8 ? 24 : 12;

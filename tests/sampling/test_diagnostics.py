@@ -4,8 +4,7 @@ from oracles import random_operator
 from scipy.signal import lfilter
 
 import koopset as ks
-from koopset._sampling.diagnostics import measure_mixing
-from koopset._sampling.mixing import by_quantity, lag_one_autocorrelation, r_hat_and_ess
+from koopset._sampling.mixing import by_quantity, measure_mixing
 
 NOMINAL = random_operator(4, 0.9)
 
@@ -20,18 +19,18 @@ def test_mixing_matches_arviz_and_the_closed_form(correlation):
     arviz = pytest.importorskip("arviz")
     draws = autoregression(correlation)
     draws[1, 0] += 0.5
-    r_hat, ess = r_hat_and_ess(draws)
+    r_hat, _, ess, lag_one = by_quantity(draws)
     np.testing.assert_allclose(r_hat, [arviz.rhat(x, method="z_scale") for x in draws], rtol=1e-9)
     np.testing.assert_allclose(ess, [arviz.ess(x, method="bulk") for x in draws], rtol=0.02)
     error = 4 / np.sqrt(draws[0].size)
-    np.testing.assert_allclose(lag_one_autocorrelation(draws), correlation, atol=error)
+    np.testing.assert_allclose(lag_one, correlation, atol=error)
 
 
 def test_chains_are_compared_within_their_group():
     draws = autoregression(0)
     draws[:, 4:] += 3
-    assert r_hat_and_ess(draws)[0].min() > 1.5
-    assert r_hat_and_ess(draws, groups=2)[0].max() < 1.01
+    assert by_quantity(draws).r_hat.min() > 1.5
+    assert by_quantity(draws, groups=2).r_hat.max() < 1.01
 
 
 @pytest.mark.filterwarnings("error")

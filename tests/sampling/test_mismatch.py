@@ -120,7 +120,7 @@ def test_units_do_not_matter():
     np.testing.assert_allclose(runs, one.simulate(STARTS[0], 20, INPUTS[0]), atol=1e-3)
 
 
-@pytest.mark.parametrize("offset, noise", [(0, 0), (0, 0.01), (1.5, 0), (300, 0)])
+@pytest.mark.parametrize("offset, noise", [(0, 0), (300, 0.01)])
 def test_van_der_pol_keeps_its_cycle(offset, noise):
     x = ks.systems.VanDerPol().simulate(1.5 * STARTS, 200)
     x += noise * x.std() * np.random.default_rng(3).normal(size=x.shape)
@@ -137,6 +137,42 @@ def test_terms_that_cancel_still_vary_in_many_ways():
     errors = (models.operators - model.operator)[:, 0] @ model.lift(x[0] - 50).T
     values = np.linalg.svd(errors, compute_uv=False)
     assert values[1] > 0.5 * values[0]
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_a_row_that_cancels_does_not_drown_the_others(large, monkeypatch):
+    if large:
+        monkeypatch.setattr("koopset._sets.proportional._MOST_DENSE", 0)
+    x = [STARTS * [1, 0.5]]
+    for _ in range(60):  # a pendulum, whose sine and friction take many bumps
+        angle, speed = x[-1].T
+        x.append(x[-1] + 0.05 * np.c_[speed, -np.sin(angle) - 0.5 * np.tanh(3 * speed)])
+    model = ks.edmd(np.stack(x, axis=1), ks.RadialBasis(30))
+    models = ks.sample(model, 100, mismatch=0.01, method=ks.Rays(), seed=0)
+    z = model.lift(np.vstack(x)).T
+    errors = (models.operators - model.operator)[:, :2] @ z
+    shares = np.sqrt((errors**2).mean(axis=(0, 2))) / (model.operator[:2] @ z - z[:2]).std(axis=1)
+    assert shares[0] > 0.35 * shares[1], shares  # the caps leave a half
+
+
+@pytest.mark.parametrize("offset", [1, 300])
+def test_offsets_do_not_matter_to_a_polynomial(offset):
+    def directions(offset):
+        x, u = np.vstack([DUFFING, -DUFFING]) + offset, np.vstack([INPUTS, -INPUTS])
+        model = ks.edmd(x, ks.Polynomial(3), inputs=u)
+        models = ks.sample(model, 8, mismatch=0.1, method=ks.Rays(), seed=0)
+        errors = (models.operators - model.operator)[:, 1] @ model.lift(x[:, 0]).T
+        return errors / np.linalg.norm(errors, axis=1, keepdims=True)
+
+    np.testing.assert_allclose(directions(offset), directions(0), atol=1e-3)
+
+
+def test_an_offset_brings_in_no_bias_under_any_observables():
+    x = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=2000)) + 300
+    model = ks.edmd(x, ks.Delays(1))
+    models = ks.sample(model, 50, mismatch=0.15, method=ks.Rays(), seed=0)
+    errors = (models.operators - model.operator)[:, 0] @ model.lift(x).T
+    assert np.abs(errors.mean(axis=1)).max() < 0.05 * errors.std()
 
 
 def test_constraints_and_masks_hold():

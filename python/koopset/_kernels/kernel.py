@@ -1,16 +1,38 @@
 """What every kernel offers."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks as check
 from .._core import Spec
-from .last_result import LastResult
 
 _SHORT_WORK = 20_000  # entries in a stack for which starting threads would not pay
+_Result = TypeVar("_Result")
+_MOST_BYTES = 8 * 128**2  # beyond this, the workspaces behind a result are too large to hold on to
+
+
+class LastResult(Generic[_Result]):
+    """One result, kept while its inputs stay the same, as in an optimiser's loop on one nominal."""
+
+    def __init__(self) -> None:
+        self._last: tuple[list[Any], _Result] | None = None
+
+    def get(self, inputs: Iterable[Any], compute: Callable[[], _Result]) -> _Result:
+        key = []
+        for item in inputs:
+            if isinstance(item, np.ndarray) and item.nbytes > _MOST_BYTES:
+                return compute()
+            key.append((item.shape, item.tobytes()) if isinstance(item, np.ndarray) else item)
+        last = self._last  # another thread may replace it
+        if last is None or last[0] != key:
+            self._last = last = key, compute()
+        return last[1]
+
+
 _LAST_CORE: LastResult[Any] = LastResult()
 
 

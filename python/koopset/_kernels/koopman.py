@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 from .._base import checks as check
 from .._base.records import storable
 from .._core import Spec, native
-from .kernel import OperatorKernel
-from .last_result import LastResult
+from .kernel import LastResult, OperatorKernel
 
 _LAST_RADIUS: LastResult[float] = LastResult()
 

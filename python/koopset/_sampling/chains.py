@@ -1,14 +1,15 @@
 """Plans a run of a sampler: which chain holds which distance, and in what order they draw."""
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import checks as check
 from .._base.progress import Report, as_executor, as_progress, progress_bar
 from .._core import Spec
+from .._kernels import Kernel
 from .batches import Batch, Runner, Table, joined
 from .diagnose import diagnose_chains, diagnose_rays
 from .diagnostics import Diagnostics
@@ -23,16 +24,8 @@ _LEEWAY = 0.08  # in logit d
 _WORKSPACE = 85  # points that a thread holds, about
 
 
-@dataclass(frozen=True, eq=False)
-class Draws:
+class Draws(NamedTuple):
     points: np.ndarray  # (n, entries)
-    distances: np.ndarray
-    chain: np.ndarray
-    diagnostics: Diagnostics
-
-
-class RawDraws(NamedTuple):
-    points: np.ndarray
     distances: np.ndarray
     chain: np.ndarray
     table: Table
@@ -98,15 +91,17 @@ class Sampler:
         total = result + bookkeeping + threads * _WORKSPACE * entries
         check.fits_in_memory(total, f"{what} and the work on them", "lower n or threads")
 
-    def run(self, kernel: Spec, mass: Spec, constraints: list[Spec], freedom: int) -> Draws:
+    def run(
+        self, kernel: Spec, mass: Spec, constraints: list[Spec], freedom: int
+    ) -> tuple[Draws, Diagnostics]:
         """``freedom`` is the number of free entries."""
         with progress_bar(self.progress, self.n) as report:
             run = self.draw(kernel, mass, constraints, freedom, report)
-        return self.diagnosed(run, kernel)
+        return run, self.diagnose(run, kernel)
 
     def draw(
         self, kernel: Spec, mass: Spec, constraints: list[Spec], freedom: int, report: Report
-    ) -> RawDraws:
+    ) -> Draws:
         method, random = self.method, np.random.default_rng(self.seed)
         constraints = [*constraints, *self._distance_band(kernel)]
         streams = {"seed": self.seed, "paired": self.paired}
@@ -120,27 +115,16 @@ class Sampler:
             table = self._plain(method, runner)
         else:
             table = self._calibrated(method, runner, freedom)
-        return RawDraws(*runner.output, chain, table)
+        return Draws(*runner.output, chain, table)
 
-    def diagnosed(self, run: RawDraws, kernel: Spec) -> Draws:
+    def diagnose(self, run: Draws, kernel: Spec) -> Diagnostics:
         """Warns of what went wrong."""
         if isinstance(self.method, Rays):
-            independent = not self.method.stratified
-            diagnostics = diagnose_rays(run.distances, run.table, self.law, independent)
-        else:
-            nominal = kernel.arguments["nominal"].ravel()
-            blur = self._shell_width() / self._law_width()
-            diagnostics = diagnose_chains(
-                run.points,
-                nominal,
-                run.distances,
-                run.chain,
-                run.table,
-                self.law,
-                blur,
-                self.threads,
-            )
-        return Draws(run.points, run.distances, run.chain, diagnostics)
+            return diagnose_rays(run.distances, run.table, self.law, not self.method.stratified)
+        nominal, blur = kernel.arguments["nominal"].ravel(), self._shell_width() / self._law_width()
+        return diagnose_chains(
+            run.points, nominal, run.distances, run.chain, run.table, self.law, blur, self.threads
+        )
 
     def _order(self, random: np.random.Generator) -> np.ndarray:
         """The stratum of the law that each draw comes from. A pair's draws are neighbours."""
@@ -183,7 +167,7 @@ class Sampler:
             quantiles = (strata + quantiles) / self.n
         targets = tops = self._targets(quantiles)
         tolerances = np.full(self.n, self._shell_width() / 30)
-        if stratified and freedom >= _COSTLY:  # anywhere in its own n-th of the law will do
+        if stratified and freedom >= _COSTLY:  # anywhere near, in its own n-th of the law, will do
             edges = (_logit(self._targets((strata + side) / self.n)) for side in (0, 1))
             low, high = (
                 np.clip(e, _logit(targets) - _LEEWAY, _logit(targets) + _LEEWAY) for e in edges
@@ -248,6 +232,25 @@ class Sampler:
         tables.append(run(rest))
         back = np.r_[first, rest].argsort()
         return {**{name: x[back] for name, x in joined(tables).items()}, "target": targets}
+
+
+def as_mask(free: ArrayLike, allowed: list[tuple[int, ...]]) -> np.ndarray:
+    mask = check.real_array(free, "free")
+    if mask.shape not in allowed or not np.isin(mask, (0, 1)).all():
+        found = f"shape {mask.shape}" if mask.shape not in allowed else "other values"
+        wanted = " or ".join(map(str, dict.fromkeys(allowed)))
+        raise ValueError(f"free must be a boolean mask of shape {wanted}, but it has {found}")
+    if not mask.any():
+        raise ValueError("free is False everywhere, so nothing may move; free at least one entry")
+    return mask.astype(bool)
+
+
+def measurable(kernel: Kernel, nominal: np.ndarray, free_rows: ArrayLike | None = None) -> Spec:
+    """The compiled kernel, once it is clear that the nominal has a direction to compare with."""
+    spec = kernel.core(nominal, free_rows)
+    if np.isnan(spec.build().distances(nominal.reshape(1, -1), 1)[0]):
+        raise ValueError(f"the kernel cannot be evaluated at the nominal: {kernel.failure_hint()}")
+    return spec
 
 
 def _logit(p: np.ndarray) -> np.ndarray:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
-from .diagnostics import Diagnostics, Mixing, SamplingWarning, measure_mixing
+from .diagnostics import Diagnostics, SamplingWarning
 from .laws import Truncated
+from .mixing import Mixing, measure_mixing
 
 _MISSED = 0.02  # the share of chains that may fall short of their distance without a warning
 _COUNTS = ("divergences", "reflections", "rejected_reflections", "gradients")

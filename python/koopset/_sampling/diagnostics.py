@@ -1,15 +1,10 @@
 """What a run of the sampler did, and whether to trust it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from .._base.records import storable
-from .mixing import by_quantity
-
-_WATCHED = 32  # entries whose mixing is measured
-_GROUP = 4  # chains at neighbouring distances that are compared with each other
 
 
 class SamplingWarning(UserWarning):
@@ -131,30 +126,3 @@ def by_chain(values: np.ndarray, chain: np.ndarray) -> np.ndarray:
     numbers, counts = np.unique(chain, return_counts=True)
     firsts = np.searchsorted(np.sort(chain), numbers)
     return values[np.argsort(chain, kind="stable")[np.add.outer(firsts, np.arange(counts.min()))]]
-
-
-class Mixing(NamedTuple):
-    ess: float
-    r_hat: float | None = None
-    autocorrelation: float | None = None
-
-
-def measure_mixing(
-    points: np.ndarray, nominal: np.ndarray, chain: np.ndarray, calibrated: bool, threads: int = 1
-) -> Mixing:
-    moving = np.flatnonzero((points[0] != nominal) | (points[-1] != nominal))
-    chains = int(chain.max()) + 1
-    if len(points) < 4 * chains or not len(moving):
-        return Mixing(chains)
-    watched = moving[np.linspace(0, len(moving) - 1, min(_WATCHED, len(moving))).astype(int)]
-    rows = by_chain(np.arange(len(chain)), chain)
-    draws = (points.take(watched, axis=1) - nominal[watched]).T.take(rows, axis=1)
-    draws /= np.abs(draws).max(axis=(1, 2), keepdims=True).clip(1e-300)
-    if calibrated:
-        draws /= np.sqrt(np.einsum("qcd,qcd->c", draws, draws)).clip(1e-300)[:, None]
-    found = by_quantity(draws, max(1, chains // _GROUP) if calibrated else 1, threads)
-    return Mixing(
-        float(np.median(found.ess)),
-        float(max(found.r_hat.max(), found.folded_r_hat.max())),
-        float(np.median(found.autocorrelation)),
-    )

@@ -5,6 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import native
+from .diagnostics import by_chain
+
+_WATCHED = 32  # entries whose mixing is measured
+_GROUP = 4  # chains at neighbouring distances that are compared with each other
 
 
 class ByQuantity(NamedTuple):
@@ -27,10 +31,28 @@ def by_quantity(draws: np.ndarray, groups: int = 1, threads: int = 1) -> ByQuant
     return ByQuantity(*native.measure_mixing(draws, groups, scores, threads).T)
 
 
-def r_hat_and_ess(draws: np.ndarray, groups: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    found = by_quantity(draws, groups)
-    return found.r_hat, found.ess
+class Mixing(NamedTuple):
+    ess: float
+    r_hat: float | None = None
+    autocorrelation: float | None = None
 
 
-def lag_one_autocorrelation(draws: np.ndarray) -> np.ndarray:
-    return by_quantity(draws).autocorrelation
+def measure_mixing(
+    points: np.ndarray, nominal: np.ndarray, chain: np.ndarray, calibrated: bool, threads: int = 1
+) -> Mixing:
+    moving = np.flatnonzero((points[0] != nominal) | (points[-1] != nominal))
+    chains = int(chain.max()) + 1
+    if len(points) < 4 * chains or not len(moving):
+        return Mixing(chains)
+    watched = moving[np.linspace(0, len(moving) - 1, min(_WATCHED, len(moving))).astype(int)]
+    rows = by_chain(np.arange(len(chain)), chain)
+    draws = (points.take(watched, axis=1) - nominal[watched]).T.take(rows, axis=1)
+    draws /= np.abs(draws).max(axis=(1, 2), keepdims=True).clip(1e-300)
+    if calibrated:
+        draws /= np.sqrt(np.einsum("qcd,qcd->c", draws, draws)).clip(1e-300)[:, None]
+    found = by_quantity(draws, max(1, chains // _GROUP) if calibrated else 1, threads)
+    return Mixing(
+        float(np.median(found.ess)),
+        float(max(found.r_hat.max(), found.folded_r_hat.max())),
+        float(np.median(found.autocorrelation)),
+    )

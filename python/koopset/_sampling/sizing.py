@@ -9,8 +9,8 @@ import numpy as np
 from .._base import checks as check
 from .._base.progress import progress_bar
 from .._core import Spec, native
-from .chains import Draws, RawDraws, Sampler
-from .diagnostics import SamplingWarning
+from .chains import Draws, Sampler
+from .diagnostics import Diagnostics, SamplingWarning
 from .laws import LogitNormal, Truncated
 
 _PILOTS = 32
@@ -47,7 +47,7 @@ class MedianSize:
 
     def run(
         self, sampler: Sampler, kernel: Spec, mass: Spec, constraints: list[Spec], freedom: int
-    ) -> Draws:
+    ) -> tuple[Draws, Diagnostics]:
         """Draws again from the same random numbers until the set's own median is the one wanted.
 
         That leaves ``sampler`` with the law that did it.
@@ -58,7 +58,7 @@ class MedianSize:
         highest = min(_LOGITS[1], _logit(radius or 1.0) + 2 * _WIDTH)
         center = _logit(self.pilot_distance(kernel, mass, sampler))
         tried: dict[float, float] = {}  # the log of the median over that wanted, by logit distance
-        best: tuple[float, Truncated, RawDraws] | None = None
+        best: tuple[float, Truncated, Draws] | None = None
         with progress_bar(sampler.progress, n) as report:
             while len(tried) < _MOST_RUNS:
                 center = min(max(center, _LOGITS[0]), highest)
@@ -80,17 +80,16 @@ class MedianSize:
                 center = _next_center(tried)
         assert best is not None
         miss, sampler.law, run = best
-        draws = sampler.diagnosed(run, kernel)
+        diagnostics = sampler.diagnose(run, kernel)
         if abs(miss) < _MISSED:
-            return draws
+            return run, diagnostics
         problem = (
             f"the median {self.name} is {self.wanted * math.exp(miss):.3g}, and no law of "
             f"distances brings it to {self.wanted:.3g}; ask for less, loosen the constraints or "
             "the radius, or shorten the kernel's horizon"
         )
         check.notify(problem, SamplingWarning)
-        warnings = (*draws.diagnostics.warnings, problem)
-        return replace(draws, diagnostics=replace(draws.diagnostics, warnings=warnings))
+        return run, replace(diagnostics, warnings=(*diagnostics.warnings, problem))
 
 
 def _next_center(tried: dict[float, float]) -> float:

@@ -16,8 +16,7 @@ from .._kernels import Kernel, KoopmanKernel, OperatorKernel
 from .._models.dynamics import plant
 from .._models.model import KoopmanModel
 from .._sampling import mass_matrices
-from .._sampling.arguments import as_mask, measurable
-from .._sampling.chains import Sampler
+from .._sampling.chains import Sampler, as_mask, measurable
 from .._sampling.constraints import Constraint, SpectralRadius, as_constraints
 from .._sampling.laws import DEFAULT_LAW
 from .._sampling.methods import CalibratedHMC, PlainHMC, Rays
@@ -173,13 +172,13 @@ def draw_set(
             break
 
     problem = core, factor, bounds, int(mask.sum())
-    draws = sampler.run(*problem) if size is None else size.run(sampler, *problem)
+    draws, diagnostics = sampler.run(*problem) if size is None else size.run(sampler, *problem)
     origin = KernelOrigin(
         kernel=chosen,
         free=mask[:d],
         seed=sampler.seed,
         settings=sampler.settings(constraints) | ({size.name: size.wanted} if size else {}),
-        run=draws.diagnostics,
+        run=diagnostics,
         redrawable=mass is None and not constraints,
     )
     plants = draws.points.reshape(-1, *point.shape)

@@ -65,10 +65,10 @@ def proportional_mass(model: KoopmanModel, free: np.ndarray) -> Spec:
         # A basis may not bring in an entry that is held.
         usable = [basis for basis in bases if not basis.forward[free[row]][:, ~free[row]].any()]
         basis = min(usable, key=lambda basis: basis.sizes(changes[row]) @ basis.lengths)
-        sizes = basis.sizes(changes[row]) * free[row]
-        block = (basis.forward * sizes[:, None])[sizes > 0]  # each coordinate's change in the row
-        if spreads[row] > 0 and len(block):
-            block = _capped(block, (basis.root * sizes[:, None])[sizes > 0] / spreads[row], dense)
+        sizes = basis.sizes(changes[row])[free[row], None]
+        block = basis.forward[free[row]] * sizes  # each coordinate's change in the row
+        if spreads[row] > 0:
+            block = _capped(block, basis.root[free[row]] * sizes / spreads[row], dense)
         values.append(block[block != 0])
         entries.append(row * width + np.nonzero(block)[1])
         counts.append(np.count_nonzero(block, axis=1))
