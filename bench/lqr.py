@@ -1,8 +1,9 @@
-"""One gain for many plants: `robust_lqr` beside detuning, Gaussian scenarios and other sets.
+"""One controller for many plants: the robust designs beside detuning and other sets.
 
-    python bench/lqr.py              # on the held-out families; --tuning for the others
+    python bench/lqr.py              # robust_lqr, on the held-out families or on --families NAME
     python bench/lqr.py --outputs    # from noise-free runs of one sensor
-    python bench/lqr.py --log few    # from a noisy log, through `fit`; or `--log all` states
+    python bench/lqr.py --log all    # from a noisy log of all states, through `fit`
+    python bench/lqr.py --log few    # robust_lqg, from a noisy log of the weighted states
     python bench/lqr.py --timing
 
 Each design sees only the nominal plant, in random units. It is judged, by SciPy and NumPy alone,
@@ -10,7 +11,7 @@ on other plants of the family. A plant's cost is divided by its own optimum.
 """
 
 import argparse
-import time
+import timeit
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -18,16 +19,18 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from plants import HELD_OUT, TUNING, Family
+from lqg import LOAD, LoopJudge, controllers
+from plants import HELD_OUT, PROCESSES, TUNING, Family
 from scipy.linalg import block_diag, solve_discrete_are
 
 import koopset as ks
-from koopset.control import robust_lqr
+from koopset.control import robust_lqg, robust_lqr
 
 PLANTS, SCENARIOS = 200, 300
 ROWS, NOISE = 3000, 0.01  # of a log, with the noise in standard deviations of each state
 DETUNINGS = {"nominal LQR": 1} | {f"input weight × {factor}": factor for factor in (10, 100, 1000)}
 GAUSSIAN_SIZES = (1e-5, 1e-4, 3e-4, 1e-3, 3e-3)
+GROUPS = {"held-out": HELD_OUT, "tuning": TUNING, "processes": PROCESSES}
 HEADLINE = "robust_lqr"
 Gains = Iterator[tuple[str, np.ndarray]]
 Scores = Iterator[tuple[str, tuple[float, float]]]
@@ -115,21 +118,39 @@ def output_feedback(family: Family, seed: int) -> Scores:
     return on_the_past(family, judge, model, sensors, seed)
 
 
-def from_a_log(family: Family, seed: int, every_state: bool) -> Scores:
-    """From one noisy run, through `ks.fit`. A plant that would drift is held by a gentle gain."""
-    random = np.random.default_rng([seed, *family.name.encode()])
-    judge, plant = Judge(family, random), family.nominal
-    sensors = list(range(plant.n_states) if every_state else family.weights)
+def noisy_log(
+    family: Family, random: np.random.Generator, load: float = 0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Readings, inputs, and the noise's size. A gentle gain holds a plant that would drift."""
+    plant = family.nominal
     poles, gain = np.linalg.eigvals(plant.operator), np.zeros(plant.input_matrix.T.shape)
     if np.abs(poles).max() > 1 - 1e-5:
         gain = robust_lqr([plant], replace(family.cost, input=100 * family.cost.input)).gain
     wishes = random.standard_normal((ROWS, plant.n_inputs))
+    noise = random.standard_normal((ROWS, plant.n_states))
+    pushes = wishes + load * random.standard_normal(wishes.shape)
     loop = ks.KoopmanModel(plant.operator - plant.input_matrix @ gain, plant.input_matrix)
-    states = loop.simulate(np.zeros(plant.n_states), ROWS, wishes)[:-1]
-    seen = (states + NOISE * states.std(axis=0) * random.standard_normal(states.shape))[:, sensors]
-    options = {"steps": 30, "linear": True, "feedthrough": False, "progress": False}
-    model = ks.fit(seen, wishes - states @ gain.T, **options)
-    return on_the_past(family, judge, model, sensors, seed)
+    states = loop.simulate(np.zeros(plant.n_states), ROWS, pushes)[:-1]
+    sizes = NOISE * states.std(axis=0)
+    return states + sizes * noise, wishes - states @ gain.T, sizes
+
+
+def from_a_log(
+    family: Family, seed: int, every_state: bool, load: float = 0, rivals: bool = True
+) -> Scores:
+    """From one noisy run, through `ks.fit`: a gain on all states, or output feedback from few."""
+    random = np.random.default_rng([seed, *family.name.encode()])
+    judge, (seen, inputs, noise) = Judge(family, random), noisy_log(family, random, load)
+    options = {"linear": True, "feedthrough": False, "progress": False}
+    if every_state:
+        model = ks.fit(seen, inputs, steps=30, max_delays=0, **options)
+        yield from on_the_past(family, judge, model, list(range(len(noise))), seed)
+        return
+    sensors = list(family.weights)
+    model = ks.fit(seen[:, sensors], inputs, order="auto", **options)
+    loop_judge = LoopJudge(judge.a, judge.b, family, noise[sensors])
+    for name, controller in controllers(family, model, noise[sensors], seed, rivals):
+        yield name, loop_judge(controller)
 
 
 def on_the_past(
@@ -159,16 +180,21 @@ def on_the_past(
         yield name, judge.score(a - b @ whole, stage, starts)
 
 
-def report(families: list[Family], seeds: int, study: Callable[[Family, int], Scores]) -> None:
+def report(
+    families: list[Family],
+    seeds: int,
+    study: Callable[[Family, int], Scores],
+    pair: tuple[str, str],
+) -> None:
     scores = defaultdict(list)
-    print("| family | nominal LQR: unstable | cost | robust_lqr: unstable | cost |")
+    print(f"| family | {pair[0]}: unstable | cost | {pair[1]}: unstable | cost |")
     print("| --- | --- | --- | --- | --- |")
     for family in families:
         for seed in range(seeds):
             for name, score in study(family, seed):
                 scores[name].append(score)
-        pair = (np.mean(scores[name][-seeds:], axis=0) for name in ("nominal LQR", HEADLINE))
-        print(f"| {family.name} |", *(f"{a:.1f}% | {b:.2f} |" for a, b in pair), flush=True)
+        means = (np.mean(scores[name][-seeds:], axis=0) for name in pair)
+        print(f"| {family.name} |", *(f"{a:.1f}% | {b:.2f} |" for a, b in means), flush=True)
 
     print("\n| gain | unstable | over the seeds | mean cost | median cost |")
     print("| --- | --- | --- | --- | --- |")
@@ -182,37 +208,42 @@ def report(families: list[Family], seeds: int, study: Callable[[Family, int], Sc
 
 
 def timing() -> None:
-    print("| family | d | seconds for 200 given scenarios | seconds from one model |")
+    """The best of three designs about one model, each with its set and its review."""
+    print("| family | design | order | seconds |")
     print("| --- | --- | --- | --- |")
-    for family in HELD_OUT:
-        if len((model := family.nominal).operator) == 10:
-            given = robust_lqr(model, family.cost, scenarios=200, seed=0).models
-            seconds = []
-            for models in (given, model):
-                start = time.perf_counter()
-                robust_lqr(models, family.cost, seed=1)
-                seconds.append(time.perf_counter() - start)
-            print(f"| {family.name} | 10 | {seconds[0]:.2f} | {seconds[1]:.2f} |")
+    for family in (HELD_OUT[k] for k in (2, 4, 5, 6)):
+        seen, inputs, _ = noisy_log(family, np.random.default_rng(0), LOAD)
+        design, model, cost = robust_lqr, family.nominal, family.cost
+        if len(model.operator) == 8:
+            model = ks.fit(seen[:, list(family.weights)], inputs, order=8, linear=True)
+            design, cost = robust_lqg, replace(cost, state=list(family.weights.values()))
+        order = model.order or model.n_states
+        seconds = min(timeit.repeat(partial(design, model, cost, seed=1), number=1, repeat=3))
+        print(f"| {family.name} | {design.__name__} | {order} | {seconds:.2f} |")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "--tuning", action="store_true", help="the families that chose the settings"
-    )
+    parser.add_argument("--families", choices=GROUPS, default="held-out")
     parser.add_argument("--outputs", action="store_true", help="measure only the weighted states")
     parser.add_argument("--log", choices=["few", "all"], help="the states in a noisy log")
+    parser.add_argument("--load", action="store_true", help="a load shakes the log of few sensors")
+    parser.add_argument("--alone", action="store_true", help="robust_lqg beside LQG only")
     parser.add_argument("--timing", action="store_true")
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)  # some baselines are poor, as the table shows
     study = output_feedback if options.outputs else state_feedback
+    pair = "nominal LQR", HEADLINE
     if options.log:
-        study = partial(from_a_log, every_state=options.log == "all")
+        extras = {"load": LOAD * options.load, "rivals": not options.alone}
+        study = partial(from_a_log, every_state=options.log == "all", **extras)
+    if options.log == "few":
+        pair = "nominal LQG", "robust_lqg"
     if options.timing:
         timing()
     else:
-        report(TUNING if options.tuning else HELD_OUT, options.seeds, study)
+        report(GROUPS[options.families], options.seeds, study, pair)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Families of linear plants whose physical parameters vary from unit to unit.
 
-The settings of `robust_lqr` were chosen on `TUNING`, and `HELD_OUT` reports on them.
+The designs' settings were chosen on `TUNING`. `HELD_OUT` and `PROCESSES` report on them.
 
     family = HELD_OUT[0].in_units(random)   # each state and input in a unit of its own
     family.nominal, family.cost             # a bare KoopmanModel, and a Cost
@@ -163,6 +163,56 @@ def quadrotor(vary: Vary) -> tuple[np.ndarray, np.ndarray]:
     return _mechanical(np.diag([mass, mass, inertia]), np.diag([drag, drag, 0]), tilt, forces)
 
 
+def heated_pipe(vary: Vary) -> tuple[np.ndarray, np.ndarray]:
+    """A heater in a tank, whose outflow passes six cells of pipe: nearly a dead time."""
+    flow, tank, power = vary([1.2, 25, 2])
+    a = flow * (np.eye(7, k=-1) - np.eye(7))
+    a[0, 0] = -1 / tank
+    return a, np.eye(7, 1) * power / tank
+
+
+def drum(vary: Vary) -> tuple[np.ndarray, np.ndarray]:
+    """A boiler's level, which first falls when cold water comes in, and then integrates it."""
+    filling, shrinking, bubbles, valve = vary([0.02, 0.25, 8, 3])
+    a = [[0, 1 / bubbles, filling - shrinking / bubbles], [0, -1 / bubbles, shrinking / bubbles]]
+    return np.array([*a, [0, 0, -1 / valve]]), np.array([[0], [0], [1 / valve]])
+
+
+def column(vary: Vary) -> tuple[np.ndarray, np.ndarray]:
+    """The two purities of a distillation column, which reflux and steam both move."""
+    gains, times = vary([[1.3, -0.9], [0.7, -1.9]]), vary([17, 14])
+    return -np.diag(1 / times), gains / times[:, None]
+
+
+def geared_drive(vary: Vary) -> tuple[np.ndarray, np.ndarray]:
+    """A motor that turns a load through a soft shaft."""
+    motor, load, shaft, friction, torque = vary([0.01, 0.03, 8, 0.02, 1])
+    twist = np.array([[1, -1], [-1, 1]])
+    damping = 0.004 * twist + np.diag([friction, 0])
+    return _mechanical(np.diag([motor, load]), damping, shaft * twist, [[torque], [0]])
+
+
+def bearing(vary: Vary) -> tuple[np.ndarray, np.ndarray]:
+    """A rotor in a magnetic bearing, which pulls harder the nearer it comes."""
+    mass, pull, force = vary([1, 2500, 60])
+    return _mechanical([[mass]], np.zeros((1, 1)), [[-pull]], [[force]])
+
+
+def two_links(vary: Vary) -> tuple[np.ndarray, np.ndarray]:
+    """A hanging arm with a motor in each joint."""
+    upper, lower, first, second = vary([1, 0.6, 1, 1])
+    mass = np.array([[upper + 3 * lower, 1.4 * lower], [1.4 * lower, lower]]) / 4
+    stiffness = GRAVITY / 2 * np.array([[upper + 2 * lower, lower], [lower, lower]])
+    return _mechanical(mass, np.diag(vary([0.1, 0.05])), stiffness, np.diag([first, second]))
+
+
+def pitch(vary: Vary) -> tuple[np.ndarray, np.ndarray]:
+    """An aircraft's angle of attack, pitch rate and attitude under its elevator."""
+    lift, stiffness, damping, elevator = vary([1.2, 5, 1.5, 9])
+    a = np.array([[-lift, 1, 0], [-stiffness, -damping, 0], [0, 1, 0]])
+    return a, np.array([[0], [elevator], [0]])
+
+
 _LAGGING_ROW = lagged(row([1, 2, 1], 4, 0.05), 0.3)
 TUNING = [
     Family("3 masses", row([1] * 3), 0.2, 0.2, {2: 1}, 0.01),
@@ -191,5 +241,14 @@ HELD_OUT = [
     Family("crane, lag", lagged(cart(1, 2, 2, False), 0.3), 0.1, 0.4, {0: 1, 1: 10}, 1e-4),
     Family("flexible arm", flexible_arm, 0.02, 0.2, {0: 1}, 1e-4),
     Family("quadrotor, lag", lagged(quadrotor, 0.15), 0.05, 0.4, {0: 1, 1: 1}, 0.001),
+]
+PROCESSES = [
+    Family("heated pipe", heated_pipe, 1, 0.3, {6: 1}, 0.003),
+    Family("boiler drum", drum, 1, 0.3, {0: 1}, 0.003),
+    Family("distillation column", lagged(column, 3), 1, 0.25, {0: 1, 1: 1}, 0.003),
+    Family("geared drive, lag", lagged(geared_drive, 0.01), 0.01, 0.3, {1: 1}, 0.01),
+    Family("magnetic bearing, lag", lagged(bearing, 0.008), 0.003, 0.25, {0: 1}, 1e-5),
+    Family("two links, lag", lagged(two_links, 0.08), 0.04, 0.3, {0: 1, 1: 1}, 0.001),
+    Family("aircraft pitch, lag", lagged(pitch, 0.15), 0.05, 0.3, {2: 1}, 0.01),
 ]
 FAMILIES = TUNING + HELD_OUT

@@ -57,6 +57,11 @@ class Lyapunov {
   void add(Matrix& sum, const Matrix& left, const Matrix& right) {
     algebra_.multiply(half_, left, sum);
     algebra_.symmetric_multiply_add(sum, half_, right);
+    // The product mirrors whole tiles only. Any asymmetry left in those on the diagonal would come
+    // back at the next level as an error that is ‖Aᵏ‖² times larger, and so at every level.
+    for (Index i = 0; i < sum.rows(); ++i) {
+      for (Index j = i - (i % kLanes); j < i; ++j) sum(j, i) = sum(i, j);
+    }
   }
 
   TiledAlgebra algebra_;

@@ -15,7 +15,8 @@ constexpr double kRegrowth = 4;  // of the step's length, after a short one
 constexpr int kMostBacktracks = 12;
 constexpr int kPatience = 5;              // steps over which progress is measured
 constexpr double kLeastCurvature = 1e-6;  // of the mean, for an entry that no cost depends on
-constexpr double kOvershoot = 0.1;        // of a loop's instability, added to its margin
+constexpr double kOvershoot = 0.02;       // of a loop's instability, added to its margin
+constexpr Index kMostGrowth = 3;          // of the sample, to hold the plants that are lost
 constexpr int kIdleRounds = 2;
 constexpr double kProgress = 0.99;  // of the loss or the discounts, that a round must get below
 
@@ -129,12 +130,15 @@ class GainSearch {
   // Half of it is the costliest plants, and the rest is evenly spaced among the others.
   Sample sample_at(const Candidate& at) const {
     const Index count = loops_.count();
-    if (count <= settings_.sample) return all_;
+    const Index lost = (at.costs.array() == kInfinity).count();
+    const Index size =
+        std::clamp<Index>(2 * lost, settings_.sample, kMostGrowth * settings_.sample);
+    if (count <= size) return all_;
     std::vector<std::pair<double, Index>> ranked(count);
     for (Index k = 0; k < count; ++k) ranked[k] = {-at.costs[k], k};
     std::sort(ranked.begin(), ranked.end());
-    const Index costliest = settings_.sample / 2;
-    const Index others = settings_.sample - costliest;
+    const Index costliest = size / 2;
+    const Index others = size - costliest;
     const double spacing = static_cast<double>(count - costliest) / static_cast<double>(others);
     Sample sample;
     for (Index k = 0; k < costliest; ++k) sample.push_back({ranked[k].second});

@@ -9,6 +9,7 @@ import numpy as np
 _HIDDEN = 1e-10  # a smaller singular value in a balanced rank test is rounding
 _MARGINAL = 1e-7  # about the error of a double eigenvalue
 _LEAST_EFFORT = 1e-9  # of an input's whole effect on the cost
+_LARGE = 48  # states, from which doubling is tried first, as it is many times quicker than QZ
 
 _ILL = (
     "models is too ill-conditioned for a Riccati solution; "
@@ -68,7 +69,7 @@ def optimum(plant: np.ndarray, weight: np.ndarray) -> Optimum | None:
     # Inputs that cost nothing may have no single optimum, and then the smallest is taken.
     given = weight[size:, size:]
     floored = given + _LEAST_EFFORT * np.eye(len(given))
-    solvers: Any = solve_discrete_are, _by_doubling
+    solvers: Any = [solve_discrete_are, _by_doubling][:: -1 if size > _LARGE else 1]
     for r, solve in itertools.product((given, floored), solvers):
         try:
             with np.errstate(all="ignore"):

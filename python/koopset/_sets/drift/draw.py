@@ -106,7 +106,7 @@ def drift_set(
     weights: Any = {"initial": kept.T * scale, "readout": centred / scale[:, None]}
     square = np.vstack([nominal, np.eye(len(part.kept))[len(nominal) :]])
     origin = DriftOrigin(
-        kernel=KoopmanKernel(horizon=_HORIZONS, **weights).resolve(square),
+        kernel=KoopmanKernel(min(2, len(square)), _HORIZONS, **weights).resolve(square),
         free=(plants != nominal).any(axis=0),
         seed=seed,
         settings={"method": "sample_drift", "spread": spread},
@@ -146,7 +146,7 @@ def _window_change(
     model, scale, taps, rows = part.model, part.sizes, part.taps, lags[0]
     fold = part.linearising(model.lifting.roles == Role.NONLINEAR)
     linear = rescaled(plant(model)[part.moving] @ fold[:, part.kept], scale)[rows]
-    data = np.eye(len(scale)) if part.deviations is None else part.deviations / scale[:, None]
+    data = part.scatter / scale[:, None]
     a, b, pasts = linear[:, lags], linear[:, taps], data[np.append(lags, taps)]
     change = np.zeros((count, *linear.shape))
     if not taps.size:  # one push on all outputs stands in, to find the modes by

@@ -14,6 +14,7 @@ from .physical import scaling_change, staircase
 
 # The standard deviations of logarithms, in units of the spread. Tuned on TUNING of bench/plants.py.
 _CLOCK, _ACTUATOR, _SENSOR, _DEAD_TIME, _COUPLING = 2 / 3, 5 / 3, 1, 1, 2 / 3
+_LEAST_SCATTER = 1e-12
 _ALIKE = 0.05  # sensors that differ by less, in shares of their signals, share a gain
 
 
@@ -55,10 +56,8 @@ def drifted(
 def _sensor_basis(part: MovingPart, gains: np.ndarray) -> np.ndarray:
     """T with C T = diag(gains) C. The members of a set share C, so the state becomes T x."""
     order = np.count_nonzero(part.roles == Role.HIDDEN)
-    root = np.eye(order)
-    if part.deviations is not None:
-        moves = part.deviations[:order] / part.sizes[:order, None]
-        root = factor(moves @ moves.T)
+    moves = part.scatter[:order] / part.sizes[:order, None]
+    root = factor(moves @ moves.T + _LEAST_SCATTER * np.eye(order))
     c = part.model.lifting.decoder[:, :order] * part.sizes[:order]
     c = c / np.linalg.norm(c @ root, axis=1, keepdims=True).clip(1e-300)
     return np.eye(order) + root @ np.linalg.pinv(c @ root, _ALIKE) @ ((gains - 1)[:, :, None] * c)

@@ -46,7 +46,8 @@ class MovingPart:
             return mean, fit.initial[self.kept]
         one = fit.initial[self.constant.argmax()]
         mean = fit.initial @ one / (one @ one)
-        return mean, (fit.initial - np.outer(mean, one))[self.kept]
+        deviations = (fit.initial - np.outer(mean, one))[self.kept]
+        return mean if fit.mean is None else fit.mean, deviations
 
     def linearising(self, terms: np.ndarray) -> np.ndarray:
         """The map of [z; u] that replaces the masked terms by their linearisation."""
@@ -81,10 +82,29 @@ class MovingPart:
         return taps if (taps >= 0).all() else taps[:1]
 
     @cached_property
+    def scatter(self) -> np.ndarray:
+        """A factor of the covariance of ``plant``'s columns: in the data, or under white inputs."""
+        from scipy.linalg import block_diag
+
+        if self.deviations is not None:
+            return self.deviations
+        a, b = np.hsplit(self.plant, [len(self.plant)])
+        if not b.any():
+            return np.eye(self.plant.shape[1])
+        steps = max(_REACH_STEPS, 2 * len(a))
+        moves = responses(a / max(1, radii(a)), b, steps).reshape(len(a), steps, -1)
+        reach, variances = np.square(moves).sum(axis=1), np.ones(b.shape[1])
+        for _ in range(_SWEEPS):  # until each input has a like share in the states
+            states = reach @ variances
+            shares = (reach / np.where(states > 0, states, 1)[:, None]).sum(axis=0)
+            variances = 1 / np.where(shares > 0, shares, 1)
+        sizes = np.sqrt(variances)
+        return block_diag((moves * sizes).reshape(len(a), -1), np.diag(sizes))
+
+    @cached_property
     def sizes(self) -> np.ndarray:
-        """A typical size for each column of ``plant``: in the data, or else under the inputs."""
-        known = self.deviations is not None
-        return self.shared(np.linalg.norm(self.deviations, axis=1) if known else self._reach())
+        """A typical size for each column of ``plant``."""
+        return self.shared(np.linalg.norm(self.scatter, axis=1))
 
     def shared(self, sizes: np.ndarray) -> np.ndarray:
         """Sizes that are never 0, and the same for each lag of a channel."""
@@ -93,16 +113,3 @@ class MovingPart:
         for row, source in self.model.lifting.copies.items():
             whole[row] = whole[source]
         return np.where(whole > 0, whole, 1)[self.kept]
-
-    def _reach(self) -> np.ndarray:
-        a, b = np.hsplit(self.plant, [len(self.plant)])
-        if not b.any():
-            return np.ones(self.plant.shape[1])
-        steps = max(_REACH_STEPS, 2 * len(a))
-        moves = responses(a / max(1, radii(a)), b, steps).reshape(len(a), steps, -1)
-        reach, inputs = np.square(moves).sum(axis=1), np.ones(b.shape[1])
-        for _ in range(_SWEEPS):  # until each input has a like share in the states
-            states = reach @ inputs
-            shares = (reach / np.where(states > 0, states, 1)[:, None]).sum(axis=0)
-            inputs = 1 / np.where(shares > 0, shares, 1)
-        return np.sqrt(np.append(reach @ inputs, inputs))

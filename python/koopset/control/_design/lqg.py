@@ -5,9 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from ..._adapters import as_model, is_foreign
 from ..._base import checks as check
 from ..._identify.fit import fit
+from ..._linear.gramians import responses
 from ..._models.model import KoopmanModel
 from ..._sets.uncertainty_set import UncertaintySet
 from .._bounds import Bounds
@@ -28,6 +32,8 @@ def robust_lqg(
     input_bounds: Bounds = None,
     rate_bounds: Bounds = None,
     disturbances: Any = None,
+    noise: ArrayLike | None = None,
+    load: ArrayLike | None = None,
     spread: float | None = None,
     scenarios: int | None = None,
     validation: UncertaintySet | Sequence[KoopmanModel] | None = None,
@@ -44,7 +50,7 @@ def robust_lqg(
     Parameters
     ----------
     models
-        A model, a set, a list of models, or a discrete python-control system with its C and D.
+        A model, a set or a list. A discrete python-control system keeps its C and D.
         About one model it draws `sample_drift`. A model with delays or nonlinear observables is
         first refitted as a linear state-space model, from the log that it keeps, or else reduced.
     cost
@@ -57,6 +63,10 @@ def robust_lqg(
         input. The controller keeps to them without winding up. They play no part in the design.
     disturbances
         The inputs that are measured and not set, as in `MPC`. They are fed forward.
+    noise, load
+        The least standard deviation of each sensor's noise, and that of a white load at each
+        input. They add to what the fit found. By default both are small beside the model's own
+        signals, so give them for a model that has no log, if you know them.
     spread
         For one model, as in `sample_drift`. At 0 the controller is nominal LQG.
     scenarios, validation
@@ -88,18 +98,20 @@ def robust_lqg(
     [2.]
     """
     seed, threads = check.seed(seed), check.thread_count(threads)
-    models = as_model(models, outputs=True) if is_foreign(models) else models
+    models = _with_outputs(models)
     model = nominal_of(models)
     actuators = as_actuators(model, input_bounds, rate_bounds, disturbances)
     chosen, roots = actuators.chosen, as_roots(cost, model, actuators.chosen)
     if models is model and validation is None:
         models = model = _with_hidden_state(model, threads)
-    plant = ReducedPlant(model, roots, chosen)
+    plant = ReducedPlant(model, roots, chosen, noise, load)
     synthesis = Synthesis(plant, roots, chosen, integral, threads)
-    sets = DesignSets.of(models, plant.system.order, spread, scenarios, validation, seed, threads)
+    sets = DesignSets.of(
+        models, plant.size + plant.order, spread, scenarios, validation, seed, threads
+    )
 
     gain = synthesis.robust_gain(as_scenarios(sets.models).plants)
-    robust, plain = map(sets.performance, synthesis.costs(sets.judges, gain, synthesis.lqg))
+    robust, plain = map(sets.performance, synthesis.costs(sets.judges, gain, synthesis.starts[0]))
     servo = as_servo(
         model,
         cost,
@@ -112,6 +124,35 @@ def robust_lqg(
     )
     used = sets.models, sets.validation
     return sets.reviewed(OutputFeedback(servo, model, cost, *used, robust, plain, seed, actuators))
+
+
+def _with_outputs(models: Any) -> Any:
+    """Other libraries' systems as models. Those of a list get the first one's C and D."""
+    if not (isinstance(models, list | tuple) and models and all(map(is_foreign, models))):
+        return as_model(models, outputs=True) if is_foreign(models) else models
+    first, *others = (as_model(system, outputs=True) for system in models)
+    return [first, *(_in_basis_of(first, other) for other in others)]
+
+
+def _in_basis_of(first: KoopmanModel, other: KoopmanModel) -> KoopmanModel:
+    """The same plant, with the state from which ``first`` would forecast the most alike."""
+    form = first.order, first.output_matrix.shape, first.n_inputs
+    if not first.order or form != (other.order, other.output_matrix.shape, other.n_inputs):
+        return other  # which the check of their coordinates will speak of
+    order, wanted, own = first.order, first.output_matrix, other.output_matrix
+    into = np.eye(len(other.operator))
+    if not np.array_equal(wanted, own):
+        views = (
+            responses(m.operator.T, m.output_matrix.T, order)[:order].T for m in (first, other)
+        )
+        into[:order, :order] = np.linalg.lstsq(*views, rcond=None)[0]
+        into[:order] += np.linalg.pinv(wanted[:, :order]) @ (own - wanted @ into)
+    if np.linalg.matrix_rank(into) < len(into) or not np.allclose(wanted @ into, own):
+        return other
+    operator = into @ other.operator @ np.linalg.inv(into)
+    return replace(
+        other, operator=operator, input_matrix=into @ other.input_matrix, _lifting=first.lifting
+    )
 
 
 def _with_hidden_state(model: KoopmanModel, threads: int) -> KoopmanModel:

@@ -6,10 +6,12 @@ signal-to-noise ratio, also for an unstable plant, and the states that the noise
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..._base import checks as check
+from ..._data import by_name
 from ..._linear.gramians import balanced, factor, gramian
 from ..._linear.riccati import balancing, checked_optimum, closed, kalman, optimum, rescaled
 from ..._linear.system import LinearSystem
@@ -23,12 +25,14 @@ from .._cost import Roots
 from .regulator import LEAK
 
 # With nothing to reject the best controller does nothing, and with no noise it trusts every digit.
-_LOAD = 0.1  # white noise at each input, in units of its size in the log
-_QUIETEST = 0.05  # the least noise of a sensor, in units of its output's size under LQR
-# Signal-to-noise ratios below which a state is dropped: from the plants, and from the controller.
+# So a white load at the inputs tops up the log's own disturbances, and each sensor has some noise.
+_LOAD, _LEAST_LOAD = 0.1, 0.03  # in units of each input's size in the log
+_QUIETEST = 0.05  # in units of each output's size under LQR
+# Signal-to-noise ratios below which a state is dropped: from the nominal, and from the controller.
 # A window's spare states only filter noise, whereas those of a state-space fit have earned a place.
-_NEGLIGIBLE, _WEAK, _WEAK_OF_A_WINDOW = 1e-3, 1e-2, 0.3
-_MOST_PLANT_STATES, _MOST_CONTROLLER_STATES = 64, 32
+_NEGLIGIBLE, _WEAK, _WEAK_OF_A_WINDOW = 1e-5, 1e-2, 0.3
+_MOST_CONTROLLER_STATES = 32
+_ROUNDING, _FLOOR = 1e-15, 1e-8  # of the largest variance: for the nominal, and for its neighbours
 _UNREACHED = 1e-7  # a smaller singular value in a balanced rank test is rounding
 
 
@@ -48,52 +52,65 @@ class NoisyPlant:
 
 
 class ReducedPlant:
-    """``nominal`` has all of the model's inputs. Its first ``order`` states serve a controller."""
+    """``nominal`` has all of the model's inputs. A controller needs its first ``order`` states.
 
-    def __init__(self, model: KoopmanModel, roots: Roots, chosen: np.ndarray) -> None:
+    ``inputs`` and ``outputs`` are the units of the balancing, and ``cost_to_go`` is LQR's.
+    """
+
+    def __init__(
+        self, model: KoopmanModel, roots: Roots, chosen: np.ndarray, noise: Any, load: Any
+    ) -> None:
         from scipy.linalg import block_diag
 
         check.operator_size(model.n_states, "a controller of all these outputs")
         self.model, self._part = model, MovingPart(model)
         system = stepped(linearise(model), model.feedthrough)
-        (size, inputs), c, seen = system.b.shape, system.c, roots.state @ system.c
+        (size, inputs), seen = system.b.shape, roots.state @ system.c
         if not seen.any():
             raise ValueError("cost has no weight on any state; give one, as in Cost(state=1)")
         whole, own = np.hstack([system.a, system.b]), np.append(np.ones(size, dtype=bool), chosen)
         weight = block_diag(seen.T @ seen, roots.input.T @ roots.input)
         scale = balancing(whole, weight)
-        self._leak = (
-            _leak(model, rescaled(whole, scale)[:, own]) * scale[:size, None] / scale[:size]
-        )
+        leak = _leak(model, rescaled(whole, scale)[:, own])
+        self._leak = rescaled(leak, 1 / scale[:size])
         whole[:, :size] -= self._leak
-        names = [f"z{k}" for k in range(size)]
-        if not (model.lifting.observer or model.reduction):
-            names[: model.n_states] = model.state_names
-        best = checked_optimum(whole[:, own], weight[own][:, own], names[:size])
+        best = checked_optimum(whole[:, own], weight[own][:, own], _state_names(model, size))
 
         fit = model.statistics
         self.inputs = (self._part.sizes if fit and fit.count else scale)[-inputs:]
         e, f = _fitted_noise(model, size)
-        e = np.hstack([e, _LOAD * system.b * self.inputs])
-        loop, shaken = (
-            rescaled(closed(whole[:, own], best.gain), scale[:size]),
-            e / scale[:size, None],
-        )
-        sizes = np.linalg.norm(c * scale[:size] @ factor(gramian(loop, shaken @ shaken.T)), axis=1)
-        missing = np.square(_QUIETEST * np.where(sizes > 0, sizes, 1)) - np.square(f).sum(axis=1)
-        f = np.hstack([f, np.zeros((len(c), inputs)), np.diag(np.sqrt(missing.clip(0)))])
-        full = NoisyPlant(whole[:, :size], system.b, c, np.pad(e, ((0, 0), (0, len(c)))), f)
-        self.outputs = np.linalg.norm(
-            f if model.lifting.observer else np.hstack([f, c @ e]), axis=1
-        )
+        if load is None:
+            parts = e, system.b * self.inputs
+            fitted, full = (np.sum(part * (best.cost_to_go @ part)) for part in parts)
+            load = self.inputs * np.sqrt(max(_LOAD**2 - fitted / (full or 1), _LEAST_LOAD**2))
+        e = np.hstack([e, system.b * _deviations(load, "load", model.input_names)])
+        if noise is None:
+            loop, shaken = closed(whole[:, own], best.gain), e / scale[:size, None]
+            moves = factor(gramian(rescaled(loop, scale[:size]), shaken @ shaken.T))
+            sizes = np.linalg.norm(system.c * scale[:size] @ moves, axis=1)
+            noise = _QUIETEST * np.where(sizes > 0, sizes, 1)
+        missing = _deviations(noise, "noise", model.state_names) ** 2 - np.square(f).sum(axis=1)
+        f = np.hstack([f, np.zeros((len(f), inputs)), np.diag(np.sqrt(missing.clip(0)))])
+        noisy = NoisyPlant(whole[:, :size], system.b, system.c, np.pad(e, ((0, 0), (0, len(f)))), f)
+        unforeseen = f if model.lifting.observer else np.hstack([f, system.c @ e])
+        self.outputs = np.linalg.norm(unforeseen, axis=1)
 
-        values, into, back = _balanced(full, self.inputs, self.outputs)
-        weak = _WEAK if model.lifting.observer or not model.delays else _WEAK_OF_A_WINDOW
+        reach, sight = _riccati_solutions(noisy, self.inputs, self.outputs)
+        # A floor keeps rounding from passing for a state, where none is reached or none is seen.
+        floor = np.diag(scale[:size] ** 2) * np.max(np.diag(reach) / scale[:size] ** 2)
+        root = factor(reach + _ROUNDING * floor)
+        sight = root.T @ sight @ root
+        values, into, back = balanced(
+            np.eye(size), factor(sight + _ROUNDING * np.trace(sight) * np.eye(size))
+        )
+        into, back = into @ np.linalg.inv(root), root @ back
+        weak = _WEAK_OF_A_WINDOW if model.lifting.lags else _WEAK
         self.order = int(np.clip(np.count_nonzero(values > weak), 1, _MOST_CONTROLLER_STATES))
-        kept = np.clip(np.count_nonzero(values > _NEGLIGIBLE), 1, _MOST_PLANT_STATES)
-        self._into, self._back = into[:kept], back[:, :kept]
-        self.nominal = full.projected(self._into, self._back)
-        self.cost_to_go = self._back.T @ best.cost_to_go @ self._back  # of LQR
+        kept = max(np.count_nonzero(values > _NEGLIGIBLE), 1)
+        self.nominal = noisy.projected(into[:kept], back[:, :kept])
+        self.cost_to_go = back[:, :kept].T @ best.cost_to_go @ back[:, :kept]
+        self.size, self._noisy = size, noisy
+        self._root = factor(reach + _FLOOR * floor)
 
     @property
     def system(self) -> LinearSystem:
@@ -101,10 +118,13 @@ class ReducedPlant:
         return LinearSystem(a, b, c, np.zeros((len(c), b.shape[1])), self.model.dt)
 
     def members(self, plants: np.ndarray) -> NoisyPlant:
-        """A stack of [K B] in the nominal's coordinates, and with its noise."""
+        """A stack of [K B], with the nominal's noise and in states of like sizes.
+
+        They keep all their states, since one that is weak in the nominal may be strong in them.
+        """
         systems = stepped(linearise(self.model, plants), self.model.feedthrough)
-        a = self._into @ (systems.a - self._leak) @ self._back
-        return replace(self.nominal, a=a, b=self._into @ systems.b, c=systems.c @ self._back)
+        stack = replace(self._noisy, a=systems.a - self._leak, b=systems.b, c=systems.c)
+        return stack.projected(np.linalg.inv(self._root), self._root)
 
     def equilibrium(self) -> tuple[np.ndarray, np.ndarray]:
         """The outputs and inputs of the model's equilibrium that is nearest to its data's mean."""
@@ -116,6 +136,25 @@ class ReducedPlant:
         point[part.kept] -= part.sizes * np.linalg.lstsq(slope, miss / part.sizes[:size], 1e-12)[0]
         z, u = np.split(part.fold @ point, [len(part.moving)])
         return model.output_matrix @ z + model.output_offset, u
+
+
+def _state_names(model: KoopmanModel, size: int) -> list[str]:
+    measured = (
+        ()
+        if model.lifting.observer or model.lifting.reduces or model.reduction
+        else model.state_names
+    )
+    return [*measured, *(f"z{k}" for k in range(len(measured), size))]
+
+
+def _deviations(given: Any, name: str, channels: tuple[str, ...]) -> np.ndarray:
+    values = check.real_array(by_name(given, channels, name), name)
+    if values.shape not in ((), (len(channels),)) or not (values > 0).all():
+        raise ValueError(
+            f"{name} is {given!r}; give a positive standard deviation, or one for each of "
+            f"{', '.join(channels)}"
+        )
+    return values * np.ones(len(channels))
 
 
 def _leak(model: KoopmanModel, whole: np.ndarray) -> np.ndarray:
@@ -147,9 +186,9 @@ def _fitted_noise(model: KoopmanModel, size: int) -> tuple[np.ndarray, np.ndarra
     return np.eye(size, len(e)) @ e, f
 
 
-def _balanced(
+def _riccati_solutions(
     noisy: NoisyPlant, inputs: np.ndarray, outputs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray]:
     from scipy.linalg import block_diag
 
     b, c = noisy.b * inputs, noisy.c / outputs[:, None]
@@ -161,4 +200,4 @@ def _balanced(
             "models has a mode that does not decay and that no output shows; add a sensor that "
             "sees it, or leave it out of the model"
         )
-    return balanced(factor(predictor.covariance), factor(regulator.cost_to_go))
+    return predictor.covariance, regulator.cost_to_go

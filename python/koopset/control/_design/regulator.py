@@ -20,7 +20,7 @@ from .._cost import Cost, as_roots
 
 LEAK = 1e-3  # of a drift in a step: a design needs every mode that it cannot reach to decay
 _SHAKEN = 2000  # steps
-_INTEGRAL_TIME = 3  # in units of the time that the plain regulator takes to reach a set point
+_SLOWNESS = 3  # of the integrals
 _FLOOR = 1e-6  # of the cost, spread over all starts, so that no mode goes unexcited
 
 
@@ -32,8 +32,13 @@ class Rest:
     slope: np.ndarray
 
 
-def integrands(integral: Any, steady: SteadyStates, cost_to_go: np.ndarray) -> np.ndarray:
-    """E, where the integrals obey s⁺ = s + E (y − r) and cost |s|²."""
+def integrands(
+    integral: Any, steady: SteadyStates, cost_to_go: np.ndarray, slowness: float
+) -> np.ndarray:
+    """E, where the integrals obey s⁺ = s + E (y − r) and cost |s|².
+
+    By default their time is ``slowness`` times what the plain regulator takes to reach a set point.
+    """
     errors = steady.errors
     if isinstance(integral, bool | np.bool_) and not integral:
         return errors[:0]
@@ -46,7 +51,7 @@ def integrands(integral: Any, steady: SteadyStates, cost_to_go: np.ndarray) -> n
         return errors / check.number(integral, "integral, unless True or False,", "[1, 1e6]")
     steps = steady.slope[: len(cost_to_go), : errors.shape[1]] @ np.linalg.pinv(errors)
     lasts = np.trace(steps.T @ cost_to_go @ steps) / len(errors)
-    return errors / (_INTEGRAL_TIME * lasts)
+    return errors / (slowness * lasts)
 
 
 class Regulator:
@@ -83,7 +88,7 @@ class Regulator:
         steady = steady_states(system, roots, np.append(chosen, False))
         slope, offset = steady.slope[:-1], model.output_offset + reading @ ones
         self.rest = Rest(slope[:, -1] - slope[:, :outputs] @ offset, slope[:, :-1])
-        self.integrands = integrands(integral, steady, self.plain.cost_to_go)
+        self.integrands = integrands(integral, steady, self.plain.cost_to_go, _SLOWNESS)
         self.remembered = model.n_inputs if len(self.roots.rate) else 0
 
     def _rows(self, plants: np.ndarray) -> np.ndarray:

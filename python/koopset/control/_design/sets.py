@@ -25,7 +25,7 @@ _SCENARIOS, _FEWER, _WIDE = 300, 100, 32  # fewer for so many states, as time gr
 _FRESH = 500
 _LARGE = 400  # a set of this many models can spare a quarter to judge the design
 _WORK = 10**8  # in scenarios × states³, from which a design takes minutes
-_POOR = 0.8
+_POOR = 0.5
 _LEAST_DISTANCES = 10  # that show a law
 
 Designed = TypeVar("Designed", bound=LinearController)

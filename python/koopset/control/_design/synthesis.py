@@ -10,11 +10,12 @@ That makes it a static gain on a larger plant, which is what `Loops` prices. The
 LQG and from gentler relatives of it.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from ..._linear.riccati import kalman, optimum
+from ..._linear.riccati import Filter, Optimum, kalman, optimum
 from ..._linear.system import LinearSystem
 from ..._models.dynamics import plant
 from .._controller.steady import steady_states
@@ -23,36 +24,19 @@ from .reduction import NoisyPlant, ReducedPlant
 from .regulator import integrands
 from .search import Loops, SearchSettings
 
-_KICK = 0.1  # of LQG's cost, that noise on the integrals adds
-# Factors on the input weight and on the sensors' variance.
-_DETUNINGS = ((10, 3), (100, 10), (1000, 100), (100, 1))
+# These were tuned on TUNING of bench/plants.py, and the integrals on a reactor and a ball.
+_SLOWNESS = 1
+_AS_GOOD = 1.02  # of LQG's cost, for a controller with fewer states
+_DETUNINGS = ((10, 1), (100, 1), (100, 10), (1000, 100))  # of the input weight and the noise
 _SETTINGS = SearchSettings(
     cap=30, margin=1e-3, sample=48, trial_steps=0, steps=20, rounds=12, tolerance=2e-4, damping=1e-2
 )
 
 
-def _blocks(
-    rows: list[list[np.ndarray | float]], heights: list[int], widths: list[int]
-) -> np.ndarray:
-    """A stack of block matrices, in which 0 and 1 stand for a zero block and an identity."""
-    count = max(len(part) if np.ndim(part) == 3 else 1 for row in rows for part in row)
-    whole, tops, lefts = (
-        np.zeros((count, sum(heights), sum(widths))),
-        np.cumsum(heights),
-        np.cumsum(widths),
-    )
-    for row, height, bottom in zip(rows, heights, tops, strict=True):
-        for part, width, right in zip(row, widths, lefts, strict=True):
-            block = part if np.ndim(part) else part * np.eye(height, width)
-            whole[:, bottom - height : bottom, right - width : right] = block
-    return whole
-
-
 class Synthesis:
     """J = E |state c x|² + |s|² + |input u|² + |rate (u − previous)|², over LQG's on the nominal.
 
-    A noise on each integral stands for a load that comes on. Inside, every signal is in units of
-    its typical size, and only the chosen inputs are left.
+    Inside, each signal is in units of its typical size, and only the chosen inputs are left.
     """
 
     def __init__(
@@ -60,40 +44,31 @@ class Synthesis:
     ) -> None:
         self._reduced, self._chosen, self._threads = reduced, chosen, threads
         self._inputs, self._outputs = reduced.inputs[chosen], reduced.outputs
-        self._state = roots.state * self._outputs
-        self._effort, self._rate = (w[:, chosen] * self._inputs for w in (roots.input, roots.rate))
         self._remembered = len(self._inputs) if len(roots.rate) else 0
-        self._whole = self._scaled(reduced.nominal)
-        cut = np.eye(reduced.order, reduced.system.order)
-        self._nominal = self._whole.projected(cut, cut.T)
+        summed = np.zeros((0, len(self._outputs)))
+        if integral is not False:
+            steady = steady_states(reduced.system, roots, chosen)
+            summed = integrands(integral, steady, reduced.cost_to_go, _SLOWNESS) * self._outputs
+        sizes = np.linalg.norm(summed, axis=1)
+        self._summed = summed / sizes[:, None]
+        on_inputs = (root[:, chosen] * self._inputs for root in (roots.input, roots.rate))
+        self._roots = [roots.state * self._outputs, np.diag(sizes), *on_inputs]
 
-        self._level = 1.0
-        steady = steady_states(reduced.system, roots, chosen)
-        summed = integrands(integral, steady, reduced.cost_to_go) * self._outputs
-        self._sizes = np.linalg.norm(summed, axis=1)
-        self._summed, self._kicks = summed / self._sizes[:, None], np.zeros(len(summed))
-        self.lqg = self._lqg(1, 1)
-        self._level = (
-            self._loops(self._nominal).costs(self.lqg)[0] if self.lqg is not None else np.inf
-        )
-        if not 0 < self._level < np.inf:
-            raise ValueError(
-                "models is too ill-conditioned for LQG; raise the input weight, or fit it with a "
-                "lower order or a longer time step"
-            )
-        if len(summed):
-            self._kicks = np.ones(len(summed))
-            added = self._loops(self._nominal).costs(self.lqg)[0] - 1
-            self._kicks *= np.sqrt(_KICK / added)
-            self._level *= 1 + _KICK
+        self._nominal, self._order = self._scaled(reduced.nominal), reduced.system.order
+        starts = self._relatives_of_lqg(self._loops(self._nominal))
+        level = self._loops(self._nominal).costs(starts[0])[0]
+        self._roots = [root / np.sqrt(level) for root in self._roots]
+
+        # In balanced coordinates, a smaller controller is a leading block of the gain.
+        for self._order in range(reduced.order, reduced.system.order + 1):
+            rows, columns = np.subtract(starts[0].shape, reduced.system.order - self._order)
+            self.starts = [start[:rows, :columns] for start in starts]
+            if self._loops(self._nominal).costs(self.starts[0])[0] < _AS_GOOD:
+                break
 
     def robust_gain(self, plants: np.ndarray) -> np.ndarray:
         """For a stack of [K B]."""
-        gentler = (self._lqg(*factors) for factors in _DETUNINGS)
-        starts = [self.lqg, *(gain for gain in gentler if gain is not None)]
-        loops = self._members(plants)
-        gain = loops.robust_gain(starts, _SETTINGS, self._threads)
-        return gain
+        return self._members(plants).robust_gain(self.starts, _SETTINGS, self._threads)
 
     def costs(self, plants: np.ndarray, *gains: np.ndarray) -> list[np.ndarray]:
         """Of each gain, on the model and then on a stack of [K B]."""
@@ -116,55 +91,84 @@ class Synthesis:
         return self._loops(self._scaled(self._reduced.members(plants)))
 
     def _loops(self, plants: NoisyPlant) -> Loops:
-        a, b, c, e, f = vars(plants).values()
-        summed, kicks, unit = self._summed, self._kicks, self._level**-0.5
-        state, effort, rate = (unit * w for w in (self._state, self._effort, self._rate))
-        (n, m), k, kept, order = b.shape[-2:], len(summed), self._remembered, len(self._nominal.a)
-        states = [n, k, kept, order]
-        heights, widths = (
-            [*states, len(state), k, len(effort), len(rate)],
-            [*states, f.shape[-1], k],
-        )
-        whole = [
-            [a, 0, 0, 0, e, 0],
-            [summed @ c, 1, 0, 0, summed @ f, np.diag(kicks)],
-            [0, 0, 0, 0, 0, 0],
-            [0, 0, 0, 0, 0, 0],
-            [state @ c, 0, 0, 0, 0, 0],
-            [0, np.diag(unit * self._sizes), 0, 0, 0, 0],
-            [0, 0, 0, 0, 0, 0],
-            [0, 0, -rate[:, :kept], 0, 0, 0],
+        (a, b, c, e, f), summed = vars(plants).values(), self._summed
+        (n, m), kept, order = b.shape[-2:], self._remembered, self._order
+        on_outputs, on_sums, effort, rate = self._roots
+        states = [n, len(summed), kept, order]
+        # The columns are x, s, previous, ξ and w, and then the gain's results u and ξ⁺.
+        rows: list[list[Any]] = [
+            [a, 0, 0, 0, e, b, 0],
+            [summed @ c, 1, 0, 0, summed @ f, 0, 0],
+            [0, 0, 0, 0, 0, 1, 0],
+            [0, 0, 0, 0, 0, 0, 1],
+            [on_outputs @ c, 0, 0, 0, 0, 0, 0],
+            [0, on_sums, 0, 0, 0, 0, 0],
+            [0, 0, 0, 0, 0, effort, 0],
+            [0, 0, -rate[:, :kept], 0, 0, rate, 0],
         ]
-        entry = [[b, 0], [0, 0], [1, 0], [0, 1], [0, 0], [0, 0], [effort, 0], [rate, 0]]
-        reading = [[c, 0, 0, 0, f, 0], [0, 1, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0], [0, 0, 0, 1, 0, 0]]
+        reading: list[list[Any]] = [
+            [c, 0, 0, 0, f],
+            [0, 1, 0, 0, 0],
+            [0, 0, 1, 0, 0],
+            [0, 0, 0, 1, 0],
+        ]
+        heights, widths = [*states, *map(len, self._roots)], [*states, f.shape[-1]]
         return Loops(
             sum(states),
-            _blocks(whole, heights, widths),
-            _blocks(entry, heights, [m, order]),
-            _blocks(reading, [c.shape[-2], *states[1:]], widths),
+            _blocks([row[:5] for row in rows], heights, widths),
+            _blocks([row[5:] for row in rows], heights, [m, order]),
+            _blocks(reading, [len(f), *states[1:]], widths),
         )
 
-    def _lqg(self, dearer: float, noisier: float) -> np.ndarray | None:
-        """ξ is the Kalman prediction of x, and u acts on where the state would go without it."""
+    def _relatives_of_lqg(self, loops: Loops) -> list[np.ndarray]:
+        """LQG itself, and then those of `_DETUNINGS` that exist."""
         a, b, c, e, f = vars(self._nominal).values()
-        (n, m), p = b.shape, len(c)
-        loops = self._loops(self._nominal)
-        size = loops.states - n
-        rows = np.hstack([loops.open[0, :, :size], loops.entry[0, :, :m]])
-        plant, root = rows[:size], rows[loops.states :]
-        weight = root.T @ root
-        weight[size:, size:] *= dearer
-        extra = np.sqrt(noisier - 1) * f
-        best = optimum(plant, weight)
-        estimator = kalman(a, c, np.hstack([e, 0 * e]), np.hstack([f, extra]))
-        if best is None or estimator is None:
-            return None
-        known = size - n
+        size = loops.states - len(a)  # without ξ
+        rows = np.hstack([loops.open[0, :, :size], loops.entry[0, :, : b.shape[1]]])
+        whole, root = rows[:size], rows[loops.states :]
+        weight, effort = root.T @ root, np.arange(len(root.T)) >= size
+        factors = (1, 1), *_DETUNINGS
+        regulators = {
+            dearer: optimum(whole, weight * np.where(np.outer(effort, effort), dearer, 1))
+            for dearer in {dearer for dearer, _ in factors}
+        }
+        predictors = {
+            noisier: kalman(a, c, np.hstack([e, 0 * e]), np.hstack([f, np.sqrt(noisier - 1) * f]))
+            for noisier in {noisier for _, noisier in factors}
+        }
+        pairs = [(regulators[dearer], predictors[noisier]) for dearer, noisier in factors]
+        gains = [self._lqg(whole, weight, best, found) for best, found in pairs if best and found]
+        if not (all(pairs[0]) and 0 < loops.costs(gains[0])[0] < np.inf):
+            raise ValueError(
+                "models is too ill-conditioned for LQG; raise the input weight, or fit it with a "
+                "lower order or a longer time step"
+            )
+        return gains
+
+    def _lqg(
+        self, whole: np.ndarray, weight: np.ndarray, best: Optimum, predictor: Filter
+    ) -> np.ndarray:
+        """ξ is the Kalman prediction of x, and u acts on where the state would go without it."""
+        a, b, c = self._nominal.a, self._nominal.b, self._nominal.c
+        n, p, size = len(a), len(c), len(whole)
+        known = slice(p, p + size - n)
         coast = np.zeros((size, p + size))  # the next state under u = 0, from [y; s; previous; ξ]
-        coast[:n, :p], coast[:n, p + known :] = estimator.gain, a - estimator.gain @ c
-        coast[n : n + len(self._summed), :p] = self._summed
-        coast[n:, p : p + known] = plant[n:, n:size]
-        pull = plant[:, size:].T @ best.cost_to_go @ coast
-        pull[:, p : p + known] += weight[size:, n:size]
+        coast[:n, :p], coast[:n, known.stop :] = predictor.gain, a - predictor.gain @ c
+        coast[n : n + len(self._summed), :p], coast[n:, known] = self._summed, whole[n:, n:size]
+        pull = whole[:, size:].T @ best.cost_to_go @ coast
+        pull[:, known] += weight[size:, n:size]
         move = -np.linalg.solve(best.curvature, pull)
         return np.vstack([move, coast[:n] + b @ move])
+
+
+def _blocks(rows: list[list[Any]], heights: list[int], widths: list[int]) -> np.ndarray:
+    """A stack of block matrices, in which 0 and 1 stand for a zero block and an identity."""
+    count = max(len(part) if np.ndim(part) == 3 else 1 for row in rows for part in row)
+    whole = np.zeros((count, sum(heights), sum(widths)))
+    for row, (top, bottom) in zip(rows, pairwise(np.cumsum([0, *heights])), strict=True):
+        for part, (left, right) in zip(row, pairwise(np.cumsum([0, *widths])), strict=True):
+            if isinstance(part, np.ndarray):
+                whole[:, top:bottom, left:right] = part
+            elif part:
+                whole[:, top:bottom, left:right] = np.eye(bottom - top, right - left)
+    return whole
