@@ -7,6 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import koopset as ks
+from koopset._cli import main
 from koopset._sets.mismatch import mismatch
 
 pytestmark = pytest.mark.filterwarnings("error::koopset.SamplingWarning")
@@ -220,3 +221,12 @@ def test_a_mismatch_out_of_reach_is_a_warning():
 def test_what_cannot_be_sized_is_refused(nominal, options, message):
     with pytest.raises(ValueError, match=message):
         ks.sample(nominal, 10, **{"mismatch": 0.1, **options})
+
+
+def test_the_command_takes_a_mismatch(tmp_path, capsys):
+    log, out = tmp_path / "log.csv", tmp_path / "set.npz"
+    np.savetxt(log, ks.systems.VanDerPol().simulate([0.5, 0], 300), delimiter=",")
+    arguments = ["sample", str(log), "--degree", "3", "-n", "20", "--seed", "0", "--out", str(out)]
+    assert not main([*arguments, "--mismatch", "0.1"])
+    assert np.median(ks.load(out).mismatch) == pytest.approx(0.1, rel=0.05)
+    assert "mismatch" in capsys.readouterr().out
