@@ -105,3 +105,30 @@ def test_the_mean_of_finely_sampled_units_is_a_plant_like_them():
     angles = [np.sort(np.angle(np.linalg.eigvals(unit.operator))) for unit in units]
     assert_allclose(np.sort(np.angle(poles)), np.mean(angles, axis=0), rtol=0.15)
     assert np.abs(poles).max() < 1.003
+
+
+def test_models_with_saturating_units_form_a_family_through_refit():
+    random = np.random.default_rng(0)
+    u = random.normal(size=(3, 200)).repeat(3, axis=1)
+    clean = np.tanh(signal.lfilter([0, 1], [1, -0.7], u * [[0.45], [0.5], [0.55]]))
+    y = clean + random.normal(0, 0.005, clean.shape)
+    first = ks.fit(y[0], u[0], order=1)
+    assert not first.lifting.linear
+    models = ks.sample_family([first, first.refit(y[2], u[2])], 100, seed=0)
+    band = models.predict(y[1, :101], 40, u[1, 100:], past_inputs=u[1, :100])
+    truth = clean[1, 100:141, None]
+    assert ((band.lower <= truth) & (truth <= band.upper))[1:].mean() > 0.9
+    assert (band.upper - band.lower).mean() < truth.std()
+    with pytest.raises(ValueError, match="refit"):
+        ks.sample_family([first, ks.fit(y[2], u[2], order=1)])
+
+
+@pytest.mark.parametrize("inputs", [0, 1])
+def test_unstable_units_without_data(inputs):
+    random = np.random.default_rng(0)
+    b, d = np.full((3, 1), inputs), np.zeros((1, 1))
+    systems = [
+        signal.dlti(np.diag([a, 1, 0.5]), b, np.ones((1, 3)), d, dt=1) for a in (1.2, 1.25, 1.3)
+    ]
+    models = ks.sample_family([in_any_basis(system, random) for system in systems], 20, seed=0)
+    assert np.abs(np.linalg.eigvals(models.nominal)).max() == pytest.approx(1.25, abs=0.03)

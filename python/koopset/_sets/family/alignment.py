@@ -48,7 +48,8 @@ def own_runs(unit: KoopmanModel) -> list[Run]:
     unit = replace(unit, _reduction=None, state_names=())  # a log holds the components
     system, observer, (y, u) = linearise(unit), _observer(unit), operating_point(unit)
     a, b, c, d, inputs = system.a, system.b, system.c, system.d, unit.n_inputs
-    pulse = system.simulate(np.eye(_PULSE_ROWS, 1) * np.ones(inputs))
+    bounded = replace(system, a=a / max(1, system.radius()))
+    pulse = bounded.simulate(np.eye(_PULSE_ROWS, 1) * np.ones(inputs))
     seen = _NOISE * np.hstack([c, d]) / channel_spread(pulse)[:, None]
     effort = np.diag(np.arange(len(a) + inputs) >= len(a))
     best = optimum(np.hstack([a, b]), seen.T @ seen + effort) if inputs else None
@@ -61,7 +62,10 @@ def own_runs(unit: KoopmanModel) -> list[Run]:
         np.pad(np.vstack([d, np.eye(inputs)]), ((0, 0), (0, len(c)))),
         None,
     )
-    noise = np.random.default_rng(0).standard_normal((_ROWS, loop.inputs))
+    # What no feedback holds is followed only until its growth would hide the other modes.
+    growth = np.log(max(1, loop.radius())) / -np.log(_FLOOR)
+    rows = max(int(1 / max(growth, 1 / _ROWS)), 2 * len(a) + 2)
+    noise = np.random.default_rng(0).standard_normal((rows, loop.inputs))
     if data := Regressors.of(unit):
         noise[:, :inputs] *= data.spread(np.eye(len(data.mean))[unit.lifting.size :])
     signals = loop.simulate(noise)

@@ -70,8 +70,8 @@ def centre(units: list[KoopmanModel], point: np.ndarray) -> KoopmanModel:
     masks = [np.ones(len(point), bool) if fit.terms is None else fit.terms for fit in fits]
     if weighted := [fit for fit in fits if fit.scale.any()]:
         # Pooled in the first unit's whitened coordinates, where the sum is well conditioned.
-        roots = np.hstack([weighted[0].readout @ fit.initial for fit in weighted])
-        root = np.linalg.cholesky(roots @ roots.T / len(weighted))
+        roots = [weighted[0].readout @ fit.initial for fit in weighted]
+        root = _pooled(roots)
         initial, readout = weighted[0].initial @ root, np.linalg.solve(root, weighted[0].readout)
         scale = np.max([fit.scale for fit in weighted], axis=0)
     else:
@@ -83,10 +83,15 @@ def centre(units: list[KoopmanModel], point: np.ndarray) -> KoopmanModel:
     if means:
         fit = replace(fit, mean=np.mean(means, axis=0))
     if moments := [own.moment_root for own in fits if own.moment_root is not None]:
-        root = np.transpose(np.linalg.qr(np.hstack(moments).T, mode="r")) / np.sqrt(len(moments))
-        fit = replace(fit, moment_root=root)
+        fit = replace(fit, moment_root=_pooled(moments))
     b = point[:size, size:] if len(point) > size else None
     return replace(first, operator=point[:size, :size], input_matrix=b, _fit=fit)
+
+
+def _pooled(roots: list[np.ndarray]) -> np.ndarray:
+    """The Cholesky factor of the mean of F Fᵀ, without forming those products."""
+    triangle = np.transpose(np.linalg.qr(np.hstack(roots).T, mode="r"))
+    return triangle * np.where(np.diag(triangle) < 0, -1, 1) / np.sqrt(len(roots))
 
 
 def _typical_sizes(point: np.ndarray, size: int) -> np.ndarray:
