@@ -1,4 +1,4 @@
-"""A log without gaps and with a past, for the first estimates. The final fit never sees it."""
+"""What a log lacks: the rest before a step test, and lost readings for a first estimate."""
 
 from dataclasses import replace
 
@@ -9,6 +9,8 @@ from .log import Log
 
 _RIDGES = np.array([1e-6, 1e-4, 1e-2])
 _FILTERS, _POLES = 30, (0.4, 0.7, 0.9)  # of the Laguerre banks that help to fill gaps
+REST = 50  # rows, at least, that a step test is taken to have rested for
+_QUIET = 0.1  # a channel's standard deviation at rest, over its range
 _MOST_SWINGS = 3  # of an input, for it to count as a step test
 
 
@@ -30,10 +32,18 @@ def is_step_test(log: Log) -> bool:
 
 
 def at_rest_before(log: Log, rows: int) -> Log:
-    """Each run, after so many copies of its first row."""
-    repeats = np.ones(len(log.values), dtype=np.int64)
-    repeats[np.cumsum(log.lengths) - log.lengths] += rows
-    return replace(log, values=log.values.repeat(repeats, axis=0), lengths=log.lengths + rows)
+    """With so many rows of rest before each run that is quiet until its inputs first move.
+
+    Without them, a free initial state could take the credit for the answer to an early step.
+    """
+    parts, reach = [], _QUIET * (log.high - log.low)
+    for run in np.split(log.values, np.cumsum(log.lengths)[:-1]):
+        moved = (np.abs(run - run[0]) > reach / 2)[:, log.states :].any(axis=1)
+        before = np.ma.masked_invalid(run[: moved.argmax() or None])
+        rest = before.mean(axis=0).filled(np.nan)
+        quiet = np.isfinite(rest).all() and (before.std(axis=0) <= reach).all()
+        parts.append(np.vstack([np.tile(rest, (rows if quiet else 0, 1)), run]))
+    return replace(log, values=np.vstack(parts), lengths=np.array(list(map(len, parts))))
 
 
 def filled(log: Log) -> Log:

@@ -10,10 +10,9 @@ from .._base.progress import as_executor, as_progress, progress_bar
 from .._data.runs import Data, as_data
 from .._models.model import KoopmanModel
 from .._models.reduction import Reduction, as_rank
-from .forms import MOST_ORDER, best_model, may_hide_a_state
+from .forms import MOST_ORDER, Contest, may_hide_a_state
 from .log import Log
-from .pitfalls import examined, note_wrapping, split_at_gaps
-from .request import MOST_DEAD_TIME as MOST_DEAD_TIME
+from .pitfalls import note_gaps, note_wrapping
 from .request import Request
 from .window import scope
 from .window.estimator import Problem
@@ -118,15 +117,18 @@ def fit(
     reduction, missed = scope.components(whole, rank) if whole.runs else (None, 0.0)
     with bar as report, runner(request.threads, executor, report) as run:
         if reduction:
-            request = replace(request, screen=False)
-            data = reduction.reduced(split_at_gaps(data))
+            request, kept = replace(request, screen=False), reduction.reduced(whole)
             if not isinstance(rank, int):
-                data, reduction, missed = _with_best_rank(data, reduction, missed, request, run)
+                kept, reduction, missed = _with_best_rank(kept, reduction, missed, request, run)
         else:
             check.operator_size(channels, "the state")
-            note_wrapping(whole)
-        data, flaws = examined(data, request.screen)
-        return best_model(data, reduction, missed, flaws, request, run)
+            if whole.runs:
+                note_wrapping(whole)
+            kept = data
+        model = Contest(kept, reduction, missed, request, run).winner()
+    if reduction or not model.order:
+        note_gaps(data)
+    return model
 
 
 def _as_order(order: Any) -> int | Literal["auto"] | None:

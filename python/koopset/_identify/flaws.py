@@ -16,9 +16,11 @@ from .._data.runs import Data, Run
 _LEAST_ROWS = 50
 _FENCE = 6  # interquartile ranges beyond the quartiles, outside which a reading is suspect
 _LONGEST_BURST = 5  # of wild readings that differ. One repeated code may last any time.
+_CODE_IN_INPUT = 20  # times the input's usual reach
 _CAUSE_ROWS = 250  # before a wild reading, in which a wild input would explain it
 _NEIGHBOURS, _INPUT_LAGS = 4, 16  # from which a reading is interpolated
 _SPIKE = 6  # times the 95th percentile of the interpolation's errors: 12 σ of Gaussian ones
+_HARMLESS = 0.02  # a spike of so many standard deviations of the signal
 _LEFT_OF_SPIKE = 0.1  # the share of the errors about a spike that mending it may leave
 _MOST_SPIKES = 1000
 _SHORTEST_FREEZE, _SURROUNDINGS = 8, 24  # rows
@@ -56,41 +58,47 @@ class Flaw:
 
 
 def screened(data: Data) -> tuple[Data, tuple[Flaw, ...]]:
-    """The data with NaN for each flawed reading, and what was found."""
+    """The data with NaN for each flawed reading, and what was found.
+
+    An error code in an input is replaced by interpolation, since no model can run without one.
+    """
     lengths = np.array([len(run.states) for run in data.runs])
     if np.median(lengths) < _LEAST_ROWS:
         return data, ()
-    firsts = np.cumsum(lengths + 1) - lengths - 1
-    inputs = [
-        _joined([run.inputs[:, k] for run in data.runs], lengths)
-        for k in range(data.runs[0].inputs.shape[1])
+    outputs = [
+        _joined(parts, lengths) for parts in zip(*(r.states.T for r in data.runs), strict=True)
     ]
-    flaws, mended = [], {}
-    for channel in range(data.runs[0].states.shape[1]):
-        values = _joined([run.states[:, channel] for run in data.runs], lengths)
-        name = data.state_names[channel] if data.state_names else f"x{channel}"
-        for kind, rows in _flawed_rows(values, inputs):
-            if len(rows):
-                named = list(
-                    np.split(rows, np.flatnonzero(np.diff(rows) > 1)[:_NAMED] + 1)[:_NAMED]
-                )
-                runs = np.searchsorted(firsts, [part[0] for part in named], side="right") - 1
-                stretches = tuple(
-                    (int(run), int(part[0] - firsts[run]), int(part[-1] - firsts[run]))
-                    for run, part in zip(runs, named, strict=True)
-                )
-                flaws.append(Flaw(kind, name, len(rows), stretches, len(lengths)))
-                mended[channel] = values
+    inputs = [
+        _joined(parts, lengths) for parts in zip(*(r.inputs.T for r in data.runs), strict=True)
+    ]
+    names = [
+        *(data.state_names or (f"x{k}" for k in range(len(outputs)))),
+        *(data.input_names or (f"u{k}" for k in range(len(inputs)))),
+    ]
+    firsts, flaws = np.cumsum(lengths + 1) - lengths - 1, []
+    for kind, channel, rows in _flawed_rows(outputs, inputs):
+        if len(rows):
+            parts = np.split(rows, np.flatnonzero(np.diff(rows) > 1)[:_NAMED] + 1)[:_NAMED]
+            runs = np.searchsorted(firsts, [part[0] for part in parts], side="right") - 1
+            stretches = tuple(
+                (int(run), int(part[0] - firsts[run]), int(part[-1] - firsts[run]))
+                for run, part in zip(runs, parts, strict=True)
+            )
+            flaws.append(Flaw(kind, names[channel], len(rows), stretches, len(lengths)))
     if not flaws:
         return data, ()
-    kept = [Run(run.states.copy(), run.inputs) for run in data.runs]
-    for channel, values in mended.items():
-        for run, first in zip(kept, firsts, strict=True):
-            run.states[:, channel] = values[first : first + len(run.states)]
+    table = np.column_stack([*outputs, *inputs])
+    kept = [
+        Run(
+            table[k : k + len(r.states), : len(outputs)],
+            table[k : k + len(r.inputs), len(outputs) :],
+        )
+        for r, k in zip(data.runs, firsts, strict=True)
+    ]
     return replace(data, runs=kept), tuple(flaws)
 
 
-def _joined(parts: list[np.ndarray], lengths: np.ndarray) -> np.ndarray:
+def _joined(parts: tuple[np.ndarray, ...], lengths: np.ndarray) -> np.ndarray:
     """One channel of all runs, with a NaN after each."""
     joined, first = np.full(lengths.sum() + len(lengths), np.nan), 0
     for part, length in zip(parts, lengths, strict=True):
@@ -99,15 +107,29 @@ def _joined(parts: list[np.ndarray], lengths: np.ndarray) -> np.ndarray:
     return joined
 
 
-def _flawed_rows(values: np.ndarray, inputs: list[np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
-    """Blanks them in ``values`` as it goes, since each test is blinded by what the last finds."""
-    if np.isfinite(values).sum() < _LEAST_ROWS:
-        return
-    values[wild := _wild(values, inputs)] = np.nan
-    values[held := _held(values, inputs)] = np.nan
-    values[frozen := _frozen(values)] = np.nan
-    values[spikes := _spikes(values, inputs)] = np.nan
-    yield from (("spike", np.union1d(wild, spikes)), ("frozen", frozen), ("held", held))
+def _flawed_rows(
+    outputs: list[np.ndarray], inputs: list[np.ndarray]
+) -> Iterator[tuple[str, int, np.ndarray]]:
+    """Kind, channel and rows. It mends them as it goes, or they would blind the next test."""
+    wild = {
+        k: _wild(y, inputs) for k, y in enumerate(outputs) if np.isfinite(y).sum() >= _LEAST_ROWS
+    }
+    for channel, rows in wild.items():
+        outputs[channel][rows] = np.nan
+    for channel, values in enumerate(inputs, len(outputs)):
+        # A true pulse would show in some output. So time runs backwards here, from effect to cause.
+        rows = _wild(values[::-1], [outputs[k][::-1] for k in wild], _CODE_IN_INPUT)
+        values[rows := len(values) - 1 - rows[::-1]] = np.nan
+        known = np.flatnonzero(np.isfinite(values))
+        values[rows] = np.interp(rows, known, values[known])
+        yield "spike", channel, rows
+    for channel, rows in wild.items():
+        values = outputs[channel]
+        values[held := _held(values, inputs)] = np.nan
+        values[frozen := _frozen(values)] = np.nan
+        values[spikes := _spikes(values, inputs)] = np.nan
+        yield "spike", channel, np.union1d(rows, spikes)
+        yield from (("frozen", channel, frozen), ("held", channel, held))
 
 
 def _stretches(marks: np.ndarray) -> np.ndarray:
@@ -127,8 +149,8 @@ def _far(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     return distances > fence, distances, fence
 
 
-def _wild(values: np.ndarray, inputs: list[np.ndarray]) -> np.ndarray:
-    """Readings far from all others, reached and left in one jump, that no input could cause."""
+def _wild(values: np.ndarray, inputs: list[np.ndarray], margin: float = 2) -> np.ndarray:
+    """Readings ``margin`` times as far out as all others, which no wild input could cause."""
     read = np.flatnonzero(np.isfinite(values))
     far, distances, fence = _far(values[read])
     if not (fence and far.any()):
@@ -141,10 +163,13 @@ def _wild(values: np.ndarray, inputs: list[np.ndarray]) -> np.ndarray:
         repeated = np.ptp(values[read[first:end]]) == 0
         # With nothing before it, a transient that dies at once looks just like a spike.
         brief = end - first <= _LONGEST_BURST and first > 0
-        apart = distances[first:end].min() > (2 if first else 20) * bulk
+        apart = distances[first:end].min() > (margin if first else 10 * margin) * bulk
         caused = causes[max(read[first] - _CAUSE_ROWS, 0) : read[first] + 1].any()
-        # Even so, no plant answers a pulse with a thousand times its usual range, and then stops.
-        if (repeated or brief) and apart and (not caused or distances[first] > 1e3 * bulk > 0):
+        # A logger that fails writes its code into every channel, all in the same rows.
+        rows = read[first:end]
+        if any((drive[rows] == values[rows]).all() for drive in inputs):
+            caused &= distances[first] < _CODE_IN_INPUT * bulk or not bulk
+        if (repeated or brief) and apart and not caused:
             found.append(range(first, end))
     return read[_rows(found)]
 
@@ -219,7 +244,7 @@ def _spikes(values: np.ndarray, inputs: list[np.ndarray]) -> np.ndarray:
         gram += 1e-12 * len(table) * np.eye(len(gram))
         weights[others] = -native.solve_normal(gram[others][:, others], gram[~others][:, others])[0]
         sizes = np.abs(table @ weights)
-        limit = max(_SPIKE * np.quantile(sizes, 0.95), 1e-3)
+        limit = max(_SPIKE * np.quantile(sizes, 0.95), _HARMLESS)
         kept = np.convolve(sizes > limit / 2, np.ones(len(taps)), "same") == 0
         if kept.all():
             break

@@ -20,16 +20,13 @@ from .._models.model import KoopmanModel
 from .._models.reduction import Reduction
 from .choice import Choice
 from .diagnosis import ExcitationWarning
-from .drift import drift
-from .flaws import Flaw
 from .log import Log
-from .pitfalls import note_still, split_at_gaps
+from .pitfalls import drift, examined, note_still
 from .request import Request
 from .state_space.contest import Entrant, Fold, by_forecasts, by_likelihood, choice_of
-from .state_space.feedback import biases_forecasts
 from .state_space.orders import OrderSearch
-from .state_space.search import search_orders
-from .survey import Survey, survey
+from .state_space.search import biases_forecasts, search_orders
+from .survey import survey
 from .window import scope
 from .window.finish import finish, last_fold, prepared, score_on_last_fold
 from .window.search import EXACT, Runner, Search
@@ -37,7 +34,7 @@ from .window.selection import describe
 
 MOST_ORDER = 48
 _LEAST_DELAYS = 12  # that `max_delays` must leave, from which to estimate a state nobody asked for
-_MOST_CHANNELS, _LEAST_RUN = 12, 50  # and the same for the log's channels and rows
+_MOST_CHANNELS = 12  # of a log for which one is tried unasked
 _GAP_DEPTH, _KEPT_SHARE = 20, 0.7  # of its windows of that depth, a log with gaps must keep so many
 _LEAD, _LUCK = 0.05, 100  # a hidden state must be ahead by this share, plus that over the rows
 _NONLINEAR_LEAD = 0.1  # which shows that a model's error is its form's, and not a disturbance
@@ -48,151 +45,137 @@ def may_hide_a_state(request: Request) -> bool:
     return request.most_delays >= _LEAST_DELAYS
 
 
-def best_model(
-    data: Data,
-    reduction: Reduction | None,
-    missed: float,
-    flaws: tuple[Flaw, ...],
-    request: Request,
-    run: Runner,
-) -> KoopmanModel:
+class Contest:
     """Under a ``reduction`` the data is its components, which miss that share of the variance."""
-    log = Log.of(data, request.span, request.feedthrough is not False, bool(reduction))
-    scope.require_rows(log, len(reduction.basis) if reduction else log.states)
-    note_still(log, data)
-    found = survey(log, request.most_delays, request.feedthrough)
-    contest = _Contest(data, reduction, missed, log, found, request, run)
-    model = contest.winner()
 
-    names = model.input_names
-    assert model.statistics is not None
-    choice: Choice = model.statistics.selection
-    # A plant that needs its feedback strays too, and a one-step fit makes no promise of free runs.
-    promises = choice.held_out and not reduction and not contest.facts
-    strays = drift(model, data, log.spread[: log.states], choice.errors[0]) if promises else 0.0
-    model = choice.attached(
-        model,
-        flaws=flaws,
-        together=tuple(names[k] for k in found.together),
-        unexcited=tuple(names[k] for k in found.unexcited),
-        feedback=found.feedback and request.feedthrough is None and model.feedthrough,
-        drift=strays,
-        **contest.facts,
-    )
-    assert model.statistics is not None
-    diagnosis = model.statistics.selection.diagnosis
-    for sentence in diagnosis.of_excitation:
-        check.notify(sentence, ExcitationWarning)
-    if strays:
-        check.notify(f"the model is unsafe for long forecasts: {diagnosis.of_drift}")
-    return model
-
-
-class _Contest:
     def __init__(
-        self,
-        data: Data,
-        reduction: Reduction | None,
-        missed: float,
-        log: Log,
-        found: Survey,
-        request: Request,
-        run: Runner,
+        self, data: Data, reduction: Reduction | None, missed: float, request: Request, run: Runner
     ) -> None:
-        self.data, self.reduction, self.missed = data, reduction, missed
-        self.log, self.found, self.request, self.run = log, found, request, run
-        self.facts: dict[str, Any] = {}
+        self.data, flaws = examined(data, request.screen)
+        self.whole, self.reduction, self.missed = self.data.without_gaps(), reduction, missed
+        self.request, self.run = request, run
+        self.log = log = self._log(self.data)
+        note_still(log, self.data)
+        self.found = found = survey(log, request.most_delays, request.feedthrough)
+        self.facts: dict[str, Any] = {"flaws": flaws}
         if request.feedthrough is None and found.feedback and found.unstable:
             # The next input gives the next state away, so a model would invert the controller.
             self.request = replace(request, feedthrough=False)
             self.facts["unstable_loop"] = True
-        self.suits_a_state = (
-            not reduction
-            and log.values.shape[1] <= _MOST_CHANNELS
-            and scope.usable_depth(log) >= _LEAST_RUN // 4
-            and log.lengths.max() >= _LEAST_RUN
-        )
+        small = not reduction and log.values.shape[1] <= _MOST_CHANNELS
+        self.suits_a_state = small and scope.usable_depth(log) >= _LEAST_DELAYS
         self.may_hide = bool(request.order) or (self.suits_a_state and may_hide_a_state(request))
 
     def winner(self) -> KoopmanModel:
-        request, whole = self.request, self.data.without_gaps()
-        alone = self.found.step_test or _windows(whole) < _KEPT_SHARE * _windows(self.data)
-        if self.may_hide and (alone or (request.order and request.linear and not request.steps)):
-            self.facts["step_test"] = self.found.step_test
+        """With its diagnosis, of which the user is warned where the model may mislead."""
+        model, found = self._best(), self.found
+        assert model.statistics is not None
+        choice: Choice = model.statistics.selection
+        strays = 0.0
+        if choice.held_out and not (self.reduction or (found.unstable and found.feedback)):
+            strays = drift(model, self.data, self.log.spread[: self.log.states], choice.errors[0])
+        diagnosis = replace(
+            choice.diagnosis,
+            together=tuple(model.input_names[k] for k in found.together),
+            unexcited=tuple(model.input_names[k] for k in found.unexcited),
+            feedback=found.feedback and self.request.feedthrough is None and model.feedthrough,
+            drift=strays,
+            **self.facts,
+        )
+        for sentence in diagnosis.of_excitation:
+            check.notify(sentence, ExcitationWarning)
+        if strays and not diagnosis.one_step:  # there a load that wanders is to blame
+            check.notify(f"the model is unsafe for long forecasts: {diagnosis.of_drift}")
+        return replace(choice, diagnosis=diagnosis).attached(model)
+
+    def _best(self) -> KoopmanModel:
+        request, found = self.request, self.found
+        if self.may_hide and self._nothing_to_hold_out():
+            self.facts["step_test"] = found.step_test
             return self._hidden(by_likelihood(self.orders), None)
 
-        if not request.order:
-            whole = split_at_gaps(self.data)
         log = self.log
         if self.data.has_gaps:
-            log = Log.of(
-                whole, request.span, request.feedthrough is not False, bool(self.reduction)
-            )
-            scope.require_rows(log, log.states)
-            log = log.in_units(self.log.center, self.log.spread)
-        search, firsts = prepared(log, self.found, request, self.run)
+            log = self._log(self.whole).in_units(log.center, log.spread)
+        search, firsts = prepared(log, found, request, self.run)
         free_runs = bool(log.inputs) and not request.steps
         fold = Fold(log, *last_fold(search), search.depth, search.problem.steps, free_runs)
-        biased = self.found.feedback and self.found.unstable
-        if self.found.follows and self.suits_a_state:
-            biased = biases_forecasts(self.orders, self.found)
+        biased = found.feedback and found.unstable
+        if found.follows and self.suits_a_state:
+            biased = biases_forecasts(self.orders, found)
         if request.order:
             entrants = by_forecasts(self.orders, fold, request, not (biased and request.linear))
-            if biased:
-                entrants = _unbiased_first(entrants)
-            return self._hidden(entrants, fold.steps)
+            return self._hidden(_unbiased_first(entrants) if biased else entrants, fold.steps)
 
-        if not (biased and request.linear):
-            search.linear(firsts)
-            if not request.linear:
-                search.nonlinear()
-        if biased and (request.linear or not _is_nonlinear(search)):
-            return self._on_one_step(log, whole, fold)
+        if biased and request.linear:
+            return self._on_one_step(fold)
+        search.linear(firsts)
+        if not request.linear:
+            search.nonlinear()
+        if biased and not _is_nonlinear(search):
+            return self._on_one_step(fold)
         if self.may_hide and (window := score_on_last_fold(search)).error > EXACT:
             entrants = by_forecasts(self.orders, fold, request, True)
             lead = _LEAD + _LUCK / search.rows
             if entrants[0].merit * (1 + lead) < fold.score(window.error, window.drift):
-                return self._beside(self._hidden(entrants, fold.steps), search, window.error)
-        return finish(search, whole, self.reduction, self.missed, request)
+                return self._hidden(entrants, fold.steps, (search, window.error))
+        return finish(search, self.whole, self.reduction, self.missed, request)
 
-    def _on_one_step(self, log: Log, whole: Data, fold: Fold) -> KoopmanModel:
+    def _nothing_to_hold_out(self) -> bool:
+        request = self.request
+        if self.found.step_test or (request.order and request.linear and not request.steps):
+            return True
+        if not self.data.has_gaps:
+            return False
+        # Nonlinear terms are worth more rows than a linear window is.
+        share = _KEPT_SHARE if request.linear else _KEPT_SHARE**4
+        depth = _GAP_DEPTH + max(self.orders.best.realisation.dead_times, default=0)
+        return _windows(self.whole, depth) <= share * _windows(self.data, depth)
+
+    def _on_one_step(self, fold: Fold) -> KoopmanModel:
         """A window is cut short, which biases it too. So it wins only if it needs no past."""
         self.facts["one_step"] = True
         request = replace(self.request, steps=1)
         if self.may_hide:
             request = replace(request, feedthrough=bool(request.feedthrough))
-        search, firsts = prepared(log, self.found, request, self.run)
-        hidden = self.may_hide and not self.orders.best.realisation.could_be_measured
-        if not hidden:
+        if not self.may_hide or self.orders.best.realisation.could_be_measured:
+            search, firsts = prepared(fold.log, self.found, request, self.run)
             search.linear(firsts)
-        if hidden or (self.may_hide and search.ranking()[0].lags.depth):
-            return self._hidden(by_forecasts(self.orders, fold, request, False), fold.steps)
-        return finish(search, whole, self.reduction, self.missed, request)
+            if not (self.may_hide and search.ranking()[0].lags.depth):
+                return finish(search, self.whole, self.reduction, self.missed, request)
+        return self._hidden(by_forecasts(self.orders, fold, request, False), fold.steps)
 
     @cached_property
     def orders(self) -> OrderSearch:
         return search_orders(self.log, self.found, self.request)
 
-    def _hidden(self, entrants: list[Entrant], steps: int | None) -> KoopmanModel:
+    def _log(self, data: Data) -> Log:
+        if not data.runs:
+            raise ValueError(
+                'every row of trajectories holds a NaN; drop sparse columns, or pass order="auto"'
+            )
+        request = self.request
+        log = Log.of(data, request.span, request.feedthrough is not False, bool(self.reduction))
+        scope.require_rows(log, len(self.reduction.basis) if self.reduction else log.states)
+        return log
+
+    def _hidden(
+        self, entrants: list[Entrant], steps: int | None, beaten: tuple[Search, float] | None = None
+    ) -> KoopmanModel:
+        """``beaten`` is the search among window models, with its leader's error."""
         choice = choice_of(entrants, self.orders, self.request, steps)
-        errors = np.sqrt((1 - self.missed) * np.square(choice.errors) + self.missed)
-        choice = replace(choice, errors=tuple(errors.tolist()))
+        descriptions, errors, tried = choice.descriptions, choice.errors, choice.tried
+        if beaten:
+            leader = beaten[0].ranking()[0]
+            descriptions += (describe(leader, leader.lags, None),)
+            errors, tried = (*errors, beaten[1]), tried + len(beaten[0].scores)
+        errors = tuple(np.sqrt((1 - self.missed) * np.square(errors) + self.missed).tolist())
+        choice = replace(choice, descriptions=descriptions, errors=errors, tried=tried)
         return choice.fitted(self.log, self.data, self.reduction, self.request.threads)
 
-    def _beside(self, model: KoopmanModel, search: Search, error: float) -> KoopmanModel:
-        """With the best window model among its runners-up."""
-        assert model.statistics is not None
-        choice, leader = model.statistics.selection, search.ranking()[0]
-        return replace(
-            choice,
-            descriptions=(*choice.descriptions, describe(leader, leader.lags, None)),
-            errors=(*choice.errors, error),
-            tried=choice.tried + len(search.scores),
-        ).attached(model)
 
-
-def _windows(data: Data) -> int:
-    return sum(max(len(run.states) - _GAP_DEPTH, 0) for run in data.runs)
+def _windows(data: Data, depth: int) -> int:
+    return sum(max(len(run.states) - depth, 0) for run in data.runs)
 
 
 def _is_nonlinear(search: Search) -> bool:

@@ -6,12 +6,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._base import checks as check
-from .._data.runs import Data
+from .._data.runs import Data, missing_rows
+from .._models.model import KoopmanModel
+from .._models.rollout import rollout
+from .._models.starts import logged_starts
 from .diagnosis import ExcitationError
 from .flaws import Flaw, screened
 from .log import Log
 
 _MOST_RUNS, _SCAN_FLOATS = 256, 2**16
+_MOST_STEPS, _RUNS = 2**15, 3
+# In standard deviations. Without inputs, chaos or noise alone soon takes a good model 1.4 away.
+_STRAYED, _STRAYED_UNFORCED = 0.1, 2.0
+_BROKEN_PROMISE = 10  # times the error that the fit reports
+_DIVERGED = 1e3  # standard deviations, which is what a run that has overflowed counts as
 
 
 def examined(data: Data, screen: bool) -> tuple[Data, tuple[Flaw, ...]]:
@@ -22,19 +30,26 @@ def examined(data: Data, screen: bool) -> tuple[Data, tuple[Flaw, ...]]:
     return data, flaws
 
 
-def split_at_gaps(data: Data) -> Data:
+def note_gaps(data: Data) -> None:
     """For a model that cannot bridge a missing reading."""
-    whole = data.without_gaps()
-    missing = sum(len(run.states) for run in data.runs) - sum(len(run.states) for run in whole.runs)
-    if not whole.runs:
-        raise ValueError(
-            'every row of trajectories holds a NaN; drop the sparse columns, or pass order="auto"'
-        )
-    if missing:
+    if missing := sum(len(missing_rows([run.states], "trajectories")) for run in data.runs):
         check.notify(
             f"skipped {missing} rows of trajectories that hold NaN, and split the runs there"
         )
-    return whole
+
+
+def drift(model: KoopmanModel, data: Data, spread: np.ndarray, promised: float) -> float:
+    """The error of its longest free runs in units of ``spread``, if that is large, and else 0."""
+    data = data if model.order else data.without_gaps()
+    steps = max(len(run.states) for run in data.runs) - model.lifting.history - 2
+    if steps < 1:
+        return 0.0
+    starts, truths = logged_starts(model, data, min(steps, _MOST_STEPS), _RUNS)
+    truth = np.array([states[: starts.steps + 1] for states in truths])
+    errors = np.fmin(np.abs(rollout(model, starts)[0] - truth) / spread, _DIVERGED)
+    error = float(np.sqrt(np.mean(errors[np.isfinite(truth)] ** 2)))
+    least = _STRAYED if model.n_inputs else _STRAYED_UNFORCED
+    return error if error > max(least, _BROKEN_PROMISE * promised) else 0.0
 
 
 def note_still(log: Log, data: Data) -> None:

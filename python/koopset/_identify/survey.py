@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core import native
-from .completion import at_rest_before, filled, is_step_test
+from .completion import REST, at_rest_before, filled, is_step_test
 from .log import Log
 from .window.greedy import Projector
 from .window.scope import usable_depth
@@ -15,7 +15,6 @@ _FLOOR = 1e-10  # a mean square that rounding could explain
 _LAG_PRICE = 3  # a lag is dropped where it explains less than this many times what chance would
 UNSTABLE = 1.003
 _STRONG_FEEDBACK = 1.1  # how much better past outputs make a forecast of the inputs
-_REST = 50  # rows, at least, that a step test is taken to have rested for
 _TOGETHER, _NEAR_LAGS = 0.05**2, 4  # the share of an input that the others leave, within these lags
 # The share of an input's own surprise that a controller leaves. A PID has two poles, and its share
 # allows for a rounded log. One of any order must be near exact.
@@ -25,7 +24,7 @@ _SLOW, _SLOW_SHARE = 20, 0.3  # a mean over so many rows keeps this much of a sl
 _RESPONSE = 100  # the rows of a step response that show its sign
 _CHANCE = 20  # one regressor explains this many times its share once in 100,000 logs
 _DRIVEN_BY_NOISE = 1e-5  # the least surprise of such a signal, over its variance
-_SMOOTH, _WHITE = 1e-3, 0.9  # the surprise of an input, over its variance
+_SMOOTH, _WHITE = 1e-3, 0.7  # the surprise of an input, over its variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +85,7 @@ def survey(log: Log, most_delay: int, feedthrough: bool | None) -> Survey:
     reach = min(usable, min(rows // 6, 400) // log.inputs)
     delays = min(usable, 7, max(min(rows // 8, 64) // log.states - 1, 0))
     if step_test:
-        complete = at_rest_before(complete, max(reach, _REST))
+        complete = at_rest_before(complete, max(reach, REST))
     moments = _Moments(complete, delays, reach)
     columns = range(log.states, log.states + log.inputs)
     past, outputs = moments.past, moments.outputs

@@ -11,15 +11,13 @@ from ..._models.dynamics import plant
 from ..._models.model import KoopmanModel
 from ..._models.reduction import Reduction
 from ..choice import Choice
-from ..completion import is_step_test
 from ..innovations import Innovations, Saturation, input_columns, state_space_model
 from ..log import Log
 from ..pitfalls import examined, note_still
 from .criterion import EXACT, Criterion, Scored
 from .forecasts import with_best_gain
 from .realisation import Realisation
-from .search import SEARCH_ROWS, SEGMENT, unknown_rows
-from .segments import Segments
+from .search import SEARCH_ROWS, SEGMENT, usable_segments
 from .subspace import triangle
 
 _FINAL_STEPS, _FINAL_WORK = 40, 3e9  # the most steps on the whole log, and their multiplications
@@ -75,8 +73,8 @@ class StateSpaceChoice(Choice):
         return covariance
 
     def _criterion(self, log: Log, threads: int) -> Criterion:
-        skip = unknown_rows(log, self.realisation.dead_times, is_step_test(log))
-        segments = Segments.of(log, skip).cut(self.free_run or SEGMENT)
+        segments = usable_segments(log, max(self.realisation.dead_times, default=0))
+        segments = segments.cut(self.free_run or SEGMENT)
         stable = self.stable or (bool(self.free_run) and self.realisation.settles)
         criterion = Criterion(segments, threads, stable, free_run=bool(self.free_run))
         return criterion.for_units() if self.realisation.units else criterion

@@ -17,6 +17,7 @@ _FAR_AHEAD = 0.05  # in the loss of each output
 _STEPS, _WORK = 8, 6e8  # on a candidate: the most steps, and the multiplications that they may take
 _FORECAST_STEPS = 60
 _MOST_ROWS = 4000  # from which a state must earn a fixed share of the loss, and not ever less
+_SHORT = 1000  # rows
 _LONGEST_DELAY_SEARCH = 8  # the order up to which dead times are traded against states
 
 
@@ -47,6 +48,7 @@ class OrderSearch:
         # A dead time that one more state could stand in for is more likely a high relative degree.
         of_a_state = len(model.dead_times) + 2 * model.outputs
         parameters = model.parameters + min(sum(model.dead_times) / 2, 1.4) * of_a_state
+        parameters += np.log1p(model.dead_times).sum() / 2
         parameters += model.integrators / 2  # or a slow lag would too often pass for one
         price = np.log(priced) * parameters / priced
         return float(estimate.loss + price + 2 * fitted_starts)
@@ -100,7 +102,11 @@ class OrderSearch:
         least, idle = np.inf, 0
         for order in (self.order,) if self.order else orders:
             starts = [p.realise(states[:order]) for p, states in bases if len(states) >= order]
-            if not starts:
+            if not starts and self.order:
+                raise ValueError(
+                    f"the runs of trajectories are too short for order {order}; lower it"
+                )
+            if not starts or order > self.complete.log.states * (self.most_delay + 1):
                 break
             scored = sorted(map(self.criterion.started, starts), key=lambda start: start.loss)
             cheap = self.criterion.work(starts[0]) * _STEPS < _WORK
@@ -117,10 +123,14 @@ class OrderSearch:
     def _dead_times(self) -> None:
         """A state can stand in for a step of dead time, so the next lower order gets its turn.
 
-        Gaps hide a dead time from the first guess, and many states may then be standing in for it.
+        Gaps or a short log hide a dead time from the first guess, and many states may stand in.
         """
         top, segments = self.best.realisation.order, self.criterion.segments
-        lowest = {1, 2} if segments.counts.min() < 0.9 * segments.size else set()
+        lowest = (
+            {1, 2}
+            if segments.counts.min() < 0.9 * segments.size or segments.size < _SHORT
+            else set()
+        )
         for order in sorted({top - 1, top} | lowest):
             alike = [found for found in self.tried if found.realisation.order == order]
             if alike and order <= min(top, _LONGEST_DELAY_SEARCH):
@@ -167,7 +177,8 @@ class OrderSearch:
                 starts.append(with_drift(model, decaying=True))
             if not stable:
                 starts.append(with_drift(model, decaying=False))
-            if not stable and not self.order and model.order <= _LONGEST_DELAY_SEARCH:
+            room = min(_LONGEST_DELAY_SEARCH, model.outputs * self.most_delay)
+            if not stable and not self.order and model.order <= room:
                 starts.append(with_new_drift(model, self.criterion.errors(best)))
         return filter(None, starts)
 

@@ -46,9 +46,10 @@ def with_new_drift(model: Realisation, errors: np.ndarray) -> Realisation:
     filter cannot absorb that, whether or not the plant integrates.
     """
     order, outputs = model.order, model.outputs
-    slow = np.cumsum(np.nan_to_num(errors - np.nanmean(errors, axis=0)), axis=0)
+    errors = np.nan_to_num(errors)
+    slow = np.cumsum(errors, axis=0)
     direction = np.linalg.eigh(slow.T @ slow)[1][:, -1]
-    size = np.nanstd(errors @ direction) + 1e-9
+    size = np.std(errors @ direction) + 1e-9
     theta = np.insert(np.insert(model.theta, order, 0, axis=0), order, 0, axis=1)
     theta[:order, order] = model.gain @ direction * size
     theta[order + 1 : order + 1 + outputs, order] = direction * size
