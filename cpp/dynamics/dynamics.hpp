@@ -42,12 +42,9 @@ struct Dynamics {
 
   template <class Value>
   void step(const Value* theta, const Value* values, const Value* u, Value* next) const {
-    for (Index i = 0; i < fresh; ++i) {
-      Value sum{};
-      for (const Index term : terms) sum += *theta++ * values[term];
-      for (Index j = 0; j < drives; ++j) sum += *theta++ * u[j];
-      next[i] = sum;
-    }
+    Index i = 0;
+    for (; i + 4 <= fresh; i += 4) rows<4>(theta + i * columns(), values, u, next + i);
+    for (; i < fresh; ++i) rows<1>(theta + i * columns(), values, u, next + i);
     for (Index k = fresh; k < window(); ++k) {
       const Index from = source(k);
       next[k] = from < window() ? values[from] : u[from - window()];
@@ -75,6 +72,22 @@ struct Dynamics {
       if (output > window()) program.pull_back(values, slopes);
       out = std::copy_n(slopes, window(), out);
     }
+  }
+
+ private:
+  // Several sums at once hide each other's latency.
+  template <Index Count, class Value>
+  void rows(const Value* theta, const Value* values, const Value* u, Value* out) const {
+    const Index width = columns();
+    Value sums[Count] = {};
+    const auto add = [&](const Value& x) {
+#pragma GCC unroll 4
+      for (Index k = 0; k < Count; ++k) sums[k] += theta[k * width] * x;
+      ++theta;
+    };
+    for (const Index term : terms) add(values[term]);
+    for (Index j = 0; j < drives; ++j) add(u[j]);
+    std::copy_n(sums, Count, out);
   }
 };
 
