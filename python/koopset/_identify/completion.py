@@ -52,7 +52,7 @@ def filled(log: Log) -> Log:
     if not lost.any():
         return log
     values, time = log.values.copy(), np.arange(len(log.values))
-    for channel in np.flatnonzero(lost.any(axis=0)):
+    for channel in np.flatnonzero(lost.any(axis=0)).tolist():
         read = np.flatnonzero(~lost[:, channel])
         readings = values[read, channel]
         explained = _explained(log, channel, read)

@@ -7,11 +7,11 @@ import numpy as np
 from .._core import native
 from .completion import REST, at_rest_before, filled, is_step_test
 from .log import Log
-from .window.greedy import Projector
 from .window.scope import usable_depth
 from .window.structure import Structure
 
 _FLOOR = 1e-10  # a mean square that rounding could explain
+_RIDGE = 1e-11  # more than the rounding of the moments
 _LAG_PRICE = 3  # a lag is dropped where it explains less than this many times what chance would
 UNSTABLE = 1.003
 _STRONG_FEEDBACK = 1.1  # how much better past outputs make a forecast of the inputs
@@ -63,8 +63,9 @@ class _Moments:
 
     def path(self, order: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """The mean square of the targets that is left after each column in turn."""
-        projector = Projector(self.table[np.ix_(order, order)], self.table[np.ix_(order, targets)])
-        gains = np.cumsum([projector.take(k) for k in range(len(order))])
+        both = np.r_[order, targets]
+        factor = np.linalg.cholesky(self.table[np.ix_(both, both)] + _RIDGE * np.eye(len(both)))
+        gains = np.cumsum((factor[len(order) :, : len(order)] ** 2).sum(axis=0))
         return np.maximum(self.table[targets, targets].sum() - gains, 0) + _FLOOR
 
     def regression(self, known: np.ndarray, targets: np.ndarray) -> np.ndarray:

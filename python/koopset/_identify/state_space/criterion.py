@@ -1,5 +1,6 @@
 """What a model with a hidden state is fitted to: its one-step error, or that of its free run."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from .segments import Segments
 EXACT = 1e-15  # a variance, in standard units, that rounding could explain
 _ROUND = 10  # steps, after which the chart and the weights of the outputs are chosen anew
 _ROW_OVERHEAD = 1200  # what a row costs beside its products, in multiplications
-_WORTH_THREADS = 1e7  # multiplications
+_WORTH_THREADS = 1e8  # multiplications
 _WARM_UP = 50  # rows
 _UNIT_RIDGE = 0.3  # on the units' coefficients, in variances of one error
 
@@ -130,6 +131,17 @@ class Criterion:
             if not gain > 0 or (ended and gain < 0.1):  # else the weights have changed much
                 break
         return estimate
+
+    def each_refined(self, starts: list[Scored], steps: int, tolerance: float) -> list[Scored]:
+        """Side by side, which keeps the cores busier than sharing out each one's segments."""
+        if len(starts) < 2:
+            return [self.refined(start, steps, tolerance) for start in starts]
+        alone = replace(self, threads=0)
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            return list(pool.map(lambda start: alone.refined(start, steps, tolerance), starts))
+        finally:
+            pool.shutdown(cancel_futures=True)
 
     def chart(self, realisation: Realisation) -> np.ndarray:
         free = realisation.free

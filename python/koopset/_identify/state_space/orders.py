@@ -15,6 +15,7 @@ ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32)
 _PATIENCE = 2  # orders in a row without a gain, or twice that while the long predictor is far ahead
 _FAR_AHEAD = 0.05  # in the loss of each output
 _STEPS, _WORK = 8, 6e8  # on a candidate: the most steps, and the multiplications that they may take
+_TOLERANCE = 5e-4  # a gain in the loss, far below the price of a parameter
 _FORECAST_STEPS = 60
 _MOST_ROWS = 4000  # from which a state must earn a fixed share of the loss, and not ever less
 _SHORT = 1000  # rows
@@ -80,13 +81,15 @@ class OrderSearch:
             self._climb(self.best)
         self._poles_at_one()
 
-    def _try(self, start: Realisation | Scored, effort: int = 1) -> Scored:
-        if isinstance(start, Realisation):
-            start = self.criterion.started(start)
-        affordable = round(_WORK / self.criterion.work(start.realisation))
-        found = self.criterion.refined(start, effort * int(np.clip(affordable, 1, _STEPS)), 3e-4)
-        self.tried.append(found)
+    def _refine(self, starts: list[Scored], effort: int = 1) -> list[Scored]:
+        affordable = round(_WORK / self.criterion.work(starts[0].realisation))
+        steps = effort * int(np.clip(affordable, 1, _STEPS))
+        found = self.criterion.each_refined(starts, steps, _TOLERANCE)
+        self.tried += found
         return found
+
+    def _try(self, start: Realisation, effort: int = 1) -> Scored:
+        return self._refine([self.criterion.started(start)], effort)[0]
 
     def _orders(
         self, dead_times: tuple[int, ...], direct: tuple[bool, ...], orders: Iterable[int]
@@ -110,10 +113,7 @@ class OrderSearch:
                 break
             scored = sorted(map(self.criterion.started, starts), key=lambda start: start.loss)
             cheap = self.criterion.work(starts[0]) * _STEPS < _WORK
-            if self.order:
-                found = [self._try(start, 3) for start in scored]
-            else:
-                found = [self._try(start) for start in scored[: 2 if cheap else 1]]
+            found = self._refine(scored, 3) if self.order else self._refine(scored[: 1 + cheap])
             score = min(map(self.score, found))
             least, idle = (score, 0) if score < least else (least, idle + 1)
             behind = self.best.loss > within_reach + _FAR_AHEAD * self.complete.log.states
@@ -151,7 +151,7 @@ class OrderSearch:
             return found is moved
 
         seen = {found.realisation.dead_times}
-        for k in np.flatnonzero(np.logical_not(found.realisation.direct)):
+        for k in np.flatnonzero(np.logical_not(found.realisation.direct)).tolist():
             gains(k, 0)
             for stride in 1, -1:
                 while stride:

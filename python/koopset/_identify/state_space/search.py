@@ -61,7 +61,7 @@ def biases_forecasts(search: OrderSearch, found: Survey) -> bool:
     The bias grows with the share of the input that answers to the disturbances. Those are the
     one-step errors of a consistent fit, and their sum where it has a drift. An unstable plant
     amplifies any share at all. But if the survey does not find half of that growth, the fit is
-    following some fault of the log, such as a skew between its channels, and proves nothing.
+    unsure of it and proves nothing, as on the fatigue rig of the benchmark.
     """
     model, segments = search.best.realisation, search.criterion.segments
     if model.radius > UNSTABLE:

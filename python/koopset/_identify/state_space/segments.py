@@ -69,17 +69,9 @@ class Segments:
 
     def inputs(self, dead_times: tuple[int, ...]) -> np.ndarray:
         """Each after its dead time. Before a run starts, it is taken to have held still."""
-        if dead_times not in self._latest:
-            self._latest.clear()
-            self._latest[dead_times] = self._delayed(dead_times)
-        return self._latest[dead_times]
-
-    @cached_property
-    def _latest(self) -> dict[tuple[int, ...], np.ndarray]:
-        return {}
-
-    def _delayed(self, dead_times: tuple[int, ...]) -> np.ndarray:
         log, ends = self.log, np.cumsum(self.log.lengths)
+        if not any(dead_times):
+            return log.values[self.rows, log.states :]
         firsts = (ends - log.lengths)[np.searchsorted(ends, self.starts, side="right")]
         sources = self.rows[:, None] - np.array(dead_times, dtype=np.int64)
         sources = np.maximum(sources, np.repeat(firsts, self.lengths)[:, None])

@@ -78,7 +78,7 @@ def race(criterion: Criterion, linear: list[Scored]) -> Scored | None:
     best, rows = linear[0], few.segments.size
     # Units seldom make up for a linear part with twice the squared error.
     close = best.loss + best.realisation.outputs * np.log(2)
-    field = []
+    field: list[Scored] = []
     for found in linear:
         model = found.realisation
         size = with_units(model, _UNITS).parameters
@@ -90,9 +90,7 @@ def race(criterion: Criterion, linear: list[Scored]) -> Scored | None:
             field.append(few.started(start))
 
     for steps in _HEATS:
-        field = sorted(
-            (few.refined(f, steps, 1e-6) for f in field), key=lambda f: penalised(f, rows)
-        )
+        field = sorted(few.each_refined(field, steps, 1e-6), key=lambda f: penalised(f, rows))
         field = field[: (len(field) + 1) // 2]
     if not field or field[0].loss == np.inf:
         return None
