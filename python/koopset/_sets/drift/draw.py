@@ -19,7 +19,7 @@ from .physical import physical_basis, scaling_change
 from .window import varied_recursion
 
 SPREAD = 0.15
-_CENTRES = 32  # draws of a hidden state's fit that are drifted, since each takes a logarithm
+_CENTRES = 16  # draws of a hidden state's fit that are drifted, since each takes a logarithm
 _UNSEEN = 0.7  # of one sensor's residual; tuned on TUNING of bench/plants.py
 _HORIZONS = (5, 20, 80)  # of the kernel that measures the draws
 

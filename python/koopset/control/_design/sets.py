@@ -22,7 +22,7 @@ from .._review import warn_unless_passed
 from .._scenarios import as_scenarios
 
 _SCENARIOS, _FEWER, _WIDE = 300, 100, 32  # fewer for so many states, as time grows like their cube
-_FRESH = 500
+_FRESH, _FRESH_HIDDEN = 500, 200  # the latter for a hidden state, whose draws take longer
 _LARGE = 400  # a set of this many models can spare a quarter to judge the design
 _WORK = 10**8  # in scenarios × states³, from which a design takes minutes
 _POOR = 0.5
@@ -70,7 +70,7 @@ class DesignSets:
         if isinstance(models, KoopmanModel):
             spread = SPREAD if spread is None else check.number(spread, "spread", "[0, 1]")
             count = count or (_SCENARIOS if size < _WIDE else _FEWER)
-            total = count + _FRESH * spare
+            total = count + spare * (_FRESH_HIDDEN if models.order else _FRESH)
             drawn = drift_set(MovingPart(models), total, spread, seed, threads, fitted=spread > 0)
             models, fresh = drawn[:count], drawn[count:]
         elif spread is not None:
