@@ -181,6 +181,7 @@ def test_a_design_that_fails_its_review_warns():
     [
         (system(np.diag([0.5, 1.2, 0]), B * [[1], [0], [1]]), {}, "do not reach.*eigenvalue 1.2"),
         (system(np.diag([0.5, 1.2, 0]), c=C * [1, 0, 1]), {}, "no output shows"),
+        (system(0.5 * A, 0 * B), {}, "have no effect"),
         (system(), {"noise": 0}, "noise is 0"),
         (system(), {"load": [1, 2, 3]}, "load is"),
         (system(), {"integral": 0.1}, "integral"),

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from lqr import noisy_log
 from numpy.testing import assert_allclose, assert_array_equal
 from plants import HELD_OUT, TUNING
 from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
@@ -9,6 +10,7 @@ from scipy.stats import binom
 
 import koopset as ks
 from koopset._core import native
+from koopset._models.linearisation import linearise
 from koopset.control import Cost, robust_lqr, stability
 
 A = np.array([[1.05, 0.2, 0], [-0.1, 0.9, 0.2], [0, 0.1, 1.0]])
@@ -85,6 +87,27 @@ def test_a_rate_weight_gives_the_riccati_gain_on_the_previous_input():
     gain = np.linalg.solve(r + 3 * np.eye(2) + b.T @ p @ b, b.T @ p @ a + cross.T)
     assert_allclose(result.gain, gain[:, :3], rtol=1e-8)
     assert_allclose(result.previous_gain, gain[:, 3:] - np.eye(2), rtol=1e-8)
+
+
+def test_a_measured_disturbance_gets_no_gain_and_is_fed_forward():
+    result = robust_lqr([MODEL], Cost(state=[1, 0, 0], input=0.1), disturbances=0)
+    assert not result.gain[0].any()
+    assert_allclose(result.gain[1:], riccati(A, B[:, 1:], np.diag([1, 0, 0]), [[0.1]]), rtol=1e-8)
+    x = np.zeros(3)
+    for _ in range(200):
+        x = A @ x + B @ result.step(x, [2, 0, 0], forecast=[3])
+    assert_allclose(x[0], 2)
+
+
+@pytest.mark.filterwarnings("ignore::koopset.control.ReviewWarning")
+def test_a_gain_on_a_hidden_state_is_scored_with_its_estimator_in_the_loop():
+    family = TUNING[1]
+    seen, inputs, _ = noisy_log(family, np.random.default_rng(0), 0.2)
+    model = ks.fit(seen[:, 2], inputs, order=6, linear=True)
+    result = robust_lqr(model, Cost(input=family.effort), spread=0.3, scenarios=60, seed=0)
+    loops = linearise(model, result.validation.plants).closed(result.system)
+    assert result.nominal.share < result.robust.share < 1
+    assert result.robust.share == np.mean(loops.radius() < 1)
 
 
 def test_free_inputs_give_a_deadbeat_gain():

@@ -77,8 +77,8 @@ class MovingPart:
         """(1 + stored, inputs): the columns of u, and of each stored input from the newest."""
         lifting, inputs = self.model.lifting, self.model.n_inputs
         first = lifting.window - lifting.stored * inputs
-        taps = np.append(self.places[lifting.window :], self.places[first : lifting.window])
-        taps = taps.reshape(1 + lifting.stored, inputs)
+        places = np.append(self.places[lifting.window :], self.places[first : lifting.window])
+        taps = places.reshape(1 + lifting.stored, inputs)
         return taps if (taps >= 0).all() else taps[:1]
 
     @cached_property

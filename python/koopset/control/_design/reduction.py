@@ -65,52 +65,43 @@ class ReducedPlant:
         check.operator_size(model.n_states, "a controller of all these outputs")
         self.model, self._part = model, MovingPart(model)
         system = stepped(linearise(model), model.feedthrough)
-        (size, inputs), seen = system.b.shape, roots.state @ system.c
+        self.size, seen, effort = system.order, roots.state @ system.c, roots.input
         if not seen.any():
             raise ValueError("cost has no weight on any state; give one, as in Cost(state=1)")
-        whole, own = np.hstack([system.a, system.b]), np.append(np.ones(size, dtype=bool), chosen)
-        weight = block_diag(seen.T @ seen, roots.input.T @ roots.input)
-        scale = balancing(whole, weight)
-        leak = _leak(model, rescaled(whole, scale)[:, own])
-        self._leak = rescaled(leak, 1 / scale[:size])
-        whole[:, :size] -= self._leak
-        best = checked_optimum(whole[:, own], weight[own][:, own], _state_names(model, size))
+        if not system.b[:, chosen].any():
+            raise ValueError("the inputs that are to be set have no effect in models; check its B")
+        weight = block_diag(seen.T @ seen, effort.T @ effort)
+        scale = balancing(np.hstack([system.a, system.b]), weight)
+        states, own = scale[: self.size], np.append(np.ones(self.size, dtype=bool), chosen)
+        steered = rescaled(np.hstack([system.a, system.b[:, chosen]]), scale[own])
+        self._leak = rescaled(_leak(model, steered), 1 / states)
+        system = replace(system, a=system.a - self._leak)
+        steered = np.hstack([system.a, system.b[:, chosen]])
+        best = checked_optimum(steered, weight[own][:, own], _state_names(model, self.size))
 
         fit = model.statistics
-        self.inputs = (self._part.sizes if fit and fit.count else scale)[-inputs:]
-        e, f = _fitted_noise(model, size)
+        self.inputs = (self._part.sizes if fit and fit.count else scale)[-system.inputs :]
+        e, f = _fitted_noise(model, self.size)
         if load is None:
-            parts = e, system.b * self.inputs
-            fitted, full = (np.sum(part * (best.cost_to_go @ part)) for part in parts)
-            load = self.inputs * np.sqrt(max(_LOAD**2 - fitted / (full or 1), _LEAST_LOAD**2))
+            load = self.inputs * _missing_load(e, system.b * self.inputs, best.cost_to_go)
         e = np.hstack([e, system.b * _deviations(load, "load", model.input_names)])
         if noise is None:
-            loop, shaken = closed(whole[:, own], best.gain), e / scale[:size, None]
-            moves = factor(gramian(rescaled(loop, scale[:size]), shaken @ shaken.T))
-            sizes = np.linalg.norm(system.c * scale[:size] @ moves, axis=1)
-            noise = _QUIETEST * np.where(sizes > 0, sizes, 1)
+            loop = rescaled(closed(steered, best.gain), states)
+            noise = _QUIETEST * _output_sizes(loop, e / states[:, None], system.c * states)
         missing = _deviations(noise, "noise", model.state_names) ** 2 - np.square(f).sum(axis=1)
-        f = np.hstack([f, np.zeros((len(f), inputs)), np.diag(np.sqrt(missing.clip(0)))])
-        noisy = NoisyPlant(whole[:, :size], system.b, system.c, np.pad(e, ((0, 0), (0, len(f)))), f)
+        f = np.hstack([f, np.zeros_like(system.d), np.diag(np.sqrt(missing.clip(0)))])
+        self._noisy = NoisyPlant(system.a, system.b, system.c, np.pad(e, ((0, 0), (0, len(f)))), f)
         unforeseen = f if model.lifting.observer else np.hstack([f, system.c @ e])
         self.outputs = np.linalg.norm(unforeseen, axis=1)
 
-        reach, sight = _riccati_solutions(noisy, self.inputs, self.outputs)
-        # A floor keeps rounding from passing for a state, where none is reached or none is seen.
-        floor = np.diag(scale[:size] ** 2) * np.max(np.diag(reach) / scale[:size] ** 2)
-        root = factor(reach + _ROUNDING * floor)
-        sight = root.T @ sight @ root
-        values, into, back = balanced(
-            np.eye(size), factor(sight + _ROUNDING * np.trace(sight) * np.eye(size))
-        )
-        into, back = into @ np.linalg.inv(root), root @ back
+        reach, sight = _riccati_solutions(self._noisy, self.inputs, self.outputs)
+        floor = np.diag(states**2) * np.max(np.diag(reach) / states**2)
+        self._root = factor(reach + _FLOOR * floor)
+        values, into, back = _balanced(factor(reach + _ROUNDING * floor), sight)
         weak = _WEAK_OF_A_WINDOW if model.lifting.lags else _WEAK
         self.order = int(np.clip(np.count_nonzero(values > weak), 1, _MOST_CONTROLLER_STATES))
-        kept = max(np.count_nonzero(values > _NEGLIGIBLE), 1)
-        self.nominal = noisy.projected(into[:kept], back[:, :kept])
-        self.cost_to_go = back[:, :kept].T @ best.cost_to_go @ back[:, :kept]
-        self.size, self._noisy = size, noisy
-        self._root = factor(reach + _FLOOR * floor)
+        self.nominal = self._noisy.projected(into, back)
+        self.cost_to_go = back.T @ best.cost_to_go @ back
 
     @property
     def system(self) -> LinearSystem:
@@ -139,11 +130,8 @@ class ReducedPlant:
 
 
 def _state_names(model: KoopmanModel, size: int) -> list[str]:
-    measured = (
-        ()
-        if model.lifting.observer or model.lifting.reduces or model.reduction
-        else model.state_names
-    )
+    hidden = model.lifting.observer or model.lifting.reduces or model.reduction
+    measured = () if hidden else model.state_names
     return [*measured, *(f"z{k}" for k in range(len(measured), size))]
 
 
@@ -184,6 +172,25 @@ def _fitted_noise(model: KoopmanModel, size: int) -> tuple[np.ndarray, np.ndarra
         e = np.diag(fit.residual if lifting.reduces else np.abs(lifting.decoder) @ fit.residual)
         f = np.zeros((model.n_states, len(e)))
     return np.eye(size, len(e)) @ e, f
+
+
+def _missing_load(fitted: np.ndarray, pushes: np.ndarray, cost_to_go: np.ndarray) -> float:
+    """The share of ``pushes`` that costs LQR what `_LOAD` would, together with the fitted noise."""
+    known, full = (np.sum(noise * (cost_to_go @ noise)) for noise in (fitted, pushes))
+    return np.sqrt(max(_LOAD**2 - known / (full or 1), _LEAST_LOAD**2))
+
+
+def _output_sizes(loop: np.ndarray, noise: np.ndarray, c: np.ndarray) -> np.ndarray:
+    sizes = np.sqrt(np.diag(c @ gramian(loop, noise @ noise.T) @ c.T).clip(0))
+    return np.where(sizes > 0, sizes, 1)
+
+
+def _balanced(root: np.ndarray, sight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`balanced` without the negligible states. A floor keeps rounding from passing for one."""
+    sight, one = root.T @ sight @ root, np.eye(len(root))
+    values, into, back = balanced(one, factor(sight + _ROUNDING * np.trace(sight) * one))
+    kept = max(np.count_nonzero(values > _NEGLIGIBLE), 1)
+    return values[:kept], into[:kept] @ np.linalg.inv(root), root @ back[:, :kept]
 
 
 def _riccati_solutions(
