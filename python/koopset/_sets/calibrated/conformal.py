@@ -86,7 +86,7 @@ def conformal_scores(
     if pooled:
         ratios, constant = (x.transpose(0, 2, 1).reshape(-1, steps, 1) for x in (ratios, constant))
 
-    # Dispersion that overlap share their errors, so only one in h counts as new at step h.
+    # Forecasts that overlap share their errors, so only one in h counts as new at step h.
     apart = np.ceil(counts[:, None] / np.arange(1, steps + 1)).sum(axis=0).astype(int)
     readings = (~np.isnan(ratios)).sum(axis=0).min(axis=1)
     independent = np.minimum(np.minimum(apart, readings), len(trials))

@@ -63,7 +63,7 @@ def own_runs(unit: KoopmanModel) -> list[Run]:
         None,
     )
     # What no feedback holds is followed only until its growth would hide the other modes.
-    growth = np.log(max(1, loop.radius())) / -np.log(_FLOOR)
+    growth = np.log(np.maximum(loop.radius(), 1)) / -np.log(_FLOOR)
     rows = max(int(1 / max(growth, 1 / _ROWS)), 2 * len(a) + 2)
     noise = np.random.default_rng(0).standard_normal((rows, loop.inputs))
     if data := Regressors.of(unit):
