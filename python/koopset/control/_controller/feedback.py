@@ -130,13 +130,6 @@ class Feedback(LinearController):
         self._memory = self._core.memory(now.previous[self.chosen], state)
 
     def reset(self) -> None:
-        """Empty the integrals and forget the readings, before a new run.
-
-        Examples
-        --------
-        >>> model = ks.KoopmanModel([[0.9]], [0.5])
-        >>> ks.control.robust_lqr(model, ks.control.Cost(input=1), integral=True, seed=0).reset()
-        """
         super().reset()
         self._integrals = self._increment = np.zeros(len(self._law.integrands))
         self._asked = np.zeros(self.model.n_inputs)

@@ -114,13 +114,6 @@ class LinearController(Controller):
         return delayed(LinearSystem(own.a, own.b, c, d, own.dt), self.model.feedthrough)
 
     def reset(self) -> None:
-        """Forget the run so far, so that the next `step` starts afresh.
-
-        Examples
-        --------
-        >>> model = ks.KoopmanModel([[0.9]], [0.5])
-        >>> ks.control.robust_lqr(model, ks.control.Cost(input=1), integral=True, seed=0).reset()
-        """
         super().reset()
         self._memory: np.ndarray | None = None  # all that the core keeps between samples
         self._waited = 0
@@ -289,13 +282,15 @@ class LinearController(Controller):
         Parameters
         ----------
         path
-            Where to write it. The state of a run is not saved.
+            Where to write it. One that ends in .mat gets `to_mat` instead. The state of a run is not saved.
 
         Examples
         --------
         >>> model = ks.KoopmanModel([[0.9]], [0.5])
         >>> ks.control.robust_lqr(model, ks.control.Cost(input=1), seed=0).save("controller.npz")
         """
+        if os.fspath(path).lower().endswith(".mat"):
+            return self.to_mat(path)
         parts = {name: getattr(self, name) for name in archive.PARTS}
         archive.write(path, self._law, **parts)
 
