@@ -204,12 +204,18 @@ class Controller:
         model, chosen, (outputs, inputs) = self.model, self.chosen, operating_point(self.model)
         plant = stepped(linearise(model), model.feedthrough)
         if observer := model.lifting.observer:  # drifts would explain any reading
-            kept = np.delete(np.arange(plant.order), model.lifting.fresh - 1 - np.arange(observer.drifts))
-            plant = replace(plant, a=plant.a[np.ix_(kept, kept)], b=plant.b[kept], c=plant.c[:, kept])
+            kept = np.delete(
+                np.arange(plant.order), model.lifting.fresh - 1 - np.arange(observer.drifts)
+            )
+            plant = replace(
+                plant, a=plant.a[np.ix_(kept, kept)], b=plant.b[kept], c=plant.c[:, kept]
+            )
         with np.errstate(all="ignore"):
             slope = steady_states(plant, as_roots(self.cost, model, chosen), chosen).slope
             change = slope[plant.order :] @ np.append(measured - outputs, (known - inputs)[~chosen])
-        return self._within_bounds(np.where(chosen, inputs + np.where(np.isfinite(change), change, 0), known))
+        return self._within_bounds(
+            np.where(chosen, inputs + np.where(np.isfinite(change), change, 0), known)
+        )
 
     def _resume(self, states: np.ndarray, applied: np.ndarray) -> None:
         """Take up a run whose last readings and inputs these are. `step` gets the last reading."""
