@@ -60,10 +60,10 @@ function(koopset_core name variant)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/cpp/*.cpp)
   list(FILTER sources EXCLUDE REGEX "/cpp/bindings/")
   add_library(${name} STATIC ${sources})
-  # Two units of about equal weight, so that neither keeps the other cores waiting.
+  # Two units, each about as heavy as the bindings, so that none keeps the other cores waiting.
   set_target_properties(${name} PROPERTIES UNITY_BUILD_MODE GROUP)
   set_source_files_properties(${sources} PROPERTIES UNITY_GROUP rest)
-  list(FILTER sources INCLUDE REGEX "/cpp/(runtime|linalg|kernels)/[^/]*$")
+  list(FILTER sources INCLUDE REGEX "/cpp/(runtime|linalg|kernels|mpc)/[^/]*$")
   set_source_files_properties(${sources} PROPERTIES UNITY_GROUP kernels)
   target_include_directories(${name} PUBLIC ${PROJECT_SOURCE_DIR}/cpp)
   target_include_directories(${name} SYSTEM PUBLIC ${eigen_include})
