@@ -7,10 +7,10 @@
 // `previous` is the input that was applied, and `excess` is that less the input that was asked for,
 // so it is exactly 0 until a limit acts. A sample is
 //
-//   state += advance v        on the last sample's signals, now that its input is known
-//   measured = forecast v     only where a reading is lost
-//   reference → the set point  as far as keeps each entry of guard v within its bounds
-//   asked = output v          then clipped to the rate bounds, and to the input bounds
+//   state += advance v      on the last sample's signals, now that its input is known
+//   measured = forecast v   only where a reading is lost
+//   reference = set point   or as near to it as keeps guard v within its bounds
+//   asked = output v        then clipped to the rate bounds, and to the input bounds
 //
 // The state moves by increments, which are summed with Kahan's compensation. A slow pole or an
 // integrator therefore survives single precision. The C that `to_c` writes is this algorithm, and

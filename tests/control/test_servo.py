@@ -86,6 +86,25 @@ def test_an_unstable_plant_stops_short_of_a_set_point_that_it_could_not_be_held_
     assert_allclose(y[-1], 0.5, rtol=1e-4)
 
 
+def test_the_governor_allows_for_a_load():
+    controller = design(UNSTABLE, 0.1, input_bounds=(-1, 1))
+    x, u = np.zeros(2), None
+    for t in range(900):
+        u = controller.step(UNSTABLE.C @ x, 5.0 * (t > 300), u)
+        x = UNSTABLE.A @ x + UNSTABLE.B @ (u + 0.3)
+    assert 0.5 < (UNSTABLE.C @ x)[0] < 0.7
+
+
+def test_a_move_leaves_an_unstable_plants_regulator_some_room():
+    _, u = run(design(UNSTABLE, 0.1, rate_bounds=(-0.1, 0.1)), UNSTABLE, [5.0] * 200)
+    assert 0.05 < np.abs(np.diff(u, axis=0)).max() < 0.08
+
+
+def test_a_move_under_a_rate_limit_is_smooth_and_so_need_not_creep():
+    y, _ = run(design(RESONANT, 1e-4, rate_bounds=(-0.05, 0.05)), RESONANT, [1.0] * 120)
+    assert_allclose(y[80:], 1, atol=0.05)
+
+
 def test_a_slow_heater_starts_from_cold_although_its_move_would_undershoot_the_bound():
     heater = control.c2d(control.ss(control.tf([1], np.polymul([5000, 1], [20, 1]))), 1)
     y, u = run(design(heater, 1e-6, input_bounds=(0, 1)), heater, [0.05] * 1500)

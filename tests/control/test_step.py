@@ -180,6 +180,20 @@ def test_a_gain_on_nonlinear_observables_steps_but_has_no_c_code(tmp_path):
         feedback.to_c(tmp_path)
 
 
+def test_a_linearised_forecast_learns_its_error_away_from_the_operating_point():
+    def plant(x, u):
+        return 0.9 * x - 0.1 * x**3 + 0.2 * u
+
+    u, x = np.random.default_rng(0).standard_normal((300, 1)), [np.zeros(1)]
+    for row in u[:-1]:
+        x.append(plant(x[-1], row))
+    controller = robust_lqr([ks.fit(np.array(x), u, steps=5, max_delays=0)], COST, integral=True)
+    state = np.zeros(1)
+    for t in range(206):
+        state = plant(state, controller.step(state if t < 200 else np.nan, 1.2))
+    assert_allclose(state, 1.2, atol=1e-4)
+
+
 @pytest.mark.parametrize("design", ["lqr", "lqg"])
 def test_under_feedthrough_the_export_acts_a_sample_after_it_reads(design):
     control = pytest.importorskip("control")

@@ -282,7 +282,8 @@ class LinearController(Controller):
         Parameters
         ----------
         path
-            Where to write it. One that ends in .mat gets `to_mat` instead. The state of a run is not saved.
+            Where to write it. One that ends in .mat gets `to_mat` instead. The state of a run is
+            not saved.
 
         Examples
         --------

@@ -69,9 +69,8 @@ def complaint(controller: Description, single: Realisation) -> str:
         inputs = _closed_run(controller, stepper, controller.spread, _COMPARED, float).inputs
         return inputs - exact.channels[:, 0]
 
-    change = max(
-        change, _change(run(exact, native.DoubleController), run(single, native.SingleController))
-    )
+    runs = run(exact, native.DoubleController), run(single, native.SingleController)
+    change = max(change, _change(*runs))
     if change < _NOTICEABLE:
         return ""
     return f"single precision changes the loop's response by {change:.0%}"
@@ -95,9 +94,8 @@ def recorded_run(controller: Description, form: Realisation, kind: Any) -> Recor
     with np.errstate(over="ignore"):
         single = native.SingleController(form)
         memory = single.memory(None, None)
-        for *arguments, expected in zip(
-            measured, run.reference, run.previous, run.inputs, strict=True
-        ):
+        rows = zip(measured, run.reference, run.previous, run.inputs, strict=True)
+        for *arguments, expected in rows:
             if result := single.step(memory, *arguments):
                 error = np.maximum(error, np.abs(result[1] - expected))
     ratio = 1 if kind is np.float32 else _MARGIN * np.finfo(kind).eps / np.finfo(np.float32).eps

@@ -71,33 +71,25 @@ class Servo:
         move = times(holding + self.move @ goal, wanted) - times(self.move, copy) + surplus
         fade = np.clip(radii(a - b[:, chosen] @ self.move), *_FADE)
         drift, innovation = a - np.eye(size), y - times(c, estimate)
-        mend = times(self.regulator[order:], seen)
+        mend, applied = times(self.regulator[order:], seen), v.all_inputs(v.previous)
+        rest = times(holding, stacked(y, d))
         advance = stacked(
             times(drift, copy) + times(b, v.all_inputs(move + v.excess)),
             times(self.regulator[:order] - np.eye(order, order + outputs), seen),
             (fade - 1) * surplus,
             _LOAD_RATE * (mend - load),
-            times(drift, estimate) + times(np.hstack([b, self.filter]), _read(v, innovation)),
+            times(drift, estimate) + times(b, applied) + times(self.filter, innovation),
             _BIAS_RATE * (innovation - offset),
         )
-
-        # Each part starts where it would come to rest if the readings and the input stayed as they
-        # are. What that leaves of the input's excess is a surplus, which fades.
-        driven = stacked(times(b, v.all_inputs(v.previous)), v.zeros(order))
-        loop, error = self._observer(chosen)
-        settling = np.linalg.inv(np.eye(size + order) - loop)
-        followed = times(settling, driven + times(error, y))
-        settling = np.linalg.inv(np.eye(size) - a + self.filter @ c)
-        settled = times(settling @ np.hstack([b, self.filter]), _read(v, y))
-        first = times(
-            self.regulator[order:], stacked(followed[size:], y - times(c, followed[:size]))
-        )
+        followed, settled = self._settled(chosen, y, times(b, applied))
+        # What the settled state leaves of the first input's excess is a surplus, which fades.
+        start = stacked(followed, v.excess, v.previous - rest, settled, y - times(c, settled))
         return Realisation(
             advance=advance,
             forecast=stacked(times(c, estimate) + offset, d),
             output=stacked(move + mend),
-            rest=stacked(times(holding, stacked(y, d))),
-            start=stacked(followed, v.excess, first, settled, y - times(c, settled)),
+            rest=stacked(rest),
+            start=start,
             push=v.zeros(0),
             **self._governor(actuators, v, move, load),
             integrals=0,
@@ -137,21 +129,20 @@ class Servo:
             "creep": 0.0 if radius > _UNSTABLE else 1 / (_CREEP * horizon),
         }
 
-    def _observer(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How the copy and K move when the input is given: their matrix, and their gain on y."""
+    def _settled(self, chosen: np.ndarray, y: Rows, drive: Rows) -> tuple[Rows, Rows]:
+        """Where the copy with K, and the predictor, come to rest under constant y and B u."""
         size, order = len(self.plant), len(self.regulator) - int(chosen.sum())
-        a, b = self.plant[:, :size], self.plant[:, size:][:, chosen]
+        a, b, c = self.plant[:, :size], self.plant[:, size:][:, chosen], self.output
+        # With u given, the copy gets u − K(y − C x).
         mend = np.vstack([-b @ self.regulator[order:], self.regulator[:order]])
         on_state, on_error = np.hsplit(mend, [order])
-        return np.hstack(
-            [np.pad(a, ((0, order), (0, 0))) - on_error @ self.output, on_state]
-        ), on_error
+        loop = np.hstack([np.pad(a, ((0, order), (0, 0))) - on_error @ c, on_state])
+        following = np.linalg.inv(np.eye(size + order) - loop)
+        predicting = np.linalg.inv(np.eye(size) - a + self.filter @ c)
+        followed = times(following[:, :size], drive) + times(following @ on_error, y)
+        return followed, times(predicting, drive + times(self.filter, y))
 
 
 def settling_time(loop: np.ndarray) -> int:
     steps = np.log(_SETTLED) / np.log(np.clip(radii(loop), _SETTLED, 1 - _SETTLED / _LONGEST))
     return int(min(len(loop) + steps, _LONGEST))
-
-
-def _read(v: Signals, readings: Rows) -> Rows:
-    return stacked(v.all_inputs(v.previous), readings)
