@@ -1,17 +1,19 @@
 """A gain on a model's observables, as a law and as a controller with its own estimator."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..._base.records import storable
 from ..._models.dynamics import Dynamics, plant
 from ..._models.estimator import Estimator
+from ..._models.lifting import Observer
 from ..._models.linearisation import operating_point, slopes
 from ..._models.model import KoopmanModel
 from .actuators import Actuators
 from .realisation import Realisation, Rows, Signals, stacked, times
+from .steady import forgetting
 
 _BIAS_RATE = 0.5  # the share of each error of a linearised forecast that its offset takes up
 
@@ -99,102 +101,86 @@ class Terms:
         self.bias = np.zeros(inputs) if len(constant) else holding @ law.base
 
 
+class _Estimate(NamedTuple):
+    """An estimator's equations, as rows on the signals."""
+
+    fresh: Rows  # the part of the window that is not merely moved along
+    reading: Rows  # the forecast of the present reading
+    following: Rows  # the next forecast, but for what the input and the held part add
+    first: Rows  # the forecast at a start
+    learnt: Rows  # the change of its offset
+
+
 class GainRealiser:
     """Writes the law on the model's window s, with z ≈ z₀ + T (s − s₀) about an equilibrium.
 
     That is exact for the observables that are linear. Those in ``told`` come in as further
-    readings. The state is the integrals, the part of the window that only moves along, the last
-    input, the forecast of the part that a step computes, and an offset of that forecast.
+    readings. The state is the integrals, the held part of the window, the last input, the forecast
+    of the window's fresh part, and for a linearised forecast an offset.
     """
 
     def __init__(
         self, law: StateFeedback, model: KoopmanModel, actuators: Actuators, told: np.ndarray
     ) -> None:
         self.law, self.model, self.actuators, self.told = law, model, actuators, told
+        lifting, dynamics, chosen = model.lifting, Dynamics.of(model), actuators.chosen
         outputs, inputs = operating_point(model)
-        z, self.inputs = law.equilibrium(np.append(outputs, inputs[~actuators.chosen]))
+        z, self.inputs = law.equilibrium(np.append(outputs, inputs[~chosen]))
         self.outputs = model.output_matrix @ z + model.output_offset
         self.window = Estimator(model).update(self.outputs, self.inputs)
-        lifting, self.dynamics = model.lifting, Dynamics.of(model)
-        self.z = lifting.of_windows(self.window[None])[0]
-        self.step = self.dynamics.rows(plant(model)[None])[0]
+        self.z, self.slope = lifting.of_windows(self.window[None])[0], slopes(model)
+
+        # A step gives the fresh entries, or all of z where that is a projection.
+        step, self.projected = dynamics.rows(plant(model)[None])[0], dynamics.linear
+        drift = step @ np.append(self.z, self.inputs)
+        drift -= self.z if self.projected else self.window[: lifting.fresh]
+        if not (self.projected or lifting.observer):
+            drift += lifting.offset
+        on_z, on_input = np.hsplit(step, [lifting.size])
+        self.on_fresh, self.on_held = np.hsplit(on_z @ self.slope, [lifting.fresh])
+
         offsets = 0 if lifting.linear or lifting.observer else lifting.fresh
-        self.sizes = (
-            len(law.integrands),
-            lifting.window - lifting.fresh,
-            model.n_inputs,
-            len(self.step),
-            offsets,
-        )
+        sizes = len(law.integrands), len(self.on_held.T), model.n_inputs, len(step), offsets
+        self.v = v = Signals(model.n_states, chosen, *sizes, told=len(told))
+        self.integrals, self.held, self.last, self.expected, self.offset = v.states
+        self.y = times(model.reduction.basis.T, v.outputs) if model.reduction else v.outputs
+        self.u = v.all_inputs(v.previous)
+        self.pushed = v.constant(drift) + times(on_input, self.u)
+        self.resting = stacked(*[self.y] * lifting.lags, *[self.u] * lifting.stored, v.zeros(0))
 
     def state(self, window: np.ndarray, previous: np.ndarray) -> np.ndarray:
         """With empty integrals, where the window and the last input are known."""
-        lifting = self.model.lifting
-        fresh, held = np.split(window - self.window, [lifting.fresh])
-        forecast = fresh if lifting.observer else np.zeros(self.sizes[3])
-        rest = held, previous - self.inputs, forecast, np.zeros(self.sizes[4])
-        return np.concatenate([np.zeros(self.sizes[0]), *rest])
+        integrals, _, _, expected, offset = (np.zeros(part.shape[0]) for part in self.v.states)
+        fresh, held = np.split(window - self.window, [self.model.lifting.fresh])
+        expected = fresh if self.model.lifting.observer else expected
+        return np.concatenate([integrals, held, previous - self.inputs, expected, offset])
 
     def realisation(self) -> Realisation:
-        law, model, lifting, chosen = (
-            self.law,
-            self.model,
-            self.model.lifting,
-            self.actuators.chosen,
+        law, model, v, chosen = self.law, self.model, self.v, self.actuators.chosen
+        observer, terms = model.lifting.observer, Terms(law, law.gain)
+        estimate = self._filtered(observer) if observer else self._read()
+        window, reading = stacked(estimate.fresh, self.held), estimate.reading
+        if model.reduction:
+            reading = times(model.reduction.basis, reading)
+        increment, pull = (
+            times(law.integrands, v.outputs - v.reference),
+            -terms.on_integrals[chosen],
         )
-        v = Signals(model.n_states, chosen, *self.sizes, told=len(self.told))
-        _, held, last, expected, offset = v.states
-        terms, slope, u = Terms(law, law.gain), slopes(model), v.all_inputs(v.previous)
-        basis = model.reduction.basis if model.reduction else None
-        y = v.outputs if basis is None else times(basis.T, v.outputs)
-
-        # The next forecast, from the window without its fresh part, and that part's own matrix.
-        on_window = self.step[:, : lifting.size] @ slope
-        on_fresh, on_held = np.hsplit(on_window, [lifting.fresh])
-        centre = self.z if self.dynamics.linear else self.window[: lifting.fresh]
-        drift = self.step @ np.append(self.z, self.inputs) - centre
-        if not (self.dynamics.linear or lifting.observer):
-            drift += lifting.offset
-        pushed = v.constant(drift) + times(self.step[:, lifting.size :], u)
-        resting = stacked(*[y] * lifting.lags, *[u] * lifting.stored, v.zeros(0))
-        first, learnt = v.zeros(self.sizes[3]), v.zeros(self.sizes[4])
-        if observer := lifting.observer:
-            seen_fresh, seen_held = np.hsplit(lifting.decoder @ slope, [lifting.fresh])
-            bias = v.constant(self._misread())
-            reading = times(seen_fresh, expected) + times(seen_held, held) + bias
-            fresh = expected + times(observer.correction, y - reading)
-            after = times(on_fresh, expected) + times(observer.gain, y - reading)
-            settling = np.linalg.pinv(np.eye(lifting.fresh) - on_fresh + observer.gain @ seen_fresh)
-            steady = times(observer.gain, y - bias - times(seen_held, resting))
-            first = times(settling, steady + times(on_held, resting) + pushed)
-        else:
-            fresh, after, reading = y, times(on_fresh, y), expected
-            if self.dynamics.linear:
-                reading = times(lifting.decoder, expected) + v.constant(self._misread())
-            elif self.sizes[4]:
-                learnt = _BIAS_RATE * (y - expected)
-                after = after + offset + learnt
-
-        window = stacked(fresh, held)
-        integrate = times(law.integrands, v.outputs - v.reference)
-        pushing = terms.on_integrals[chosen]
+        advance = stacked(
+            increment,
+            stacked(window, self.u)[model.lifting.shifts] - self.held,
+            self.u - self.last,
+            estimate.following + times(self.on_held, self.held) + self.pushed - self.expected,
+            estimate.learnt,
+        )
+        loaded = times(np.linalg.pinv(pull), v.excess)
         return Realisation(
-            advance=stacked(
-                integrate,
-                stacked(window, u)[lifting.shifts] - held,
-                u - last,
-                after + times(on_held, held) + pushed - expected,
-                learnt,
-            ),
-            forecast=stacked(
-                reading if basis is None else times(basis, reading), v.told, v.disturbances
-            ),
-            output=stacked(self._asked(v, terms, slope, window)[chosen]),
-            rest=stacked(self._holding(v)[chosen]),
-            start=stacked(
-                times(-np.linalg.pinv(pushing), v.excess), resting, u, first, v.zeros(self.sizes[4])
-            ),
-            push=stacked(times(-pushing, integrate) if len(law.integrands) else v.zeros(0)),
+            advance=advance,
+            forecast=stacked(reading, v.told, v.disturbances),
+            output=stacked(self._asked(terms, window)[chosen]),
+            rest=stacked(self._holding()[chosen]),
+            start=stacked(loaded, self.resting, self.u, estimate.first, 0 * self.offset),
+            push=stacked(times(pull, increment) if len(law.integrands) else v.zeros(0)),
             guard=v.zeros(0),
             guard_bounds=np.empty((0, 2)),
             integrals=len(law.integrands),
@@ -203,6 +189,36 @@ class GainRealiser:
             centre=np.concatenate([self.outputs, self.z[self.told], self.inputs[~chosen]]),
             channels=np.column_stack([self.inputs[chosen], self.actuators.bounds]),
         )
+
+    def _read(self) -> _Estimate:
+        """The fresh part is the reading itself."""
+        lifting, reading, learnt = self.model.lifting, self.expected, self.v.zeros(0)
+        following = times(self.on_fresh, self.y)
+        if self.projected:
+            reading = times(lifting.decoder, self.expected) + self.v.constant(self._misread())
+        elif not lifting.linear:
+            learnt = _BIAS_RATE * (self.y - self.expected)
+            following += self.offset + learnt
+        return _Estimate(self.y, reading, following, 0 * self.expected, learnt)
+
+    def _filtered(self, observer: Observer) -> _Estimate:
+        """The fresh part is a hidden state, which the steady Kalman filter follows."""
+        law, lifting, v = self.law, self.model.lifting, self.v
+        seen_fresh, seen_held = np.hsplit(lifting.decoder @ self.slope, [lifting.fresh])
+        bias = v.constant(self._misread())
+        reading = times(seen_fresh, self.expected) + times(seen_held, self.held) + bias
+        fresh = self.expected + times(observer.correction, self.y - reading)
+        following = times(self.on_fresh, self.expected) + times(observer.gain, self.y - reading)
+
+        # It has rested at an equilibrium. What else it reads has lasted only a short while.
+        still = law.fold[: lifting.size, law.kept] @ law.slope
+        level = times(lifting.decoder @ still, stacked(v.outputs, v.disturbances))
+        loop, unit = self.on_fresh - observer.gain @ seen_fresh, np.eye(lifting.fresh)
+        drive = times(observer.gain, level - bias - times(seen_held, self.resting))
+        drive += times(self.on_held, self.resting) + self.pushed
+        lately = np.linalg.solve(unit / forgetting(self.on_fresh) - loop, observer.gain)
+        first = times(np.linalg.pinv(unit - loop), drive) + times(lately, self.y - level)
+        return _Estimate(fresh, reading, following, first, v.zeros(0))
 
     def _misread(self) -> np.ndarray:
         """What z₀ reads as, less the equilibrium's outputs."""
@@ -214,20 +230,21 @@ class GainRealiser:
     def _targets(self) -> np.ndarray:
         return np.append(self.outputs, self.inputs[~self.actuators.chosen])
 
-    def _holding(self, v: Signals) -> Rows:
+    def _holding(self) -> Rows:
+        v = self.v
         base, slope = (part[-len(self.inputs) :] for part in (self.law.base, self.law.slope))
         level = v.constant(base + slope @ self._targets - self.inputs)
         return level + times(slope, stacked(v.outputs, v.disturbances))
 
-    def _asked(self, v: Signals, terms: Terms, slope: np.ndarray, window: Rows) -> Rows:
-        gain, known = terms.on_observables, np.ones(len(self.z), dtype=bool)
+    def _asked(self, terms: Terms, window: Rows) -> Rows:
+        v, gain, known = self.v, terms.on_observables, np.ones(len(self.z), dtype=bool)
         known[self.told] = False
         level = terms.bias + terms.on_targets @ self._targets - gain @ self.z
         return (
             v.constant(level - terms.on_previous @ self.inputs - self.inputs)
             + times(terms.on_targets, stacked(v.reference, v.disturbances))
-            - times(gain[:, known] @ slope[known], window)
+            - times(gain[:, known] @ self.slope[known], window)
             - times(gain[:, self.told], v.told)
-            - times(terms.on_integrals, v.states[0])
-            - times(terms.on_previous, v.states[2])
+            - times(terms.on_integrals, self.integrals)
+            - times(terms.on_previous, self.last)
         )

@@ -30,6 +30,7 @@ from ..._base.records import storable
 from ..._linear.riccati import radii
 from .actuators import Actuators
 from .realisation import Realisation, Rows, Signals, stacked, times
+from .steady import forgetting
 
 _BIAS_RATE = 0.1  # the share of each error of the predictor that its offset takes up
 _LOAD_RATE = 0.1  # the same for the governor's estimate of K's steady output
@@ -69,7 +70,7 @@ class Servo:
 
         seen, wanted = stacked(inner, y - times(c, copy)), stacked(v.reference, d)
         move = times(holding + self.move @ goal, wanted) - times(self.move, copy) + surplus
-        fade = np.clip(radii(a - b[:, chosen] @ self.move), *_FADE)
+        fade = forgetting(a, np.clip(radii(a - b[:, chosen] @ self.move), *_FADE))
         drift, innovation = a - np.eye(size), y - times(c, estimate)
         mend, applied = times(self.regulator[order:], seen), v.all_inputs(v.previous)
         rest = times(holding, stacked(y, d))
@@ -81,7 +82,7 @@ class Servo:
             times(drift, estimate) + times(b, applied) + times(self.filter, innovation),
             _BIAS_RATE * (innovation - offset),
         )
-        followed, settled = self._settled(chosen, y, times(b, applied))
+        followed, settled = self._settled(chosen, y, times(goal, stacked(y, d)), v.previous - rest)
         # What the settled state leaves of the first input's excess is a surplus, which fades.
         start = stacked(followed, v.excess, v.previous - rest, settled, y - times(c, settled))
         return Realisation(
@@ -129,18 +130,27 @@ class Servo:
             "creep": 0.0 if radius > _UNSTABLE else 1 / (_CREEP * horizon),
         }
 
-    def _settled(self, chosen: np.ndarray, y: Rows, drive: Rows) -> tuple[Rows, Rows]:
-        """Where the copy with K, and the predictor, come to rest under constant y and B u."""
+    def _settled(self, chosen: np.ndarray, y: Rows, x: Rows, gap: Rows) -> tuple[Rows, Rows]:
+        """The first state of the copy with K, and of the predictor, near the equilibrium x.
+
+        The ``gap`` between the input and that of x is a load, which any integrals take up in full.
+        Readings that x does not explain may be an offset, or a plant that is about to fall. They
+        are taken to have lasted a short while: to have lasted for ever, a lean needs a huge load.
+        """
         size, order = len(self.plant), len(self.regulator) - int(chosen.sum())
         a, b, c = self.plant[:, :size], self.plant[:, size:][:, chosen], self.output
         # With u given, the copy gets u − K(y − C x).
         mend = np.vstack([-b @ self.regulator[order:], self.regulator[:order]])
         on_state, on_error = np.hsplit(mend, [order])
         loop = np.hstack([np.pad(a, ((0, order), (0, 0))) - on_error @ c, on_state])
-        following = np.linalg.inv(np.eye(size + order) - loop)
-        predicting = np.linalg.inv(np.eye(size) - a + self.filter @ c)
-        followed = times(following[:, :size], drive) + times(following @ on_error, y)
-        return followed, times(predicting, drive + times(self.filter, y))
+        kept, error, unit = forgetting(a), y - times(c, x), np.eye(size + order)
+        followed = times(unit[:, :size], x) + times(
+            np.linalg.solve(unit / kept - loop, on_error), error
+        )
+        if self.integral:
+            followed += times(np.linalg.solve(unit - loop, unit[:, :size] @ b), gap)
+        predicting = np.linalg.inv(np.eye(size) / kept - a + self.filter @ c)
+        return followed, x + times(predicting, times(self.filter, error) + times(b, gap))
 
 
 def settling_time(loop: np.ndarray) -> int:

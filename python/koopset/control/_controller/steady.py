@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._linear.riccati import balancing
+from ..._linear.riccati import balancing, radii
 from ..._linear.system import LinearSystem
 from .._cost import Roots
 
 _RANK = 1e-9  # a smaller singular value in balanced units is rounding
+# Tuned on a pendulum that starts leaning, and on a reactor that starts far from its log.
+_RECALL, _PACE = 0.9, 10
 
 
 def stepped(system: LinearSystem, feedthrough: bool) -> LinearSystem:
@@ -35,6 +37,11 @@ def delayed(controller: LinearSystem, feedthrough: bool) -> LinearSystem:
     a = np.pad(np.vstack([controller.a, controller.c]), ((0, 0), (0, inputs)))
     b, c = np.vstack([controller.b, controller.d]), np.eye(inputs, size + inputs, size)
     return LinearSystem(a, b, c, np.zeros_like(controller.d), controller.dt)
+
+
+def forgetting(a: np.ndarray, slowest: float = _RECALL) -> float:
+    """The decay of what a start assumes. It is over before an unstable plant has fallen far."""
+    return min(slowest, max(radii(a), 1) ** -_PACE)
 
 
 @dataclass(frozen=True, eq=False)
