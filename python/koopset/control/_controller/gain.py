@@ -182,7 +182,6 @@ class GainRealiser:
             start=stacked(loaded, self.resting, self.u, estimate.first, 0 * self.offset),
             push=stacked(times(pull, increment) if len(law.integrands) else v.zeros(0)),
             guard=v.zeros(0),
-            guard_bounds=np.empty((0, 2)),
             integrals=len(law.integrands),
             outputs=model.n_states,
             told=len(self.told),

@@ -10,10 +10,11 @@ from ..._models.linearisation import linearise
 from ..._models.model import KoopmanModel
 from .._cost import Cost, Roots, as_roots
 from .actuators import Actuators, usual_spread
+from .governor import settling_time
 from .linear import Judges, LinearController
 from .performance import Performance
 from .realisation import Realisation
-from .servo import Servo, settling_time
+from .servo import Servo
 from .steady import steady_states, stepped
 
 _DETUNINGS = 20  # each makes the weight on a rate four times as large

@@ -4,7 +4,7 @@ cpp/controller/linear_controller.hpp gives the algorithm. Each kind of controlle
 equations on `Signals`, and every other form of it is made from the result.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
 from itertools import accumulate
@@ -83,11 +83,11 @@ class Realisation:
     start: Rows
     push: Rows
     guard: Rows
-    guard_bounds: np.ndarray
     integrals: int
     outputs: int
     centre: np.ndarray  # of the measured signals
     channels: np.ndarray  # centre, lower, upper, fall and rise, for each chosen input
+    guard_bounds: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     creep: float = 0.0
     told: int = 0
     clipped: float = CLIPPED

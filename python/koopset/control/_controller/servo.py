@@ -13,35 +13,25 @@ never sees a limit and cannot wind up, and F recovers the lost ground: this is m
 anti-windup. Under manual control the same equations are a stable observer, with the poles of the
 nominal loop.
 
-That is not enough for a large move. An unstable plant is lost if the input that must stop it is
-beyond a limit, and a resonance can swing for ever under a rate limit. The copy's future is known,
-however: with r held, move_{t+k} = u* − F Φᵏ (x − x*), where Φ = A − B F. So a reference governor
-lets r approach the set point only as fast as keeps those moves within the limits.
+With r held, move_{t+k} = u* − F Φᵏ (x − x*), where Φ = A − B F. That, and K's steady output, is
+what the reference governor keeps within the limits.
 
 A Kalman predictor runs alongside. It is read only for a lost reading.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..._base.records import storable
 from ..._linear.riccati import radii
 from .actuators import Actuators
+from .governor import governed, settling_time
 from .realisation import Realisation, Rows, Signals, stacked, times
 from .steady import forgetting
 
 _BIAS_RATE = 0.1  # the share of each error of the predictor that its offset takes up
 _LOAD_RATE = 0.1  # the same for the governor's estimate of K's steady output
-_SETTLED, _LONGEST = 0.01, 2000  # the share of a move that is left at the horizon, and its limit
-_CHECKED = 24  # steps of the horizon, spread geometrically, at which the governor looks
-_STABLE, _UNSTABLE = 0.9995, 1.001  # spectral radii; a fitted integrator lies between them
-# Unless the plant is stable, the regulator needs room of its own. A move may take this share of the
-# rate, and of the way from the steady input to a bound. Tuned on an exothermic reactor.
-_SHARE = 0.75
-_RESERVE = 0.05  # of its range, that the steady input of an unstable plant leaves free
-_CREEP = 4  # settling times, in which a blocked reference moves on if the plant is not unstable
 _FADE = 0.8, 0.99  # the least and the most of a starting input's surplus that is left a step later
 
 
@@ -70,7 +60,8 @@ class Servo:
 
         seen, wanted = stacked(inner, y - times(c, copy)), stacked(v.reference, d)
         move = times(holding + self.move @ goal, wanted) - times(self.move, copy) + surplus
-        fade = forgetting(a, np.clip(radii(a - b[:, chosen] @ self.move), *_FADE))
+        loop = a - b[:, chosen] @ self.move
+        fade = forgetting(a, np.clip(radii(loop), *_FADE))
         drift, innovation = a - np.eye(size), y - times(c, estimate)
         mend, applied = times(self.regulator[order:], seen), v.all_inputs(v.previous)
         rest = times(holding, stacked(y, d))
@@ -85,50 +76,29 @@ class Servo:
         followed, settled = self._settled(chosen, y, times(goal, stacked(y, d)), v.previous - rest)
         # What the settled state leaves of the first input's excess is a surplus, which fades.
         start = stacked(followed, v.excess, v.previous - rest, settled, y - times(c, settled))
-        return Realisation(
+        form = Realisation(
             advance=advance,
             forecast=stacked(times(c, estimate) + offset, d),
             output=stacked(move + mend),
             rest=stacked(rest),
             start=start,
             push=v.zeros(0),
-            **self._governor(actuators, v, move, load),
+            guard=v.zeros(0),
             integrals=0,
             outputs=outputs,
             centre=np.append(self.point[:outputs], self.point[outputs:][~chosen]),
             channels=np.column_stack([self.point[outputs:][chosen], actuators.bounds]),
         )
+        if not np.isfinite(actuators.bounds).any():
+            return form
+        steady, away = times(holding, wanted) + load, copy - times(goal, wanted)
 
-    def _governor(self, actuators: Actuators, v: Signals, move: Rows, load: Rows) -> dict[str, Any]:
-        """The copy's coming rates, and unless the plant is stable its inputs, with their bounds."""
-        chosen, size = actuators.chosen, len(self.plant)
-        (a, b), count = np.hsplit(self.plant, [size]), int(chosen.sum())
-        loop, radius = a - b[:, chosen] @ self.move, radii(a)
-        share, horizon = 1 if radius < _STABLE else _SHARE, settling_time(loop)
-        levels, rates = np.hsplit(actuators.bounds, 2)
-        levels = levels - self.point[len(self.output) :][chosen, None]
+        def coming(k: int) -> Rows:
+            if k < 0:  # the rates are bounded, so the copy keeps its last move
+                return copy[-inputs:] + load - surplus
+            return steady - times(self.move @ np.linalg.matrix_power(loop, k), away)
 
-        wanted, copy = stacked(v.reference, v.disturbances), v.states[0]
-        away = copy - times(self.targets[:size], wanted)
-        steady = times(self.targets[size:][chosen], wanted) + load
-        steps = np.unique(np.geomspace(1, horizon, _CHECKED).round().astype(int)) - 1
-        ahead = [-self.move @ np.linalg.matrix_power(loop, k) for k in steps]
-        guards = [(v.zeros(0), np.empty((0, 2)))]
-        if np.isfinite(rates).any():
-            guards.append((move - copy[-count:], share * rates))
-            guards += [(times(gain @ loop - gain, away), share * rates) for gain in ahead]
-        if radius >= _STABLE:
-            guards += [(steady + times(gain / share, away), levels) for gain in ahead]
-        if radius > _UNSTABLE:
-            reserve = np.nan_to_num(_RESERVE * np.diff(levels), posinf=0)
-            guards.append((steady, levels + reserve * [1, -1]))
-        rows, bounds = zip(*guards, strict=True)
-        kept = np.flatnonzero(np.isfinite(np.vstack(bounds)).any(axis=1))
-        return {
-            "guard": stacked(stacked(*rows)[kept]),
-            "guard_bounds": np.vstack(bounds)[kept],
-            "creep": 0.0 if radius > _UNSTABLE else 1 / (_CREEP * horizon),
-        }
+        return governed(form, coming, steady, settling_time(loop), radii(a))
 
     def _settled(self, chosen: np.ndarray, y: Rows, x: Rows, gap: Rows) -> tuple[Rows, Rows]:
         """The first state of the copy with K, and of the predictor, near the equilibrium x.
@@ -151,8 +121,3 @@ class Servo:
             followed += times(np.linalg.solve(unit - loop, unit[:, :size] @ b), gap)
         predicting = np.linalg.inv(np.eye(size) / kept - a + self.filter @ c)
         return followed, x + times(predicting, times(self.filter, error) + times(b, gap))
-
-
-def settling_time(loop: np.ndarray) -> int:
-    steps = np.log(_SETTLED) / np.log(np.clip(radii(loop), _SETTLED, 1 - _SETTLED / _LONGEST))
-    return int(min(len(loop) + steps, _LONGEST))
