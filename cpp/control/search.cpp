@@ -38,9 +38,10 @@ class InverseHessian {
 
   // Nocedal's two loops.
   Vector times(Vector x) {
-    for (auto pair = pairs_.rbegin(); pair != pairs_.rend(); ++pair) {
-      pair->share = pair->step.dot(x) / pair->curvature;
-      x -= pair->share * pair->change;
+    for (std::size_t k = pairs_.size(); k-- > 0;) {
+      Pair& pair = pairs_[k];
+      pair.share = pair.step.dot(x) / pair.curvature;
+      x -= pair.share * pair.change;
     }
     const Index size = x.size();
     for (Index i = 0; i < size; ++i) {
@@ -100,7 +101,7 @@ class GainSearch {
     // The plants that could not be brought back have had their say.
     if (!latest.costs.allFinite()) {
       latest = descend(latest.gain, sample_at(latest), settings_.steps);
-      if (loss(latest) < loss(best)) best = latest;
+      if (loss(latest) < loss(best)) return latest.gain;
     }
     return best.gain;
   }
@@ -136,7 +137,7 @@ class GainSearch {
     if (count <= size) return all_;
     std::vector<std::pair<double, Index>> ranked(count);
     for (Index k = 0; k < count; ++k) ranked[k] = {-at.costs[k], k};
-    std::sort(ranked.begin(), ranked.end());
+    std::ranges::sort(ranked);
     const Index costliest = size / 2;
     const Index others = size - costliest;
     const double spacing = static_cast<double>(count - costliest) / static_cast<double>(others);
