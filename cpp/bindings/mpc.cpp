@@ -49,7 +49,8 @@ mpc::Problem mpc_problem(const py::kwargs& parts) {
           .readings = region("readings"),
           .farthest = parts["farthest"].cast<double>(),
           .importance = matrix("importance"),
-          .leverage = matrix("leverage")};
+          .leverage = matrix("leverage"),
+          .caution = parts["caution"].cast<double>()};
 }
 
 class MpcPlanner {
@@ -88,13 +89,13 @@ class MpcPlanner {
 
 py::tuple mpc_memory_parts(const mpc::Memory& m) {
   return py::make_tuple(m.state, m.z, m.measured, m.means, m.disturbances, m.drives, m.expected,
-                        m.target, m.stalled, m.patience);
+                        m.target, m.nearest, m.stalled);
 }
 
 mpc::Memory mpc_memory_of(const py::tuple& parts) {
   return {parts[0].cast<Vector>(), parts[1].cast<Vector>(), parts[2].cast<Vector>(),
           parts[3].cast<Vector>(), parts[4].cast<Matrix>(), parts[5].cast<Matrix>(),
-          parts[6].cast<Vector>(), parts[7].cast<Vector>(), parts[8].cast<Index>(),
+          parts[6].cast<Vector>(), parts[7].cast<Vector>(), parts[8].cast<double>(),
           parts[9].cast<Index>()};
 }
 

@@ -45,7 +45,7 @@ class Condensed final : public Newton {
         moves_(layout.moves()),
         curvatures_(pulses_.blocks() * kLanes, packed(moves_, 0)),
         gram_(gram_stride(moves_), gram_stride(moves_)),
-        gradients_(Matrix::Zero(std::ssize(rows.lanes), gram_.cols())),
+        gradients_(Matrix::Zero(std::ssize(rows.gaps), gram_.cols())),
         scaled_(Matrix::Zero(pulses_.blocks() * kLanes + 1, gram_.cols())),
         root_(moves_, moves_) {
     for (Index b = 0; b < pulses_.blocks(); ++b) sum_curvature(b);
@@ -152,7 +152,7 @@ class Condensed final : public Newton {
     const Index m = layout_.inputs, to = std::min((group.stage + 1) * m, moves_);
     Index from = to;
     for (Index i = group.first; i < group.first + group.scenario_rows(); ++i) {
-      const Index b = rows_.lanes[i] / kLanes, lane = rows_.lanes[i] % kLanes;
+      const Index s = group.lane + i - group.first, b = s / kLanes, lane = s % kLanes;
       for (Index move = 0; move < to; ++move) {
         const Pack* signals =
             group.stage < layout_.horizon

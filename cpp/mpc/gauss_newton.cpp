@@ -9,7 +9,7 @@ namespace {
 
 constexpr double kLargestSize = 1e100;  // leaves room to square it
 constexpr double kExact = 1e-9, kAcceptable = 1e-6;
-constexpr double kRounding = 1e-12;
+constexpr double kRounding = 1e-13;
 // Against a cost of about 1. A plan that needs slack tries a dearer price, and keeps what it gains.
 constexpr double kSlackPrice = 1e3, kDearer = 1e3, kTopPrice = 1e7;
 constexpr double kOversized = 1e6;  // a unit of cost this far above the optimum costs it digits
@@ -84,12 +84,24 @@ GaussNewton::GaussNewton(const Problem& problem, Scenarios& scenarios, const Sta
       watch_(watch),
       allowances_(std::move(allowances)),
       most_steps_(most_steps),
-      costs_{Values::Ones(scenarios.lanes()), Values::Zero(scenarios.lanes()), 1, problem.tail} {
+      costs_{Values::Ones(scenarios.lanes()), Values::Zero(scenarios.lanes()), 1, problem.tail} {}
+
+// What a √cost may be off by, from the size of the aims and of the inputs that cancel in it.
+double GaussNewton::rounding(const Run& run, const Sensitivity& sensitivity) const {
+  double squares = 0;
   for (Index t = 0; t <= layout_.horizon; ++t) {
     const Index terms = layout_.signals(t) - layout_.bounded;
-    rounding_ += start.aims.segment(layout_.signals_at(t) + layout_.bounded, terms).squaredNorm();
+    squares += start_.aims.segment(layout_.signals_at(t) + layout_.bounded, terms).squaredNorm();
   }
-  rounding_ = kRounding * std::sqrt(rounding_) + 1 / kLargestSize;
+  double size = std::sqrt(squares);
+  for (Index a = 0; a < layout_.inputs; ++a) {
+    size += sensitivity.typical[a] * run.inputs.col(problem_.chosen[a]).norm();
+  }
+  return kRounding * size + 1 / kLargestSize;
+}
+
+double GaussNewton::cost(const Lanes& signals) const {
+  return risk(lane_costs(layout_, costs_, signals), costs_.tail);
 }
 
 Matrix GaussNewton::slack(const Lanes& signals) const {
@@ -113,13 +125,12 @@ Matrix GaussNewton::slack(const Lanes& signals) const {
 }
 
 double GaussNewton::merit(const Lanes& signals, const Matrix& prices) const {
-  return risk(lane_costs(layout_, costs_, signals), costs_.tail) +
-         slack(signals).cwiseProduct(prices).sum();
+  return cost(signals) + slack(signals).cwiseProduct(prices).sum();
 }
 
 double GaussNewton::merit(const Run& run, const Candidate& by) const {
   const Matrix excess = slack(run.signals);
-  double merit = risk(lane_costs(layout_, costs_, run.signals), costs_.tail);
+  double merit = cost(run.signals);
   for (Index side = 2 * layout_.hard; side < excess.cols(); ++side) {
     const Index c = side / 2;
     merit +=
@@ -147,6 +158,7 @@ Subproblem GaussNewton::subproblem(Candidate& candidate, const Sensitivity& sens
       costs_.offsets = scaled.tail(scaled.size() - 1).maxCoeff() - scaled;
     }
   }
+  rounding_ = rounding(candidate.run, sensitivity);
   const Lanes& signals = candidate.run.signals;
   const Matrix excess = slack(signals);
   const Values& efforts = sensitivity.typical;
@@ -157,7 +169,7 @@ Subproblem GaussNewton::subproblem(Candidate& candidate, const Sensitivity& sens
     widths[a] = width > 0 ? width : kInfinity;
   }
   const double utmost = (efforts * widths).sum() * static_cast<double>(layout_.horizon);
-  size_ = std::sqrt(risk(lane_costs(layout_, costs_, signals), costs_.tail)) + rounding_;
+  size_ = std::sqrt(cost(signals)) + rounding_;
   for (Index c = layout_.hard; c < layout_.bounded; ++c) {
     const double reach = (sensitivity.peaks.col(c).array() / efforts).sum();
     const double worst = excess.middleCols(2 * c, 2).maxCoeff();
@@ -232,16 +244,17 @@ void GaussNewton::improve_linear(Candidate& candidate, Index most_steps) {
     const Step step = solve(problem, kExact, watch_);
     ++steps_;
     Run trial = moved(candidate.run, step.v, 1);
-    const double cost = risk(lane_costs(layout_, costs_, trial.signals), costs_.tail);
+    const double bare = cost(trial.signals);
     const double before = merit(candidate.run, candidate), after = merit(trial, candidate);
 
     if (candidate.status == Status::kOptimal) {  // so this pass only tried a dearer price
       const double gain = before - after;
-      if (!(gain > kAcceptable * (before - cost) + size_ * size_ * kAcceptable)) return;
+      if (!(gain > kAcceptable * (before - bare) + size_ * size_ * kAcceptable)) return;
     }
     const double strayed = distance(trial.signals, step.signals);
+    rounding_ = rounding(trial, *fixed_);
     const bool solved = step.error <= kAcceptable &&
-                        strayed <= kAcceptable * std::sqrt(cost) + kRounding * size_ + rounding_;
+                        strayed <= kAcceptable * std::sqrt(bare) + kRounding * size_ + rounding_;
     if (solved || after < before) {
       candidate.run = std::move(trial);
       candidate.scenarios = step.scenarios;
@@ -251,12 +264,12 @@ void GaussNewton::improve_linear(Candidate& candidate, Index most_steps) {
       if (candidate.status == Status::kOptimal) return;
       continue;
     }
-    if (size_ * size_ > kOversized * after && std::sqrt(cost) > rounding_ + kRounding * size_) {
+    if (size_ * size_ > kOversized * after && std::sqrt(bare) > rounding_ + kRounding * size_) {
       candidate.status = Status::kIterationLimit;
       continue;
     }
     candidate.status = Status::kOptimal;
-    if (problem_.slack_weights.size() > 0 || after == cost) return;
+    if (problem_.slack_weights.size() > 0 || after == bare) return;
     dearer = kDearer;
   }
 }

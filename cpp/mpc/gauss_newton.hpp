@@ -42,6 +42,8 @@ class GaussNewton {
 
   Candidate improve(Run run, double tolerance, Index most_steps);
 
+  double cost(const Lanes& signals) const;
+
   // By the prices of `by`.
   double merit(const Run& run, const Candidate& by) const;
 
@@ -53,6 +55,7 @@ class GaussNewton {
 
  private:
   Subproblem subproblem(Candidate& candidate, const Sensitivity& sensitivity);
+  double rounding(const Run& run, const Sensitivity& sensitivity) const;
   Run moved(const Run& run, const Vector& v, double share);
   double merit(const Lanes& signals, const Matrix& prices) const;
   double distance(const Lanes& a, const Lanes& b) const;

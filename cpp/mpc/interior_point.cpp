@@ -7,11 +7,12 @@
 namespace koopset::mpc {
 namespace {
 
-constexpr double kFirstRoom = 0.1, kFirstSlack = 0.1, kFirstProduct = 0.01;
+constexpr double kFirstRoom = 0.1, kFirstSlack = 0.1, kFirstGap = 1;
 constexpr double kToBoundary = 0.995;
 constexpr double kLeastCost = 1e-4;        // a tolerance is relative to no less than this
 constexpr double kPenaltyRounding = 1e-8;  // nor to less than this share of the price of slack
-constexpr int kMostIterations = 100;
+constexpr double kProgress = 0.5;          // it gives up unless the error falls so far
+constexpr int kPatience = 15;              // in so many iterations
 
 }  // namespace
 
@@ -42,7 +43,7 @@ InteriorPoint::InteriorPoint(const Layout& layout, const Rows& rows, Costs costs
 
 // Near the central path, so far out on it that the dearest slack is still worth having.
 void InteriorPoint::start_rows() {
-  double product = kFirstProduct;
+  double product = kFirstGap / static_cast<double>(room_.size());
   for (const Group& group : rows_.groups) {
     if (group.soft()) product = std::max(product, kFirstSlack * group.price);
   }
@@ -157,7 +158,7 @@ void InteriorPoint::direct(const Values& aims) {
     const Group& group = rows_.groups[g];
     const Index at = layout_.signals_at(group.stage) + group.signal;
     for (Index i = group.first; i < group.first + group.scenario_rows(); ++i) {
-      changes_[i] = group.factor * dsignals_(rows_.lanes[i], at);
+      changes_[i] = group.factor * dsignals_(group.lane + i - group.first, at);
     }
     if (!group.soft()) continue;
     changes_[group.first + group.count - 1] = 0;
@@ -226,10 +227,12 @@ double InteriorPoint::converge(double tolerance) {
       return 0;
     }
     const double now = error();
-    if (now <= tolerance || !std::isfinite(now) || iterations_ >= kMostIterations ||
-        watch_.tick()) {
-      return now;
+    if (now < kProgress * least_error_) {
+      least_error_ = now;
+      last_progress_ = iterations_;
     }
+    const bool stuck = !std::isfinite(now) || iterations_ > last_progress_ + kPatience;
+    if (now <= tolerance || stuck || watch_.tick()) return now;
     correct();
     predicted_ = false;
   }

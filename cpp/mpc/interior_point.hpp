@@ -57,7 +57,8 @@ class InteriorPoint {
   Watch& watch_;
   // The arrays over rows hold the groups' rows, then the costs', and then each excess ≥ 0.
   const Index bounds_, ranked_, capped_;
-  int iterations_ = 0;
+  int iterations_ = 0, last_progress_ = 0;
+  double least_error_ = kInfinity;
   bool predicted_ = false;
 
   Vector v_, dv_, xi_, slacks_, dslacks_;

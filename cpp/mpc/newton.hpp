@@ -23,6 +23,7 @@ struct Group {
   Index stage, signal;
   double factor, price;  // the price is infinite if it is hard
   Index first, count;    // of its rows
+  Index lane;            // of its first row; the others follow
 
   bool soft() const { return price < kInfinity; }
   Index scenario_rows() const { return count - Index{soft()}; }
@@ -30,7 +31,6 @@ struct Group {
 
 struct Rows {
   std::vector<Group> groups;  // by stage
-  std::vector<Index> lanes;
   std::vector<double> gaps;
 };
 

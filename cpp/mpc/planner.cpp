@@ -1,6 +1,7 @@
 #include "mpc/planner.hpp"
 
 #include <algorithm>
+#include <bit>
 #include <cmath>
 #include <utility>
 
@@ -14,14 +15,18 @@ struct Effort {
   double tolerance;
   Index steps;
 };
-constexpr Effort kLinear{0, 8}, kWarm{0.03, 10}, kScouting{0.03, 6}, kCold{1e-4, 50};
+constexpr Effort kLinear{0, 8}, kWarm{0.03, 10}, kCold{1e-4, 50};
 
 // Distances between readings, in spreads of the data.
 constexpr double kJump = 0.5, kShortOfTarget = 0.1;
 constexpr double kNoProgress = 0.5;  // the share of the distance that a stalled plan leaves
+constexpr double kNearer = 0.95;     // and that the plant does
 constexpr double kBetter = 0.99;     // times the merit, for another start to take over
-constexpr Index kScouts = 3, kMostPatience = 32;
-constexpr double kSwing = 2;  // spreads of an input that has no bound
+constexpr Index kLongHorizon = 32;
+constexpr int kManyHolds = 16;
+constexpr Index kScouts = 3, kPatience = 4;
+constexpr double kRoomAtRest = 1.5;  // times its leverage, which costs nothing
+constexpr double kSwing = 2;         // spreads of an input that has no bound
 
 Vector product(const Matrix& matrix, const Vector& x) {
   Vector y(matrix.rows());
@@ -36,14 +41,20 @@ double farthest(const Region& region, const Vector& x) {
 
 }  // namespace
 
-Planner::Planner(Problem problem, Watch& watch)
+Planner::Planner(Problem problem, Watch& watch, bool drafts)
     : problem_(std::move(problem)),
       inner_aims_(problem_.inner_aims),
       last_aims_(problem_.last_aims),
       gain_alone_(problem_.gain_alone),
-      scenarios_(problem_) {
-  if (scenarios_.layout().invariant)
+      scenarios_(problem_),
+      drafts_(drafts) {
+  if (scenarios_.layout().invariant) {
     fixed_.emplace(scenarios_.layout(), scenarios_.slopes(), watch);
+  } else if (problem_.horizon > kLongHorizon) {
+    Problem half = problem_;
+    half.horizon /= 2;
+    shorter_ = std::make_unique<Planner>(std::move(half), watch, true);
+  }
 }
 
 double Planner::distance(const Vector& a, const Vector& b) const {
@@ -116,12 +127,18 @@ Start Planner::start_of(const Request& request, const Memory& now, Matrix& gain_
     const bool same =
         t > 0 && known == context.segment(fixed, m) && next == context.segment(fixed + m + p, p);
     context.segment(fixed, m + 2 * p) << known, request.targets.row(t).transpose(), next;
-    if (problem_.seeks_rest && !same) {
+    if (problem_.seeks_rest ? !same : !layout.invariant && t == layout.horizon) {
       const Vector before = std::exchange(resting, known);
       for (const Index a : problem_.chosen) resting[a] = before[a];
       seek_rest(problem_, disturbance, start.bias, next, rest, resting);
-      const Vector after = advance(dynamics, problem_.models.data(), rest, resting, disturbance);
-      context.tail(2 * d + m) << observe(dynamics, rest), observe(dynamics, after), resting;
+      const Vector z = observe(dynamics, rest);
+      // A reference beyond the data must still be reached.
+      start.leverage =
+          std::fmax(start.leverage, kRoomAtRest * product(problem_.leverage, z).norm());
+      if (problem_.seeks_rest) {
+        const Vector after = advance(dynamics, problem_.models.data(), rest, resting, disturbance);
+        context.tail(2 * d + m) << z, observe(dynamics, after), resting;
+      }
     }
     const SparseRows& aims = t < layout.horizon ? inner_aims_ : last_aims_;
     for (Index i = 0; i < aims.rows(); ++i) {
@@ -129,44 +146,59 @@ Start Planner::start_of(const Request& request, const Memory& now, Matrix& gain_
     }
     for (Index a = 0; a < m; ++a) gain_alone(step, a) = gain_alone_.dot(a, context.data());
   }
+  start.resting = resting;
   for (Index a = 0; a < m; ++a) {  // exactly, which the sums above need not be
     if (std::ranges::count(problem_.chosen, a) == 0) gain_alone.col(a) = request.known.col(a);
   }
   return start;
 }
 
-// Swings each input between its bounds, at several paces, and improves the best few of these plans.
-Candidate Planner::search(GaussNewton& solver, const Start& start, Candidate best, Watch& watch) {
+// Other starts: each input swings between its bounds at several paces, to the end of the horizon or
+// only for a while, and then rests.
+std::vector<Matrix> Planner::swings(const Start& start, const Matrix& inputs) const {
   const Index horizon = problem_.horizon;
-  std::vector<std::pair<double, Matrix>> starts;
+  std::vector<Matrix> found;
   for (Index k = 0; k < std::ssize(problem_.chosen); ++k) {
     const Index a = problem_.chosen[k];
     double levels[2];
     for (const Index side : {0, 1}) {
       const double limit = start.limits(0, 2 * k + side),
                    swing = kSwing * problem_.inputs.spread[a];
-      levels[side] = limit < kInfinity ? sign_of(side) * limit
-                                       : problem_.inputs.centre[a] + sign_of(side) * swing;
+      levels[side] =
+          limit < kInfinity ? sign_of(side) * limit : start.resting[a] + sign_of(side) * swing;
     }
-    for (Index hold = 2 * horizon; hold > 1 && hold * 16 > horizon; hold = hold * 3 / 4) {
-      for (Index phase = 0; phase < 4 && !solver.spent(); ++phase) {
-        Matrix inputs = best.run.inputs;
-        for (Index t = 0; t < horizon; ++t)
-          inputs(t, a) = levels[(t + phase * hold / 2) / hold % 2];
-        if (std::ranges::any_of(starts, [&](const auto& old) { return old.second == inputs; })) {
-          continue;
+    for (Index hold = horizon; hold > 1; hold = hold * 3 / 4) {
+      for (const Index first : {0, 1}) {
+        for (const int holds : {1, 2, 3, kManyHolds}) {
+          if ((holds == kManyHolds ? 3 : holds - 1) * hold >= horizon) break;
+          Matrix& swing = found.emplace_back(inputs);
+          for (Index t = 0; t < horizon; ++t) {
+            swing(t, a) = t / hold < holds ? levels[(first + t / hold) % 2] : start.resting[a];
+          }
         }
-        const double merit =
-            solver.merit(scenarios_.run(start, inputs, Drives::kAsInputs, watch), best);
-        if (merit < kInfinity) starts.emplace_back(merit, std::move(inputs));
       }
     }
   }
-  for (Index scout = 0; scout < kScouts && !starts.empty() && !solver.spent(); ++scout) {
-    const auto next = std::ranges::min_element(starts, {}, &std::pair<double, Matrix>::first);
-    Candidate found = solver.improve(scenarios_.run(start, next->second, Drives::kAsInputs, watch),
-                                     kScouting.tolerance, kScouting.steps);
-    starts.erase(next);
+  return found;
+}
+
+// Improves the cheapest of those starts, and the best once their slack is priced. A start that
+// passes a bound is often the nearest to a good plan that keeps it.
+Candidate Planner::search(GaussNewton& solver, const Start& start, Candidate best, Watch& watch) {
+  const std::vector<Matrix> starts = swings(start, best.run.inputs);
+  const auto run = [&](Index k) {
+    return scenarios_.run(start, starts[k], Drives::kAsInputs, watch);
+  };
+  Matrix scores = Matrix::Constant(2, std::ssize(starts), kInfinity);
+  for (Index k = 0; k < scores.cols() && !solver.spent(); ++k) {
+    const Run trial = run(k);
+    scores.col(k) << solver.cost(trial.signals), solver.merit(trial, best);
+  }
+  for (Index scout = 0; scout < std::min(kScouts, scores.cols()) && !solver.spent(); ++scout) {
+    Index k = 0;
+    if (!(scores.row(scout % 2).minCoeff(&k) < kInfinity)) break;
+    scores.col(k).setConstant(kInfinity);
+    Candidate found = solver.improve(run(k), kWarm.tolerance, kWarm.steps);
     if (solver.merit(found.run, best) < kBetter * solver.merit(best.run, best)) {
       best = std::move(found);
     }
@@ -174,9 +206,25 @@ Candidate Planner::search(GaussNewton& solver, const Start& start, Candidate bes
   return best;
 }
 
+// Far from the optimum, a long run follows its linearisation only over tiny steps. So a long plan
+// begins as the inputs of one half as long, and then rests.
+Matrix Planner::draft(const Start& start, Request request, Memory memory, Watch& watch) {
+  const Index half = shorter_->problem_.horizon;
+  Matrix inputs = request.known;
+  for (const Index a : problem_.chosen) inputs.col(a).setConstant(start.resting[a]);
+  request.targets.conservativeResize(half + 1, Eigen::NoChange);
+  request.known.conservativeResize(half, Eigen::NoChange);
+  request.limits.conservativeResize(half + 1, Eigen::NoChange);
+  request.limits.row(half).head(2 * problem_.hard).setConstant(kInfinity);
+  memory.drives.resize(0, 0);
+  const Outcome found = shorter_->plan(request, memory, watch);
+  if (found.status != Status::kOverflow) inputs.topRows(half) = found.inputs;
+  return inputs;
+}
+
 // A nonlinear plan starts from the last one, and searches only if it must.
 Candidate Planner::improve(GaussNewton& solver, const Start& start, const Request& request,
-                           Run first, Memory& now, Watch& watch) {
+                           const Memory& last, Run first, Memory& now, Watch& watch) {
   const Index horizon = problem_.horizon;
   const Vector target = request.targets.row(horizon);
   bool cold = now.drives.size() == 0;
@@ -189,17 +237,24 @@ Candidate Planner::improve(GaussNewton& solver, const Start& start, const Reques
     cold = distance(request.measured, now.expected) > kJump || distance(target, now.target) > kJump;
     first = scenarios_.run(start, std::move(drives), Drives::kBounded, watch);
   }
+  if (cold && shorter_ && request.most_steps == 0) {
+    first = scenarios_.run(start, draft(start, request, last, watch), Drives::kAsInputs, watch);
+  }
   Candidate best = solver.improve(std::move(first), kWarm.tolerance, kWarm.steps);
-  if (best.status == Status::kOverflow) return best;
+  if (best.status == Status::kOverflow || drafts_) return best;
 
+  // It has stalled if neither the plant nor the plan gets any nearer to the target.
+  const double away = distance(request.measured, target);
   const double left = distance(nominal_reading(best.run, horizon), target);
-  const bool stalled =
-      left > kShortOfTarget && left > kNoProgress * distance(request.measured, target);
-  now.stalled = stalled && !cold ? now.stalled + 1 : 0;
-  now.patience = stalled && !cold ? now.patience : 1;
-  if (cold || now.stalled >= now.patience) {
+  if (cold || away < kNearer * now.nearest || std::min(away, left) < kShortOfTarget ||
+      left < kNoProgress * away) {
+    now.nearest = away;
     now.stalled = 0;
-    now.patience = std::min(2 * now.patience, kMostPatience);
+  } else {
+    ++now.stalled;
+  }
+  // Ever more seldom, since the target may be out of reach.
+  if (cold || (now.stalled >= kPatience && std::has_single_bit(std::size_t(now.stalled)))) {
     best = search(solver, start, std::move(best), watch);
     const Effort effort = cold ? kCold : kWarm;
     if (!solver.spent()) best = solver.improve(std::move(best.run), effort.tolerance, effort.steps);
@@ -233,11 +288,17 @@ Outcome Planner::plan(const Request& request, Memory& memory, Watch& watch) {
   GaussNewton solver(problem_, scenarios_, start, fixed_ ? &*fixed_ : nullptr, allowances, most,
                      watch);
   Run first = scenarios_.run(start, std::move(drives), Drives::kBounded, watch);
-  const Candidate best = fixed_ ? solver.improve(std::move(first), kLinear.tolerance, kLinear.steps)
-                                : improve(solver, start, request, std::move(first), now, watch);
+  Candidate best = fixed_ ? solver.improve(std::move(first), kLinear.tolerance, kLinear.steps)
+                          : improve(solver, start, request, memory, std::move(first), now, watch);
   Outcome outcome;
   if (best.status == Status::kOverflow) return outcome;
   outcome.steps = solver.steps();
+  for (Index t = 0; t <= problem_.horizon && problem_.caution > 0; ++t) {  // no part of the cost
+    const Layout& layout = scenarios_.layout();
+    for (Index b = 0; b < best.run.signals.blocks(); ++b) {
+      best.run.signals.block(b)[layout.signals_at(t) + layout.signals(t) - 1] = Pack{};
+    }
+  }
   outcome.costs =
       lane_costs(scenarios_.layout(), plain, best.run.signals).tail(plain.scales.size() - 1);
   report(best, solver.slack(best.run.signals), outcome);
@@ -274,26 +335,17 @@ void Planner::examine(const Request& request, const Memory& now, const Run& run,
   if (fixed_ && !relifted) return;
   const Dynamics& dynamics = relifted ? relifted->dynamics : problem_.dynamics;
   const double* theta = relifted ? relifted->theta.data() : problem_.models.data();
-  const Index d = now.z.size();
-  Vector state = request.state, features(d + dynamics.drives), disturbance;
+  Vector state = request.state, disturbance;
   if (now.disturbances.size() > 0) disturbance = now.disturbances.row(0).head(dynamics.fresh);
   const Vector bias = nominal_reading(run, 0) - product(problem_.decoder, now.z);
-  features.head(d) = now.z;
   double leverage = 0;
   for (Index t = 0; t < problem_.horizon; ++t) {
-    features.tail(dynamics.drives) = run.inputs.row(t);
-    leverage = std::max(leverage, product(problem_.leverage, features).norm());
     state = advance(dynamics, theta, state, run.inputs.row(t), disturbance);
-    features.head(d) = observe(dynamics, state);
-    if (!features.allFinite()) {
-      leverage = kInfinity;
-      if (relifted) outcome.contradiction = kInfinity;
-      break;
-    }
+    const Vector z = observe(dynamics, state);
+    leverage = std::max(leverage, std::fmin(product(problem_.leverage, z).norm(), kInfinity));
     if (!relifted) continue;
-    const Vector reading = product(problem_.decoder, features.head(d)) + bias;
-    outcome.contradiction =
-        std::max(outcome.contradiction, distance(reading, nominal_reading(run, t + 1)));
+    const double gap = distance(product(problem_.decoder, z) + bias, nominal_reading(run, t + 1));
+    outcome.contradiction = std::max(outcome.contradiction, std::fmin(gap, kInfinity));
   }
   if (problem_.leverage.rows() > 0) outcome.extrapolation = leverage;
 }

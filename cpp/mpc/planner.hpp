@@ -1,6 +1,7 @@
 // One plan: learn from the last step, choose where to start, improve, and report.
 #pragma once
 
+#include <memory>
 #include <optional>
 
 #include "mpc/gauss_newton.hpp"
@@ -9,7 +10,8 @@ namespace koopset::mpc {
 
 class Planner {
  public:
-  Planner(Problem problem, Watch& watch);
+  // A draft is only the start of a longer plan, and is neither searched for nor polished.
+  Planner(Problem problem, Watch& watch, bool drafts = false);
   Planner(const Planner&) = delete;
   Planner& operator=(const Planner&) = delete;
 
@@ -22,9 +24,11 @@ class Planner {
  private:
   void learn(const Request& request, const Memory& last, Memory& now);
   Start start_of(const Request& request, const Memory& now, Matrix& gain_alone) const;
+  std::vector<Matrix> swings(const Start& start, const Matrix& inputs) const;
+  Matrix draft(const Start& start, Request request, Memory memory, Watch& watch);
   Candidate search(GaussNewton& solver, const Start& start, Candidate best, Watch& watch);
-  Candidate improve(GaussNewton& solver, const Start& start, const Request& request, Run first,
-                    Memory& now, Watch& watch);
+  Candidate improve(GaussNewton& solver, const Start& start, const Request& request,
+                    const Memory& last, Run first, Memory& now, Watch& watch);
   void report(const Candidate& best, const Matrix& slack, Outcome& outcome) const;
   void examine(const Request& request, const Memory& now, const Run& run, Outcome& outcome) const;
   Vector nominal_reading(const Run& run, Index t) const;
@@ -34,6 +38,8 @@ class Planner {
   const SparseRows inner_aims_, last_aims_, gain_alone_;
   Scenarios scenarios_;
   std::optional<Sensitivity> fixed_;
+  const bool drafts_;
+  std::unique_ptr<Planner> shorter_;  // with half the horizon
 };
 
 }  // namespace koopset::mpc

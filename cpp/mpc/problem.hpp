@@ -52,17 +52,21 @@ struct Problem {
   Region window, inputs, readings;
   double farthest = kInfinity;  // spreads from the centre, at which a forecast is held
   Matrix importance;  // |importance (y − y')| is a distance in which the data spreads about 1
-  Matrix leverage;    // |leverage f| is at most 1 over the data
+  // |leverage f| is at most 1 over the data. If there is a `caution`, each stage's last term is
+  // that times the excess, which keeps a plan from exploiting what the fit has only made up.
+  Matrix leverage;
+  double caution = 0;
 };
 
 // What a controller carries from one plan to the next.
 struct Memory {
-  Vector state, z, measured;        // at the last plan; empty before the first
-  Vector means;                     // of z, of its change, of u and of the readings
-  Matrix disturbances;              // a row a model
-  Matrix drives;                    // of the last plan
-  Vector expected, target;          // its next reading, and its last target
-  Index stalled = 0, patience = 1;  // plans since the last search, and until the next
+  Vector state, z, measured;  // at the last plan; empty before the first
+  Vector means;               // of z, of its change, of u and of the readings
+  Matrix disturbances;        // a row a model
+  Matrix drives;              // of the last plan
+  Vector expected, target;    // its next reading, and its last target
+  double nearest = 0;         // the distance from the target when the plant last made progress
+  Index stalled = 0;          // plans since then
 };
 
 struct Request {

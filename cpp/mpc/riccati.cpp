@@ -18,7 +18,7 @@ namespace koopset::mpc {
 namespace {
 
 // Rounding leaves P a skew part, which an unstable A amplifies and F does not.
-constexpr Index kStagesBetweenSymmetrising = 4;
+constexpr Index kStagesBetweenSymmetrising = 8;
 
 class Riccati final : public Newton {
  public:
@@ -40,15 +40,21 @@ class Riccati final : public Newton {
         next_(x_),
         roots_(layout.moves(), m_),
         column_((1 + n_) * k_),
-        coupling_(k_ + 1) {}
+        factors_(k_, 2) {
+    for (int lane = 0; lane < kLanes; ++lane) lane_numbers_[lane] = lane;
+  }
 
   void factorise(const Lanes& signals, const Values& scales, const Values& duals,
                  const Values& weights, Matrix& slopes) override {
+    for (Index s = 0; s < k_; ++s) {
+      factors_(s, 0) = 2 * scales[s];
+      factors_(s, 1) = duals[s];
+    }
     hessian_.set_zero();
     auto group = rows_.groups.rbegin();
     for (Index t = layout_.horizon; t >= 0; --t) {
       if (t < layout_.horizon) carry_back(t);
-      add_terms(t, signals, scales, duals);
+      add_terms(t, signals);
       for (; group != rows_.groups.rend() && group->stage == t; ++group) add_group(*group, weights);
       if (t < layout_.horizon) eliminate(t, slopes);
       if (t % kStagesBetweenSymmetrising == 0) symmetrise();
@@ -77,7 +83,7 @@ class Riccati final : public Newton {
         const Index row = n_ + group->signal;
         for (Index e = pattern.first[row]; e < pattern.first[row + 1]; ++e) {
           for (Index i = group->first; i < group->first + group->scenario_rows(); ++i) {
-            const Index s = rows_.lanes[i];
+            const Index s = group->lane + i - group->first;
             x_(s, pattern.columns[e]) += forces[i] * group->factor * slopes_(s, at + e);
           }
         }
@@ -167,43 +173,57 @@ class Riccati final : public Newton {
     }
   }
 
-  void add_terms(Index t, const Lanes& signals, const Values& scales, const Values& duals) {
+  // Each scenario's terms touch only its own rows and lane.
+  void add_terms(Index t, const Lanes& signals) {
     const Pattern& pattern = layout_.pattern(t);
-    const Index at = layout_.slopes_at(t);
-    for (Index row = n_ + layout_.bounded; row < pattern.rows(); ++row) {
-      const Index term = layout_.signals_at(t) + row - n_;
-      for (Index e = pattern.first[row]; e < pattern.first[row + 1]; ++e) {
-        for (Index s = 0; s < k_; ++s) {
-          const double slope = 2 * scales[s] * slopes_(s, at + e);
-          double* column = &entry(0, s, pattern.columns[e]);
-          column[s * kLanes] += slope * signals(s, term);
+    for (Index b = 0; b < blocks_; ++b) {
+      const Pack* slopes = slopes_.block(b) + layout_.slopes_at(t);
+      const Pack* terms = signals.block(b) + layout_.signals_at(t) - n_;
+      const Index lanes = std::min<Index>(kLanes, k_ - b * kLanes);
+      const auto add_diagonal = [&](Pack* rows, const Pack& values) {
+        for (Index s = 0; s < lanes; ++s) rows[b * kLanes + s][s] += values[s];
+      };
+      for (Index row = n_ + layout_.bounded; row < pattern.rows(); ++row) {
+        for (Index e = pattern.first[row]; e < pattern.first[row + 1]; ++e) {
+          if (lane_sum(slopes[e] * slopes[e]) == 0) continue;
+          const Pack slope = factors_.block(b)[0] * slopes[e],
+                     curved = factors_.block(b)[1] * slope;
+          Pack* column = hessian_.block(b) + pattern.columns[e] * height_;
+          add_diagonal(column, slope * terms[row]);
           for (Index f = pattern.first[row]; f < pattern.first[row + 1]; ++f) {
-            column[row_of(s, pattern.columns[f]) * kLanes] += duals[s] * slope * slopes_(s, at + f);
+            add_diagonal(column + row_of(0, pattern.columns[f]), curved * slopes[f]);
           }
         }
       }
     }
   }
 
+  // With w the rows' weights, a soft group's Hessian in its signals is diag(w) − w wᵀ / Σw.
   void add_group(const Group& group, const Values& all_weights) {
     const Pattern& pattern = layout_.pattern(group.stage);
     const Index at = layout_.slopes_at(group.stage), row = n_ + group.signal;
-    const Index* lanes = &rows_.lanes[group.first];
+    const Index first = group.lane, rows = group.scenario_rows();
     const double* weights = &all_weights[group.first];
-    for (Index i = 0; i < group.scenario_rows(); ++i) {
-      // Row i of diag(w) − w wᵀ / Σw. Its diagonal is summed, since a difference would cancel.
-      double others = 0;
-      for (Index j = 0; j < group.count; ++j) others += j == i ? 0 : weights[j];
-      const double share = group.factor * group.factor * weights[i] / (others + weights[i]);
-      for (Index j = 0; j < group.count; ++j) coupling_[j] = -share * weights[j];
-      coupling_[i] = share * (group.soft() ? others : weights[i]);
-      for (Index e = pattern.first[row]; e < pattern.first[row + 1]; ++e) {
-        double* column = &entry(0, lanes[i], pattern.columns[e]);
-        const double slope = slopes_(lanes[i], at + e);
-        for (Index f = pattern.first[row]; f < pattern.first[row + 1]; ++f) {
-          for (Index j = 0; j < group.scenario_rows(); ++j) {
-            column[row_of(lanes[j], pattern.columns[f]) * kLanes] +=
-                slope * coupling_[j] * slopes_(lanes[j], at + f);
+    const Index heaviest = std::max_element(weights, weights + group.count) - weights;
+    double lighter = 0;  // summed apart, since Σw less the heaviest would cancel
+    for (Index i = 0; i < group.count; ++i) lighter += i == heaviest ? 0 : weights[i];
+    const double total = lighter + weights[heaviest], scale = group.factor * group.factor / total;
+    for (Index b = first / kLanes; b * kLanes < first + rows; ++b) {
+      Pack across{};
+      for (Index s = std::max(first, b * kLanes); s < std::min(first + rows, (b + 1) * kLanes);
+           ++s) {
+        across[s % kLanes] = -weights[s - first];
+      }
+      for (Index i = 0; i < rows; ++i) {
+        const Index s = first + i;
+        const double others = !group.soft() ? total : i == heaviest ? lighter : total - weights[i];
+        const Pack coupling =
+            lane_numbers_ == static_cast<double>(s - b * kLanes) ? Pack{} + others : across;
+        for (Index e = pattern.first[row]; e < pattern.first[row + 1]; ++e) {
+          const Pack slope = scale * weights[i] * slopes_(s, at + e) * coupling;
+          Pack* entries = hessian_.block(b) + row_of(s, pattern.columns[e]);
+          for (Index f = pattern.first[row]; f < pattern.first[row + 1]; ++f) {
+            entries[pattern.columns[f] * height_] += slope * slopes_.block(b)[at + f];
           }
         }
       }
@@ -278,7 +298,9 @@ class Riccati final : public Newton {
   const Index k_, blocks_, n_, m_, width_, height_;
   Lanes hessian_, half_, gains_, x_, next_;
   Matrix roots_;  // each stage's L, with its diagonal inverted
-  Vector column_, coupling_;
+  Vector column_;
+  Lanes factors_;  // of each scenario's gradient, and from that to its Hessian
+  Pack lane_numbers_{};
 };
 
 }  // namespace

@@ -44,10 +44,12 @@ Scenarios::Scenarios(const Problem& problem)
       decoder_(problem.decoder, places_),
       inner_(problem.inner, places_),
       last_(problem.last, places_),
+      leverage_(problem.leverage, places_),
       thetas_(problem.models.rows(), problem.models.cols()),
       values_(places_.back() + 1),
       seeds_(values_),
-      state_(problem.dynamics.window()) {
+      state_(problem.dynamics.window()),
+      whitened_(leverage_.rows()) {
   for (Index s = 0; s < thetas_.blocks() * kLanes; ++s) {  // spare lanes repeat the last scenario
     const auto theta = problem.models.row(std::min(s, lanes() - 1));
     for (Index k = 0; k < theta.size(); ++k) thetas_(s, k) = theta[k];
@@ -66,13 +68,32 @@ Scenarios::Scenarios(const Problem& problem)
   find_pattern();
 }
 
+bool Scenarios::cautions(bool last, Index row) const {
+  return problem_.caution > 0 && row == layout_.states + (last ? last_ : inner_).rows() - 1;
+}
+
+Pack Scenarios::leverage() {
+  Pack sum{};
+  for (Index i = 0; i < leverage_.rows(); ++i) {
+    whitened_[i] = leverage_.dot(i, values_.data());
+    sum += whitened_[i] * whitened_[i];
+  }
+  for (int lane = 0; lane < kLanes; ++lane) sum[lane] = std::sqrt(sum[lane]);
+  return sum;
+}
+
 // One row of M, in the state [s; the previous chosen inputs] and the drives, from `values_`.
 void Scenarios::differentiate(Index block, bool last, Index row) {
   const Dynamics& dynamics = problem_.dynamics;
   const Index window = dynamics.window(), input = dynamics.program.values(), m = dynamics.drives;
   const Pack one = Pack{} + 1;
   std::ranges::fill(seeds_, Pack{});
-  if (row >= layout_.states) {
+  if (cautions(last, row)) {
+    const Pack factor = problem_.caution / leverage();
+    for (Index i = 0; i < leverage_.rows(); ++i) {
+      leverage_.add_row(i, Pack(factor * whitened_[i]), seeds_.data());
+    }
+  } else if (row >= layout_.states) {
     (last ? last_ : inner_).add_row(row - layout_.states, one, seeds_.data());
   } else if (row >= window) {
     seeds_[input + problem_.chosen[row - window]] = one;
@@ -145,14 +166,16 @@ void Scenarios::linearise(const Start& start, const Run& run, Watch& watch) {
       Pack* slopes = slopes_.block(b) + layout_.slopes_at(t);
       dynamics.lift(state, values_.data());
       for (const Index row : varying_[last]) {
-        differentiate(b, last, row);
-        Pack free = Pack{} + 1;
+        auto free = Pack{} == 0;  // in the lanes where the row is not held at a constant
         if (row < dynamics.fresh) {
           const Pack next = state[dynamics.window() + row];
-          free = ((next > start.lowest[row]) & (next < start.highest[row])) ? free : Pack{};
+          free = (next > start.lowest[row]) & (next < start.highest[row]);
+        } else if (cautions(last, row)) {
+          free = run.signals.block(b)[layout_.signals_at(t) + row - layout_.states] > 0;
         }
+        if (nonzero(free ? Pack{} + 1 : Pack{})) differentiate(b, last, row);
         for (Index e = pattern.first[row]; e < pattern.first[row + 1]; ++e) {
-          slopes[e] = free * row_[pattern.columns[e]];
+          slopes[e] = free ? row_[pattern.columns[e]] : Pack{};
         }
       }
     }
@@ -195,6 +218,10 @@ void Scenarios::run_block(const Start& start, Index b, Drives mode, Run& run) {
     const SparseRows& rows = last ? last_ : inner_;
     for (Index i = 0, at = layout_.signals_at(t); i < rows.rows(); ++i) {
       run.signals.block(b)[at + i] = rows.dot(i, values_.data()) - start.aims[at + i];
+    }
+    if (problem_.caution > 0 && t > 0) {
+      const Pack excess = problem_.caution * (leverage() - start.leverage);
+      run.signals.block(b)[layout_.signals_at(t) + rows.rows() - 1] = excess > 0 ? excess : Pack{};
     }
     for (Index i = 0; i < decoder_.rows(); ++i) {
       *readings++ = decoder_.dot(i, values_.data()) + start.bias[i];

@@ -38,8 +38,10 @@ class SparseRows {
 // What all the runs of one plan share.
 struct Start {
   Vector state, previous;
+  Vector resting;     // the input that holds a nonlinear model at the last target
   Vector aims, bias;  // taken off the signals, and added to the readings
   Matrix limits;
+  double leverage = 1;     // the most that costs nothing
   Lanes disturbances;      // or none
   Vector lowest, highest;  // a nonlinear forecast is held within these, so that it stays finite
 };
@@ -72,6 +74,8 @@ class Scenarios {
  private:
   Pack* input() { return values_.data() + problem_.dynamics.program.values(); }
   Pack* previous() { return input() + problem_.dynamics.drives; }
+  bool cautions(bool last, Index row) const;
+  Pack leverage();
   void find_pattern();
   void differentiate(Index block, bool last, Index row);
   void bound_inputs(const Start& start, Index t, Drives mode, Run& run);
@@ -79,11 +83,12 @@ class Scenarios {
 
   const Problem& problem_;
   const std::vector<Index> places_;  // of the features, among the values
-  const SparseRows gain_, decoder_, inner_, last_;
+  const SparseRows gain_, decoder_, inner_, last_, leverage_;
   Layout layout_;
   Lanes thetas_, slopes_;
   std::vector<Index> varying_[2];  // the rows of an inner stage, and of the last, that do vary
-  std::vector<Pack> values_, seeds_, row_, state_;  // values: the program's, u, and previous u
+  std::vector<Pack> values_, seeds_, row_, state_,
+      whitened_;  // values: the program's, u, and previous u
 };
 
 }  // namespace koopset::mpc

@@ -1,7 +1,6 @@
 #include "mpc/working_set.hpp"
 
 #include <algorithm>
-#include <numeric>
 
 namespace koopset::mpc {
 
@@ -16,7 +15,9 @@ Values lane_costs(const Layout& layout, const Costs& costs, const Lanes& signals
 
 namespace {
 
-constexpr double kRough = 1e-2;      // already shows most violators, in half the iterations
+constexpr double kRough = 1e-2;  // already shows most violators, in half the iterations
+// A high price takes more iterations, and gives the same plan as any that passes the duals.
+constexpr double kFirstPrice = 10;
 constexpr double kNear = 0.1;        // a bound this close is likely to bind in the end
 constexpr double kPinWidth = 1e-10;  // gives a pinned input an interior
 constexpr Index kSpareCosts = 3, kViolatorsOfASide = 2;
@@ -90,32 +91,37 @@ class WorkingSet {
         if (!has_side_[side] || !(limit / unit < kFar)) continue;
         const auto add = [&](Index lane, double width) {
           const double value = sign_of(side) * signals(lane, layout_.signals_at(t) + signal);
-          rows.lanes.push_back(lane);
           rows.gaps.push_back((limit - value) / unit + width);
         };
-        const Index first = std::ssize(rows.lanes);
+        const Index first = std::ssize(rows.gaps);
         if (signal < layout_.hard) {
           add(0, kPinWidth);
         } else {
           for (Index k = 0; k < std::ssize(watched_); ++k) add(k + Index{problem_.feedback}, 0);
-          rows.lanes.push_back(0);
           rows.gaps.push_back(0);
         }
-        const double price = signal < layout_.hard ? kInfinity : problem_.prices[signal];
-        rows.groups.push_back(
-            {t, signal, sign_of(side) / unit, price, first, std::ssize(rows.lanes) - first});
+        const bool hard = signal < layout_.hard;
+        const double price = hard ? kInfinity : std::min(problem_.prices[signal], most_price_);
+        rows.groups.push_back({t, signal, sign_of(side) / unit, price, first,
+                               std::ssize(rows.gaps) - first, Index{!hard && problem_.feedback}});
       }
     }
     return rows;
   }
 
-  void take(const InteriorPoint& solver, const Rows& rows, Matrix& duals) {
+  // Returns whether a bound has proved to be worth more than it was priced at.
+  bool take(const InteriorPoint& solver, const Rows& rows, Matrix& duals) {
+    bool underpriced = false;
     for (Index g = 0; g < std::ssize(rows.groups); ++g) {
       const Group& group = rows.groups[g];
       const Index side = 2 * group.signal + Index{group.factor > 0};
       slack_(group.stage, side) = solver.slack(g);
       duals(group.stage, side) = solver.dual(g);
+      underpriced |=
+          group.price < problem_.prices[group.signal] && 2 * solver.dual(g) > group.price;
     }
+    if (underpriced) most_price_ = kInfinity;
+    return underpriced;
   }
 
   const std::vector<Index>& watched() const { return watched_; }
@@ -170,6 +176,7 @@ class WorkingSet {
   std::vector<Index> watched_;  // the lanes that have rows
   std::vector<bool> has_lane_, has_side_;
   Matrix slack_;
+  double most_price_ = kFirstPrice;
 };
 
 // By a count of the SIMD operations in one iteration.
@@ -181,7 +188,7 @@ std::unique_ptr<Newton> cheaper_newton(const Subproblem& problem, const std::vec
   const double k = real(std::ssize(lanes)), blocks = std::ceil(k / kLanes);
   const double n = real(layout.states), moves = real(layout.moves()), stages = real(layout.horizon);
   const double entries = real(layout.inner.size()), signals = real(layout.signals(0));
-  const double soft_rows = real(std::ssize(rows.lanes) - std::ssize(rows.groups));
+  const double soft_rows = real(std::ssize(rows.gaps) - std::ssize(rows.groups));
 
   const double by_stages =
       stages * blocks * k * (n + 1) * (2 * entries + (2 + real(layout.inputs)) * n);
@@ -231,7 +238,7 @@ Step solve(const Subproblem& problem, double tolerance, Watch& watch) {
             kInfinity};
   WorkingSet set(problem);
   set.grow(step.signals, tolerance, true);
-  while (true) {  // ends, since each round adds a lane or a side
+  while (true) {  // ends, since each round adds a lane or a side, or ends the first price
     const std::vector<Index> lanes = set.lanes();
     Lanes signals = step.signals.select(lanes);
     const Rows rows = set.rows(signals);
@@ -242,13 +249,14 @@ Step solve(const Subproblem& problem, double tolerance, Watch& watch) {
       step.error = solver.converge(aim);
       step.v = solver.v();
       respond_all(problem, step);
-      set.take(solver, rows, step.duals);
+      const bool underpriced = set.take(solver, rows, step.duals);
       step.scenarios = set.watched();
       if (watch.tick() || !step.v.allFinite()) {
         step.error = kInfinity;
         return step;
       }
-      if (set.grow(step.signals, tolerance, false)) break;
+      if (!(step.error <= kRough)) return step;
+      if (set.grow(step.signals, tolerance, false) || underpriced) break;
       if (aim == tolerance || step.error <= tolerance) return step;
     }
   }

@@ -1,4 +1,4 @@
-"""Run the whole job on a simulated rig, a paper's experiment or the MPC task, and plot it."""
+"""Run the whole job on a simulated rig, a paper's experiment or a control task, and plot it."""
 
 import argparse
 from importlib import import_module
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .._base import checks as check
 
-_SIZES = {"rig": 1000, "duffing": 2000, "lti": 1000, "control": 200}
+_SIZES = {"rig": 1000, "duffing": 2000, "lti": 1000, "control": 20, "feedback": None}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +18,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     n = _SIZES[options.name] if options.n is None else check.integer(options.n, "-n", 20)
+    sizes = [] if _SIZES[options.name] is None else [n]  # a gain's design draws its own set
     seed = check.seed(options.seed)
     options.out.mkdir(parents=True, exist_ok=True)
-    import_module(f"koopset._demos.{options.name}").run(options.out, n, seed)
+    import_module(f"koopset._demos.{options.name}").run(options.out, *sizes, seed)

@@ -1,4 +1,4 @@
-"""The robust gain beside LQR, and then MPC that steers a Duffing oscillator up to a wall."""
+"""From one log of a Duffing oscillator to MPC that steers mismatched ones up to a wall."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -8,87 +8,76 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import control
-from .._base.style import BLUE, GREY
+from .._base.style import BLUE, GREY, INK
 from .._identify.edmd import edmd
-from .._models.model import KoopmanModel
 from .._models.observables import Polynomial
 from .._sets.kernel import sample
 from .._sets.uncertainty_set import UncertaintySet
 from ..plot._closed_loop import closed_loop
 from ..systems import Duffing
-from . import feedback
 
-START, TARGET, WALL = (-1.0, 0.0), (1.0, 0.0), 1.05
-HORIZON, SCENARIOS, STEPS = 20, 20, 80
-COST = control.Cost(state=[1, 0.01], input=0.01)
-MISMATCH = 0.3
-_PLANTS = 10
-
-
-def fitted_model(random: np.random.Generator) -> KoopmanModel:
-    """15 observables, from 200 randomly forced runs of the standard oscillator."""
-    plant = Duffing()
-    inputs = random.uniform(-2, 2, (200, 8, 1)).repeat(5, axis=1)
-    runs = plant.simulate(random.uniform(-1.5, 1.5, (200, 2)), 40, inputs)
-    model = edmd(runs, Polynomial(4), inputs=inputs, dt=plant.dt)
-    return replace(model, state_names=("position", "speed"), input_names=("force",))
-
-
-def mismatched_plants(count: int, random: np.random.Generator) -> list[Duffing]:
-    factors = random.uniform(1 - MISMATCH, 1 + MISMATCH, (count, 3))
-    return [Duffing(damping=Duffing.damping * a, stiffness=b, gain=c) for a, b, c in factors]
-
-
-def controller(
-    models: UncertaintySet | KoopmanModel, wall: float = WALL, **options: Any
-) -> control.MPC:
-    bounds = (None, [wall, None])
-    return control.MPC(models, HORIZON, COST, input_bounds=(-2, 2), state_bounds=bounds, **options)
+_START, _TARGET, _WALL, _LARGEST = (-1.0, 0.0), (1.0, 0.0), 1.05, 2
+_HORIZON, _STEPS, _PLANTS = 20, 80, 10
+_MISMATCH, _OFF = 0.15, 0.2  # of the set, and of each plant's parameters
+_COST = control.Cost(state=[1, 0.003], rate=0.005)
+_PASSED = 1e-3  # less is too little to see
 
 
 def run(out: Path, n: int, seed: int) -> None:
-    out.mkdir(parents=True, exist_ok=True)
-    feedback.run(out, seed)
-    _run_mpc(out, n, seed)
-
-
-def _run_mpc(out: Path, n: int, seed: int) -> None:
-    random = np.random.default_rng(seed)
-    model = fitted_model(random)
-    plants = mismatched_plants(_PLANTS, random)
-    models = sample(model, n, seed=seed)
-    scenarios = models[:SCENARIOS]
+    random, nominal = np.random.default_rng(seed), Duffing()
+    forces = random.uniform(-_LARGEST, _LARGEST, (100, 8, 1)).repeat(5, axis=1)
+    log = nominal.simulate(random.uniform(-1.5, 1.5, (100, 2)), 40, forces)
+    model = edmd(log, Polynomial(3), inputs=forces, dt=nominal.dt)
+    model = replace(model, state_names=("position", "speed"), input_names=("force",))
+    models = sample(model, n, mismatch=_MISMATCH, seed=seed)
+    plants = [
+        Duffing(damping=nominal.damping * a, stiffness=b, gain=c)
+        for a, b, c in random.uniform(1 - _OFF, 1 + _OFF, (_PLANTS, 3))
+    ]
     print(
-        f"From position {START[0]:g} to {TARGET[0]:g}, below a bound at {WALL:g}, on {_PLANTS} "
-        f"plants whose damping,\nstiffness and input gain are up to {MISMATCH:.0%} off. "
-        f"Min-max MPC plans for {len(scenarios)} of the {n} models.\n"
+        f"One log of a Duffing oscillator gives a model, and HMC draws {n} like it. MPC then\n"
+        f"steers {_PLANTS} other oscillators, whose damping, stiffness and input gain are up to "
+        f"{_OFF:.0%}\noff, from position {_START[0]:g} to {_TARGET[0]:g}, below a bound at "
+        f"{_WALL:g}.\n\ncontroller  pass the bound  largest excess  mean cost  median step"
     )
-    print("controller  violating runs  largest excess  mean cost  median step")
 
-    figure = Figure(figsize=(7, 7), layout="constrained")
-    whole, close, force = figure.subplots(3, sharex=True)
-    for name, color, mpc in [
-        ("nominal", GREY, controller(model)),
-        ("min-max", BLUE, controller(scenarios, scenarios="all")),
-    ]:
-        runs = [control.simulate(mpc, plant, START, STEPS, TARGET) for plant in plants]
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    logged, drawn, close = figure.subplots(1, 3, width_ratios=[1, 1, 1.4])
+    for name, color, scenarios in [("nominal", GREY, model), ("min-max", BLUE, models)]:
+        mpc = control.MPC(
+            scenarios,
+            _HORIZON,
+            _COST,
+            scenarios="all",
+            input_bounds=(-_LARGEST, _LARGEST),
+            state_bounds={"position": (None, _WALL)},
+            offset_free=True,
+            relift=True,
+        )
+        runs = [control.simulate(mpc, plant, _START, _STEPS, _TARGET) for plant in plants]
         excess = np.array([loop.violation.max() for loop in runs])
         print(
-            f"{name:10}  {f'{np.count_nonzero(excess)} of {_PLANTS}':>14}  {excess.max():14.3f}  "
+            f"{name:10}  {f'{np.sum(excess > _PASSED)} of {_PLANTS}':>14}  {excess.max():14.3f}  "
             f"{np.mean([loop.cost for loop in runs]):9.2f}  "
             f"{1e3 * np.median([loop.seconds for loop in runs]):8.1f} ms"
         )
         for k, loop in enumerate(runs):
-            line: dict[str, Any] = {"color": color, "linewidth": 0.9}
-            closed_loop(loop, [whole, None, force], label=None if k else name, **line)
-            closed_loop(loop, [close, None, None], **line)
+            label = None if k else f"{name} MPC"
+            closed_loop(loop, [close, None, None], label=label, color=color, linewidth=1)
+    close.set(title=f"3. {_PLANTS} other plants, near the bound", xlim=(1, 4), ylim=(0.7, 1.25))
+    close.legend(frameon=False, fontsize="small", loc="lower right")
+    logged.plot(*log.T, color=GREY, linewidth=0.6)
+    logged.set(title="1. A log", xlabel="position", ylabel="speed")
+    _draw_set(drawn, models, runs[0])
+    figure.savefig(out / "control.png", dpi=100)
+    print(f"\nWrote {out / 'control.png'}")
 
-    approach = runs[0].states[STEPS // 3]
-    forecasts = models.simulate(approach, HORIZON, mpc.plan(approach, TARGET).inputs, relift=False)
-    kept = (forecasts[:, 1:, 0] <= WALL + 1e-6).all(axis=1)
-    print(f"\nOn the approach, the min-max plan keeps the bound in {kept.sum()} of the {n} models.")
 
-    close.set(ylim=(0.8, 1.2), xlabel="", ylabel="position, near the bound")
-    close.legend().remove()
-    figure.savefig(out / "control.png", dpi=110)
-    print(f"Wrote {out / 'control.png'}")
+def _draw_set(ax: Any, models: UncertaintySet, loop: control.ClosedLoop) -> None:
+    """What each model expects of one run's forces."""
+    time = np.arange(len(loop.states)) * (loop.dt or 1)
+    forecasts = models.simulate(_START, _STEPS, loop.inputs)[..., 0]
+    ax.plot(time, forecasts.T, color=BLUE, linewidth=0.7, alpha=0.6)
+    ax.plot(time, loop.states[:, 0], color=INK, label="another plant")
+    ax.set(title=f"2. {len(models)} models by HMC", xlabel="time", ylabel="position")
+    ax.legend(frameon=False, fontsize="small")

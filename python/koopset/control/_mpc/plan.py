@@ -63,8 +63,8 @@ class Plan:
     iterations
         The convex problems that were solved.
     extrapolation
-        For a nonlinear fit, the largest standard error of the nominal's forecast along the plan,
-        over the largest within its data. Else None.
+        For a nonlinear fit, how far the nominal's nonlinear observables stray along the plan: their
+        largest leverage, where 1 is the largest in the data. Else None.
 
     Examples
     --------

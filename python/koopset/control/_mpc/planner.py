@@ -113,7 +113,7 @@ class Planner:
         )
         if gain is None or not settles:
             note_dead_time(model, horizon, roots, chosen)
-        self.region = region_of(model, roots.state)
+        self.region = region_of(model, roots, self.nonlinear)
         self.cores: dict[tuple[Any, ...], Any] = {}
         self.contradicted = self.extrapolated = False
 
@@ -151,7 +151,7 @@ class Planner:
             slack_weights=np.empty(0) if slack_weights is None else slack_weights[sides.channels],
             tail=self.tail,
             rate=self.rate,
-            **self.formulation.matrices(sides.rated, view, level),
+            **self.formulation.matrices(sides.rated, view, level, self.region["caution"] > 0),
             **self.region,
         )
         if not core.growth() < _MOST_GROWTH:

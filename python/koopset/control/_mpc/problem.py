@@ -77,13 +77,16 @@ class Formulation:
             later = tail @ np.vstack([z - z0, before - u0, *goal])
             self.last_terms = np.vstack([self.last_terms, later])
 
-    def matrices(self, rated: bool, view: np.ndarray, level: np.ndarray) -> dict[str, Any]:
+    def matrices(
+        self, rated: bool, view: np.ndarray, level: np.ndarray, cautious: bool
+    ) -> dict[str, Any]:
         """With hard bounds on the inputs, on their rates if ``rated``, and soft ones on
         ``view`` @ y + ``level``."""
         hard = np.vstack([self.u[self.chosen], self.rate[self.chosen & rated]])
         soft = view @ self.y + level[:, None] * self.one
-        inner = np.vstack([hard, soft, self.terms])
-        last = np.vstack([np.zeros_like(hard), soft, self.last_terms])
+        caution = np.zeros_like(self.one)[: int(cautious)]  # a term that the core fills
+        inner = np.vstack([hard, soft, self.terms, caution])
+        last = np.vstack([np.zeros_like(hard), soft, self.last_terms, caution])
         features, context = slice(self.features), slice(self.features, None)
         return {
             "chosen": np.flatnonzero(self.chosen).tolist(),

@@ -1,0 +1,124 @@
+"""MPC that lifts anew at each step, against `simulate`, SciPy's SLSQP and true plants."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import minimize
+
+import koopset as ks
+from koopset.control import MPC, Cost, simulate
+
+COST, BOUNDS = Cost([1, 0.01], 0.01), {"input_bounds": (-2, 2)}
+
+
+@pytest.fixture(scope="module")
+def models(duffing_set):
+    return ks.sample(duffing_set.model, 6, mismatch=0.15, seed=0)
+
+
+@pytest.mark.parametrize("objective", ["worst", "mean", "cvar"])
+def test_a_plan_is_what_the_models_do_and_slsqp_finds_no_better(models, objective):
+    x0, shares = [0.2, 0.9], {"worst": [1], "mean": [1 / 6] * 6, "cvar": [1 / 3] * 3}[objective]
+    options = {"objective": objective, "level": 0.5, "state_bounds": (None, [0.7, None])}
+    plan = MPC(models, 12, COST, relift=True, **options, **BOUNDS).plan(x0, [1, 0])
+
+    def risk(u):
+        errors = models.simulate(x0, 12, u)[:, 1:] - [1, 0]
+        costs = np.sort((errors**2 @ COST.state).sum(axis=1) + 0.01 * u @ u)[::-1]
+        return costs[: len(shares)] @ shares
+
+    wall = {"type": "ineq", "fun": lambda u: 0.7 - models.simulate(x0, 12, u)[:, 1:, 0].ravel()}
+    other = minimize(risk, np.zeros(12), bounds=[(-2, 2)] * 12, constraints=wall, tol=1e-9)
+    assert_allclose(plan.states, models.simulate(x0, 12, plan.inputs), atol=1e-10)
+    assert plan.states[..., 0].max() == pytest.approx(0.7, abs=1e-4)
+    assert plan.status == "optimal" and plan.supported and not plan.used_slack
+    assert plan.cost == pytest.approx(other.fun, rel=1e-4)
+
+
+@pytest.mark.parametrize("feedback", [None, [[1.5, 1.0]]])
+def test_a_load_on_another_plant_leaves_no_error(models, feedback):
+    controller = MPC(models, 15, COST, relift=True, offset_free=True, feedback=feedback, **BOUNDS)
+    plant = ks.systems.Duffing(stiffness=1.2, gain=0.8)
+    run = simulate(controller, lambda x, u: plant.step(x, u + 0.3), [1, 0], 250, [1.3, 0])
+    assert_allclose(run.states[-1], [1.3, 0], atol=1e-3)
+
+
+def test_a_weak_actuator_swings_and_a_linear_forecast_is_told_that_it_fails():
+    plant, random = ks.systems.Duffing(dt=0.2), np.random.default_rng(0)
+    forces = random.uniform(-1, 1, (200, 1)).repeat(6, axis=0)
+    model = ks.edmd(plant.simulate([-1, 0], 1200, forces), ks.Polynomial(3), inputs=forces)
+    weak = {"input_bounds": (-0.3, 0.3)}  # no steady push below 0.385 crosses
+    run = simulate(MPC(model, 60, COST, relift=True, **weak), plant, [-1, 0], 100, [1, 0])
+    assert run.states[-1, 0] == pytest.approx(1, abs=0.05)
+    with pytest.warns(UserWarning, match="contradicts.*relift=True"):
+        MPC(model, 60, COST, **weak).plan([-1, 0], [1, 0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        MPC(model, 3, COST, **weak).plan([-1, 0], [-0.9, 0])
+
+
+def test_delays_disturbances_and_an_input_that_multiplies_the_state():
+    random, y = np.random.default_rng(0), np.zeros(600)
+    u = random.uniform(-1, 1, (600, 2))
+    for t in range(1, 599):
+        y[t + 1] = 0.7 * y[t] - 0.1 * y[t - 1] + (0.5 + 0.2 * y[t]) * u[t - 1, 0] + 0.2 * u[t, 1]
+    model = ks.edmd(y, [ks.Delays(1, inputs=1), ks.Polynomial(2)], inputs=u)
+    controller = MPC(
+        model, 8, Cost(rate=1e-3), relift=True, disturbances=1, rate_bounds=(-0.2, 0.2)
+    )
+    plan = controller.plan([0, 0], 0.6, [0, 0], forecast=0.5)
+    expected = model.simulate([0, 0], 8, plan.inputs, past_inputs=[0, 0])
+    assert_allclose(plan.states[0], expected, atol=1e-10)
+    assert_allclose(plan.inputs[-3], [(0.4 * 0.6 - 0.1) / 0.62, 0.5], atol=2e-3)
+
+
+def test_a_plan_keeps_near_the_data_or_says_that_it_does_not():
+    u = np.random.default_rng(0).uniform(-1, 1, (2, 300, 1))
+    model = ks.edmd(
+        np.stack([u[0], 0.5 * u[0] + u[1]], 1), ks.Polynomial(3), inputs=u[[1, 1]].swapaxes(0, 1)
+    )
+    controller = MPC(model, 4, Cost(1e-9, 0, terminal=1), relift=True)
+    assert controller.plan(0, 0.5).supported
+    with pytest.warns(UserWarning, match="leaves the region"):
+        plan = controller.plan(0, 3)
+    assert not plan.supported and plan.states[0, -1, 0] == pytest.approx(3, abs=1e-3)
+
+
+def test_a_limit_gives_a_status_and_the_memory_is_pickled(models):
+    for limit, status in [({"max_iterations": 1}, "iteration"), ({"time_limit": 1e-9}, "time")]:
+        plan = MPC(models, 40, COST, relift=True, **limit, **BOUNDS).plan([-1, 0], [1, 0])
+        assert (plan.status, plan.iterations) == (f"{status} limit", 1)
+        assert np.abs(plan.inputs).max() <= 2
+    controller = MPC(models, 10, COST, relift=True, offset_free=True)
+    controller.step([0.5, 0], [1, 0])
+    twin = pickle.loads(pickle.dumps(controller))
+    assert_array_equal(twin.step([0.5, np.nan], [1, 0]), controller.step([0.5, np.nan], [1, 0]))
+
+
+@pytest.mark.parametrize("relift", [False, True])
+def test_a_hidden_state_is_estimated_and_held(relift):
+    plant = ks.KoopmanModel([[0.9, 0.2], [-0.1, 0.8]], [0, 0.5])
+    random = np.random.default_rng(0)
+    u = random.standard_normal(600)
+    y = plant.simulate([0, 0], 599, u)[:, 0] + 0.02 * random.standard_normal(600)
+    model, x = ks.fit(y, u, order=2, linear=True), np.zeros(2)
+    controller = MPC(model, 15, Cost(1, 0.1), offset_free=True, relift=relift)
+    for _ in range(200):
+        x = plant.simulate(x, 1, 0.8 * controller.step(x[:1], 1) + 0.2)[1]
+    assert x[0] == pytest.approx(1, abs=1e-3)
+
+
+def test_python_observables_are_refused(duffing_data):
+    model = ks.edmd(duffing_data[0], np.sin, inputs=duffing_data[1])
+    with pytest.raises(ValueError, match="relift=True needs observables"):
+        MPC(model, 5, COST, relift=True)
+
+
+def test_a_cost_of_nothing_is_reached():
+    model = ks.KoopmanModel([[0.9]], [[0.3, 0.5]])
+    controller = MPC(model, 20, Cost(rate=1e-4), disturbances=0)
+    run = simulate(controller, model, [0], 30, forecast=np.repeat([0.0, 2], 10))
+    assert_allclose(run.inputs[-1], [2, -1.2], atol=1e-6)
