@@ -21,6 +21,9 @@ _WORTHWHILE = 0.02  # the share of the error that a round of the search must gai
 _PER_LOG_SIZE = 0.02
 _PER_TERM, _MOST_PER_TERM = 1.0, 1e-3  # the first is divided by the rows
 _PER_LOG_DRIFT = 0.1
+# Terms in the level of an integrator fit the log a little better, and fail at any other level. So
+# the exact form leads if its free run follows the log. Set on the stage of bench/fit_kinds.py.
+_FOR_INTEGRATOR, _FOLLOWS = 0.4, 0.15
 _USUAL_DRIFT = 5  # a free run's error, over that of a forecast, which costs nothing
 
 Runner = Callable[[list[Trial]], list[dict[Candidate, Score]]]
@@ -93,6 +96,7 @@ class Search:
             lags, score = candidate.lags, self.scores[candidate]
             size = lags.size + 2 * candidate.terms + lags.depth / 4
             penalty = _PER_LOG_SIZE * np.log(size) + per_term * size
+            penalty -= _FOR_INTEGRATOR * len(lags.integrators) * (score.drift < _FOLLOWS)
             # No free run can be expected to beat the log's mean, whose error is 1.
             drift = min(score.drift, 1) / (_USUAL_DRIFT * (score.error + EXACT))
             if self.problem.refines:
