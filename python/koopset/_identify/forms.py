@@ -110,13 +110,15 @@ class Contest:
         if biased and request.linear:
             return self._on_one_step(fold)
         search.linear(firsts)
+        entrants = []
+        if self.may_hide and not biased and min(search.scores.values()).error > EXACT:
+            entrants = by_forecasts(self.orders, fold, request, True)
         if not request.linear:
-            search.nonlinear()
+            search.nonlinear(entrants[0].error if entrants else np.inf)
         if biased and not _is_nonlinear(search):
             return self._on_one_step(fold)
-        if self.may_hide and (window := score_on_last_fold(search)).error > EXACT:
-            entrants = by_forecasts(self.orders, fold, request, True)
-            lead = _LEAD + _LUCK / search.rows
+        if entrants:
+            window, lead = score_on_last_fold(search), _LEAD + _LUCK / search.rows
             if entrants[0].merit * (1 + lead) < fold.score(window.error, window.drift):
                 return self._hidden(entrants, fold.steps, (search, window.error))
         return finish(search, self.whole, self.reduction, self.missed, request)

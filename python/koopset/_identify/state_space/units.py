@@ -14,7 +14,7 @@ from .realisation import Realisation
 MOST_ORDER = 8
 _UNITS, _ALIGNED, _PROBES = 6, 4, 20
 _RACE_ROWS, _RACE_SEGMENT = 3000, 750
-_HEATS = (15, 25, 50, 80)  # the steps of each, after which the better half goes on
+_HEATS = (15, 30, 70, 150)  # the steps of each, after which the better half goes on
 _LAST_STEPS = 25  # of the winner, on all the segments
 _WORTH_UNITS = 0.1  # the share of the squared error that a probe must remove, beyond chance
 _ROWS_A_PARAMETER = 10
@@ -78,12 +78,13 @@ def race(criterion: Criterion, linear: list[Scored]) -> Scored | None:
     best, rows = linear[0], few.segments.size
     # Units seldom make up for a linear part with twice the squared error.
     close = best.loss + best.realisation.outputs * np.log(2)
+    slowest = max(best.realisation.radius, 0.8) ** 0.5
     field: list[Scored] = []
     for found in linear:
         model = found.realisation
         size = with_units(model, _UNITS).parameters
         if model.order <= MOST_ORDER and _ROWS_A_PARAMETER * size <= rows and found.loss < close:
-            model = _no_slower(model, max(best.realisation.radius, 0.8) ** 0.5)
+            model = _no_slower(model, slowest)
             start, gain = _probe(few, few.whitened(few.started(model)).realisation)
             if not (field or gain > _WORTH_UNITS):
                 return None

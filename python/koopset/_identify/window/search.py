@@ -15,6 +15,7 @@ LONG = 6000  # rows, from which a log counts as long
 _ROWS_A_TERM = 5
 _MOST_TERMS, _MOST_REFINED = 160, 320  # for one state, and for all, in a fit that is refined
 _MOST_LONG_TERMS = 400  # for one state, in a one-step fit
+_HOPELESS = 5  # times a rival's error
 _WORTHWHILE = 0.02  # the share of the error that a round of the search must gain
 # The ranking adds these to the logarithm of the error, so that 0.01 is worth 1% of it. They were
 # chosen on the plants of bench/fit_plants.py.
@@ -152,8 +153,11 @@ class Search:
                 break
             error = self.scores[longer].error
 
-    def nonlinear(self) -> None:
-        """Terms on top of a few linear models, since fewer lags may do once they are there."""
+    def nonlinear(self, rival: float = np.inf) -> None:
+        """Terms on top of a few linear models, since fewer lags may do once they are there.
+
+        It gives up if their first round leaves it far behind the error of a ``rival`` form.
+        """
         best = self.ranking()[0]
         if self.scores[best].error < EXACT:
             return
@@ -169,6 +173,8 @@ class Search:
         bases = [replace(base, shrinkage=self.shrinkage) for base in bases]
         radius = self._decay()
         self.score(map(self._longest, bases), whole=True)
+        if min(self.scores.values()).error > _HOPELESS * rival:
+            return
         if best.lags.states <= 2 and self.problem.refines:
             leader = next((c for c in self.ranking() if c.terms), bases[0])
             ahead = (replace(c, looks_ahead=True, radius=radius) for c in (leader, *bases[1:3]))
