@@ -15,6 +15,7 @@ The coefficients have the covariance (XᵀX)⁻¹ ⊗ cov e, where X holds the r
 for signals of one frequency, has an error that is small just where the log holds such signals.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -198,14 +199,21 @@ class LogMoments:
         return cls(bank, gram, scale, outputs, x.shape[1], centre[:outputs], tuple(levels))
 
     @classmethod
-    def of_fit(cls, model: KoopmanModel) -> "LogMoments | None":
-        """Of the log that a model keeps. The model's filter fills in lost readings."""
+    def of_fit(
+        cls, model: KoopmanModel, terms: Callable[[np.ndarray], np.ndarray] | None = None
+    ) -> "LogMoments | None":
+        """Of the log that a model keeps. The model's filter fills in lost readings.
+
+        ``terms`` makes further inputs of the outputs.
+        """
         runs, lifting = kept_runs(model), model.lifting
         read = [np.isfinite(run.states).all(axis=1) for run in runs]
         for k, run in enumerate(runs):
             if not read[k].all():
                 filled = lifting.of_windows(along_run(model, run)[0]) @ lifting.decoder.T
                 runs[k] = Run(np.where(np.isnan(run.states), filled, run.states), run.inputs)
+        if terms:
+            runs = [Run(run.states, np.hstack([run.inputs, terms(run.states)])) for run in runs]
         return cls.of(runs, read, lifting.stored + _PAST_DEAD_TIME) if runs else None
 
     def plant(self, feedthrough: bool) -> Autoregression:

@@ -73,12 +73,10 @@ def growth(pole: complex, rows: int) -> float:
     return float(rows * np.log(max(abs(pole), 1e-300)))
 
 
-def is_nonlinear(moments: LogMoments, direct: bool) -> bool:
-    return moments.nonlinearity_evidence(direct) > _EVIDENCE
-
-
-def is_unstable_somewhere(moments: LogMoments, direct: bool) -> bool:
-    """Whether the plant is, without feedback, at any of the log's levels."""
+def may_run_away(moments: LogMoments, direct: bool) -> bool:
+    """Whether the plant differs between the log's levels, and is unstable at one of them."""
+    if direct or moments.nonlinearity_evidence(direct) < _EVIDENCE:
+        return False
     radii = (level.plant(direct).system.radius() for level in moments.levels)
     return growth(max(radii), moments.rows) > CLEAR_GROWTH
 

@@ -10,8 +10,7 @@ from enum import Enum
 import numpy as np
 
 from ..._scores.residuals import Residuals
-from ..._scores.spectrum import LogMoments
-from .evidence import CLEAR_GROWTH, LoggedLoop, growth, is_nonlinear, is_unstable_somewhere
+from .evidence import CLEAR_GROWTH, LoggedLoop, growth
 from .margins import Margins
 from .trials import Trial
 
@@ -21,7 +20,7 @@ _KERNEL_SHARE = 0.3, 0.7  # its draws are no physical plants, and sound loops lo
 _LOOP_ERROR = 1.0, 0.5
 _NOISE = 3, 0.5  # in standard deviations of the logged input
 _SATURATION = 0.35, 0.15  # its RMS, over half the distance between the bounds
-_AMPLITUDE = 5, 2  # the input for a step of the set point, over half the range that the log saw
+_AMPLITUDE = 2  # the input for a step of the set point, over half the range that the log saw
 _UNEXPLAINED = 0.1  # the share of the residuals' variance that earns a caution
 
 
@@ -58,6 +57,10 @@ def _below(value: float, limits: tuple[float, float]) -> Grade:
 
 def _period(radians: float) -> str:
     return f"a period of {2 * np.pi / radians:,.{0 if radians < 0.6 else 1}f} steps"
+
+
+def _point(names: tuple[str, ...], outputs: np.ndarray) -> str:
+    return ", ".join(f"{name} = {y:.4g}" for name, y in zip(names[:3], outputs, strict=False))
 
 
 def motion(pole: complex) -> str:
@@ -119,19 +122,20 @@ def of_noise(
     return Finding("noise", grade, text if grade is Grade.SOUND else f"{text}: {harm}")
 
 
-def of_amplitude(
-    step: str, name: str, reach: float, moments: LogMoments | None, direct: bool
-) -> Finding:
+def of_amplitude(step: str, name: str, reach: float) -> Finding:
     """``reach`` is how far the input must move for that step, over half its range in the log."""
     text = f"a step of {step} asks {name} for {reach:.2g} times the swing that the log tried"
-    nonlinear = moments is not None and is_nonlinear(moments, direct)
-    if reach <= _AMPLITUDE[1 if nonlinear else 0]:
+    if reach <= _AMPLITUDE:
         return Finding("amplitude", Grade.SOUND, text)
-    if moments and nonlinear and reach > _AMPLITUDE[0] and is_unstable_somewhere(moments, direct):
-        text += ", and a plant that is unstable and not linear may run away; make the loop gentler"
-        return Finding("amplitude", Grade.FAILED, text)
-    text += ", and the plant is not linear" if nonlinear else ""
     return Finding("amplitude", Grade.CAUTION, f"{text}; ramp large changes of the set point")
+
+
+def of_large_steps(runaway: np.ndarray | None, names: tuple[str, ...]) -> Finding:
+    text = "the plant is unstable and not linear, and on a nonlinear model of its log "
+    if runaway is None:
+        return Finding("large steps", Grade.SOUND, text + "steps across the log's range are held")
+    text += f"it runs away in a step to {_point(names, runaway)}; make the loop gentler"
+    return Finding("large steps", Grade.FAILED, text)
 
 
 def of_own_set(share: float) -> list[Finding]:
@@ -175,7 +179,7 @@ def of_logged_loops(whole: LoggedLoop, levels: list[LoggedLoop], names: tuple[st
         return Finding(topic, Grade.FAILED, text)
     for level in levels:
         if level.clearly_lost:
-            at = ", ".join(f"{n} = {y:.4g}" for n, y in zip(names[:3], level.mean, strict=False))
+            at = _point(names, level.mean)
             text = (
                 f"the plant is not linear over its log, and near {at} the loop is unstable: an "
                 f"error {motion(level.pole)}"

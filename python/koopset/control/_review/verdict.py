@@ -19,8 +19,9 @@ from .._controller.linear import LinearController
 from .._scenarios import as_scenarios
 from . import findings as say
 from .drift import drifted
-from .evidence import LoggedLoop, LogSizes, logged_feedback_pole
+from .evidence import LoggedLoop, LogSizes, logged_feedback_pole, may_run_away
 from .findings import Finding, Grade
+from .large_steps import runaway
 from .laws import LinearLaw, as_law, require_one_rate
 from .margins import LoopResponse, Margins
 from .runs import StepTest
@@ -142,8 +143,9 @@ def review(controller: Any, models: Any = None) -> Review:
     itself shows, whether the log excited what the loop leans on, whether any feedback in the log
     stabilises the model, and whether the residuals are sound.
 
-    All of that is for small signals about the log's operating point, while no bound acts. One
-    controller and model always get the same review.
+    That is for small signals, while no bound acts. Where the log shows a plant that is unstable and
+    not linear, one of our controllers is also run, with its bounds, through steps across the log's
+    range. One controller and model always get the same review.
 
     Parameters
     ----------
@@ -185,7 +187,15 @@ def review(controller: Any, models: Any = None) -> Review:
     if np.abs(poles).max(initial=0) < 1 - ROUNDING:
         result.margins = margins = Margins.of(loop)
         result.findings += [say.of_margins(margins), say.of_own_poles(result.controller_poles)]
-        _check_sizes(result, law, loop, steered, log, moments)
+        _check_sizes(result, law, loop, steered, log)
+        if (
+            isinstance(controller, Controller)
+            and moments
+            and may_run_away(moments, model.feedthrough)
+        ):
+            result.findings.append(
+                say.of_large_steps(runaway(controller, model), model.state_names)
+            )
         _check_other_plants(result, law, steered, margins, given)
         if models is None and isinstance(controller, LinearController):
             result.findings += say.of_own_set(controller.robust.share)
@@ -242,12 +252,7 @@ def _subject(controller: Any, models: Any) -> tuple[KoopmanModel, LinearSystem |
 
 
 def _check_sizes(
-    result: Review,
-    law: LinearLaw,
-    loop: LoopResponse,
-    plant: LinearSystem,
-    log: LogSizes | None,
-    moments: LogMoments | None,
+    result: Review, law: LinearLaw, loop: LoopResponse, plant: LinearSystem, log: LogSizes | None
 ) -> None:
     """How far noise and set points move the inputs."""
     assert result.margins is not None
@@ -266,10 +271,8 @@ def _check_sizes(
         test = StepTest.of(law, loop, log.spread)
         size, output = log.spread[test.output], model.state_names[test.output]
         reach = size * test.peak_inputs(plant) / log.input_swing[law.chosen]
-        step, name = f"{size:.2g} in {output}", names[reach.argmax()]
-        result.findings.append(
-            say.of_amplitude(step, name, reach.max(), moments, model.feedthrough)
-        )
+        step = f"{size:.2g} in {output}"
+        result.findings.append(say.of_amplitude(step, names[reach.argmax()], reach.max()))
 
 
 def _check_other_plants(

@@ -1,0 +1,52 @@
+"""The controller itself, bounds and all, across the log's range on a nonlinear model of the log.
+
+A plant that is unstable and not linear can run away in a large step, however sound its small-signal
+loop is: a reactor ignites when it is heated too fast. The model is the log's long regression, with
+the squares and cubes of the outputs as further inputs.
+"""
+
+import copy
+
+import numpy as np
+
+from ..._models.model import KoopmanModel
+from ..._scores.spectrum import LogMoments, kept_runs
+from .._controller.base import Controller
+
+# Of two principal components of the outputs.
+_EXPONENTS = np.array([(2, 0), (3, 0), (1, 1), (0, 2), (2, 1), (1, 2), (0, 3)])
+# The set points, as quantiles of the first. On reactors, steps to 0.95 lost even the gentle loops.
+_QUANTILES, _NEAR = (0.5, 0.1, 0.5, 0.9), 0.05
+_HOLD = 100  # steps
+_AWAY = 1.5  # times the farthest that the log went from its mean
+
+
+def runaway(controller: Controller, model: KoopmanModel) -> np.ndarray | None:
+    """The set point on the way to which the plant runs away, if there is one."""
+    runs = kept_runs(model)
+    y, u0 = np.vstack([run.states for run in runs]), np.vstack([run.inputs for run in runs]).mean(0)
+    y = y[np.isfinite(y).all(axis=1)]
+    y0, spread = y.mean(axis=0), np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), np.inf)
+    axes = np.linalg.svd((y - y0) / spread, full_matrices=False)[2][:2].T / spread[:, None]
+    exponents = _EXPONENTS if axes.shape[1] == 2 else _EXPONENTS[:2, :1]
+
+    def terms(rows: np.ndarray) -> np.ndarray:
+        return np.prod(((rows - y0) @ axes)[..., None, :] ** exponents, axis=-1)
+
+    if (moments := LogMoments.of_fit(model, terms)) is None:
+        return None
+    plant, centre = moments.plant(False).system, np.append(u0, terms(y).mean(axis=0))
+    ranked, limit = y[np.argsort((y - y0) @ axes[:, 0])], _AWAY * np.abs(y - y0).max(axis=0)
+    known = {} if controller.chosen.all() else {"forecast": u0[~controller.chosen]}
+    own, x, u = copy.copy(controller), np.zeros(plant.order), u0
+    own.reset()
+    for quantile in _QUANTILES:
+        first, last = (int((quantile + side) * len(y)) for side in (-_NEAR, _NEAR))
+        target = ranked[first:last].mean(axis=0)
+        for _ in range(_HOLD):
+            now = y0 + plant.c @ x
+            if (np.abs(now - y0) > limit)[np.isfinite(spread)].any():
+                return target
+            u = own.step(now, target, u, **known)
+            x = plant.a @ x + plant.b @ (np.append(u, terms(now)) - centre)
+    return None
