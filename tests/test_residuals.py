@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import koopset as ks
-from koopset._scores.residuals import residuals
 from koopset._scores.spectrum import LogMoments
 
 TRUE = ks.KoopmanModel([[1.1]], [0.5])
@@ -25,7 +24,7 @@ def under_feedback(seed, rows=600, colour=0.0, dither=1.0):
 def test_the_chances_are_uniform_for_the_true_model_under_feedback():
     from scipy.stats import kstest
 
-    results = [residuals(TRUE, *under_feedback(seed)) for seed in range(150)]
+    results = [ks.residuals(TRUE, *under_feedback(seed)) for seed in range(150)]
     for name in ("whiteness", "independence"):
         assert kstest([getattr(r, name).item() for r in results], "uniform").pvalue > 0.005
     assert sum(not r.passed for r in results) <= 5  # 1.5 are expected
@@ -33,7 +32,7 @@ def test_the_chances_are_uniform_for_the_true_model_under_feedback():
 
 def test_whiteness_is_box_and_pierces():
     diagnostic = pytest.importorskip("statsmodels.stats.diagnostic")
-    result = residuals(TRUE, *under_feedback(0, 4000))
+    result = ks.residuals(TRUE, *under_feedback(0, 4000))
     expected = diagnostic.acorr_ljungbox(result.errors[1:, 0], [25])["lb_pvalue"].item()
     assert result.whiteness.item() == pytest.approx(expected, abs=0.03)
 
@@ -42,10 +41,10 @@ def test_each_fault_is_named():
     random = np.random.default_rng(0)
     u, w = random.normal(size=1000).repeat(3), random.normal(size=3000)
     model = ks.KoopmanModel([[0.8]], [1.0], input_names=["pump"])
-    coloured = residuals(model, signal.lfilter([0, 1], [1, -0.8], u + np.roll(w, 1) + w), u)
+    coloured = ks.residuals(model, signal.lfilter([0, 1], [1, -0.8], u + np.roll(w, 1) + w), u)
     assert not coloured.white and coloured.independent and "not white" in str(coloured)
     assert coloured.explained.item() == pytest.approx(0.25, abs=0.05)
-    late = residuals(model, signal.lfilter([0, 1], [1, -0.8], u + 0.15 * np.roll(u, 6) + w), u)
+    late = ks.residuals(model, signal.lfilter([0, 1], [1, -0.8], u + 0.15 * np.roll(u, 6) + w), u)
     assert not late.independent and "past values of pump" in late.verdict
     assert late.input_correlation[:, 0, 0].argmax() == 6
     assert len(late.plot().axes) == 3
@@ -56,21 +55,21 @@ def test_a_hidden_state_lost_readings_and_several_runs():
     y, u = under_feedback(1, 1200)
     y[np.random.default_rng(0).random(len(y)) < 0.05] = np.nan
     runs = np.split(y, 3), np.split(u, 3)
-    result = residuals(TRUE, *runs)
+    result = ks.residuals(TRUE, *runs)
     assert result.passed and result.rms.item() == pytest.approx(1, abs=0.1)
     assert np.isnan(result.errors[np.isnan(y)]).all()
     wrong = ks.as_model(control.ss(0.5, 0.5, 1, 0, True), outputs=True)
-    assert not residuals(wrong, *runs).passed
+    assert not ks.residuals(wrong, *runs).passed
 
 
 def test_an_exact_model_passes_and_a_wrong_log_is_refused():
     u = np.random.default_rng(0).normal(size=100)
     y = signal.lfilter([0, 1], [1, -0.8], u)
-    assert residuals(ks.edmd(y, inputs=u), y, u).passed
+    assert ks.residuals(ks.edmd(y, inputs=u), y, u).passed
     with pytest.raises(ValueError, match="longer log"):
-        residuals(TRUE, y[:10], u[:10])
+        ks.residuals(TRUE, y[:10], u[:10])
     with pytest.raises(ValueError, match="0 inputs"):
-        residuals(TRUE, y)
+        ks.residuals(TRUE, y)
 
 
 def test_the_logs_estimate_holds_under_feedback_and_knows_its_error():

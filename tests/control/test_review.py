@@ -1,12 +1,16 @@
 """A review against python-control's margins, and against plants whose truth is known."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from review import TUNING
 from scipy import signal
 
 import koopset as ks
-from koopset.control._review import review
+from koopset.control import review
 
 control = pytest.importorskip("control")
 S, DT = control.tf("s"), 0.05
@@ -108,7 +112,6 @@ def test_the_logs_own_feedback_must_stabilise_the_model():
     model = ks.edmd(y, inputs=dither - 0.8 * y)
     assert_allclose([model.operator.item(), model.input_matrix.item()], [1.1, 0.5], atol=0.02)
     assert grades(review(gain(-1.5), model))["log's feedback"] == "ok"
-    from dataclasses import replace
 
     result = review(gain(-1.5), replace(model, operator=np.array([[1.5]])))
     assert result.margins is not None and grades(result)["log's feedback"] == "FAIL"
@@ -138,3 +141,47 @@ def test_a_plant_that_changes_over_its_log_is_judged_at_each_level():
 def test_bad_arguments(controller, models, error, words):
     with pytest.raises(error, match=words):
         review(controller, models)
+
+
+def test_mpc_is_reviewed_by_the_law_that_it_follows():
+    """Over a long horizon that is LQR's, and probing leaves the controller as it was."""
+    a, b = np.array([[1, 0.1], [0.3, 1]]), np.array([[0], [0.1]])
+    model, cost = ks.KoopmanModel(a, b), ks.control.Cost(input=0.1)
+    expected = review(gain(-control.dlqr(a, b, np.eye(2), 0.1)[0]), model).margins
+    mpc = ks.control.MPC(model, 80, cost, input_bounds=(-1e-4, 1e-4))
+    result = review(mpc)
+    assert result.passed and mpc.last_plan is None
+    assert_allclose(
+        [*result.margins.gain, result.margins.phase], [*expected.gain, expected.phase], 0.01
+    )
+    assert not review(ks.control.MPC(model, 1, cost)).passed
+
+
+def test_a_fast_loop_that_ignites_a_reactor_fails():
+
+    rig = TUNING[1]
+    y, u = rig.log(0, rich=True)
+    model, outcomes = ks.fit(y, u, order="auto", linear=True), []
+    for effort in (1, 0.003):
+        cost = ks.control.Cost(state=1 / y.var(axis=0), input=effort / u.var())
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            controller = ks.control.robust_lqg(model, cost, input_bounds=rig.limits, seed=0)
+        steps = np.repeat([350.0, 363.0], 100)
+        run = rig.run(lambda y, rest, u, _, c=controller: c.step(y, rest[:2], [u]), steps, 0)
+        warned = any(issubclass(w.category, ks.control.ReviewWarning) for w in caught)
+        outcomes.append((run is None or run[:, 0].max() > 380, warned))
+    assert outcomes == [(False, False), (True, True)]
+    assert "runs away in a step" in review(controller).reasons[0]
+
+
+def test_noise_that_would_saturate_the_input_fails():
+    u = np.random.default_rng(0).normal(size=1000)
+    model = ks.edmd(logged([0, 0.1], [1, -0.9], u, 0.1), inputs=u)
+    for bounds, words in (
+        ({"input_bounds": (-0.1, 0.1)}, "saturate"),
+        ({"rate_bounds": (-0.1, 0.1)}, "rate"),
+    ):
+        with pytest.warns(ks.control.ReviewWarning, match=words):
+            ks.control.robust_lqr(model, ks.control.Cost(input=0.03), seed=0, **bounds)
+    assert review(ks.control.robust_lqr(model, ks.control.Cost(input=0.03), seed=0)).passed
