@@ -5,8 +5,8 @@
 Each rig is logged twice, once richly and once with a slow, weak excitation. Good and bad models are
 fitted to each log, and good and bad controllers are designed on them. The true rig judges each:
 
-    lost      it crashes in a run of set points within the logged range, or the true loop is
-              unstable at one of them
+    lost      it strays 1.5 times the logged range in a run of set points within that range, or the
+              true loop is unstable at one of them
     sound     it holds the rig, and 90% of other units of that rig at those set points
     fragile   it holds the rig, and fewer of the others
 
@@ -27,7 +27,7 @@ import numpy as np
 import plants
 from plants import Vary
 from scipy.linalg import expm, solve_discrete_are
-from scipy.optimize import fsolve
+from scipy.optimize import root
 
 import koopset as ks
 from koopset._linear.system import LinearSystem
@@ -58,7 +58,7 @@ class Rig:
         def residual(point: np.ndarray) -> np.ndarray:
             return np.append(rates(point[:-1], point[-1]), point[self.sensors[0]] - level)
 
-        return fsolve(residual, self.guess)
+        return root(residual, self.guess).x
 
     def linear(self, rates: Rates, level: float) -> LinearSystem:
         point, n = self.rest(rates, level), len(self.guess) - 1
@@ -134,7 +134,8 @@ class Rig:
             def law(y: np.ndarray, rest: np.ndarray, u: float, _: int) -> np.ndarray:
                 return controller.step(y, rest[sensors], [u])
 
-            if self.run(law, self.task.repeat(HOLD), 1) is None:
+            rows = self.run(law, self.task.repeat(HOLD), 1)
+            if rows is None or np.abs(rows[:, 0] - self.task[0]).max() > 1.5 * np.ptp(self.levels):
                 return "lost"
         return "sound" if stable[1:].mean() >= SOUND else "fragile"
 

@@ -159,7 +159,7 @@ def test_mpc_is_reviewed_by_the_law_that_it_follows():
 
 def test_a_fast_loop_that_ignites_a_reactor_fails():
 
-    rig = TUNING[1]
+    rig = replace(TUNING[1], limits=(270, 400))
     y, u = rig.log(0, rich=True)
     model, outcomes = ks.fit(y, u, order="auto", linear=True), []
     for effort in (1, 0.003):
@@ -170,7 +170,7 @@ def test_a_fast_loop_that_ignites_a_reactor_fails():
         steps = np.repeat([350.0, 363.0], 100)
         run = rig.run(lambda y, rest, u, _, c=controller: c.step(y, rest[:2], [u]), steps, 0)
         warned = any(issubclass(w.category, ks.control.ReviewWarning) for w in caught)
-        outcomes.append((run is None or run[:, 0].max() > 380, warned))
+        outcomes.append((run is None or run[:, 0].max() > 395, warned))
     assert outcomes == [(False, False), (True, True)]
     assert "runs away in a step" in review(controller).reasons[0]
 

@@ -13,9 +13,7 @@ from ..._models.model import KoopmanModel
 from ..._scores.spectrum import LogMoments, kept_runs
 from .._controller.base import Controller
 
-# Of two principal components of the outputs.
-_EXPONENTS = np.array([(2, 0), (3, 0), (1, 1), (0, 2), (2, 1), (1, 2), (0, 3)])
-# The set points, as quantiles of the first. On reactors, steps to 0.95 lost even the gentle loops.
+# The set points, as quantiles of the log's levels. On reactors, 0.95 lost even the gentle loops.
 _QUANTILES, _NEAR = (0.5, 0.1, 0.5, 0.9), 0.05
 _HOLD = 100  # steps
 _AWAY = 1.5  # times the farthest that the log went from its mean
@@ -28,10 +26,12 @@ def runaway(controller: Controller, model: KoopmanModel) -> np.ndarray | None:
     y = y[np.isfinite(y).all(axis=1)]
     y0, spread = y.mean(axis=0), np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), np.inf)
     axes = np.linalg.svd((y - y0) / spread, full_matrices=False)[2][:2].T / spread[:, None]
-    exponents = _EXPONENTS if axes.shape[1] == 2 else _EXPONENTS[:2, :1]
 
     def terms(rows: np.ndarray) -> np.ndarray:
-        return np.prod(((rows - y0) @ axes)[..., None, :] ** exponents, axis=-1)
+        """The products of two and of three of the leading principal components."""
+        parts = ((rows - y0) @ axes).T
+        squares = [parts[0] * part for part in parts] + [part * part for part in parts[1:]]
+        return np.transpose(squares + [part * part * other for part in parts for other in parts])
 
     if (moments := LogMoments.of_fit(model, terms)) is None:
         return None
