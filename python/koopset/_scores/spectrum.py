@@ -32,6 +32,7 @@ _SLOW_POLES = 1 - 0.5 * 0.66 ** np.arange(9)  # time constants from 1.4 to 55 st
 _ROWS_A_TERM = 10
 _MOST_TERMS = 300
 _LEVELS = 3
+_LEAST_READ = 0.6  # of the rows; with fewer, the regression would only repeat the model
 _FLOOR = 1e-9  # of each signal's variance: the noise that is presumed of a log that has none
 
 
@@ -155,11 +156,14 @@ class LogMoments:
     levels: tuple["LogMoments", ...] = ()  # of its parts, from the lowest outputs to the highest
 
     @classmethod
-    def of(cls, runs: list[Run], read: list[np.ndarray], reach: int) -> "LogMoments | None":
+    def of(
+        cls, runs: list[Run], read: list[np.ndarray], reach: int, at_rest: bool = False
+    ) -> "LogMoments | None":
         """None if the log is too short, or too wide.
 
         Lost readings must be filled in from their past alone, and ``read`` marks the rows of each
         run that have none. The plain lags go back ``reach`` steps or more, to span a dead time.
+        The first rows of a run are left out, unless it starts ``at_rest``.
         """
         series = [np.hstack([run.states[: len(run.inputs)], run.inputs]) for run in runs]
         whole = np.concatenate(series)
@@ -175,7 +179,7 @@ class LogMoments:
         if lags < 2:
             return None
         bank = FilterBank(np.concatenate([slow, np.zeros(lags)]))
-        settled = min(2 * len(bank.poles), typical // 3)  # a run's unknown past is forgotten
+        settled = 0 if at_rest else min(2 * len(bank.poles), typical // 3)
         blocks = [
             bank.regressors(((s - centre) / scale).T)[..., settled:][..., known[settled : len(s)]]
             for s, known in zip(series, read, strict=True)
@@ -208,13 +212,17 @@ class LogMoments:
         """
         runs, lifting = kept_runs(model), model.lifting
         read = [np.isfinite(run.states).all(axis=1) for run in runs]
+        if not runs or np.concatenate(read).mean() < _LEAST_READ:
+            return None
         for k, run in enumerate(runs):
             if not read[k].all():
                 filled = lifting.of_windows(along_run(model, run)[0]) @ lifting.decoder.T
                 runs[k] = Run(np.where(np.isnan(run.states), filled, run.states), run.inputs)
         if terms:
             runs = [Run(run.states, np.hstack([run.inputs, terms(run.states)])) for run in runs]
-        return cls.of(runs, read, lifting.stored + _PAST_DEAD_TIME) if runs else None
+        choice = model.statistics and model.statistics.selection
+        at_rest = bool(choice and choice.diagnosis.step_test)
+        return cls.of(runs, read, lifting.stored + _PAST_DEAD_TIME, at_rest)
 
     def plant(self, feedthrough: bool) -> Autoregression:
         channels = np.arange(len(self.scale))

@@ -134,7 +134,8 @@ def of_large_steps(runaway: np.ndarray | None, names: tuple[str, ...]) -> Findin
     text = "the plant is unstable and not linear, and on a nonlinear model of its log "
     if runaway is None:
         return Finding("large steps", Grade.SOUND, text + "steps across the log's range are held")
-    text += f"it runs away in a step to {_point(names, runaway)}; make the loop gentler"
+    text += f"it saturates the input or runs away in a step to {_point(names, runaway)}; "
+    text += "make the loop gentler"
     return Finding("large steps", Grade.FAILED, text)
 
 
@@ -173,8 +174,9 @@ def of_logged_loops(whole: LoggedLoop, levels: list[LoggedLoop], names: tuple[st
     topic = "on the log"
     if whole.lost:
         text = (
-            "the loop is unstable on the response that the log itself shows, which the model "
-            f"misses: an error {motion(whole.pole)}"
+            "the loop is unstable on the response that the log itself shows"
+            f"{', which the model misses' if whole.clearly_lost else ''}: an error "
+            f"{motion(whole.pole)}"
         )
         return Finding(topic, Grade.FAILED, text)
     for level in levels:

@@ -12,15 +12,18 @@ import numpy as np
 from ..._models.model import KoopmanModel
 from ..._scores.spectrum import LogMoments, kept_runs
 from .._controller.base import Controller
+from .._controller.linear import LinearController
 
-# The set points, as quantiles of the log's levels. On reactors, 0.95 lost even the gentle loops.
-_QUANTILES, _NEAR = (0.5, 0.1, 0.5, 0.9), 0.05
+# Set points, as quantiles of the log's levels. Reactors ignited under the linear controllers that
+# saturated on the way to 0.85. Where there is no such sign, the step goes farther.
+_LOW, _MIDDLE, _HIGH, _HIGHER, _NEAR = 0.1, 0.5, 0.85, 0.9, 0.05
+_OPEN = 3  # steps at a bound, during which a linear controller's loop is open
 _HOLD = 100  # steps
 _AWAY = 1.5  # times the farthest that the log went from its mean
 
 
 def runaway(controller: Controller, model: KoopmanModel) -> np.ndarray | None:
-    """The set point on the way to which the plant runs away, if there is one."""
+    """The set point on the way to which the plant runs away, or may, if there is one."""
     runs = kept_runs(model)
     y, u0 = np.vstack([run.states for run in runs]), np.vstack([run.inputs for run in runs]).mean(0)
     y = y[np.isfinite(y).all(axis=1)]
@@ -40,13 +43,15 @@ def runaway(controller: Controller, model: KoopmanModel) -> np.ndarray | None:
     known = {} if controller.chosen.all() else {"forecast": u0[~controller.chosen]}
     own, x, u = copy.copy(controller), np.zeros(plant.order), u0
     own.reset()
-    for quantile in _QUANTILES:
+    bounds = own.actuators.bounds[:, :2] if isinstance(own, LinearController) else np.inf
+    for quantile in _MIDDLE, _LOW, _MIDDLE, _HIGH if np.isfinite(bounds).any() else _HIGHER:
         first, last = (int((quantile + side) * len(y)) for side in (-_NEAR, _NEAR))
-        target = ranked[first:last].mean(axis=0)
+        target, saturated = ranked[first:last].mean(axis=0), 0
         for _ in range(_HOLD):
             now = y0 + plant.c @ x
-            if (np.abs(now - y0) > limit)[np.isfinite(spread)].any():
+            if saturated >= _OPEN or (np.abs(now - y0) > limit)[np.isfinite(spread)].any():
                 return target
             u = own.step(now, target, u, **known)
+            saturated += (u[own.chosen, None] == bounds).any()
             x = plant.a @ x + plant.b @ (np.append(u, terms(now)) - centre)
     return None

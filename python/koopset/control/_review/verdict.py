@@ -183,25 +183,20 @@ def review(controller: Any, models: Any = None) -> Review:
     steered, feedback = plant.part(inputs=law.chosen), law.feedback
     poles, result.controller_poles = steered.closed(feedback).poles(), feedback.poles()
     result.loop = loop = LoopResponse.of(steered, feedback, poles)
-    moments = LogMoments.of_fit(model)
+    moments, ours = LogMoments.of_fit(model), isinstance(controller, Controller)
     if np.abs(poles).max(initial=0) < 1 - ROUNDING:
         result.margins = margins = Margins.of(loop)
         result.findings += [say.of_margins(margins), say.of_own_poles(result.controller_poles)]
         _check_sizes(result, law, loop, steered, log)
-        if (
-            isinstance(controller, Controller)
-            and moments
-            and may_run_away(moments, model.feedthrough)
-        ):
-            result.findings.append(
-                say.of_large_steps(runaway(controller, model), model.state_names)
-            )
+        if ours and moments and may_run_away(moments, model.feedthrough):
+            target = runaway(controller, model)
+            result.findings.append(say.of_large_steps(target, model.state_names))
         _check_other_plants(result, law, steered, margins, given)
         if models is None and isinstance(controller, LinearController):
             result.findings += say.of_own_set(controller.robust.share)
     else:
         negated = replace(feedback, c=-feedback.c, d=-feedback.d)
-        holds = not isinstance(controller, Controller) and steered.closed(negated).radius() < 1
+        holds = not ours and steered.closed(negated).radius() < 1
         result.findings.append(say.of_instability(poles[np.abs(poles).argmax()], bool(holds)))
     _check_log(result, law, loop, plant, moments)
     return result
@@ -228,26 +223,28 @@ def _subject(controller: Any, models: Any) -> tuple[KoopmanModel, LinearSystem |
         )
     if models is None and not ours:
         raise ValueError("a python-control system holds no model of its plant; pass one as models")
-    given = None
-    if isinstance(models, UncertaintySet | list | tuple):
-        pool = as_scenarios(models)
-        given = reachable(pool.model, np.concatenate([pool.operators, pool.input_matrices], axis=2))
-        models = None if ours and not isinstance(models, UncertaintySet) else pool.model
+    pool = as_scenarios(models) if isinstance(models, UncertaintySet | list | tuple) else None
+    if models is None or pool is not None:
+        model = controller.model if pool is None else pool.model
     elif control and isinstance(models, control.LTI):
         step = controller.model.dt if ours else controller.dt
         dt = step if models.isctime(strict=True) and step is not True and step else None
-        models = as_model(control.ss(models), dt=dt, outputs=True)
-    model = controller.model if models is None else as_model(models, outputs=True)
+        model = as_model(control.ss(models), dt=dt, outputs=True)
+    else:
+        model = as_model(models, outputs=True)
     if not model.n_inputs:
         raise ValueError("models has no inputs, so no loop can be closed; fit it with inputs=")
-    for other in (model, *([] if given is None else [pool.model])) if ours else ():
+    given = None if pool is None else reachable(model, pool.plants)
+    if ours:
         own = controller.model
-        if (other.n_states, other.n_inputs) != (own.n_states, own.n_inputs):
+        if (model.n_states, model.n_inputs) != (own.n_states, own.n_inputs):
             raise ValueError(
-                f"models has {other.n_states} outputs and {other.n_inputs} inputs, but the "
+                f"models has {model.n_states} outputs and {model.n_inputs} inputs, but the "
                 f"controller's model has {own.n_states} and {own.n_inputs}; give the same channels"
             )
-        require_one_rate(own.dt, other.dt)
+        require_one_rate(own.dt, model.dt)
+        if isinstance(models, list | tuple):  # it has no nominal
+            model = own
     return model, given
 
 
@@ -294,8 +291,12 @@ def _check_other_plants(
         check("the fit's own uncertainty", reachable(model, draws).part(inputs=law.chosen))
     if given is not None:
         check("the given set", given.part(inputs=law.chosen))
-    kernel = kernel_plants(model, count // 2, _SEED)
-    check("a kernel set", kernel.part(inputs=law.chosen), physical=False)
+    try:
+        kernel = kernel_plants(model, count // 2, _SEED)
+    except ValueError as error:  # the kernel cannot measure every model
+        result.findings.append(Finding("other plants", Grade.UNKNOWN, f"no kernel set: {error}"))
+    else:
+        check("a kernel set", kernel.part(inputs=law.chosen), physical=False)
 
 
 def _check_log(
@@ -307,15 +308,20 @@ def _check_log(
 ) -> None:
     model, direct = result.model, result.model.feedthrough
     if moments is None:
-        why = "the log is too short or too wide" if kept_runs(model) else "the model keeps no log"
+        why = (
+            "its log is too short, wide or sparse" if kept_runs(model) else "the model keeps no log"
+        )
         result.findings.append(Finding("on the log", Grade.UNKNOWN, f"not checked, since {why}"))
     else:
         whole, *levels = (LoggedLoop.of(x, direct, law, loop) for x in (moments, *moments.levels))
-        result.logged = whole
+        result.logged, feedback = whole, logged_feedback_pole(moments, direct, plant)
+        if direct and feedback is not None:  # the feedthrough may be that feedback's inverse
+            causal = LoggedLoop.of(moments, False, law, loop)
+            whole = causal if causal.lost else whole
         result.findings += [
             say.of_logged_loops(whole, levels, model.state_names),
             say.of_excitation(whole, loop.radians),
-            say.of_logged_feedback(logged_feedback_pole(moments, direct, plant), moments.rows),
+            say.of_logged_feedback(feedback, moments.rows),
         ]
     if result.residuals:
         result.findings.append(say.of_residuals(result.residuals))
