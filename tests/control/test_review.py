@@ -172,7 +172,7 @@ def test_a_fast_loop_that_ignites_a_reactor_fails():
         warned = any(issubclass(w.category, ks.control.ReviewWarning) for w in caught)
         outcomes.append((run is None or run[:, 0].max() > 395, warned))
     assert outcomes == [(False, False), (True, True)]
-    assert "runs away in a step" in review(controller).reasons[0]
+    assert "runs away" in review(controller).reasons[0]
 
 
 def test_noise_that_would_saturate_the_input_fails():

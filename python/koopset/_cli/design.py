@@ -127,7 +127,8 @@ def _designed(
         report(len(tried), len(_EFFORTS))
         if calm(tried[effort]):
             break
-    best = max(tried, key=lambda effort: (calm(tried[effort]), tried[effort].review.passed, effort))
+    passed = [effort for effort, found in tried.items() if found.review.passed]
+    best = passed[-1] if passed else _EFFORTS[0]
     return tried[best] if options.speed == 1 else design(best / options.speed**2)
 
 

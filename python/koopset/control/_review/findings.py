@@ -15,8 +15,9 @@ from .margins import Margins
 from .trials import Trial
 
 _DISK = 0.1, 0.3  # each pair holds the limit for a failure, and then the one for a caution
-_SHARE = 0.75, 0.95
-_KERNEL_SHARE = 0.3, 0.7  # its draws are no physical plants, and sound loops lose some
+SHARE = 0.75, 0.95
+KERNEL_SHARE = 0.3, 0.7  # its draws are no physical plants, and sound loops lose some
+UNWEIGHTED_SHARE = 0, 0.7  # without data, they depend on the basis of the state too
 _LOOP_ERROR = 1.0, 0.5
 _NOISE = 3, 0.5  # in standard deviations of the logged input
 _SATURATION = 0.35, 0.15  # its RMS, over half the distance between the bounds
@@ -134,21 +135,21 @@ def of_large_steps(runaway: np.ndarray | None, names: tuple[str, ...]) -> Findin
     text = "the plant is unstable and not linear, and on a nonlinear model of its log "
     if runaway is None:
         return Finding("large steps", Grade.SOUND, text + "steps across the log's range are held")
-    text += f"it saturates the input or runs away in a step to {_point(names, runaway)}; "
+    text += f"it runs away, or saturates and overshoots, in a step to {_point(names, runaway)}; "
     text += "make the loop gentler"
     return Finding("large steps", Grade.FAILED, text)
 
 
 def of_own_set(share: float) -> list[Finding]:
     """It can alarm, but a design's own set cannot reassure."""
-    if share >= _SHARE[0]:
+    if share >= SHARE[0]:
         return []
     text = f"only {share:.0%} of the models of its own set stay stable"
     return [Finding("other plants", Grade.FAILED, text)]
 
 
-def of_trial(trial: Trial, *, physical: bool = True) -> Finding:
-    grade = _below(trial.share, _SHARE if physical else _KERNEL_SHARE)
+def of_trial(trial: Trial, limits: tuple[float, float]) -> Finding:
+    grade = _below(trial.share, limits)
     lost = np.count_nonzero(~trial.stable)
     text = f"{'only ' if grade is Grade.FAILED else ''}{trial.share:.0%} of {len(trial.poles)} "
     text += f"plants from {trial.name} stay stable"

@@ -15,9 +15,9 @@ from .._controller.base import Controller
 from .._controller.linear import LinearController
 
 # Set points, as quantiles of the log's levels. Reactors ignited under the linear controllers that
-# saturated on the way to 0.85. Where there is no such sign, the step goes farther.
+# saturated and overshot at 0.85. Without such a sign, the step goes farther.
 _LOW, _MIDDLE, _HIGH, _HIGHER, _NEAR = 0.1, 0.5, 0.85, 0.9, 0.05
-_OPEN = 3  # steps at a bound, during which a linear controller's loop is open
+_OVERSHOOT = 0.25
 _HOLD = 100  # steps
 _AWAY = 1.5  # times the farthest that the log went from its mean
 
@@ -46,12 +46,21 @@ def runaway(controller: Controller, model: KoopmanModel) -> np.ndarray | None:
     bounds = own.actuators.bounds[:, :2] if isinstance(own, LinearController) else np.inf
     for quantile in _MIDDLE, _LOW, _MIDDLE, _HIGH if np.isfinite(bounds).any() else _HIGHER:
         first, last = (int((quantile + side) * len(y)) for side in (-_NEAR, _NEAR))
-        target, saturated = ranked[first:last].mean(axis=0), 0
+        target, path, saturated = ranked[first:last].mean(axis=0), [], False
         for _ in range(_HOLD):
-            now = y0 + plant.c @ x
-            if saturated >= _OPEN or (np.abs(now - y0) > limit)[np.isfinite(spread)].any():
+            path.append(now := y0 + plant.c @ x)
+            if (np.abs(now - y0) > limit)[np.isfinite(spread)].any():
                 return target
             u = own.step(now, target, u, **known)
-            saturated += (u[own.chosen, None] == bounds).any()
             x = plant.a @ x + plant.b @ (np.append(u, terms(now)) - centre)
+            saturated |= bool((u[own.chosen, None] == bounds).any())
+        if saturated and _overshoot(np.array(path) / spread) > _OVERSHOOT:
+            return target
     return None
+
+
+def _overshoot(path: np.ndarray) -> float:
+    """The largest, over the outputs that move by half their spread or more."""
+    moves = path - path[0]
+    moves = moves[:, np.abs(moves[-1]) > 0.5]
+    return float((moves / moves[-1]).max(initial=1) - 1)

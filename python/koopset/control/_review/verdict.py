@@ -281,9 +281,9 @@ def _check_other_plants(
 ) -> None:
     model, count = result.model, affordable(plant.order + law.feedback.order)
 
-    def check(name: str, plants: LinearSystem, *, physical: bool = True) -> None:
+    def check(name: str, plants: LinearSystem, limits: tuple[float, float] = say.SHARE) -> None:
         result.trials.append(Trial.of(name, plants, law.feedback))
-        result.findings.append(say.of_trial(result.trials[-1], physical=physical))
+        result.findings.append(say.of_trial(result.trials[-1], limits))
 
     check("another kind of drift", drifted(plant, margins.peak_frequency, count, _SEED))
     if model.statistics and model.statistics.count:
@@ -296,7 +296,8 @@ def _check_other_plants(
     except ValueError as error:  # the kernel cannot measure every model
         result.findings.append(Finding("other plants", Grade.UNKNOWN, f"no kernel set: {error}"))
     else:
-        check("a kernel set", kernel.part(inputs=law.chosen), physical=False)
+        limits = say.KERNEL_SHARE if model.statistics else say.UNWEIGHTED_SHARE
+        check("a kernel set", kernel.part(inputs=law.chosen), limits)
 
 
 def _check_log(
