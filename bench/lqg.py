@@ -17,7 +17,7 @@ from koopset.control import Cost, robust_lqg, robust_lqr
 
 LOAD = 0.2  # at each input, against an excitation of 1
 SCENARIOS = 300
-SHAPING_GAINS = (1, 0.3, 0.1, 0.03)
+SHAPING_GAINS = (0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 

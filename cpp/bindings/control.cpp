@@ -18,7 +18,9 @@ py::tuple loop_costs(Index states, const Array& open, const Array& entry, const 
   design::LoopCosts found;
   {
     const py::gil_scoped_release no_gil;
-    found = loops.evaluate(gain, loops.all(), wanted, watched(threads));
+    design::Crew::run(watched(threads), [&](const design::Share& share) {
+      found = loops.evaluate(gain, loops.all(), wanted, share);
+    });
   }
   return py::make_tuple(found.costs, found.gradients);
 }

@@ -137,7 +137,7 @@ std::vector<Scenario> Loops::all() const {
 }
 
 LoopCosts Loops::evaluate(const Matrix& gain, const std::vector<Scenario>& scenarios, Wanted wanted,
-                          const ThreadPool& pool) const {
+                          const Share& share) const {
   const auto size = static_cast<Index>(scenarios.size());
   LoopCosts out;
   out.costs.resize(size);
@@ -146,11 +146,16 @@ LoopCosts Loops::evaluate(const Matrix& gain, const std::vector<Scenario>& scena
     out.prices.setZero(size, gain.rows() * gain.rows());
     out.signals.setZero(size, gain.cols() * gain.cols());
   }
-  pool.run(size, [&]() -> Task {
+  const auto make_task = [&]() -> Task {
     return [&, loop = std::make_shared<ClosedLoop>(*this, gain)](Index k) {
       loop->evaluate(scenarios[k], wanted, out, k);
     };
-  });
+  };
+  if (share) {
+    share(size, make_task);
+  } else {
+    ThreadPool{}.run(size, make_task);
+  }
   return out;
 }
 

@@ -20,8 +20,8 @@
 #include <cstdint>
 #include <vector>
 
+#include "control/crew.hpp"
 #include "linalg/types.hpp"
-#include "runtime/parallel.hpp"
 
 namespace koopset::design {
 
@@ -59,8 +59,9 @@ struct Loops {
 
   std::vector<Scenario> all() const;
 
+  // Without `share`, on this thread alone.
   LoopCosts evaluate(const Matrix& gain, const std::vector<Scenario>& scenarios, Wanted wanted,
-                     const ThreadPool& pool) const;
+                     const Share& share = {}) const;
 
   double spectral_radius(Index plant, const Matrix& gain) const;
 };

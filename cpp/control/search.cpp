@@ -78,8 +78,8 @@ struct Candidate {
 
 class GainSearch {
  public:
-  GainSearch(const Loops& loops, const SearchSettings& settings, const ThreadPool& pool)
-      : loops_(loops), settings_(settings), pool_(pool), all_(loops.all()) {}
+  GainSearch(const Loops& loops, const SearchSettings& settings, const Share& share)
+      : loops_(loops), settings_(settings), share_(share), all_(loops.all()) {}
 
   Matrix run(const std::vector<Matrix>& starts) {
     Candidate best = best_start(starts);
@@ -155,7 +155,7 @@ class GainSearch {
     double excess = 0;
     for (Scenario& scenario : sample) {
       if (at.costs[scenario.plant] < kInfinity) continue;
-      look_for_interrupts();
+      checkpoint();
       const double radius = std::max(loops_.spectral_radius(scenario.plant, at.gain), 1.0);
       scenario.discount = 1 / (radius * (1 + settings_.margin + (kOvershoot * (radius - 1))));
       excess += scenario.weight * (1 - scenario.discount);
@@ -163,14 +163,8 @@ class GainSearch {
     return excess;
   }
 
-  // The pool itself looks only during a long run.
-  void look_for_interrupts() const {
-    if (pool_.poll) pool_.poll();
-  }
-
   LoopCosts evaluate(const Matrix& gain, const Sample& sample, Wanted wanted) const {
-    look_for_interrupts();
-    return loops_.evaluate(gain, sample, wanted, pool_);
+    return loops_.evaluate(gain, sample, wanted, share_);
   }
 
   Candidate priced(const Matrix& gain, bool converged) const {
@@ -258,7 +252,7 @@ class GainSearch {
 
   const Loops& loops_;
   const SearchSettings& settings_;
-  const ThreadPool& pool_;
+  const Share& share_;
   Sample all_;
   double least_median_ = kInfinity;
   double cap_ = 1;
@@ -268,7 +262,10 @@ class GainSearch {
 
 Matrix robust_gain(const Loops& loops, const std::vector<Matrix>& starts,
                    const SearchSettings& settings, const ThreadPool& pool) {
-  return GainSearch(loops, settings, pool).run(starts);
+  Matrix gain;
+  Crew::run(pool,
+            [&](const Share& share) { gain = GainSearch(loops, settings, share).run(starts); });
+  return gain;
 }
 
 }  // namespace koopset::design

@@ -2,15 +2,16 @@
 
 import numpy as np
 import pytest
-from lqg import LOAD, LoopJudge
+from lqg import LOAD, LoopJudge, loop_shaping
 from lqr import from_a_log, noisy_log
 from numpy.testing import assert_allclose, assert_array_equal
 from plants import HELD_OUT, PROCESSES, TUNING
-from scipy.linalg import block_diag, solve_discrete_lyapunov
+from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 from scipy.signal import StateSpace, lfilter
 
 import koopset as ks
 from koopset._core import native
+from koopset._linear.system import LinearSystem
 from koopset.control import Cost, ReviewWarning, robust_lqg
 
 A = np.array([[1.05, 0.2, 0], [-0.1, 0.9, 0.2], [0, 0.1, 0.7]])
@@ -78,6 +79,20 @@ def test_with_several_inputs_it_allows_for_modes_that_move_apart():
     cost = Cost(input=family.effort)
     controller = robust_lqg(system(a, b, judge.c), cost, noise=0.02, load=LOAD, seed=0)
     assert judge(matrices(controller))[0] < 12  # the clock and the gains alone lose about 30%
+
+
+def test_the_benchmarks_loop_shaping_is_within_a_tenth_of_the_best_margin():
+    model = ks.as_model(system(), outputs=True)
+    shaped = LinearSystem(*loop_shaping(model, Cost([1, 1], 1), 1))
+    turns = np.linspace(0, np.pi, 300)
+    g, k = LinearSystem(A, B, C, np.zeros((2, 2))).response(turns), shaped.response(turns)
+    one = np.broadcast_to(np.eye(2), g.shape)
+    four = np.hstack([one, k]) @ np.linalg.solve(one - g @ k, np.dstack([one, g]))
+    x, z = (
+        solve_discrete_are(a, b, c.T @ c, np.eye(2)) for a, b, c in ((A, B, C), (A.T, C.T, B.T))
+    )
+    least = np.sqrt(1 + np.abs(np.linalg.eigvals(x @ z)).max())
+    assert least <= np.linalg.norm(four, 2, axis=(1, 2)).max() <= 1.1 * least
 
 
 def test_a_window_model_is_refitted_or_else_reduced():

@@ -49,4 +49,4 @@ class Loops:
         return native.robust_gain(*problem, starts, *astuple(settings), self._threads(threads))
 
     def _threads(self, allowed: int) -> int:
-        return allowed if allowed > 1 and len(self.open) * self.states**3 > _SHORT_WORK else 0
+        return allowed if len(self.open) * self.states**3 > _SHORT_WORK else 0
