@@ -20,6 +20,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstddef>
+#include <cstdint>
 #include <vector>
 
 namespace koopset::controller {
@@ -55,7 +56,7 @@ struct Memory {
   Real *has_input, *has_state, *has_run;
 };
 
-enum class Status { kWell, kWaiting, kOverflow };
+enum class Status : std::uint8_t { kWell, kWaiting, kOverflow };
 
 template <class Real>
 struct LinearController {
