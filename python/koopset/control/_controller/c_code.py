@@ -17,7 +17,7 @@ from ..._base import checks as check
 from ..._io import atomic_write
 from . import rounding
 from .exports import Description
-from .realisation import Realisation, Rows
+from .realisation import Rows, SparseForm
 
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")
 _INCLUDED = ("float", "stddef", "stdint")  # a header of such a name could hide the compiler's
@@ -149,7 +149,7 @@ def _range(lower: float, upper: float) -> str:
     return "unbounded" if np.isinf([lower, upper]).all() else f"from {lower:.9g} to {upper:.9g}"
 
 
-def _tables(form: Realisation, precision: _Precision) -> dict[str, Any]:
+def _tables(form: SparseForm, precision: _Precision) -> dict[str, Any]:
     columns = [
         f"{part.upper()} + {k}" if part != "one" else "ONE"
         for part, span in form.parts.items()

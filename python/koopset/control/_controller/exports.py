@@ -14,7 +14,7 @@ from ..._linear.system import LinearSystem
 from ..._models.linearisation import linearise
 from ..._models.model import KoopmanModel
 from .actuators import Actuators, usual_spread
-from .realisation import Realisation
+from .realisation import SparseForm
 from .steady import delayed, stepped
 
 
@@ -22,7 +22,7 @@ from .steady import delayed, stepped
 class Description:
     """A controller's equations, and what its signals are."""
 
-    realisation: Realisation
+    realisation: SparseForm
     model: KoopmanModel
     actuators: Actuators
     verdict: str

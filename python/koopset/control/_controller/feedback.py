@@ -18,7 +18,7 @@ from .exports import Description
 from .gain import GainRealiser, Regulated, StateFeedback, Terms
 from .linear import Judges, LinearController
 from .performance import Performance
-from .realisation import CLIPPED, Realisation
+from .realisation import CLIPPED, SparseForm
 
 
 class Feedback(LinearController):
@@ -86,11 +86,11 @@ class Feedback(LinearController):
     def _realiser(self) -> GainRealiser:
         return GainRealiser(self._law, self.model, self.actuators, self._told)
 
-    def _realise(self) -> Realisation:
+    def _realise(self) -> SparseForm:
         return GainRealiser(self._law, self.model, self.actuators, self._told[:0]).realisation()
 
     @cached_property
-    def _exact(self) -> Realisation:
+    def _exact(self) -> SparseForm:
         """With any nonlinear observables as further readings, where the other linearises them."""
         return self._realiser.realisation() if len(self._told) else self._realisation
 

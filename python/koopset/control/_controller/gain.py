@@ -12,7 +12,7 @@ from ..._models.lifting import Observer
 from ..._models.linearisation import operating_point, slopes
 from ..._models.model import KoopmanModel
 from .actuators import Actuators
-from .realisation import Realisation, Rows, Signals, stacked, times
+from .realisation import Rows, Signals, SparseForm, stacked, times
 from .steady import forgetting
 
 _BIAS_RATE = 0.5  # the share of each error of a linearised forecast that its offset takes up
@@ -155,7 +155,7 @@ class GainRealiser:
         expected = fresh if self.model.lifting.observer else expected
         return np.concatenate([integrals, held, previous - self.inputs, expected, offset])
 
-    def realisation(self) -> Realisation:
+    def realisation(self) -> SparseForm:
         law, model, v, chosen = self.law, self.model, self.v, self.actuators.chosen
         observer, terms = model.lifting.observer, Terms(law, law.gain)
         estimate = self._filtered(observer) if observer else self._read()
@@ -174,7 +174,7 @@ class GainRealiser:
             estimate.learnt,
         )
         loaded = times(np.linalg.pinv(pull), v.excess)
-        return Realisation(
+        return SparseForm(
             advance=advance,
             forecast=stacked(reading, v.told, v.disturbances),
             output=stacked(self._asked(terms, window)[chosen]),

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._linear.riccati import radii
-from .realisation import Realisation, Rows, stacked
+from .realisation import Rows, SparseForm, stacked
 
 _STABLE, _UNSTABLE = 0.9995, 1.001  # spectral radii; a fitted integrator lies between them
 _SETTLED, _LONGEST = 0.01, 2000  # the share of a move that is left at the horizon, and its limit
@@ -30,8 +30,8 @@ def settling_time(loop: np.ndarray) -> int:
 
 
 def governed(
-    form: Realisation, inputs: Callable[[int], Rows], steady: Rows, horizon: int, radius: float
-) -> Realisation:
+    form: SparseForm, inputs: Callable[[int], Rows], steady: Rows, horizon: int, radius: float
+) -> SparseForm:
     """Guards the coming rates, and unless the plant's ``radius`` is stable the coming inputs.
 
     ``inputs(k)`` is the input k steps ahead, from −1 on, and ``steady`` its limit.

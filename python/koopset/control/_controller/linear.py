@@ -21,14 +21,14 @@ from . import archive, c_code, exports
 from .actuators import Actuators
 from .base import PATIENCE, Controller, infinite_reading, report_silence
 from .performance import Performance, performance_table
-from .realisation import Realisation, Status
+from .realisation import SparseForm, Status
 from .steady import delayed
 
 Judges = UncertaintySet | Sequence[KoopmanModel]
 
 
 class LinearController(Controller):
-    """A subclass has a storable ``_law``, and turns it into a `Realisation`."""
+    """A subclass has a storable ``_law``, and turns it into a `SparseForm`."""
 
     _ROWS: ClassVar[tuple[str, str]]  # what the printout calls it and the nominal design
     _law: Any
@@ -74,11 +74,11 @@ class LinearController(Controller):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_core"}
 
-    def _realise(self) -> Realisation:
+    def _realise(self) -> SparseForm:
         raise NotImplementedError
 
     @cached_property
-    def _realisation(self) -> Realisation:
+    def _realisation(self) -> SparseForm:
         return self._realise()
 
     @cached_property

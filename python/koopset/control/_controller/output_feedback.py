@@ -13,7 +13,7 @@ from .actuators import Actuators, usual_spread
 from .governor import settling_time
 from .linear import Judges, LinearController
 from .performance import Performance
-from .realisation import Realisation
+from .realisation import SparseForm
 from .servo import Servo
 from .steady import steady_states, stepped
 
@@ -67,7 +67,7 @@ class OutputFeedback(LinearController):
         self.order = len(servo.regulator) - int(actuators.chosen.sum())
         super().__init__(model, cost, models, validation, robust, nominal, seed, actuators)
 
-    def _realise(self) -> Realisation:
+    def _realise(self) -> SparseForm:
         return self._law.realisation(self.actuators)
 
     @property

@@ -73,7 +73,7 @@ def stacked(*parts: Rows) -> Rows:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Realisation:
+class SparseForm:
     """The core reads these fields by name."""
 
     advance: Rows  # the change of the state

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core import native
 from .exports import Description
-from .realisation import Realisation
+from .realisation import SparseForm
 
 LOST_AT = 9  # the sample of a recording whose readings are lost
 _RECORDED, _COMPARED = 24, 400  # samples
@@ -28,7 +28,7 @@ class Recording:
     tolerances: Any = None
 
 
-def rounded(form: Realisation, kind: Any) -> Realisation:
+def rounded(form: SparseForm, kind: Any) -> SparseForm:
     """With every number as ``kind`` holds it. The bounds move inwards, so they are never passed."""
     largest = float(np.finfo(kind).max)
     maps = {name: value for name, value in vars(form).items() if hasattr(value, "indptr")}
@@ -48,7 +48,7 @@ def rounded(form: Realisation, kind: Any) -> Realisation:
     return replace(form, **maps, centre=centre, channels=channels.astype(float))
 
 
-def complaint(controller: Description, single: Realisation) -> str:
+def complaint(controller: Description, single: SparseForm) -> str:
     """How single precision changes the loop on the model, or nothing if it hardly does.
 
     Rounded weights move the frequency response, also where no short run would show it. Rounded
@@ -62,7 +62,7 @@ def complaint(controller: Description, single: Realisation) -> str:
         return "in single precision the loop is unstable"
     change = _change(before.response(_FREQUENCIES), after.response(_FREQUENCIES))
 
-    def run(form: Realisation, core: Any) -> np.ndarray:
+    def run(form: SparseForm, core: Any) -> np.ndarray:
         unlimited = form.channels.copy()
         unlimited[:, 1:] = [-np.inf, np.inf, -np.inf, np.inf]
         stepper = core(replace(form, channels=unlimited, guard_bounds=np.empty((0, 2))))
@@ -80,7 +80,7 @@ def _change(exact: np.ndarray, other: np.ndarray) -> float:
     return float(np.abs(other - exact).max() / (np.abs(exact).max() or 1))
 
 
-def recorded_run(controller: Description, form: Realisation, kind: Any) -> Recording:
+def recorded_run(controller: Description, form: SparseForm, kind: Any) -> Recording:
     """A run that is large enough to meet any limits, with the error that ``kind`` is allowed."""
     lower, upper, fall, rise = controller.realisation.channels[:, 1:].T
     room = np.minimum(upper - lower, _RECORDED * (rise - fall))

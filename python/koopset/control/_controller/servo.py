@@ -27,7 +27,7 @@ from ..._base.records import storable
 from ..._linear.riccati import radii
 from .actuators import Actuators
 from .governor import governed, settling_time
-from .realisation import Realisation, Rows, Signals, stacked, times
+from .realisation import Rows, Signals, SparseForm, stacked, times
 from .steady import forgetting
 
 _BIAS_RATE = 0.1  # the share of each error of the predictor that its offset takes up
@@ -49,7 +49,7 @@ class Servo:
     point: np.ndarray  # [y; u]
     integral: bool
 
-    def realisation(self, actuators: Actuators) -> Realisation:
+    def realisation(self, actuators: Actuators) -> SparseForm:
         chosen, c = actuators.chosen, self.output
         (outputs, size), inputs = c.shape, int(chosen.sum())
         order, (a, b) = len(self.regulator) - inputs, np.hsplit(self.plant, [size])
@@ -76,7 +76,7 @@ class Servo:
         followed, settled = self._settled(chosen, y, times(goal, stacked(y, d)), v.previous - rest)
         # What the settled state leaves of the first input's excess is a surplus, which fades.
         start = stacked(followed, v.excess, v.previous - rest, settled, y - times(c, settled))
-        form = Realisation(
+        form = SparseForm(
             advance=advance,
             forecast=stacked(times(c, estimate) + offset, d),
             output=stacked(move + mend),
