@@ -1,6 +1,6 @@
 """Cost and passed bounds of MPC on mismatched nonlinear plants, from one log of the nominal.
 
-Each family has several logs, and each log its own plants. A cell is the median cost over that of
+Each family has several logs, and the same plants for each. A cell is the median cost over that of
 MPC with each plant's own equations (CasADi and IPOPT), the share of runs that pass a bound by over
 0.01 units, and in brackets the runs that ran away. All but that yardstick are offset-free.
 """
@@ -21,7 +21,7 @@ from koopset._sets.mismatch import mismatch
 
 SCENARIOS, MISMATCH = 20, 0.15
 PASSED, RAN_AWAY, TIGHTER = 0.01, 1.0, 0.1  # units beyond a bound, and within it
-SLACK_PRICE = 1e3
+SLACK_PRICE, PLANTS_SEED = 1e3, 7
 
 Law = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from the state and the previous input
 
@@ -104,6 +104,11 @@ def run(move: Move, factors: np.ndarray, law: Law) -> tuple[float, float]:
     return (errors**2 @ move.weights).sum(), ((np.array(states) - move.upper) / move.unit).max()
 
 
+def least_costs(move: Move, plants: np.ndarray) -> list[float]:
+    law_for = own_equations(move)
+    return [run(move, factors, law_for(factors))[0] for factors in plants]
+
+
 def law_of(controller: ks.control.MPC, move: Move) -> Law:
     controller.reset()
     return lambda state, previous: controller.step(state, move.goal, previous)
@@ -113,19 +118,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one log and two plants of one family")
     parser.add_argument("--logs", type=int, default=3)
-    parser.add_argument("--plants", type=int, default=16, help="for each log")
-    parser.add_argument("--seed", type=int, default=100)
+    parser.add_argument("--plants", type=int, default=16, help="of each family")
+    parser.add_argument("--seed", type=int, default=100, help="of the first log")
     options = parser.parse_args()
     logs, count = (1, 2) if options.quick else (options.logs, options.plants)
+    warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")
     warnings.simplefilter("ignore", UserWarning)  # the table shows what follows from them
 
     table = None
     for name, move in list(MOVES.items())[: 1 if options.quick else None]:
-        best, found = own_equations(move), {}
+        plants, found = move.plants(np.random.default_rng(PLANTS_SEED), count), {}
+        yardsticks = least_costs(move, plants)
         for seed in range(options.seed, options.seed + logs):
             each = controllers(move, seed)
-            for factors in move.plants(np.random.default_rng(seed), count):
-                least = run(move, factors, best(factors))[0]
+            for factors, least in zip(plants, yardsticks, strict=True):
                 for kind, controller in each.items():
                     cost, excess = run(move, factors, law_of(controller, move))
                     found.setdefault(kind, []).append((cost / least, excess))

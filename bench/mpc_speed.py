@@ -18,7 +18,7 @@ import koopset as ks
 from koopset._demos.report import MarkdownTable
 
 START, TARGET, WALL, STEPS, LARGEST = (-1.0, 0.0), (1.0, 0.0), 1.05, 80, 2
-HORIZON, DEGREE, SLACK_PRICE = 20, 4, 1e3
+HORIZON, DEGREE, SLACK_PRICE, LONG_STEPS = 20, 4, 1e3, 20
 COST = ks.control.Cost(state=[1, 0.01], input=0.01)
 
 Solver = Callable[[np.ndarray], float]  # the cost of its plan from a state
@@ -36,9 +36,9 @@ def controller(models: Any, horizon: int = HORIZON, **options: Any) -> ks.contro
     return ks.control.MPC(models, horizon, COST, **bounds, **options)
 
 
-def visited(mpc: ks.control.MPC) -> np.ndarray:
+def visited(mpc: ks.control.MPC, steps: int = STEPS) -> np.ndarray:
     plant = ks.systems.Duffing(stiffness=1.2, gain=0.8)
-    return ks.control.simulate(mpc, plant, START, STEPS, TARGET).states
+    return ks.control.simulate(mpc, plant, START, steps, TARGET).states
 
 
 def ours(mpc: ks.control.MPC) -> Solver:
@@ -138,8 +138,7 @@ def by_horizon(models: ks.UncertaintySet) -> None:
 
     def duffing(horizon: int, **options: Any) -> np.ndarray:
         mpc = controller(models, horizon, relift=True, **options)
-        states = visited(mpc)
-        return timed(ours(mpc), states)[0]
+        return timed(ours(mpc), visited(mpc, steps=LONG_STEPS))[0]
 
     def four_states(horizon: int, count: int) -> np.ndarray:
         bounds = {"input_bounds": (-1, 1), "state_bounds": (-1.5, 1.5)}
@@ -148,7 +147,7 @@ def by_horizon(models: ks.UncertaintySet) -> None:
 
     for name, steps in {
         "Duffing, worst": duffing,
-        "Duffing, mean": lambda horizon: duffing(horizon, objective="mean"),
+        "Duffing, nominal": lambda horizon: duffing(horizon, objective="nominal"),
         "4 linear states, 1 model": lambda horizon: four_states(horizon, 1),
         "4 linear states, worst of 20": lambda horizon: four_states(horizon, 20),
     }.items():

@@ -44,6 +44,7 @@ mpc::Problem mpc_problem(const py::kwargs& parts) {
           .seeks_rest = parts["seeks_rest"].cast<bool>(),
           .tail = parts["tail"].cast<double>(),
           .rate = parts["rate"].cast<double>(),
+          .heeds_noise = parts["heeds_noise"].cast<bool>(),
           .window = region("window"),
           .inputs = region("inputs"),
           .readings = region("readings"),
@@ -88,15 +89,15 @@ class MpcPlanner {
 };
 
 py::tuple mpc_memory_parts(const mpc::Memory& m) {
-  return py::make_tuple(m.state, m.z, m.measured, m.means, m.disturbances, m.drives, m.expected,
-                        m.target, m.nearest, m.stalled);
+  return py::make_tuple(m.state, m.z, m.measured, m.means, m.disturbances, m.errors, m.drives,
+                        m.expected, m.target, m.nearest, m.stalled);
 }
 
 mpc::Memory mpc_memory_of(const py::tuple& parts) {
   return {parts[0].cast<Vector>(), parts[1].cast<Vector>(), parts[2].cast<Vector>(),
           parts[3].cast<Vector>(), parts[4].cast<Matrix>(), parts[5].cast<Matrix>(),
-          parts[6].cast<Vector>(), parts[7].cast<Vector>(), parts[8].cast<double>(),
-          parts[9].cast<Index>()};
+          parts[6].cast<Matrix>(), parts[7].cast<Vector>(), parts[8].cast<Vector>(),
+          parts[9].cast<double>(), parts[10].cast<Index>()};
 }
 
 void bind_mpc(py::module_& module) {

@@ -39,6 +39,27 @@ double farthest(const Region& region, const Vector& x) {
   return (spreads > 0).select((x - region.centre).array().abs() / spreads, 0.0).maxCoeff();
 }
 
+// How much of the new errors is a trend, from 0 to 1. A plant that needs large inputs to move
+// slowly, as with an inverse response, turns any noise that passes for a disturbance into large
+// moves. The scatter comes from successive differences, in which a trend hardly shows.
+double trend(const Vector& errors, const Vector& sizes, double rate, Matrix& memory) {
+  constexpr double kLeast = 0.1, kOnlyRounding = 1e-10;
+  const bool first = memory.size() == 0;
+  if (first) memory = Matrix::Zero(3, errors.size());
+  double most = 0;
+  bool erred = false;
+  for (Index i = 0; i < errors.size(); ++i) {
+    const double error = std::abs(errors[i]) > kOnlyRounding * sizes[i] ? errors[i] : 0;
+    const double change = first ? 0 : error - memory(0, i);
+    memory(0, i) = error;
+    const double mean = memory(1, i) += rate * (error - memory(1, i));
+    const double scatter = memory(2, i) += rate * (change * change / 2 - memory(2, i));
+    if (mean * mean > 0) most = std::max(most, mean * mean / (mean * mean + scatter));
+    erred |= error != 0;
+  }
+  return erred ? std::max(most, kLeast) : 1;
+}
+
 }  // namespace
 
 Planner::Planner(Problem problem, Watch& watch, bool drafts)
@@ -77,13 +98,19 @@ void Planner::learn(const Request& request, const Memory& last, Memory& now) {
     if (problem_.rate > 0) now.disturbances = Matrix::Zero(scenarios_.lanes(), fresh);
     return;
   }
+  const Matrix forecasts = scenarios_.step_all(last.state, request.previous);
+  double rate = problem_.rate;
+  if (problem_.heeds_noise) {
+    const Vector reached = now.state.head(fresh);
+    const Vector errors = reached - (forecasts.row(0) + now.disturbances.row(0)).transpose();
+    rate *= trend(errors, reached.cwiseAbs() + last.state.head(fresh).cwiseAbs(), rate, now.errors);
+  }
   Vector seen(now.means.size());
   seen << last.z, now.z - last.z, request.previous, last.measured;
-  now.means += problem_.rate * (seen - now.means);
-  const Matrix forecasts = scenarios_.step_all(last.state, request.previous);
+  now.means += rate * (seen - now.means);
   for (Index s = 0; s < forecasts.rows(); ++s) {
     const auto error = now.state.head(fresh).transpose() - forecasts.row(s);
-    now.disturbances.row(s) += problem_.rate * (error - now.disturbances.row(s));
+    now.disturbances.row(s) += rate * (error - now.disturbances.row(s));
   }
 }
 

@@ -46,8 +46,9 @@ struct Problem {
   Matrix inner_aims, last_aims, gain_alone;
   bool seeks_rest = false;
 
-  double tail = 0;  // how many of the worst costs the objective averages, or 0 for all
-  double rate = 0;  // the share of each new error that the disturbances take
+  double tail = 0;           // how many of the worst costs the objective averages, or 0 for all
+  double rate = 0;           // the share of each new error that the disturbances take
+  bool heeds_noise = false;  // whether they take less of errors that look like noise
 
   Region window, inputs, readings;
   double farthest = kInfinity;  // spreads from the centre, at which a forecast is held
@@ -63,6 +64,7 @@ struct Memory {
   Vector state, z, measured;  // at the last plan; empty before the first
   Vector means;               // of z, of its change, of u and of the readings
   Matrix disturbances;        // a row a model
+  Matrix errors;              // the nominal's last, their running mean, and their running scatter
   Matrix drives;              // of the last plan
   Vector expected, target;    // its next reading, and its last target
   double nearest = 0;         // the distance from the target when the plant last made progress

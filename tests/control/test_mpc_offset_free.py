@@ -110,3 +110,20 @@ def test_the_memory_is_reset_pickled_and_spared_by_a_refused_step():
 def test_a_bad_rate_is_named(value, error):
     with pytest.raises(error, match="offset_free"):
         MPC(ks.KoopmanModel([[0.5]], [1]), 3, Cost(), offset_free=value)
+
+
+def test_noise_does_not_pass_for_a_disturbance_under_an_inverse_response():
+    random = np.random.default_rng(0)
+    plant = ks.KoopmanModel([[0.9, 0], [0, 0.7]], [0.2, -0.3])  # the output is the sum
+    u = random.standard_normal(200).repeat(5)
+    y = plant.simulate([0, 0], 999, u).sum(axis=1) + 0.05 * random.standard_normal(1000)
+    model, noise = ks.edmd(y, ks.Delays(2, inputs=2), inputs=u), 0.05 * random.standard_normal(400)
+
+    def error(offset_free):
+        controller, x, found = MPC(model, 25, Cost(rate=0.1), offset_free=offset_free), [0, 0], []
+        for e in noise:
+            x = plant.simulate(x, 1, controller.step(sum(x) + e))[1]
+            found.append(x.sum())
+        return np.abs(found).mean()
+
+    assert error(True) < 0.8 * error(0.2)

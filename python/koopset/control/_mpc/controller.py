@@ -69,7 +69,8 @@ class MPC(Controller):
     offset_free
         True estimates a constant disturbance from one plan to the next, which leaves no steady
         error. Call `plan` once a sample, and `reset` after a break. A number in (0, 1] is the
-        share of each new error that the estimate takes, and True is 0.2.
+        share of each new error that the estimate takes, and True is 0.2. For a linear fit, True
+        takes as little as 0.02 of errors that look like noise.
     relift
         Whether each scenario is lifted anew at every step, as in `KoopmanModel.simulate`, which a
         nonlinear model needs. Each plan then starts from the last. If not, z evolves linearly.
@@ -148,6 +149,7 @@ class MPC(Controller):
             gain=gain,
             settles=self.cost.terminal is None,
             rate=self._rate,
+            heeds_noise=self.offset_free is True and _is_linear_fit(model),
             relift=bool(self.relift),
             tail=tail if tail < len(pool) else 0,
         )
@@ -306,3 +308,9 @@ class MPC(Controller):
         plan = planner.plan(core, self._memory, now, targets, known, sides, self._budget, lazy)
         check.settle(self, _last=plan)
         return plan
+
+
+def _is_linear_fit(model: KoopmanModel) -> bool:
+    """A model that was not fitted tells of no noise, and a nonlinear one's errors jump with the
+    input even without any."""
+    return model.statistics is not None and model.lifting.linear

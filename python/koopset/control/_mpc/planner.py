@@ -76,6 +76,7 @@ class Planner:
         gain: np.ndarray | None,
         settles: bool,
         rate: float,
+        heeds_noise: bool,
         relift: bool,
         tail: float,
     ) -> None:
@@ -86,6 +87,7 @@ class Planner:
             rate,
             tail,
         )
+        self.heeds_noise = heeds_noise
         self.plants = np.concatenate([plant(model)[None], plants])
         self.dynamics = Dynamics.of(
             model, relift or _only_shifts(model, self.plants), observed=True
@@ -151,6 +153,7 @@ class Planner:
             slack_weights=np.empty(0) if slack_weights is None else slack_weights[sides.channels],
             tail=self.tail,
             rate=self.rate,
+            heeds_noise=self.heeds_noise,
             **self.formulation.matrices(sides.rated, view, level, self.region["caution"] > 0),
             **self.region,
         )
