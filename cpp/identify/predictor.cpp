@@ -21,7 +21,7 @@ void add_columns(double* sums, const double* base, const Matrix& by_column, cons
   }
 }
 
-// Within rounding of std::tanh in absolute terms, at a third of its cost.
+// Within rounding of std::tanh in absolute terms, from one exponential.
 double saturate(double argument) { return 1 - 2 / (1 + std::exp(2 * std::min(argument, 40.0))); }
 
 }  // namespace

@@ -51,7 +51,14 @@ class StateSpaceChoice(Choice):
     def refit(self, model: KoopmanModel, data: Data) -> KoopmanModel:
         data, flaws = examined(data, self.screen)
         log = Log.of(data, SEGMENT // 8, model.feedthrough).in_units(self.center, self.spread)
-        needed = 2 * (self.realisation.parameters + self.realisation.order * len(log.lengths))
+        found = self.realisation  # perhaps from a file, and the core trusts its shape
+        rows = found.order + log.states + found.units
+        if (
+            found.theta.shape != (rows, rows + log.inputs + 1)
+            or min(found.order - 1, found.units) < 0
+        ):
+            raise ValueError("the model's record of its fit is damaged; fit it anew")
+        needed = 2 * (found.parameters + found.order * len(log.lengths))
         if (readings := np.isfinite(log.values[:, : log.states]).sum()) < needed:
             raise ValueError(
                 f"trajectories is too short: this model needs {needed} readings, and there are "
@@ -59,8 +66,8 @@ class StateSpaceChoice(Choice):
             )
         note_still(log, data)
         criterion = replace(self._criterion(log, check.thread_count()), keep_readout=True)
-        found = _refined(criterion, self.realisation, _REFIT_EFFORT)
-        refitted = self._model(found, criterion, data, model.reduction)
+        scored = _refined(criterion, found, _REFIT_EFFORT)
+        refitted = self._model(scored, criterion, data, model.reduction)
         assert refitted.statistics is not None
         return refitted.statistics.selection.attached(refitted, refitted=True, flaws=flaws)
 
