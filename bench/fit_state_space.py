@@ -68,7 +68,7 @@ def nfoursid(y: np.ndarray, u: np.ndarray) -> LinearSystem:
 
 
 def jax_sysid(y: np.ndarray, u: np.ndarray) -> LinearSystem:
-    """With the settings of its own example of a linear model."""
+    """By L-BFGS on the error of a free run, with a slight ridge."""
     from jax_sysid.models import LinearModel
 
     model = LinearModel(6, 2, 2, feedthrough=False)
