@@ -23,7 +23,9 @@ inline mpc::Problem duffing_problem(Index horizon) {
   problem.dynamics = {{2, {product(0), product(3)}, {}}, {0, 1, 4}, {0, 1, 4}, 2, 0, 1};
   problem.models.resize(1 + kScenarios, 8);
   for (Index s = 0; s <= kScenarios; ++s) {
-    const auto off = [s](double pace) { return 1 + kSpread * std::sin(pace * double(s)); };
+    const auto off = [s](double pace) {
+      return 1 + kSpread * std::sin(pace * static_cast<double>(s));
+    };
     problem.models.row(s) << 1, kDt, 0, 0, kDt * off(1), 1 - 0.3 * kDt * off(2), -kDt, kDt * off(5);
   }
   problem.horizon = horizon;

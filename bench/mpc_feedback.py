@@ -68,7 +68,9 @@ def main() -> None:
     parser.add_argument("--units", type=int, default=10)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", "feedback stabilises only")  # the table shows what follows
+    warnings.filterwarnings(
+        "ignore", "feedback stabilises only|a model is so"
+    )  # the table shows what follows
     table = MarkdownTable(
         "family".ljust(24),
         "scenarios".ljust(11),

@@ -40,7 +40,10 @@ double risk(const Values& costs, double tail) {
   std::vector<double> sorted(scenarios.begin(), scenarios.end());
   std::ranges::sort(sorted, std::greater{});
   double sum = 0, left = tail;
-  for (auto cost = sorted.begin(); left > 0; ++cost, --left) sum += std::min(left, 1.0) * *cost;
+  for (const double cost : sorted) {
+    sum += std::clamp(left, 0.0, 1.0) * cost;
+    left -= 1;
+  }
   return sum / tail;
 }
 

@@ -1,6 +1,7 @@
 // Arrays with a SIMD lane for each scenario, so that one pass serves several scenarios at once.
 #pragma once
 
+#include <algorithm>
 #include <span>
 #include <vector>
 
@@ -33,7 +34,7 @@ class Lanes {
   }
 
   Pack* all() { return packs_.data(); }
-  void set_zero() { std::fill(packs_.begin(), packs_.end(), Pack{}); }
+  void set_zero() { std::ranges::fill(packs_, Pack{}); }
 
   void add(double factor, const Lanes& other) {
     for (std::size_t k = 0; k < packs_.size(); ++k) packs_[k] += factor * other.packs_[k];

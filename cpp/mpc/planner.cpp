@@ -24,7 +24,7 @@ constexpr double kNearer = 0.95;     // and that the plant does
 constexpr double kBetter = 0.99;     // times the merit, for another start to take over
 constexpr Index kLongHorizon = 32;
 constexpr int kManyHolds = 16;
-constexpr Index kScouts = 3, kPatience = 4;
+constexpr Index kScouts = 3, kStalledPlans = 4;
 constexpr double kRoomAtRest = 1.5;  // times its leverage, which costs nothing
 constexpr double kSwing = 2;         // spreads of an input that has no bound
 
@@ -281,7 +281,8 @@ Candidate Planner::improve(GaussNewton& solver, const Start& start, const Reques
     ++now.stalled;
   }
   // Ever more seldom, since the target may be out of reach.
-  if (cold || (now.stalled >= kPatience && std::has_single_bit(std::size_t(now.stalled)))) {
+  if (cold || (now.stalled >= kStalledPlans &&
+               std::has_single_bit(static_cast<std::size_t>(now.stalled)))) {
     best = search(solver, start, std::move(best), watch);
     const Effort effort = cold ? kCold : kWarm;
     if (!solver.spent()) best = solver.improve(std::move(best.run), effort.tolerance, effort.steps);

@@ -13,7 +13,7 @@ _SUPPORTED = 2  # the most extrapolation that passes without a word
 
 
 class SolverError(RuntimeError):
-    """A linear plan that the solver did not finish, though it had no limit.
+    """A linear plan that the solver did not finish, though it was well posed and had no limit.
 
     Parameters
     ----------

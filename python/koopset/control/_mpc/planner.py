@@ -19,7 +19,8 @@ from .problem import Formulation, note_dead_time
 from .region import region_of
 
 _KEPT_CORES = 8
-_MOST_GROWTH = 1e12  # beyond it, the rounding of the first input decides the last state
+_MOST_GROWTH = 1e100  # leaves room to square a forecast
+_ILL_POSED = 1e7  # growth from which the rounding of the first input shows in the last state
 _CONTRADICTION = 0.5  # spreads of the data, between the linear forecast and the model's own
 
 
@@ -216,7 +217,12 @@ class Planner:
             _model=self.model,
         )
         if plan.status != "optimal" and not self.nonlinear and budget == (0, np.inf):
-            raise SolverError("InsufficientProgress")
+            if core.growth() < _ILL_POSED:
+                raise SolverError("InsufficientProgress")
+            check.notify(
+                "a model is so unstable that rounding decides its forecast, and this plan may not "
+                "be the best; use a shorter horizon, a narrower set or feedback=True"
+            )
         self._warn(plan, contradiction)
         return plan
 
