@@ -55,7 +55,7 @@ def drifted(
 
 def _sensor_basis(part: MovingPart, gains: np.ndarray) -> np.ndarray:
     """T with C T = diag(gains) C. The members of a set share C, so the state becomes T x."""
-    order = np.count_nonzero(part.roles == Role.HIDDEN)
+    order = int(np.count_nonzero(part.roles == Role.HIDDEN))
     moves = part.scatter[:order] / part.sizes[:order, None]
     root = factor(moves @ moves.T + _LEAST_SCATTER * np.eye(order))
     c = part.model.lifting.decoder[:, :order] * part.sizes[:order]

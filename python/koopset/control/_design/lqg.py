@@ -142,13 +142,14 @@ def _in_basis_of(first: KoopmanModel, other: KoopmanModel) -> KoopmanModel:
     order, wanted, own = first.order, first.output_matrix, other.output_matrix
     into = np.eye(len(other.operator))
     if not np.array_equal(wanted, own):
-        views = (
+        seen, shown = (
             responses(m.operator.T, m.output_matrix.T, order)[:order].T for m in (first, other)
         )
-        into[:order, :order] = np.linalg.lstsq(*views, rcond=None)[0]
+        into[:order, :order] = np.linalg.lstsq(seen, shown, rcond=None)[0]
         into[:order] += np.linalg.pinv(wanted[:, :order]) @ (own - wanted @ into)
     if np.linalg.matrix_rank(into) < len(into) or not np.allclose(wanted @ into, own):
         return other
+    assert other.input_matrix is not None
     operator = into @ other.operator @ np.linalg.inv(into)
     return replace(
         other, operator=operator, input_matrix=into @ other.input_matrix, _lifting=first.lifting
