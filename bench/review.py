@@ -204,7 +204,7 @@ def tanks(vary: Vary) -> Rates:
     drains, areas = vary([1, 1.2, 0.9]), vary([8, 3, 2])
 
     def rates(x: np.ndarray, u: Any) -> np.ndarray:
-        flows = drains * np.sqrt(x)
+        flows = drains * np.sqrt(x * (x.real > 0))  # a step of the integrator can overdrain one
         return (np.append(flows[1:], u**2) - flows) / areas
 
     return rates

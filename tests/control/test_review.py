@@ -113,7 +113,9 @@ def test_the_logs_own_feedback_must_stabilise_the_model():
     assert_allclose([model.operator.item(), model.input_matrix.item()], [1.1, 0.5], atol=0.02)
     assert grades(review(gain(-1.5), model))["log's feedback"] == "ok"
 
-    result = review(gain(-1.5), replace(model, operator=np.array([[1.5]])))
+    wrong = replace(model, operator=np.array([[1.5]]))
+    assert grades(review(gain(-1.5), wrong))["log's feedback"] == "note"  # the log vouches for it
+    result = review(gain(-4.5), wrong)
     assert result.margins is not None and grades(result)["log's feedback"] == "FAIL"
 
 

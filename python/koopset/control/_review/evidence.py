@@ -38,6 +38,7 @@ class LoggedLoop:
     """A controller's loop with the long regression on a log, or on a part of one."""
 
     estimate: Autoregression
+    response: np.ndarray  # the estimate's, from the chosen inputs, at the loop's frequencies
     pole: complex  # the largest
     error: np.ndarray  # `loop_error` at each frequency, and 0 where the log is too short
     error_at_pole: float
@@ -54,7 +55,8 @@ class LoggedLoop:
         pole = complex(poles[np.abs(poles).argmax()])
         near = float(np.interp(abs(np.log(pole + 1e-300)), loop.radians, error))
         error[loop.radians * moments.rows < 2 * np.pi * _CYCLES] = 0
-        return cls(estimate, pole, error, near, moments.rows, moments.mean)
+        response = estimate.response(loop.radians)[0][..., law.chosen]
+        return cls(estimate, response, pole, error, near, moments.rows, moments.mean)
 
     @property
     def lost(self) -> bool:

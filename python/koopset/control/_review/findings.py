@@ -4,14 +4,14 @@ The limits were chosen on the rigs that bench/review.py marks for tuning.
 """
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
 
 from ..._scores.residuals import Residuals
 from .evidence import CLEAR_GROWTH, LoggedLoop, growth
-from .margins import Margins
+from .margins import LoopResponse, Margins
 from .trials import Trial
 
 _DISK = 0.1, 0.3  # each pair holds the limit for a failure, and then the one for a caution
@@ -19,6 +19,7 @@ SHARE = 0.75, 0.95
 KERNEL_SHARE = 0.3, 0.7  # its draws are no physical plants, and sound loops lose some
 UNWEIGHTED_SHARE = 0, 0.7  # without data, they depend on the basis of the state too
 _LOOP_ERROR = 1.0, 0.5
+_VOUCHING_ERROR = 0.35
 _NOISE = 3, 0.5  # in standard deviations of the logged input
 _SATURATION = 0.35, 0.15  # its RMS, over half the distance between the bounds
 _AMPLITUDE = 2  # the input for a step of the set point, over half the range that the log saw
@@ -191,16 +192,22 @@ def of_logged_loops(whole: LoggedLoop, levels: list[LoggedLoop], names: tuple[st
     return Finding(topic, Grade.SOUND, "the loop is stable on the response that the log shows")
 
 
-def of_logged_feedback(pole: complex | None, rows: int) -> Finding:
+def of_logged_feedback(pole: complex | None, logged: LoggedLoop, loop: LoopResponse) -> Finding:
+    """A wrong model fails a controller, unless the log vouches for that by itself."""
     topic = "log's feedback"
     if pole is None:
         return Finding(topic, Grade.SOUND, "the log shows none")
-    if growth(pole, rows) <= CLEAR_GROWTH:
+    if growth(pole, logged.rows) <= CLEAR_GROWTH:
         return Finding(topic, Grade.SOUND, "it stabilises the model, as it did the plant")
     text = (
         "the feedback that held the plant in the log does not stabilise the model (an error "
         f'{motion(pole)}), so the model is wrong; fit it with order="auto"'
     )
+    if not logged.lost and logged.error.max() < _VOUCHING_ERROR:
+        disk = Margins.of(replace(loop, plant=logged.response)).disk
+        if disk >= _DISK[1]:
+            text += f". On the log's own response, this loop has a disk margin of {disk:.2f}"
+            return Finding(topic, Grade.CAUTION, text)
     return Finding(topic, Grade.FAILED, text)
 
 

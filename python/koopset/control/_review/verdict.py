@@ -322,7 +322,7 @@ def _check_log(
         result.findings += [
             say.of_logged_loops(whole, levels, model.state_names),
             say.of_excitation(whole, loop.radians),
-            say.of_logged_feedback(feedback, moments.rows),
+            say.of_logged_feedback(feedback, whole, loop),
         ]
     if result.residuals:
         result.findings.append(say.of_residuals(result.residuals))
