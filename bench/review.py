@@ -10,7 +10,8 @@ fitted to each log, and good and bad controllers are designed on them. The true 
     sound     it holds the rig, and 90% of other units of that rig at those set points
     fragile   it holds the rig, and fewer of the others
 
-The review's limits were chosen on `TUNING`, and `HELD_OUT` reports on them.
+The review's limits were chosen on `TUNING` and other rigs, and two of them on seed 0 of `HELD_OUT`.
+Later seeds of `HELD_OUT` report on them.
 """
 
 import argparse
@@ -307,7 +308,7 @@ def judged(rigs: list[Rig], seed: int) -> Iterator[tuple[str, Any, Any, str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--tuning", action="store_true", help="the rigs that chose the limits")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--list", action="store_true", help="print each design")
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -194,12 +194,12 @@ class LogMoments:
         recent = x[:outputs]
         level = np.linalg.eigh(recent @ recent.T)[1][:, -1] @ recent
         levels, gram, overall = [], np.zeros((len(x), len(x))), x.mean(axis=1)
-        for rows in np.array_split(np.argsort(level), _LEVELS):
-            part = x.take(np.sort(rows), axis=1)
+        for some in np.array_split(np.argsort(level), _LEVELS):
+            part = x.take(np.sort(some), axis=1)
             part -= (mean := part.mean(axis=1))[:, None]
             at = (centre + scale * mean[: len(scale)])[:outputs]
-            levels.append(cls(bank, part @ part.T, scale, outputs, len(rows), at))
-            gram += levels[-1].gram + len(rows) * np.outer(mean - overall, mean - overall)
+            levels.append(cls(bank, part @ part.T, scale, outputs, len(some), at))
+            gram += levels[-1].gram + len(some) * np.outer(mean - overall, mean - overall)
         return cls(bank, gram, scale, outputs, x.shape[1], centre[:outputs], tuple(levels))
 
     @classmethod
@@ -283,6 +283,6 @@ class LogMoments:
         root[-1, len(channels) - len(present) :] = inverse[: len(present)]
         root /= self.scale[channels, None]
         explained, left = np.hsplit(last * self.scale[targets, None], [count])
-        noise_root = np.linalg.qr(left.T, mode="r").T / np.sqrt(self.rows - count)
+        noise_root = np.transpose(np.linalg.qr(left.T, mode="r")) / np.sqrt(self.rows - count)
         bank = FilterBank(poles[:filters])
         return Autoregression(bank, root @ explained.T, root.reshape(-1, count), noise_root)

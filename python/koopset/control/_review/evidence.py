@@ -13,7 +13,7 @@ from .margins import LoopResponse
 _CYCLES = 3  # of a frequency, which a log must hold to speak of it
 _EVIDENCE = 3  # the least likelihood ratio for feedback or nonlinearity; chance gives 1 ± 0.3
 _DRIFT, CLEAR_GROWTH = 5, 20  # limits on `growth`
-_CLEAR_ERROR = 0.5
+_CLEAR_ERROR = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class LoggedLoop:
     @property
     def clearly_lost(self) -> bool:
         """The test for a part of a log, whose few rows and narrow range tell less."""
-        return growth(self.pole, self.rows) > CLEAR_GROWTH and self.error_at_pole < _CLEAR_ERROR
+        return self.lost and self.error_at_pole < _CLEAR_ERROR
 
 
 def growth(pole: complex, rows: int) -> float:
@@ -80,7 +80,7 @@ def may_run_away(moments: LogMoments, direct: bool) -> bool:
     if direct or moments.nonlinearity_evidence(direct) < _EVIDENCE:
         return False
     radii = (level.plant(direct).system.radius() for level in moments.levels)
-    return growth(max(radii), moments.rows) > CLEAR_GROWTH
+    return growth(float(max(radii)), moments.rows) > CLEAR_GROWTH
 
 
 def logged_feedback_pole(moments: LogMoments, direct: bool, plant: LinearSystem) -> complex | None:

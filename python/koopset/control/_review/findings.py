@@ -1,6 +1,6 @@
 """From what a review measured to what it says, and whether that fails the controller.
 
-The limits were chosen on the rigs that bench/review.py marks for tuning.
+bench/review.py says what the limits were chosen on.
 """
 
 import textwrap

@@ -261,7 +261,8 @@ def _check_sizes(
         result.findings.append(Finding("noise", Grade.UNKNOWN, text))
         return
     names = [name for name, own in zip(model.input_names, law.chosen, strict=True) if own]
-    root, spread = np.linalg.qr(errors, "r").T / np.sqrt(len(errors)), log.input_spread[law.chosen]
+    root = np.transpose(np.linalg.qr(errors, "r")) / np.sqrt(len(errors))
+    spread = log.input_spread[law.chosen]
     result.input_noise, change = loop.input_rms(root), loop.input_rms(root, of_change=True)
     result.findings.append(say.of_noise(names, result.input_noise, change, spread, law.bounds))
     if law.tracking:
