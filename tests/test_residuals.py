@@ -43,7 +43,7 @@ def test_each_fault_is_named():
     model = ks.KoopmanModel([[0.8]], [1.0], input_names=["pump"])
     coloured = ks.residuals(model, signal.lfilter([0, 1], [1, -0.8], u + np.roll(w, 1) + w), u)
     assert not coloured.white and coloured.independent and "not white" in str(coloured)
-    assert coloured.explained.item() == pytest.approx(0.25, abs=0.05)
+    assert coloured.explained.item() == pytest.approx(0.48, abs=0.05)  # ½ with every lag
     late = ks.residuals(model, signal.lfilter([0, 1], [1, -0.8], u + 0.15 * np.roll(u, 6) + w), u)
     assert not late.independent and "past values of pump" in late.verdict
     assert late.input_correlation[:, 0, 0].argmax() == 6

@@ -38,7 +38,7 @@ def correlations(ax: Axes, curves: dict[str, np.ndarray], bound: float) -> None:
         lags = np.arange(1, len(values) + 1)
         ax.plot(lags, values, ".-", color=colour, linewidth=0.7, label=literal(label))
     ax.set(xlabel="lag (steps)", ylabel="correlation")
-    legend(ax, ncols=2)
+    legend(ax, ncols=3)
 
 
 def page(result: Tested) -> Figure:

@@ -225,7 +225,8 @@ def tested(model: KoopmanModel, runs: list[Run]) -> Residuals | None:
     u = apart([(run.inputs - given.mean(axis=0)) / scale for run in runs])
     cross = np.array([e[k:].T @ u[:-k] for k in range(1, lags + 1)]) / counts[:, None]
     chi, ranks, variances = _cross_tests(cross, products / counts, u, len(given))
-    beyond = np.column_stack([own - freedom, counts[:, None] * chi - ranks]) / counts[:, None]
+    shares = np.column_stack([[_forecast_share(r) for r in (products / counts).T], chi])
+    beyond = shares - np.column_stack([freedom, ranks]) / counts[:, None]
     sigmas, components = ndtri(1 - _LEVEL / 2), tuple(f"c{k}" for k in range(len(rms)))
     return Residuals(
         errors=errors,
@@ -240,6 +241,13 @@ def tested(model: KoopmanModel, runs: list[Run]) -> Residuals | None:
         state_names=components if model.reduction else model.state_names,
         input_names=model.input_names,
     )
+
+
+def _forecast_share(correlations: np.ndarray) -> float:
+    """Of a signal's variance, by its own past, from Yule and Walker's equations."""
+    from scipy.linalg import solve_toeplitz
+
+    return float(correlations @ solve_toeplitz(np.append(1, correlations[:-1]), correlations))
 
 
 def _cross_tests(cross: np.ndarray, own: np.ndarray, u: np.ndarray, rows: int) -> np.ndarray:

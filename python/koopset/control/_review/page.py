@@ -106,7 +106,7 @@ class Page:
                 figure.text(0.012, y, literal(line), family="monospace", color=colour)
             for k, row in enumerate(rows):
                 top, bottom = (1 - (head + _ROW * (k + part)) / height for part in (0.11, 0.75))
-                place = {"left": 0.07, "right": 0.98, "wspace": 0.3, "top": top, "bottom": bottom}
+                place = {"left": 0.08, "right": 0.98, "wspace": 0.3, "top": top, "bottom": bottom}
                 row(*figure.subplots(1, 3, gridspec_kw=place))
         return figure
 
