@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal
 
 import koopset as ks
-from koopset._identify import multistep
-from koopset._identify.log import Windows
-from koopset._identify.refinement import Regressors
 from koopset._models.program import Kind, Program
+from koopset._models.regression import multistep
+from koopset._models.regression.log import Windows
+from koopset._models.regression.refinement import TappedProgram
 
 
 def radius(model):
@@ -79,7 +79,7 @@ def test_the_cores_derivatives_match_differences_on_any_threads():
     starts, lengths = random.integers(2, 400, 301), random.integers(1, 90, 301)
 
     def sums(theta, derivatives=0, threads=1):
-        error = Regressors(taps, program, terms).on(log, Windows(starts, lengths), 1e9, threads)
+        error = TappedProgram(taps, program, terms).on(log, Windows(starts, lengths), 1e9, threads)
         return [part * 2 * lengths.sum() for part in error.means(theta, derivatives)]
 
     slopes = optimize.approx_fprime(theta.ravel(), lambda t: sums(t.reshape(2, 9))[0].sum() / 2)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base import checks as check
-from .._identify.regression import Regression
 from .._models.lifting import Lifting
 from .._models.model import Fit, KoopmanModel
 from .._models.observables import channel_spread
 from .._models.reduction import Reduction
+from .._models.regression.streaming import Regression
 from .._models.stages import Projection, Shift, Stage
 from .probing import fixed_rows, unweighted
 

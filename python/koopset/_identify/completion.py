@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._core import native
-from .log import Log
+from .._models.regression.log import Log
 
 _RIDGES = np.array([1e-6, 1e-4, 1e-2])
 _FILTERS, _POLES = 30, (0.4, 0.7, 0.9)  # of the Laguerre banks that help to fill gaps

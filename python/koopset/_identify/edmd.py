@@ -12,8 +12,8 @@ from .._models.lifting import Lifting
 from .._models.model import KoopmanModel, regressed
 from .._models.observables import Delays
 from .._models.pipeline import as_steps, fit_lifting, has_constant, lags
-from .._models.reduction import Reduction, as_rank, principal_components
-from .least_squares import lift_sample, sample_steps
+from .._models.reduction import as_rank, principal_components
+from .._models.regression.least_squares import lift_sample, sample_steps
 from .pitfalls import note_offset, note_wrapping
 
 
@@ -108,10 +108,6 @@ def edmd(
     if not (wrapped or lifting.constant):
         note_offset(np.vstack([lift_sample(lifting, x[:, :-1], latest[1:]), latest[0]]), x, latest)
     return model if dt is None else replace(model, dt=dt)
-
-
-def reduced(data: Data, reduction: Reduction) -> Data:
-    return reduction.reduced(data)
 
 
 def _check_lags(delays: Delays, feedthrough: Any, data: Data, pairs: bool) -> None:

@@ -10,12 +10,12 @@ from .._base.progress import as_executor, as_progress, progress_bar
 from .._data.runs import Data, as_data
 from .._models.model import KoopmanModel
 from .._models.reduction import Reduction, as_rank
+from .._models.regression.log import Log
 from .forms import MOST_ORDER, Contest, may_hide_a_state
-from .log import Log
 from .pitfalls import note_gaps, note_wrapping
 from .request import Request
 from .window import scope
-from .window.estimator import Problem
+from .window.fitter import Problem
 from .window.runner import TOTAL, runner
 from .window.search import Runner
 

@@ -18,9 +18,9 @@ from .._base import checks as check
 from .._data.runs import Data
 from .._models.model import KoopmanModel
 from .._models.reduction import Reduction
+from .._models.regression.log import Log
 from .choice import Choice
 from .diagnosis import ExcitationWarning
-from .log import Log
 from .pitfalls import drift, examined, note_still
 from .request import Request
 from .state_space.contest import Entrant, Fold, by_forecasts, by_likelihood, choice_of

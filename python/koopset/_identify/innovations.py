@@ -13,9 +13,9 @@ from .._models.linearisation import slopes
 from .._models.model import KoopmanModel
 from .._models.observables import channel_spread
 from .._models.reduction import Reduction
+from .._models.regression.streaming import Regression
 from .._models.stages import Stage, StoredInputs, Units
 from .._models.statistics import Excerpt
-from .regression import Regression
 
 MOST_DELAYS = 48
 _FORGOTTEN = 1e-3  # the share of its start that the estimator may still hold after the delays

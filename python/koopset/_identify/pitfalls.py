@@ -8,11 +8,11 @@ import numpy as np
 from .._base import checks as check
 from .._data.runs import Data, missing_rows
 from .._models.model import KoopmanModel
+from .._models.regression.log import Log
 from .._models.rollout import rollout
 from .._models.starts import logged_starts
 from .diagnosis import ExcitationError
 from .flaws import Flaw, screened
-from .log import Log
 
 _MOST_RUNS, _SCAN_FLOATS = 256, 2**16
 _MOST_STEPS, _RUNS = 2**15, 3

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core import native
+from .._models.regression.log import Log
 from .completion import REST, at_rest_before, filled, is_step_test
-from .log import Log
 from .window.scope import usable_depth
 from .window.structure import Structure
 

@@ -10,12 +10,12 @@ from .._base import checks as check
 from .._base.records import storable
 from .._data import Run, by_name, named_matrices
 from .._data.runs import Data, as_data
-from .._identify.least_squares import regress
-from .._identify.snapshots import Series
 from .._kernels import KoopmanKernel
 from .filter import along_run
 from .lifting import Lifting
 from .reduction import Reduction
+from .regression.least_squares import regress
+from .regression.snapshots import Series
 from .rollout import forecast
 from .starts import as_inputs
 from .statistics import Fit

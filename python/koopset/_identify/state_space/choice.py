@@ -10,9 +10,9 @@ from ..._data.runs import Data
 from ..._models.dynamics import plant
 from ..._models.model import KoopmanModel
 from ..._models.reduction import Reduction
+from ..._models.regression.log import Log
 from ..choice import Choice
 from ..innovations import Innovations, Saturation, input_columns, state_space_model
-from ..log import Log
 from ..pitfalls import examined, note_still
 from .criterion import EXACT, Criterion, Scored
 from .forecasts import with_best_gain

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._models.regression.log import Log, Windows
 from ..innovations import MOST_DELAYS
-from ..log import Log, Windows
 from ..request import Request
 from . import units
 from .choice import StateSpaceChoice, describe

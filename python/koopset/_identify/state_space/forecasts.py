@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..._linear.riccati import kalman
+from ..._models.regression.log import Log, Windows
 from ..innovations import MOST_DELAYS
-from ..log import Log, Windows
 from .criterion import Criterion, Scored
 from .segments import Segments
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._core import native
+from ..._models.regression.log import Log
 from ..completion import REST, at_rest_before, is_step_test
-from ..log import Log
 from ..request import Request
 from ..survey import MANY_GAPS, UNSTABLE, Survey
 from .criterion import Criterion

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..log import Log
+from ..._models.regression.log import Log
 
 
 @dataclass(frozen=True, eq=False)

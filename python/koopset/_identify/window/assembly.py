@@ -9,21 +9,21 @@ from ..._data.runs import Data
 from ..._models.lifting import Lifting
 from ..._models.model import KoopmanModel, regressed
 from ..._models.reduction import Reduction
+from ..._models.regression.log import Log
 from ..._models.stages import Products, Ramps, Shift, Stage, StoredInputs
-from ..log import Log
-from .estimator import Equation, Estimator
+from .fitter import Equation, Fitter
 from .structure import Structure
 
 
-def linearisation(estimator: Estimator, equation: Equation) -> np.ndarray:
+def linearisation(fitter: Fitter, equation: Equation) -> np.ndarray:
     """C, such that the nonlinear terms are about C times the linear ones and the constant.
 
     K advances the terms by it, so its poles are those of the statistical linearisation. Where that
     forecasts poorly, or is unstable without cause, C is bent until K is a good linear model.
     """
-    structure, problem = equation.structure, estimator.problem
+    structure, problem = equation.structure, fitter.problem
     lags = replace(structure, products=())
-    moments = problem.moments(structure, estimator.stretches)
+    moments = problem.moments(structure, fitter.stretches)
     rows = np.zeros((len(structure.products), lags.size))
     for k, term in enumerate(structure.products):
         taps = {lags.taps.index(tap) for factor in term for tap in factor.taps}
@@ -40,9 +40,9 @@ def linearisation(estimator: Estimator, equation: Equation) -> np.ndarray:
     free = np.array([column < lags.states or lag != newest for lag, column in lags.taps] + [True])
     free &= lags.free
     stable = problem.stable or not problem.diverges(equation)
-    refiner = replace(estimator.refiner(lags), free=free, project=stabiliser if stable else None)
+    refiner = replace(fitter.refiner(lags), free=free, project=stabiliser if stable else None)
     start = stabiliser(found, refiner.metric) if stable else found
-    best = refiner.by_stages(start, estimator.tolerance, estimator.most)
+    best = refiner.by_stages(start, fitter.tolerance, fitter.most)
     wanted = start if refiner.error(start) < 1.2 * refiner.error(best) else best
     return rows + np.linalg.pinv(nonlinear, 1e-6) @ ((wanted - found) * free)
 
@@ -86,9 +86,9 @@ def _place(structure: Structure, lag: int, column: int, size: int) -> int:
 
 
 def assemble(
-    estimator: Estimator, equation: Equation, data: Data, reduction: Reduction | None
+    fitter: Fitter, equation: Equation, data: Data, reduction: Reduction | None
 ) -> KoopmanModel:
-    structure, log = equation.structure, estimator.problem.log
+    structure, log = equation.structure, fitter.problem.log
     lifting = lifting_of(structure, log)
     size, states, linear = lifting.size, log.states, len(structure.taps)
     nonlinear = np.arange(size - 1 - len(structure.products), size - 1)
@@ -105,9 +105,7 @@ def assemble(
         matrix[row, source] = 1
     matrix[:states] = log.spread[:states, None] * np.einsum("ik,kj->ij", equation.theta, standard)
     matrix[:states, size - 1] += log.center[:states]
-    terms = np.einsum(
-        "ik,kj->ij", linearisation(estimator, equation), standard[: linear + 1, :size]
-    )
+    terms = np.einsum("ik,kj->ij", linearisation(fitter, equation), standard[: linear + 1, :size])
     matrix[nonlinear] = np.einsum("ik,kj->ij", terms, matrix)
 
     used = np.isin(np.arange(size + log.inputs), places)

@@ -8,16 +8,15 @@ import numpy as np
 from ..._data.runs import Data
 from ..._models.model import KoopmanModel
 from ..._models.reduction import Reduction
+from ..._models.regression.log import Log, Windows
 from ..diagnosis import Diagnosis
-from ..log import Log, Windows
 from ..request import Request
-from ..survey import Survey
 from . import scope
 from .assembly import assemble
-from .estimator import Candidate, Equation, Estimator, Problem
+from .fitter import Candidate, Equation, Fitter, Problem
 from .search import DELAYS, LONG, Runner, Search
 from .selection import FINAL_EFFORT, Selection, describe
-from .validation import Score, Trial, split
+from .validation import FoldFit, Score, split
 
 _DEPTH, _LONG_DEPTH = 40, 48  # the oldest lag that is tried, unless a dead time calls for more
 _LOOP_STEPS = 20  # over which forecasts of an unstable plant are scored
@@ -25,17 +24,19 @@ _FINALISTS = 6  # nonlinear ones, after which the best linear model has its turn
 
 
 def prepared(
-    log: Log, found: Survey, request: Request, run: Runner
+    log: Log, first_lags: tuple[int, ...], loop: bool, request: Request, run: Runner
 ) -> tuple[Search, tuple[int, ...]]:
-    """A search that knows its depth and its steps, and the newest lag to try of each input."""
+    """A search that knows its depth and its steps, and the newest lag to try of each input.
+
+    ``loop`` says that the plant is unstable, and was logged under feedback.
+    """
     usable, feedthrough = min(scope.usable_depth(log), request.most_delays), request.feedthrough
-    firsts = tuple(-1 if feedthrough else min(first, usable) for first in found.first_lags)
+    firsts = tuple(-1 if feedthrough else min(first, usable) for first in first_lags)
     if feedthrough is False:
         firsts = tuple(max(first, 0) for first in firsts)
     long = log.stretches(usable).steps >= LONG
     oldest, most_delays = (_LONG_DEPTH, _LONG_DEPTH) if long else (_DEPTH, DELAYS[-1])
     depth = min(usable, max(oldest, max(firsts, default=0) + 8))
-    loop = found.feedback and found.unstable
     problem = Problem(log, 1, feedthrough is not False, request.stable, unstable_loop=loop)
     search = Search(problem, run, depth, min(depth, most_delays), feedthrough)
     steps = request.steps or (_LOOP_STEPS if loop else scope.default_steps(search, firsts))
@@ -52,30 +53,30 @@ def last_fold(search: Search) -> tuple[Windows, Windows]:
 def score_on_last_fold(search: Search) -> Score:
     """Of the leading candidate."""
     leader = search.ranking()[0]
-    return Trial(search.problem, leader, search.depth, search.folds[-1]).run()[leader]
+    return FoldFit(search.problem, leader, search.depth, search.folds[-1]).run()[leader]
 
 
-def _finalists(search: Search, problem: Problem) -> Iterator[tuple[Candidate, Estimator, Equation]]:
+def _finalists(search: Search, problem: Problem) -> Iterator[tuple[Candidate, Fitter, Equation]]:
     """The best candidates that are still sound once they are fitted on everything."""
     ranking, scores = search.ranking(), search.scores
     plain = next(candidate for candidate in ranking if not candidate.terms)
 
-    def fitted(candidate: Candidate) -> tuple[Estimator, Equation]:
+    def fitted(candidate: Candidate) -> tuple[Fitter, Equation]:
         stretches = problem.log.stretches(candidate.lags.depth)
-        estimator = Estimator(problem, candidate, stretches, FINAL_EFFORT)
-        return estimator, estimator.final()
+        fitter = Fitter(problem, candidate, stretches, FINAL_EFFORT)
+        return fitter, fitter.final()
 
     linear = fitted(plain)
     if linear[1].radius > 1 > scores[plain].radius:  # keep it stable, as it was in most folds
         linear = fitted(replace(plain, radius=scores[plain].radius ** 0.25))
     worst, fragile = max(2 * problem.free_run(linear[1]), 0.3), []
     for candidate in ranking[: min(ranking.index(plain), _FINALISTS)]:
-        estimator, equation = fitted(candidate)
+        fitter, equation = fitted(candidate)
         follows = problem.free_run(equation) <= worst
         if not search.bounded or (follows and not problem.diverges(equation)):
-            yield candidate, estimator, equation
+            yield candidate, fitter, equation
         elif follows and scores[candidate].error < scores[plain].error / 3:
-            fragile.append((candidate, estimator, equation))  # too good to give up
+            fragile.append((candidate, fitter, equation))  # too good to give up
     yield from fragile
     yield plain, *linear
 
@@ -90,8 +91,8 @@ def finish(
     """``missed`` is the share of a field's variance that lies outside its ``reduction``."""
     ranking, problem = search.ranking(), replace(search.problem, threads=request.threads)
     for finalist in _finalists(search, problem):
-        candidate, estimator, equation = finalist
-        model = assemble(estimator, equation, data, reduction)
+        candidate, fitter, equation = finalist
+        model = assemble(fitter, equation, data, reduction)
         if not problem.stable or np.abs(np.linalg.eigvals(model.operator)).max() <= 1 + 1e-12:
             break
 
@@ -104,7 +105,7 @@ def finish(
         if differs and (len(shown) < 4 or other == plain):
             shown.setdefault(describe(other, other.lags, rank), other)
     errors = [search.scores[other].error for other in shown.values()]
-    settings = {key: value for key, value in vars(estimator.candidate).items() if key != "lags"}
+    settings = {key: value for key, value in vars(fitter.candidate).items() if key != "lags"}
     return Selection(
         steps=problem.steps,
         stable=problem.stable,

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 
-from .estimator import Candidate
+from .fitter import Candidate
 from .search import Runner
-from .validation import Score, Trial
+from .validation import FoldFit, Score
 
 TOTAL = 100  # the trials to come are not known, so progress is an estimate in percent
 _TYPICAL = 120  # trials
@@ -20,9 +20,9 @@ def runner(
         pool = executor or stack.enter_context(ThreadPoolExecutor(threads))
         finished = 0
 
-        def run(trials: list[Trial]) -> list[dict[Candidate, Score]]:
+        def run(trials: list[FoldFit]) -> list[dict[Candidate, Score]]:
             nonlocal finished
-            futures = [pool.submit(Trial.run, trial) for trial in trials]
+            futures = [pool.submit(FoldFit.run, trial) for trial in trials]
             pending = set(futures)
             try:
                 while pending:

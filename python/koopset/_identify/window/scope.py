@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._data.runs import Data
 from ..._models.reduction import Reduction, principal_components
-from ..log import Log
-from .estimator import Estimator, Problem
+from ..._models.regression.log import Log
+from .fitter import Fitter, Problem
 from .search import DELAYS, EXACT, Runner, Search
 from .validation import FOLDS, split
 
@@ -82,7 +82,7 @@ def default_steps(search: Search, firsts: tuple[int, ...]) -> int:
     windows, horizons = held.cut(most, 2**15), [20]
     counts = np.bincount(windows.lengths - 1)[::-1].cumsum()[::-1]
     for candidate in filter(search.allows, (search.with_delays(n, firsts) for n in DELAYS[:6:2])):
-        equation = Estimator(problem, candidate, fitted).fit(candidate.lags)
+        equation = Fitter(problem, candidate, fitted).fit(candidate.lags)
         squares = problem.error(candidate.lags, windows).sums(equation.theta)[0]
         lost = squares * windows.steps / counts > 0.7**2
         horizons.append(int(lost.argmax()) if lost.any() else most)

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .estimator import MOST_WORK, STOPS, Candidate, Problem
+from .fitter import MOST_WORK, STOPS, Candidate, Problem
 from .structure import Structure, smooth_channels
-from .validation import FOLDS, Score, Trial
+from .validation import FOLDS, FoldFit, Score
 
 DELAYS = (0, 1, 2, 4, 7, 12, 20, 31)
 EXACT = 1e-6  # an error that no other candidate could usefully lower
@@ -27,7 +27,7 @@ _PER_LOG_DRIFT = 0.1
 _FOR_INTEGRATOR, _FOLLOWS = 0.4, 0.15
 _USUAL_DRIFT = 5  # a free run's error, over that of a forecast, which costs nothing
 
-Runner = Callable[[list[Trial]], list[dict[Candidate, Score]]]
+Runner = Callable[[list[FoldFit]], list[dict[Candidate, Score]]]
 
 
 class Search:
@@ -49,7 +49,7 @@ class Search:
     def score(self, candidates: Iterable[Candidate], whole: bool = False) -> None:
         fresh = [c for c in dict.fromkeys(candidates) if c not in self.scores and self.allows(c)]
         fresh.sort(key=lambda c: -c.lags.size - c.terms)  # the slowest first
-        trials = [Trial(self.problem, c, self.depth, k, whole) for c in fresh for k in self.folds]
+        trials = [FoldFit(self.problem, c, self.depth, k, whole) for c in fresh for k in self.folds]
         results = self.run(trials)
         for k in range(0, len(results), len(self.folds)):
             folds = results[k : k + len(self.folds)]

@@ -9,11 +9,11 @@ from ..._base import checks as check
 from ..._base.records import storable
 from ..._data.runs import Data
 from ..._models.model import KoopmanModel
+from ..._models.regression.log import Log
 from ..choice import Choice
-from ..log import Log
 from ..pitfalls import examined, note_still
 from .assembly import assemble
-from .estimator import Candidate, Estimator, Problem
+from .fitter import Candidate, Fitter, Problem
 from .structure import Factor, Structure
 
 FINAL_EFFORT = 2
@@ -51,9 +51,9 @@ class Selection(Choice):
         note_still(log, data)
         problem = Problem(log, self.steps, model.feedthrough, self.stable, check.thread_count())
         candidate = Candidate(lags, **self.settings)
-        estimator = Estimator(problem, candidate, stretches, FINAL_EFFORT)
+        fitter = Fitter(problem, candidate, stretches, FINAL_EFFORT)
         products = tuple(tuple(Factor(*factor) for factor in term) for term in self.products)
-        fitted = assemble(estimator, estimator.final(products), data, model.reduction)
+        fitted = assemble(fitter, fitter.final(products), data, model.reduction)
         return self.attached(fitted, refitted=True, flaws=flaws)
 
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._models.program import Program
-from ..log import Log
-from ..refinement import Regressors
-from ..stability import Stabiliser
+from ..._models.regression.log import Log
+from ..._models.regression.refinement import TappedProgram
+from ..._models.regression.stability import Stabiliser
 
 _MARGIN = 2.0  # a factor is held constant beyond this many times the data's reach from its mean
 _KNOTS = (0.03, 0.15, 0.3, 0.5, 0.7, 0.85, 0.97)  # as shares of a channel's range
@@ -109,7 +109,7 @@ class Structure:
         return Stabiliser(shift, rows, np.arange(self.size), limit=limit)
 
     @cached_property
-    def regressors(self) -> Regressors:
+    def regressors(self) -> TappedProgram:
         taps = self.taps
         program = Program(len(taps))
 
@@ -126,7 +126,7 @@ class Structure:
         linear = list(range(program.one + 1))
         if self.integrators:
             linear = [program.sum(linear, row[: len(linear)]) for row in self.basis[: len(linear)]]
-        return Regressors(taps, program, [*linear, *map(value, self.products)])
+        return TappedProgram(taps, program, [*linear, *map(value, self.products)])
 
 
 def _speeds(log: Log) -> np.ndarray:

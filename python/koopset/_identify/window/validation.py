@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..log import Windows
-from .estimator import Candidate, Estimator, Problem
+from ..._models.regression.log import Windows
+from .fitter import Candidate, Fitter, Problem
 
 FOLDS = 4
 
@@ -27,7 +27,7 @@ class Score(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class FoldFit:
     """One task of the search."""
 
     problem: Problem
@@ -39,17 +39,17 @@ class Trial:
     def run(self) -> dict[Candidate, Score]:
         problem = self.problem
         fitted, held = split(problem.log.stretches(self.depth), problem.steps, self.fold)
-        estimator = Estimator(problem, self.candidate, fitted)
+        fitter = Fitter(problem, self.candidate, fitted)
         windows = held.cut(problem.steps, 2**15)
         return {
             replace(self.candidate, terms=terms): Score(
                 problem.error(equation.structure, windows)(equation.theta) ** 0.5,
-                problem.error(equation.structure, estimator.windows)(equation.theta) ** 0.5,
+                problem.error(equation.structure, fitter.windows)(equation.theta) ** 0.5,
                 problem.diverges(equation),
                 equation.radius,
                 problem.free_run(equation),
             )
-            for terms, equation in estimator.path(self.whole)
+            for terms, equation in fitter.path(self.whole)
         }
 
 

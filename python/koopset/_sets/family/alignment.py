@@ -19,7 +19,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..._data.runs import Run
-from ..._identify.regression import Regression
 from ..._linear.gramians import factor
 from ..._linear.riccati import kalman, optimum
 from ..._linear.system import LinearSystem
@@ -29,6 +28,7 @@ from ..._models.lifting import Lifting, Observer
 from ..._models.linearisation import linearise, operating_point, slopes
 from ..._models.model import KoopmanModel
 from ..._models.observables import channel_spread
+from ..._models.regression.streaming import Regression
 from ..._models.stages import StoredInputs
 from ..mismatch import Regressors
 

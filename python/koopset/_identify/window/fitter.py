@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ..._core import native
-from ..log import Log, Windows
-from ..refinement import ForecastError, Refiner
+from ..._models.regression.log import Log, Windows
+from ..._models.regression.refinement import ForecastError, Refiner
 from .greedy import choose
 from .structure import Structure, Term, dictionary
 
@@ -81,7 +81,7 @@ class Problem:
         return self.free_run(equation) > 3 or self.free_run(equation, _LOUDER) > 3
 
 
-class Estimator:
+class Fitter:
     """Fits a candidate on some stretches of the log, and harder with more ``effort``."""
 
     def __init__(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._models.statistics import Fit
+from ..statistics import Fit
 
 _RANK_TOLERANCE = 1e-11
 _MOMENT_FLOOR = 1e-8  # on the eigenvalues of the standardised second moment

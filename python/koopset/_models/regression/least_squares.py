@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base import checks as check
-from .._data.runs import Data, Run
-from .._models.lifting import Lifting
-from .._models.observables import channel_spread
-from .._models.statistics import Excerpt, Fit
+from ..._base import checks as check
+from ..._data.runs import Data, Run
+from ..lifting import Lifting
+from ..observables import channel_spread
+from ..statistics import Excerpt, Fit
 from . import snapshots
 from .multistep import FreeRows
-from .regression import Regression
+from .streaming import Regression
 
 _SAMPLE = 2048  # snapshots that observables and units are fitted to
 _CHUNK_FLOATS = 2**18

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import native
-from .._models.program import Program
+from ..._core import native
+from ..program import Program
 from .log import Windows
 
 Projection = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-class Regressors(NamedTuple):
+class TappedProgram(NamedTuple):
     """The terms of a difference equation: values of a program whose arguments are the taps."""
 
     taps: list[tuple[int, int]]  # the lag and the log's column of each
@@ -37,7 +37,7 @@ class Regressors(NamedTuple):
 class ForecastError:
     """The mean squared error of x⁺ = Θ terms, on a log in standard units."""
 
-    regressors: Any  # Regressors, or anything with its ``on``
+    regressors: Any  # TappedProgram, or anything with its ``on``
     log: np.ndarray  # (rows, states + inputs)
     windows: Windows
     limit: float  # a forecast that is this far off has diverged, and counts as no farther
@@ -70,8 +70,7 @@ class Refiner:
     @property
     def metric(self) -> np.ndarray:
         """The moment of the terms that have a coefficient to move."""
-        moves = np.broadcast_to(self.free, (*np.shape(self.free)[:-1], len(self.moment)))
-        moves = np.atleast_2d(moves).any(axis=0)
+        moves = np.atleast_2d(self.free).any(axis=0) & np.ones(len(self.moment), dtype=bool)
         return self.moment * moves * moves[:, None]
 
     def by_stages(self, theta: np.ndarray, tolerance: float, most: int) -> np.ndarray:

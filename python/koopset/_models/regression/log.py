@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._data.runs import Data
-from .._models.statistics import thinned
+from ..._data.runs import Data
+from ..statistics import thinned
 
 _MOST_ROWS, _MOST_FLOATS = 2**17, 2**21
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core import native
+from ..._core import native
 
 _INSIDE = 1e-9  # how far within the unit circle, so that no other rounding puts a pole out
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.runs import Run
-from .._models.lifting import Lifting
+from ..._data.runs import Run
+from ..lifting import Lifting
 
 
 class Series(NamedTuple):

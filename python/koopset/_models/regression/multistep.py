@@ -6,14 +6,14 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from .._base import checks as check
-from .._data.runs import Data
-from .._models.lifting import Lifting
-from .._models.program import Program
+from ..._base import checks as check
+from ..._data.runs import Data
+from ..lifting import Lifting
+from ..program import Program
 from .log import Log, Windows
-from .refinement import ForecastError, Refiner, Regressors
-from .regression import Basis
+from .refinement import ForecastError, Refiner, TappedProgram
 from .stability import Stabiliser
+from .streaming import Basis
 
 _DIFFERENCE = 1e-5  # the step of a finite difference, in standard deviations
 
@@ -101,7 +101,7 @@ class _Terms:
         self.taps = [(lag, i) for lag in range(lifting.delays + 1) for i in range(log.states)]
         self.taps += [(newest + k, j) for k in (*range(1, lifting.stored + 1), 0) for j in inputs]
 
-    def compiled(self, used: np.ndarray, constant: int | None) -> Regressors:
+    def compiled(self, used: np.ndarray, constant: int | None) -> TappedProgram:
         """The lifting, between a change into its units and one out of them."""
         program, log, window = Program(len(self.taps)), self.log, self.lifting.window
         columns = enumerate(column for _, column in self.taps)
@@ -111,7 +111,7 @@ class _Terms:
             program.sum([values[k]], [row[k]], 0 if constant in (None, k) else row[constant])
             for k, row in zip(np.flatnonzero(used), self.back, strict=True)
         ]
-        return Regressors(self.taps, program, terms)
+        return TappedProgram(self.taps, program, terms)
 
     def __call__(self, taps: np.ndarray) -> np.ndarray:
         columns, window = [column for _, column in self.taps], self.lifting.window
