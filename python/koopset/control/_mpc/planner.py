@@ -19,7 +19,7 @@ from .problem import Formulation, note_dead_time
 from .region import region_of
 
 _KEPT_CORES = 8
-_MOST_GROWTH = 1e100  # leaves room to square a forecast
+_MOST_GROWTH = 1e80  # leaves room to square a forecast
 _ILL_POSED = 1e7  # growth from which the rounding of the first input shows in the last state
 _CONTRADICTION = 0.5  # spreads of the data, between the linear forecast and the model's own
 
