@@ -51,7 +51,7 @@ from ._sets.uncertainty_set import UncertaintySet
 if _TYPE_CHECKING:
     from . import control, plot
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Band",

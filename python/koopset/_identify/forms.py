@@ -97,7 +97,7 @@ class Contest:
         log = self.log
         if self.data.has_gaps:
             log = self._log(self.whole).in_units(log.center, log.spread)
-        search, firsts = prepared(log, found, request, self.run)
+        search, firsts = self._prepared(log, request)
         free_runs = bool(log.inputs) and not request.steps
         fold = Fold(log, *last_fold(search), search.depth, search.problem.steps, free_runs)
         biased = found.feedback and found.unstable
@@ -134,6 +134,10 @@ class Contest:
         depth = _GAP_DEPTH + max(self.orders.best.realisation.dead_times, default=0)
         return _windows(self.whole, depth) <= share * _windows(self.data, depth)
 
+    def _prepared(self, log: Log, request: Request) -> tuple[Search, tuple[int, ...]]:
+        found = self.found
+        return prepared(log, found.first_lags, found.feedback and found.unstable, request, self.run)
+
     def _on_one_step(self, fold: Fold) -> KoopmanModel:
         """A window is cut short, which biases it too. So it wins only if it needs no past."""
         self.facts["one_step"] = True
@@ -141,7 +145,7 @@ class Contest:
         if self.may_hide:
             request = replace(request, feedthrough=bool(request.feedthrough))
         if not self.may_hide or self.orders.best.realisation.could_be_measured:
-            search, firsts = prepared(fold.log, self.found, request, self.run)
+            search, firsts = self._prepared(fold.log, request)
             search.linear(firsts)
             if not (self.may_hide and search.ranking()[0].lags.depth):
                 return finish(search, self.whole, self.reduction, self.missed, request)
