@@ -7,17 +7,17 @@ theme: { name: readthedocs, highlightjs: false }
 nav:
   - index.md
   - install.md
-  - Three jobs: [forecasting.md, control.md]
+  - Control: [mpc.md, control.md, review.md, deploy.md]
   - Topics:
+      - forecasting.md
       - command-line.md
       - data.md
-      - data-files.md
       - models.md
-      - families.md
-      - mpc.md
       - kernel-and-spread.md
+      - families.md
       - other-libraries.md
-  - Reference: [method.md, performance.md, file-format.md, architecture.md, api.md]
+      - performance.md
+  - Reference: [method.md, measurements.md, file-format.md, architecture.md, api.md]
 markdown_extensions:
   - tables
   - toc: { permalink: true }

@@ -2,7 +2,7 @@
 
 model = koopset.fit(y, u, steps=50)
 models = koopset.calibrate(model, y_validation, u_validation, steps=50)
-feedback = koopset.control.robust_lqr(model, cost)
+controller = koopset.control.robust_lqg(model, cost)
 """
 
 from importlib import import_module as _import_module
