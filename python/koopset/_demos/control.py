@@ -43,7 +43,8 @@ def run(out: Path, n: int, seed: int) -> None:
 
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     logged, drawn, close = figure.subplots(1, 3, width_ratios=[1, 1, 1.4])
-    for name, color, scenarios in [("nominal", GREY, model), ("min-max", BLUE, models)]:
+    kinds: list[tuple[str, str, Any]] = [("nominal", GREY, model), ("min-max", BLUE, models)]
+    for name, color, scenarios in kinds:
         mpc = control.MPC(
             scenarios,
             _HORIZON,

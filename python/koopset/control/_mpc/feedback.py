@@ -98,7 +98,7 @@ def settling(
             later = root @ step
             if not np.abs(later).max() < _LARGEST:
                 break
-            root, step = np.linalg.qr(np.vstack([root, later]), mode="r"), step @ step
+            root, step = np.asarray(np.linalg.qr(np.vstack([root, later]), mode="r")), step @ step
             left, whole = (np.linalg.norm(part @ pulse, axis=0) for part in (later, root))
             if 2**doubling > d and (left <= _DECAYED * whole)[chosen].all():
                 units = np.linalg.norm(root[:, : edges[0]], axis=0)
