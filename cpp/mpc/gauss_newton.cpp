@@ -13,8 +13,8 @@ constexpr double kRounding = 1e-13;
 // Against a cost of about 1. A plan that needs slack tries a dearer price, and keeps what it gains.
 constexpr double kSlackPrice = 1e3, kDearer = 1e3, kTopPrice = 1e7;
 constexpr double kOversized = 1e6;  // a unit of cost this far above the optimum costs it digits
-constexpr double kDelicateGrowth = 1e3;
-constexpr double kWild = 3;  // times the nominal's response to a move
+constexpr double kDelicateGrowth = 1e3;  // of one model; a set is condensed until that stalls
+constexpr double kWild = 3;              // times the nominal's response to a move
 
 // The line search. Its prices need only pass the duals, and higher ones would refuse good steps.
 constexpr double kLeastMeritPrice = 3, kEnoughGain = 1e-3, kShorter = 0.4;
@@ -208,7 +208,7 @@ Subproblem GaussNewton::subproblem(Candidate& candidate, const Sensitivity& sens
           prices,
           {scale * costs_.scales, scale * costs_.offsets, 1, costs_.tail},
           scenarios_.feedback(),
-          sensitivity.pulses.growth() > kDelicateGrowth};
+          scenarios_.lanes() == 2 && sensitivity.pulses.growth() > kDelicateGrowth};
 }
 
 Run GaussNewton::moved(const Run& run, const Vector& v, double share) {
