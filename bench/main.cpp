@@ -9,6 +9,7 @@
 #include "dynamics/rollout.hpp"
 #include "gradients.hpp"
 #include "linalg/spectral_radius.hpp"
+#include "mpc.hpp"
 #include "runtime/denormals.hpp"
 #include "targets/preconditioner.hpp"
 
@@ -133,6 +134,7 @@ void run(std::string_view argument) {
       std::printf("| %td | %.1f |\n", size, 1e9 * time_rollout(size, quick ? 1 : 50));
     }
   }
+  if (wanted("mpc")) time_mpc();
   if (wanted("sampling")) {
     std::puts("\nSampling under the Gramian mass matrix\n");
     std::puts(

@@ -3,6 +3,7 @@
 
 #include <cmath>
 #include <cstdint>
+#include <span>
 #include <vector>
 
 #include "linalg/types.hpp"
@@ -112,8 +113,8 @@ struct Program {
     if (op.kind == Kind::kExp) return result;
     Value angle;
     sum<1>(op, values, &angle);
-    auto* lanes = reinterpret_cast<double*>(&angle);
-    for (std::size_t k = 0; k < sizeof(angle) / sizeof(*lanes); ++k) lanes[k] = -std::sin(lanes[k]);
+    const std::span lanes(reinterpret_cast<double*>(&angle), reinterpret_cast<double*>(&angle + 1));
+    for (double& lane : lanes) lane = -std::sin(lane);
     return angle;
   }
 };

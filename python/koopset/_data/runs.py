@@ -168,7 +168,7 @@ def as_data(
         for fault in [log.reading.fault for log in clocked if log.reading.fault][:1]:
             raise fault
         dt = common_step([log.reading.dt for log in clocked if log.reading.dt])
-        if dt is None and not order[0]:
+        if dt is None and not order[0] and len({x.shape[1] for x in values}) == 1:
             note_clock(values, state_names, notices)
     if drives is not None:
         whole = list(map(_run, states, forces, fast))

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base import checks as check
 from .arrays import Budget, parsing
+from .cells import is_value
 from .sheet import Column, Sheet, TextColumn
 from .text import parse_rows
 from .workbooks import cell_text
@@ -117,8 +118,9 @@ def frame_sheet(frame: Any, decimal: str | None, matrix: bool, notices: list[str
             name = str(name or ("index" if index.nlevels == 1 else f"level_{k}"))
             columns.append(Column(name, _cells(index.get_level_values(k)), role="index"))
     elif all(isinstance(column.cells, TextColumn) for column in columns):  # as under a units row
-        rows = zip(*(column.cells for column in columns), strict=True)
-        return parse_rows([names, *rows], decimal, matrix, notices)
+        rows = list(zip(*(column.cells for column in columns), strict=True))
+        if any(is_value(cell.strip()) for row in rows for cell in row):
+            return parse_rows([names, *rows], decimal, matrix, notices)
     return Sheet(columns, decimal=decimal)
 
 
