@@ -167,6 +167,8 @@ def _read(sheet: Sheet, roles: Roles, asked: Choices) -> Reading:
     guessed = set(roles.free) if asked.states is None else set()
     states = [i for i in roles.states if i not in marks]
     reading.states = [i for i in states if not (i in guessed and is_remarks(sheet, i))]
+    if states and not reading.states:
+        raise ValueError(f"column {sheet.name(states[0])!r} holds words, not numbers; {CHOOSE}")
     if not reading.states:
         raise ValueError(f"no column is left for the states; {CHOOSE}")
     _runs(sheet, used, marks, reading, time)
