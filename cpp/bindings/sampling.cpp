@@ -142,10 +142,11 @@ void bind_samplers(py::module_& module) {
       .def(py::init([](const std::shared_ptr<Kernel>& kernel,
                        const std::shared_ptr<MassMatrix>& mass,
                        const std::vector<std::shared_ptr<Constraint>>& constraints,
-                       std::uint64_t seed, bool paired) {
-             return Problem{kernel, mass, {constraints.begin(), constraints.end()}, seed, paired};
+                       std::uint64_t seed, bool paired, bool rough) {
+             return Problem{kernel, mass,   {constraints.begin(), constraints.end()},
+                            seed,   paired, rough};
            }),
-           "kernel"_a, "mass"_a, "constraints"_a, "seed"_a, "paired"_a = false,
+           "kernel"_a, "mass"_a, "constraints"_a, "seed"_a, "paired"_a = false, "rough"_a = true,
            py::keep_alive<1, 4>())
       .def("prerun",
            [](const Problem& problem, Index count, double step_size) {

@@ -30,6 +30,7 @@ struct Problem {
   Constraints constraints;
   std::uint64_t seed;
   bool paired = false;
+  bool rough = true;  // whether a force may be in single precision
 };
 
 // One thread's view of a problem, which serves one chain or ray after another.
@@ -37,7 +38,7 @@ struct SamplerWorkspace {
   SamplerWorkspace(const Problem& problem, Flow flow)
       : transform(*problem.kernel, *problem.mass),
         region(transform, problem.constraints, flow),
-        rough(Transform::rough(*problem.kernel, *problem.mass)) {}
+        rough(problem.rough ? Transform::rough(*problem.kernel, *problem.mass) : nullptr) {}
 
   Transform transform;
   Region region;

@@ -19,7 +19,13 @@ class ExcitationError(ValueError):
 
 
 class ExcitationWarning(UserWarning):
-    """An input only follows the outputs or the other inputs, so its effect is not determined."""
+    """An input only follows the outputs or the other inputs, so its effect is not determined.
+
+    Examples
+    --------
+    >>> issubclass(ks.ExcitationWarning, UserWarning)
+    True
+    """
 
 
 @storable("diagnosis")

@@ -17,6 +17,8 @@ from .laws import Truncated
 from .methods import CalibratedHMC, Method, PlainHMC, Rays
 
 _DRAWS_A_CHAIN = 25
+# A smaller job takes milliseconds, and in double precision its draws are alike in any units.
+_ROUGH_DRAWS, _ROUGH_ENTRIES = 100, 1000
 _NEAREST, _FARTHEST = 1e-10, 1 - 1e-9  # what a distance can resolve
 _SHARERS = 6  # chains to one full warm-up
 _COSTLY = 2500  # free entries, from which a ray spares distances by landing a little off its own
@@ -104,8 +106,9 @@ class Sampler:
     ) -> Draws:
         method, random = self.method, np.random.default_rng(self.seed)
         constraints = [*constraints, *self._distance_band(kernel)]
-        streams = {"seed": self.seed, "paired": self.paired}
-        problem = Spec("Problem", kernel=kernel, mass=mass, constraints=constraints, **streams)
+        rough = self.n >= _ROUGH_DRAWS or freedom >= _ROUGH_ENTRIES
+        settings = {"seed": self.seed, "paired": self.paired, "rough": rough}
+        problem = Spec("Problem", kernel=kernel, mass=mass, constraints=constraints, **settings)
         order = self._order(random)
         chain = np.arange(self.n) if isinstance(method, Rays) else order
         runner = Runner(problem, chain, self.threads, self.executor, self.chains, report)

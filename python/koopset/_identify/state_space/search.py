@@ -35,16 +35,22 @@ def search_orders(log: Log, found: Survey, request: Request) -> OrderSearch:
             "raise it, or lower the order"
         )
     dead_times = tuple(0 if d else time for d, time in zip(direct, found.dead_times, strict=True))
+    complete = Segments.of(found.complete).cut(SEGMENT).thinned(SEARCH_ROWS)
+
+    def searched(dead_times: tuple[int, ...], longest: int) -> OrderSearch:
+        segments = usable_segments(log, longest).cut(SEGMENT).thinned(SEARCH_ROWS)
+        criterion = Criterion(segments, request.threads, request.stable)
+        search = OrderSearch(criterion, complete, request.fixed_order, most_delay)
+        search.run(dead_times, direct, feedthrough is None)
+        return search
+
     longest = max(dead_times, default=0)
     if np.isnan(log.values).mean() > MANY_GAPS:  # gaps hide the dead time
         longest = max(longest, min(most_delay, len(log.values) // 25))
-    segments, complete = (
-        part.cut(SEGMENT).thinned(SEARCH_ROWS)
-        for part in (usable_segments(log, longest), Segments.of(found.complete))
-    )
-    criterion = Criterion(segments, request.threads, request.stable)
-    search = OrderSearch(criterion, complete, request.fixed_order, most_delay)
-    search.run(dead_times, direct, feedthrough is None)
+    search = searched(dead_times, longest)
+    later = search.best.realisation.dead_times
+    if max(later, default=0) > longest + _DEAD_TIME_MARGIN and not found.step_test:
+        return searched(later, max(later))  # or a state would go to the inputs before the log
     return search
 
 
