@@ -234,13 +234,14 @@ Candidate GaussNewton::improve(Run run, double tolerance, Index most_steps) {
 }
 
 void GaussNewton::improve_linear(Candidate& candidate, Index most_steps) {
-  double dearer = 1;
+  double dearer = 1, zero = 0;  // a √cost below `zero` is none, as when a bound is the optimum
   for (Index pass = 0; pass < most_steps && (pass == 0 || !spent()); ++pass) {
     Subproblem problem = subproblem(candidate, *fixed_);
     if (!(size_ < kLargestSize)) {
       candidate.status = Status::kOverflow;
       return;
     }
+    zero = std::max(zero, kRounding * size_ / std::max(fixed_->pulses.growth(), 1.0));
     problem.prices *= dearer;
     problem.delicate |= candidate.status == Status::kStalled;
     candidate.prices *= dearer;
@@ -267,7 +268,8 @@ void GaussNewton::improve_linear(Candidate& candidate, Index most_steps) {
       if (candidate.status == Status::kOptimal) return;
       continue;
     }
-    if (size_ * size_ > kOversized * after && std::sqrt(bare) > rounding_ + kRounding * size_) {
+    if (size_ * size_ > kOversized * after &&
+        std::sqrt(bare) > rounding_ + std::max(zero, kRounding * size_)) {
       candidate.status = Status::kIterationLimit;
       continue;
     }

@@ -246,3 +246,15 @@ def test_a_plan_does_not_depend_on_earlier_ones(linear_set, scenarios):
     controller.plan([30, -4, 1], [1, 1, 1])
     for twin in (controller, copy.deepcopy(controller), pickle.loads(pickle.dumps(controller))):
         assert_allclose(twin.plan(X0).inputs, first, atol=1e-12)
+
+
+def test_a_plan_may_cost_nothing_at_its_bound():
+    """In the warm hours the best plan leaves the heater off, and costs exactly 0."""
+    house = ks.KoopmanModel([[0.9, 0.08], [0.05, 0.95]], [[0.02, 0], [0, 0.5]])
+    limits = {"input_bounds": ([None, 0], [None, 3]), "linear_bounds": ([[-1, 1]], None, 8)}
+    mpc = ks.control.MPC(house, 24, ks.control.Cost(0, 1), disturbances=[0], **limits)
+    outside = 5 - 5 * np.cos(np.arange(72) * np.pi / 12)
+    air = np.tile(np.repeat([16, 20, 16], [7, 15, 2]), 3)
+    comfort = (np.c_[air, np.full(72, -np.inf)], None)
+    run = ks.control.simulate(mpc, house, [19, 24], 48, forecast=outside, state_bounds=comfort)
+    assert run.violation.max() < 1e-6 and run.inputs[:, 1].min() < 1e-9

@@ -89,6 +89,8 @@ def test_time_under_another_name_is_no_state(name):
         )
     with pytest.warns(UserWarning, match="a time too"):
         assert read_table({name: t, "t": range(30), "x": t % 1}).state_names == ("x",)
+    with pytest.warns(UserWarning, match="may be a time"):
+        assert read_table({name: t, "t": range(30)}).state_names == (name,)
     assert read_table({name: np.sin(9 * t)}).state_names == (name,)
 
 

@@ -227,6 +227,11 @@ def _states(sheet: Sheet, rest: list[int], clocks: dict[int, Evidence]) -> list[
     x = [i for i in x if not sheet.columns[i].spare] or [
         i for i in x if sheet.columns[i].path and _own_clock(sheet, i, clocks) is not None
     ]
+    if not x and others and not any(sheet.columns[i].role or sheet.columns[i].path for i in others):
+        sheet.notices.append(
+            f"column {sheet.name(others[0])!r} may be a time, but is the only data"
+        )
+        return others[:1]
     for i in set(others) - {_own_clock(sheet, i, clocks) for i in x if others}:
         if not (sheet.columns[i].role or sheet.columns[i].spare or is_padding(sheet, i)):
             sheet.notices.append(f"left out column {sheet.name(i)!r}, which is a time too")
