@@ -86,8 +86,8 @@ def as_inputs(inputs: Any, steps: int, count: int, history: int = 0, ahead: int 
     if u.ndim == 1 and count == 1:
         u = u[:, None]
     if u.ndim != 2 or u.shape[1] != count or len(u) < rows:
-        besides = f", after {history} for the start's history" * bool(history)
-        besides += ", and one more for the feedthrough" * ahead
+        besides = f", after {history} for the start's history" if history else ""
+        besides += ", and one more for the feedthrough" if ahead else ""
         raise ValueError(
             f"inputs has shape {u.shape}, but needs ({rows}, {count}): a row for each step{besides}"
         )

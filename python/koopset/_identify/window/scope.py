@@ -18,7 +18,8 @@ _MOST_STEPS = 1000
 def require_rows(log: Log, channels: int) -> None:
     steps, needed = log.stretches(0).steps, max(20, 3 * (log.values.shape[1] + 2))
     if steps < needed:
-        hint = ", or transpose it if time runs along its columns" * (channels > len(log.values))
+        wide = channels > len(log.values)
+        hint = ", or transpose it if time runs along its columns" if wide else ""
         raise ValueError(
             f"too little data: trajectories has {steps} steps, and fit needs at least {needed} to "
             f"hold some out; add rows, use koopset.edmd{hint}"

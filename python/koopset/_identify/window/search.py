@@ -25,7 +25,7 @@ _PER_LOG_DRIFT = 0.1
 # Terms in the level of an integrator fit the log a little better, and fail at any other level. So
 # the exact form leads if its free run follows the log. Set on the stage of bench/fit_kinds.py.
 _FOR_INTEGRATOR, _FOLLOWS = 0.4, 0.15
-_USUAL_DRIFT = 5  # a free run's error, over that of a forecast, which costs nothing
+_USUAL_DRIFT = 20  # a free run's error over a forecast's, as on the benchmark's fatigue rig
 
 Runner = Callable[[list[FoldFit]], list[dict[Candidate, Score]]]
 
