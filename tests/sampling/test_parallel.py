@@ -87,11 +87,11 @@ def test_a_dask_cluster_that_loses_a_worker():
 
 def test_ctrl_c_stops_a_run_that_would_last_for_hours():
     program = (
-        "import os, signal, numpy as np, koopset as ks\n"
+        "import signal, numpy as np, koopset as ks\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "sent = []\n"
         "def interrupt(done, total):\n"
-        "    sent.append(sent or os.kill(os.getpid(), signal.SIGINT))\n"
+        "    sent.append(sent or signal.raise_signal(signal.SIGINT))\n"
         "ks.sample(0.9 * np.eye(30), 10, method=ks.CalibratedHMC(warmup=10**6), progress=interrupt)"
     )
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=120)
