@@ -18,7 +18,7 @@ from ..systems import Duffing
 
 _START, _TARGET, _WALL, _LARGEST = (-1.0, 0.0), (1.0, 0.0), 1.05, 2
 _HORIZON, _STEPS, _PLANTS = 20, 80, 10
-_MISMATCH, _OFF = 0.15, 0.2  # of the set, and of each plant's parameters
+_MISMATCH, _OFF = 0.2, 0.2  # of the set, and of each plant's parameters
 _COST = control.Cost(state=[1, 0.003], rate=0.005)
 _PASSED = 1e-3  # less is too little to see
 
