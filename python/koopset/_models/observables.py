@@ -12,8 +12,6 @@ from numpy.typing import ArrayLike
 from .._base import checks as check
 from .stages import MAX_DEGREE, Bumps, Map, Products, Shift, Waves
 
-PROBE_ROWS = 16
-
 
 class Observables(ABC):
     """The base class of observables. Subclass it for features that are fitted to the data.

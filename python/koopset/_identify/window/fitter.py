@@ -68,7 +68,10 @@ class Problem:
 
     def moments(self, structure: Structure, stretches: Windows) -> np.ndarray:
         """The mean of [terms, next state]ᵀ [terms, next state]."""
-        sums = self.error(structure, stretches).core.moments(self.log.states)
+        log = self.log
+        sums = structure.regressors.moments(
+            log.values, stretches.starts, stretches.lengths, log.states
+        )
         return sums / stretches.steps
 
     def free_run(self, equation: Equation, amplitude: float = 1.0) -> float:

@@ -74,15 +74,22 @@ class StateFeedback:
 
     def extended(self, model: KoopmanModel, plants: np.ndarray) -> np.ndarray:
         """A stack of [K B] as a stack of [A B] on the gain's whole state."""
-        (inputs, whole), size = self.gain.shape, int(self.moving.sum())
-        integrals = slice(size, size + len(self.integrands))
-        result = np.zeros((len(plants), whole, whole + inputs))
         rows = plants[:, self.moving] @ self.fold[:, self.kept]
-        result[:, :size, :size], result[:, :size, whole:] = rows[:, :, :size], rows[:, :, size:]
-        result[:, integrals, :size] = self.integrands @ model.output_matrix[:, self.moving]
-        result[:, integrals, integrals] = np.eye(len(self.integrands))
-        result[:, integrals.stop :, whole:] = np.eye(whole - integrals.stop, inputs)
-        return result
+        summed = self.integrands @ model.output_matrix[:, self.moving]
+        return with_memory(rows, summed, self.gain.shape[1] - rows.shape[1] - len(summed))
+
+
+def with_memory(rows: np.ndarray, summed: np.ndarray, remembered: int) -> np.ndarray:
+    """A stack of [A B] on z, as one on [z; the sums of ``summed`` z; so many previous inputs]."""
+    size, inputs = rows.shape[1], rows.shape[2] - rows.shape[1]
+    integrals = slice(size, size + len(summed))
+    whole = integrals.stop + remembered
+    plants = np.zeros((len(rows), whole, whole + inputs))
+    plants[:, :size, :size], plants[:, :size, whole:] = rows[:, :, :size], rows[:, :, size:]
+    plants[:, integrals, :size] = summed
+    plants[:, integrals, integrals] = np.eye(len(summed))
+    plants[:, integrals.stop :, whole:] = np.eye(remembered, inputs)
+    return plants
 
 
 class Terms:

@@ -15,6 +15,7 @@ from ..._models.dynamics import plant
 from ..._models.lifting import Role
 from ..._models.model import KoopmanModel
 from ..._sets.drift.moving import MovingPart
+from .._controller.gain import with_memory
 from .._controller.steady import SteadyStates, steady_states
 from .._cost import Cost, as_roots
 
@@ -119,16 +120,7 @@ class Regulator:
 
     def extended(self, stack: np.ndarray) -> np.ndarray:
         """A stack of [K B] as a stack of [A B] on the regulator's whole state."""
-        size, inputs = len(self.plant), self.model.n_inputs
-        integrals = slice(size, size + len(self.integrands))
-        whole = integrals.stop + self.remembered
-        plants = np.zeros((len(stack), whole, whole + inputs))
-        rows = self._rows(stack)
-        plants[:, :size, :size], plants[:, :size, whole:] = rows[:, :, :size], rows[:, :, size:]
-        plants[:, integrals, :size] = self.integrands @ self.output
-        plants[:, integrals, integrals] = np.eye(len(self.integrands))
-        plants[:, integrals.stop :, whole:] = np.eye(self.remembered, inputs)
-        return plants
+        return with_memory(self._rows(stack), self.integrands @ self.output, self.remembered)
 
     @cached_property
     def whole_plant(self) -> np.ndarray:
