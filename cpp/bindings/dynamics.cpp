@@ -6,9 +6,12 @@
 #include "bindings/common.hpp"
 #include "dynamics/filter.hpp"
 #include "dynamics/rollout.hpp"
+#include "linalg/tile.hpp"
 
 namespace koopset::bindings {
 namespace {
+
+constexpr Index kShortRollout = 2'000'000;  // multiplications for which threads would not pay
 
 // A row for each instruction and for each addend, with the fields in their order.
 Program make_program(Index arguments, const Array& instructions, const Array& addends) {
@@ -25,14 +28,31 @@ Program make_program(Index arguments, const Array& instructions, const Array& ad
   return program;
 }
 
-// `outside` is None, or maps windows (runs, window) to the values after the 1.
+// The values at `places`, a row each. The arguments have a column for each sample.
+template <Index Count, class Value>
+Matrix values_at(const Program& program, const Array& arguments, const Indices& places) {
+  const Index samples = arguments.shape(1);
+  Matrix block = Matrix::Zero(program.values(), Count * sizeof(Value) / sizeof(double));
+  Matrix values(places.size(), samples);
+  for (Index first = 0; first < samples; first += block.cols()) {
+    const Index count = std::min(block.cols(), samples - first);
+    block.topLeftCorner(program.arguments, count) = rows_of(arguments).middleCols(first, count);
+    program.evaluate<Count>(reinterpret_cast<Value*>(block.data()));
+    for (Index k = 0; k < places.size(); ++k) {
+      std::copy_n(&block(places[k], 0), count, &values(k, first));
+    }
+  }
+  return values;
+}
+
+// `outside` is None, or maps windows and drives, a row a run, to what Θ multiplies.
 Array rollout(const Dynamics& dynamics, const py::object& outside, const Array& models,
-              const Array& starts, const Array& inputs, const Array& noise,
-              const Indices& noise_offsets, const Vector& limits, Index stride, int threads) {
+              const Array& starts, const Array& inputs, const Vector& limits, Index stride,
+              int threads, const Array& noise, const Indices& noise_offsets) {
   const Index steps = inputs.shape(1);
   Rollout job{dynamics,
               {},
-              rows_of(models),
+              {models.data(), models.shape(0), models.shape(1) * models.shape(2)},
               rows_of(starts),
               {inputs.data(), inputs.shape(0), steps * dynamics.drives},
               rows_of(noise),
@@ -41,13 +61,15 @@ Array rollout(const Dynamics& dynamics, const py::object& outside, const Array& 
               steps,
               stride};
   if (!outside.is_none()) {
-    job.outside = [&](Matrix& block) {
+    threads = 1;
+    job.outside = [&](Matrix& block, const Matrix& drives) {
       const InPython scope;
       const Matrix windows = block.topRows(dynamics.window()).transpose();
-      const auto lifted = outside(windows).cast<Array>();
+      const auto lifted = outside(windows, Matrix(drives.transpose())).cast<Array>();
       block.bottomRows(block.rows() - dynamics.window() - 1) = rows_of(lifted).transpose();
     };
   }
+  if (models.size() * starts.shape(0) < kShortRollout / std::max<Index>(steps, 1)) threads = 0;
   Array result({models.shape(0), starts.shape(0), job.kept(), limits.size()});
   double* out = result.mutable_data();
   {
@@ -84,18 +106,31 @@ std::pair<Array, Array> follow(Filter& filter, const Array& measured, const Arra
   return {windows, errors};
 }
 
+// `observer` is Python's record of that name.
+Filter make_filter(const Dynamics& dynamics, const Matrix& theta, const py::object& observer,
+                   const Matrix& stored) {
+  const auto part = [&](const char* name) { return observer.attr(name).cast<Matrix>(); };
+  return {dynamics,
+          theta,
+          {part("gain"), part("correction"), part("noise_root"),
+           observer.attr("mean").cast<Vector>(), part("prior_root")},
+          stored};
+}
+
 void bind_dynamics(py::module_& module) {
   using Places = std::vector<Index>;
-  py::class_<Program>(module, "Program", py::module_local()).def(py::init(&make_program));
+  py::class_<Program>(module, "Program", py::module_local())
+      .def(py::init(&make_program))
+      .def("evaluate", [](const Program& program, const Array& arguments, const Indices& places) {
+        return arguments.shape(1) < 8 ? values_at<1, double>(program, arguments, places)
+                                      : values_at<32 / kLanes, Pack>(program, arguments, places);
+      });
   py::class_<Dynamics>(module, "Dynamics", py::module_local())
       .def(py::init<Program, Places, Places, Index, Index, Index>())
-      .def("rollout", rollout);
+      .def("rollout", rollout, "outside"_a, "models"_a, "starts"_a, "inputs"_a, "limits"_a,
+           "stride"_a = 1, "threads"_a = 1, "noise"_a = Matrix(), "offsets"_a = Indices());
   py::class_<Filter>(module, "Filter", py::module_local())
-      .def(py::init([](const Dynamics& dynamics, const Matrix& theta, const Matrix& gain,
-                       const Matrix& correction, const Matrix& noise_root, const Vector& mean,
-                       const Matrix& prior_root, const Matrix& stored) {
-        return Filter(dynamics, theta, {gain, correction, noise_root, mean, prior_root}, stored);
-      }))
+      .def(py::init(&make_filter))
       .def("follow", follow)
       .def("__deepcopy__", [](const Filter& filter, const py::dict&) { return filter; });
 }

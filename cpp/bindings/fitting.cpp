@@ -33,16 +33,25 @@ struct MeanError {
   }
 };
 
+// `outside` is None, or maps taps to terms.
 MeanError make_mean_error(const std::vector<std::pair<Index, Index>>& taps, const Program& program,
-                          const std::vector<Index>& terms, const Array& log, const Indices& starts,
-                          const Indices& lengths, double limit, int threads) {
-  MeanError made{{{}, program, terms}, log, starts, lengths, limit, threads};
+                          const std::vector<Index>& terms, const py::object& outside,
+                          const Array& log, const Indices& starts, const Indices& lengths,
+                          double limit, int threads) {
+  MeanError made{{{}, program, terms, {}}, log, starts, lengths, limit, threads};
   for (const auto& [lag, column] : taps) made.regressors.taps.push_back({lag, column});
+  if (!outside.is_none()) {
+    made.threads = 0;
+    made.regressors.outside = [outside](const Matrix& rows) {
+      const InPython scope;
+      return outside(rows).cast<Matrix>();
+    };
+  }
   return made;
 }
 
-// `error` is a MeanError, or a Python object with its `means`. `project` may be None.
-Matrix refine(const py::object& error, const py::object& project, const Matrix& start,
+// `project` may be None.
+Matrix refine(const MeanError& error, const py::object& project, const Matrix& start,
               const Matrix& moment, const Vector& ridge, const Vector& free, bool relative,
               double tolerance, Index most_steps) {
   Refinement problem;
@@ -50,14 +59,8 @@ Matrix refine(const py::object& error, const py::object& project, const Matrix& 
   problem.ridge = ridge;
   problem.free = free;
   problem.relative = relative;
-  const auto* compiled =
-      py::isinstance<MeanError>(error) ? error.cast<const MeanError*>() : nullptr;
-  problem.means = [&](const Matrix& theta, Derivatives wanted) -> ForecastError::Sums {
-    if (compiled != nullptr) return compiled->means(theta, wanted);
-    const InPython scope;
-    const auto [squares, gradient, gram] =
-        error.attr("means")(theta, static_cast<int>(wanted)).cast<SumsTuple>();
-    return {squares, gradient, gram};
+  problem.means = [&](const Matrix& theta, Derivatives wanted) {
+    return error.means(theta, wanted);
   };
   if (!project.is_none()) {
     problem.projection = [&](const Matrix& trial, const Matrix& metric) {

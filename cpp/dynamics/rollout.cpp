@@ -30,7 +30,7 @@ class Block {
         limits_(Vector::Constant(states_, kFinite)),
         poison_(width) {
     for (const Index row : dynamics_.terms) terms_.push_back(&rows_(row, 0));
-    for (Index k = 0; k < dynamics_.drives; ++k) terms_.push_back(&drives_(k, 0));
+    for (Index k = 0; k < dynamics_.drives && !job.outside; ++k) terms_.push_back(&drives_(k, 0));
     for (Index k = 0; k < job.limits.size(); ++k) {
       if (dynamics_.outputs[k] < states_) {
         limits_[dynamics_.outputs[k]] = job.limits[k];
@@ -43,6 +43,7 @@ class Block {
   void run(Index first, Index count, double* out) {
     load(first, count);
     for (Index step = 0, due = job_.steps % job_.stride;; ++step) {
+      if (step < job_.steps) drive(step);
       if (step < job_.steps || !computed_.empty()) lift();
       if (step == due) {
         write(count, out);
@@ -51,7 +52,6 @@ class Block {
       }
       if (step == job_.steps) break;
       checkpoint();
-      drive(step);
       predict();
       if (job_.noise.size() > 0) disturb(step, first, count);
       shift();
@@ -77,7 +77,7 @@ class Block {
 
   void lift() {
     if (job_.outside) {
-      job_.outside(rows_);
+      job_.outside(rows_, drives_);
     } else {
       dynamics_.program.evaluate<kChunk / kLanes>(reinterpret_cast<Pack*>(rows_.data()));
     }

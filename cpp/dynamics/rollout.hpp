@@ -11,8 +11,9 @@ namespace koopset {
 struct Rollout {
   const Dynamics& dynamics;
   // Observables that no program computes. A block has a column for each run and a row for each
-  // value, and this fills the rows after the window and the 1.
-  std::function<void(Matrix& block)> outside;
+  // value. This fills the rows after the window and the 1 with all that Θ multiplies, the drives
+  // too.
+  std::function<void(Matrix& block, const Matrix& drives)> outside;
   Matrix::ConstMapType models;  // a flattened Θ a row
   Matrix::ConstMapType starts;  // a window a row
   Matrix::ConstMapType inputs;  // a row a start, or one for all: steps × drives, flattened

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <memory>
+#include <span>
 #include <utility>
 #include <vector>
 
@@ -14,6 +15,8 @@ namespace {
 using Derivatives = ForecastError::Derivatives;
 
 constexpr Index kGramRows = 32;  // rows of J that are summed at once, while they are in cache
+constexpr Index kOutsideForecasts = 1024;  // that share a call of outside code, if memory allows
+constexpr double kDifference = 1e-5;       // the step of its central differences, in standard units
 
 // A tap on the state, through which one step's error reaches later ones.
 struct StateTap {
@@ -49,8 +52,8 @@ class Forecaster {
         depth_(regressors_.depth()),
         path_((depth_ + job.lengths.maxCoeff() + 1) * width_),
         errors_(job.lengths.maxCoeff() * states_),
-        values_(regressors_.program.values()),
-        slopes_(regressors_.program.values()) {
+        values_(std::max(regressors_.program.values(), std::ranges::max(regressors_.terms) + 1)),
+        slopes_(values_.size()) {
     Index memory = 0;
     for (Index k = 0; k < std::ssize(regressors_.taps); ++k) {
       const auto [lag, column] = regressors_.taps[k];
@@ -59,33 +62,18 @@ class Forecaster {
       memory = std::max(memory, (lag + 1) * states_);
     }
     std::ranges::sort(feedback_, {}, [](const StateTap& s) { return std::pair(s.lag, s.tap); });
+    if (regressors_.outside) differences_.resize(feedback_.size() * regressors_.terms.size());
     if (wanted == Derivatives::kGaussNewton) {
       const Index stride = gram_stride(coefficients.size() + 1);
       jacobians_.assign(kLanes, {Matrix::Zero(2 * memory + kGramRows + states_, stride), memory});
     }
   }
 
-  // Adds the forecasts from `first` on, as many as there are lanes.
-  void add(Index first, ForecastError::Sums& sums) {
-    const Index steps = load(first);
-    for (Index step = 0; step < steps; ++step) {
-      if (step % 64 == 0) checkpoint();
-      const Pack squares = advance(step);
-      for (int lane = 0; lane < kLanes; ++lane) sums.squares[step] += squares[lane];
-      if (wanted_ == Derivatives::kGaussNewton) propagate(step, sums.gram);
-    }
-    if (wanted_ == Derivatives::kGradient) sweep_back(steps, sums.gradient);
-  }
-
-  void flush(Matrix& gram) {
-    for (Sensitivities& jacobian : jacobians_) jacobian.flush(gram, coefficients_.size() + 1);
-  }
-
- private:
+  // Takes the forecasts from `first` on, as many as there are lanes. Returns the longest's length.
   Index load(Index first) {
     const Index count = std::min<Index>(kLanes, job_.starts.size() - first);
-    const Index steps = job_.lengths.segment(first, count).maxCoeff();
-    std::fill_n(path_.begin(), (depth_ + steps + 1) * width_, Pack{});
+    steps_ = job_.lengths.segment(first, count).maxCoeff();
+    std::fill_n(path_.begin(), (depth_ + steps_ + 1) * width_, Pack{});
     lengths_ = Pack{};
     for (Index lane = 0; lane < count; ++lane) {
       const Index length = job_.lengths[first + lane];
@@ -94,13 +82,94 @@ class Forecaster {
       lengths_[lane] = static_cast<double>(length);
     }
     ends_ = lengths_;
-    return steps;
+    if (wanted_ == Derivatives::kGradient) partial_.assign(coefficients_.size(), Pack{});
+    return steps_;
   }
 
-  Pack* evaluate(Index step) {
-    Pack* now = &path_[(depth_ + step) * width_];
-    regressors_.evaluate(now, width_, values_.data());
-    return now;
+  // Before a step in either direction, this gives the terms their values, or else `take_terms`.
+  void evaluate(Index step) {
+    regressors_.evaluate(&path_[(depth_ + step) * width_], width_, values_.data());
+  }
+
+  // Appends the taps of each running lane, and for `differences` those with each state's nudged.
+  void give_taps(Index step, bool differences, std::vector<double>& out) const {
+    for (int lane = 0; lane < kLanes; ++lane) {
+      if (!running(step, lane)) continue;
+      for (Index row = 0; row <= 2 * std::ssize(feedback_) * differences; ++row) {
+        const auto first = std::ssize(out);
+        for (const auto [lag, column] : regressors_.taps) {
+          out.push_back(path_[(depth_ + step - lag) * width_ + column][lane]);
+        }
+        if (row > 0)
+          out[first + feedback_[(row - 1) / 2].tap] += row % 2 ? kDifference : -kDifference;
+      }
+    }
+  }
+
+  // Reads the terms of those rows, and moves `next` past them.
+  void take_terms(Index step, bool differences, const double*& next) {
+    const Index terms = std::ssize(regressors_.terms);
+    for (int lane = 0; lane < kLanes; ++lane) {
+      for (const Index term : regressors_.terms)
+        values_[term][lane] = running(step, lane) ? *next++ : 0;
+      if (!differences || !running(step, lane)) continue;
+      for (Index j = 0; j < std::ssize(feedback_); ++j, next += 2 * terms) {
+        for (Index k = 0; k < terms; ++k) {
+          const double slope = (next[k] - next[terms + k]) / (2 * kDifference);
+          differences_[j * terms + k][lane] = std::isfinite(slope) ? slope : 0;
+        }
+      }
+    }
+  }
+
+  void step_forward(Index step, ForecastError::Sums& sums) {
+    if (step >= steps_) return;
+    const Pack squares = advance(step);
+    for (int lane = 0; lane < kLanes; ++lane) sums.squares[step] += squares[lane];
+    if (wanted_ == Derivatives::kGaussNewton) propagate(step, sums.gram);
+  }
+
+  // The adjoint: each error gathers what it does to the later ones.
+  void step_back(Index step, Vector& gradient) {
+    if (step >= steps_) return;
+    std::ranges::fill(slopes_, Pack{});
+    for (Index i = 0, k = 0; i < states_; ++i) {
+      const Pack error = errors_[step * states_ + i];
+      for (const Index term : regressors_.terms) {
+        partial_[k] += error * values_[term];
+        slopes_[term] += error * coefficients_.data()[k++];
+      }
+    }
+    pull_back();
+    for (const StateTap& source : feedback_) {
+      if (source.lag < step) errors_[step * states_ - source.back] += slopes_[source.tap];
+    }
+    for (Index k = 0; step == 0 && k < gradient.size(); ++k) {
+      for (int lane = 0; lane < kLanes; ++lane) gradient[k] += partial_[k][lane];
+    }
+  }
+
+  void flush(Matrix& gram) {
+    for (Sensitivities& jacobian : jacobians_) jacobian.flush(gram, coefficients_.size() + 1);
+  }
+
+  // Roughly, with what outside code takes and gives.
+  Index floats_per_lane() const {
+    const Index jacobian = jacobians_.empty() ? 0 : jacobians_[0].rows.size();
+    return 2 * std::ssize(path_) + 8 * std::ssize(differences_) + coefficients_.size() + jacobian;
+  }
+
+ private:
+  bool running(Index step, int lane) const { return static_cast<double>(step) < ends_[lane]; }
+
+  // From the slopes in the terms to those in the taps.
+  void pull_back() {
+    if (!regressors_.outside) return regressors_.program.pull_back(values_.data(), slopes_.data());
+    const Pack* difference = differences_.data();
+    for (const StateTap& source : feedback_) {
+      for (const Index term : regressors_.terms)
+        slopes_[source.tap] += slopes_[term] * *difference++;
+    }
   }
 
   Pack predict(Index state) const {
@@ -117,7 +186,7 @@ class Forecaster {
 
   // Returns |r|². A lane that has ended has no error, and so stays on the log.
   Pack advance(Index step) {
-    Pack* next = evaluate(step) + width_;
+    Pack* next = &path_[(depth_ + step + 1) * width_];
     Pack* error = &errors_[step * states_];
     const Pack now = static_cast<double>(step) - Pack{};
     Pack squares{};
@@ -140,9 +209,9 @@ class Forecaster {
       std::ranges::fill(slopes_, Pack{});
       const double* coefficient = &coefficients_(i, 0);
       for (const Index term : regressors_.terms) slopes_[term] += *coefficient++;
-      regressors_.program.pull_back(values_.data(), slopes_.data());
+      pull_back();
       for (int lane = 0; lane < kLanes; ++lane) {
-        if (static_cast<double>(step) < ends_[lane]) append(step, i, lane, gram);
+        if (running(step, lane)) append(step, i, lane, gram);
       }
     }
   }
@@ -174,30 +243,6 @@ class Forecaster {
     }
   }
 
-  // The adjoint: each error gathers what it does to the later ones.
-  void sweep_back(Index steps, Vector& gradient) {
-    partial_.assign(coefficients_.size(), Pack{});
-    for (Index step = steps - 1; step >= 0; --step) {
-      evaluate(step);
-      std::ranges::fill(slopes_, Pack{});
-      Index k = 0;
-      for (Index i = 0; i < states_; ++i) {
-        const Pack error = errors_[step * states_ + i];
-        for (const Index term : regressors_.terms) {
-          partial_[k] += error * values_[term];
-          slopes_[term] += error * coefficients_.data()[k++];
-        }
-      }
-      regressors_.program.pull_back(values_.data(), slopes_.data());
-      for (const StateTap& source : feedback_) {
-        if (source.lag < step) errors_[step * states_ - source.back] += slopes_[source.tap];
-      }
-    }
-    for (Index k = 0; k < gradient.size(); ++k) {
-      for (int lane = 0; lane < kLanes; ++lane) gradient[k] += partial_[k][lane];
-    }
-  }
-
   const ForecastError& job_;
   const Regressors& regressors_;
   const Matrix& coefficients_;
@@ -207,7 +252,62 @@ class Forecaster {
   std::vector<StateTap> feedback_;
   std::vector<Sensitivities> jacobians_;
   std::vector<Pack> path_, errors_, values_, slopes_, partial_;
-  Pack lengths_{}, ends_{};  // a forecast that diverges ends before its length
+  std::vector<Pack> differences_;  // of outside code's terms, in each tap on the state
+  Index steps_ = 0;                // of the longest lane
+  Pack lengths_{}, ends_{};        // a forecast that diverges ends before its length
+};
+
+// Runs forecasters in step, so that they share each call of outside code. A program needs only one.
+class Team {
+ public:
+  Team(const ForecastError& job, const Matrix& coefficients, double limit, Derivatives wanted)
+      : job_(job), wanted_(wanted) {
+    members_.emplace_back(job, coefficients, limit, wanted);
+    if (!job.regressors.outside) return;
+    const Index affordable = (Index{1} << 22) / members_[0].floats_per_lane();
+    const Index forecasts = std::min({kOutsideForecasts, affordable, job.starts.size()});
+    while (width() < forecasts) members_.emplace_back(job, coefficients, limit, wanted);
+  }
+
+  Index width() const { return std::ssize(members_) * kLanes; }
+
+  // Adds `width` forecasts, from `first` on.
+  void add(Index first, ForecastError::Sums& sums) {
+    const Index busy = std::min(width(), job_.starts.size() - first + kLanes - 1) / kLanes;
+    const std::span members(members_.data(), busy);
+    Index steps = 0;
+    for (Index k = 0; k < busy; ++k) steps = std::max(steps, members[k].load(first + k * kLanes));
+    for (Index step = 0; step < steps; ++step) {
+      if (step % 64 == 0) checkpoint();
+      evaluate(members, step, wanted_ == Derivatives::kGaussNewton);
+      for (Forecaster& member : members) member.step_forward(step, sums);
+    }
+    for (Index step = steps - 1; step >= 0 && wanted_ == Derivatives::kGradient; --step) {
+      evaluate(members, step, true);
+      for (Forecaster& member : members) member.step_back(step, sums.gradient);
+    }
+  }
+
+  void flush(Matrix& gram) {
+    for (Forecaster& member : members_) member.flush(gram);
+  }
+
+ private:
+  void evaluate(std::span<Forecaster> members, Index step, bool differences) {
+    if (!job_.regressors.outside) return members[0].evaluate(step);
+    taps_.clear();
+    for (const Forecaster& member : members) member.give_taps(step, differences, taps_);
+    const Index count = std::ssize(job_.regressors.taps);
+    const Matrix taps = Matrix::ConstMapType(taps_.data(), std::ssize(taps_) / count, count);
+    const Matrix terms = taps_.empty() ? Matrix() : job_.regressors.outside(taps);
+    const double* next = terms.data();
+    for (Forecaster& member : members) member.take_terms(step, differences, next);
+  }
+
+  const ForecastError& job_;
+  Derivatives wanted_;
+  std::vector<Forecaster> members_;
+  std::vector<double> taps_;
 };
 
 Matrix mirrored(const Matrix& upper, Index size) {
@@ -227,14 +327,15 @@ ForecastError::Sums ForecastError::sums(const Matrix& coefficients, double limit
   const Sums zero{Vector::Zero(lengths.maxCoeff()), Vector::Zero(size),
                   Matrix::Zero(stride, stride)};
   // The problem alone decides the groups, and each has sums of its own.
-  const Index affordable = (Index{1} << 21) / (stride * stride + size + zero.squares.size());
+  const Index affordable =
+      regressors.outside ? 1 : (Index{1} << 21) / (stride * stride + size + zero.squares.size());
   const Index groups =
       std::clamp<Index>(std::min(lengths.sum() / 4096, affordable), 1,
                         std::min<Index>((starts.size() + kLanes - 1) / kLanes, 64));
   std::vector<Sums> parts(groups, zero);
   pool.run(groups, [&]() -> Task {
-    return [&, own = std::make_shared<Forecaster>(*this, coefficients, limit, wanted)](Index k) {
-      for (Index first = k * kLanes; first < starts.size(); first += groups * kLanes) {
+    return [&, own = std::make_shared<Team>(*this, coefficients, limit, wanted)](Index k) {
+      for (Index first = k * kLanes; first < starts.size(); first += groups * own->width()) {
         own->add(first, parts[k]);
       }
       own->flush(parts[k].gram);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <functional>
 #include <vector>
 
 #include "dynamics/program.hpp"
@@ -16,6 +17,9 @@ struct Regressors {
   std::vector<Tap> taps;
   Program program;           // of the taps
   std::vector<Index> terms;  // its values that have a coefficient
+  // For terms that no program computes: it maps taps to terms, a row a forecast. The program is
+  // then empty, and the terms follow its values.
+  std::function<Matrix(const Matrix& taps)> outside;
 
   Index depth() const {
     Index deepest = 0;

@@ -121,8 +121,8 @@ def _verify(source: Any, pipeline: Pipeline, both: np.ndarray, lifting: Lifting)
             drives = np.pad(u.reshape(length, inputs)[::-1], ((0, 1), (0, 0)))
             history = x.reshape(length, -1)[::-1]
             theirs = source.predict_trajectory(history, drives, episode_feature=False)[-1]
-        z = lifting.of_windows(np.r_[x, u[inputs : inputs * (lifting.stored + 1)]][None])[0]
-        terms = np.r_[z, lifting.forcing(window[:, None])[:, 0] if lifting.forcing else u[:inputs]]
+        stored = u[inputs : inputs * (lifting.stored + 1)]
+        terms = lifting.regressors(np.r_[x, stored][None], u[None, :inputs])[0]
         ours = lifting.decoder @ both @ terms + lifting.offset
         room = np.abs(lifting.decoder) @ np.abs(both) @ np.abs(terms) + np.abs(lifting.offset)
         return bool((np.abs(ours - theirs) > 1e-6 * room).any())

@@ -1,13 +1,57 @@
-"""Follows a model's window as readings come in."""
+"""Estimates a model's window from readings and inputs: along a log, or as they come in.
+
+A hidden state is estimated by the core's Kalman filter, which cpp/dynamics/filter.hpp derives.
+"""
 
 import copy
 from typing import Any
 
 import numpy as np
 
-from .dynamics import Dynamics, lift_windows, plant
-from .filter import start_filter
-from .view import Model
+from .._core import native
+from .._data.runs import Run
+from .dynamics import Dynamics, Model, decode, encode, lift_windows, plant
+from .statistics import run_length
+
+UNBOUNDED = 1e300  # as the limit of a rollout: only an overflow counts as divergence
+
+
+def _filter(model: Model, dynamics: Any, stored: np.ndarray) -> Any:
+    """A filter of some runs, before their first reading. ``stored`` is (runs, stored, inputs)."""
+    lifting, newest_first = model.lifting, stored[:, ::-1].reshape(len(stored), -1)
+    return native.Filter(dynamics, plant(model)[: lifting.fresh], lifting.observer, newest_first)
+
+
+def filtered(model: Model, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """The window at the end of each run.
+
+    ``states`` is (runs, rows, outputs). ``inputs`` holds what the window stores at the first row,
+    oldest first, and then an input for each step.
+    """
+    stored, dynamics, lost = model.lifting.stored, Dynamics.of(model).core, np.isnan(states)
+    # Runs share one covariance if the model is linear, and they lose the same readings.
+    groups = 1 if model.lifting.linear and (lost == lost[0]).all() else len(states)
+    inputs = inputs[:, : stored + states.shape[1] - 1]
+    windows = [
+        _filter(model, dynamics, u[:, :stored]).follow(
+            y.swapaxes(0, 1), u[:, stored:].swapaxes(0, 1), 1
+        )[0][0]
+        for y, u in zip(np.split(states, groups), np.split(inputs, groups), strict=True)
+    ]
+    return np.concatenate(windows)
+
+
+def along_run(model: Model, run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """The window and the forecast's error at every row. Before the run, its first input was held.
+
+    Under feedthrough, a last row without an input is left out.
+    """
+    lifting, rows = model.lifting, run_length(run, model.lifting.feedthrough)
+    u = run.inputs if len(run.inputs) else np.zeros((1, lifting.inputs))
+    u = u.take(np.arange(-lifting.stored, rows - 1) + lifting.feedthrough, axis=0, mode="clip")
+    follower = _filter(model, Dynamics.of(model).core, u[None, : lifting.stored])
+    windows, errors = follower.follow(run.states[:rows, None], u[lifting.stored :, None], rows)
+    return windows[:, 0], errors[:, 0]
 
 
 class Estimator:
@@ -26,11 +70,8 @@ class Estimator:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.reset()
-
-    def reset(self) -> None:
         self.window: np.ndarray | None = None
-        self.measured = np.full(self.model.n_states, np.nan)
+        self.measured = np.full(model.n_states, np.nan)
         self._filter: Any = None
 
     @property
@@ -42,47 +83,41 @@ class Estimator:
         """``applied`` is the newest input that has reached the reading: the one before it, or
         under feedthrough the present one. Returns the window."""
         model, lifting, lost = self.model, self.model.lifting, np.isnan(measured)
-        if lost.any() and (model.reduction or not lifting.observer):
+        skipped = lifting.observer and not model.reduction  # the filter does without what is lost
+        if self.window is None and (lost.all() if skipped else lost.any()):
+            raise ValueError(
+                "the first reading is lost, so there is nothing to forecast it from; "
+                "start at a whole one"
+            )
+        if lost.any() and not skipped:
             measured = np.where(lost, self._forecast(applied), measured)
-        y = model.reduction.encode(measured) if model.reduction else measured
+        y = encode(model, measured)
         if lifting.observer:
             self.window = self._filtered(y, applied)
         elif self.window is None:
             self.window = np.r_[np.tile(y, lifting.lags + 1), np.tile(applied, lifting.stored)]
         else:
-            moved = np.concatenate([self.window, applied])[lifting.shifts]
-            self.window = np.concatenate([y, moved])
+            self.window = np.concatenate(
+                [y, np.concatenate([self.window, applied])[lifting.shifts]]
+            )
         if np.isnan(measured).any():
             measured = np.where(lost, lifting.decoder @ self.z + lifting.offset, measured)
         self.measured = measured.copy()
         return self.window
 
     def _filtered(self, y: np.ndarray, applied: np.ndarray) -> np.ndarray:
-        rows = steps = 1
+        model, rows, steps = self.model, 1, 1
         if self._filter is None:
-            if np.isnan(y).all():
-                raise ValueError(_NO_START)
-            lifting = self.model.lifting
-            self._filter = start_filter(self.model, np.tile(applied, (1, lifting.stored, 1)))
-            rows, steps = lifting.delays + 1, lifting.delays
-        series = np.tile(y, (rows, 1, 1)), np.tile(applied, (steps, 1, 1))
+            stored = np.tile(applied, (1, model.lifting.stored, 1))
+            self._filter = _filter(model, Dynamics.of(model).core, stored)
+            rows, steps = model.lifting.delays + 1, model.lifting.delays
         self._filter = copy.deepcopy(self._filter)  # so that a shallow copy of this is a snapshot
-        return self._filter.follow(*series, 1)[0][0, 0]
+        return self._filter.follow(np.tile(y, (rows, 1, 1)), np.tile(applied, (steps, 1, 1)), 1)[0][
+            0, 0
+        ]
 
     def _forecast(self, applied: np.ndarray) -> np.ndarray:
-        if self.window is None:
-            raise ValueError(_NO_START)
-        model, lifting = self.model, self.model.lifting
-        fresh = Dynamics.of(model).rows(plant(model)[None])[0] @ np.append(self.z, applied)
-        if lifting.observer:
-            moved = np.concatenate([self.window, applied])[lifting.shifts]
-            fresh = lifting.of_windows(np.concatenate([fresh, moved])[None])[0]
-        y = (
-            lifting.decoder @ fresh if lifting.reduces or lifting.observer else fresh
-        ) + lifting.offset
-        return model.reduction.decode(y) if model.reduction else y
-
-
-_NO_START = (
-    "the first reading is lost, so there is nothing to forecast it from; start at a whole one"
-)
+        assert self.window is not None
+        model, limits = self.model, np.full(self.model.lifting.states, UNBOUNDED)
+        runs = Dynamics.of(model).run([plant(model)[None]], self.window[None], [[applied]], limits)
+        return decode(model, runs[0, 0, 1])

@@ -1,5 +1,6 @@
 """The coordinates of a model: from recent states to observables z, and from z back to the state."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -14,6 +15,7 @@ from .program import Program
 from .stages import Function, Products, Projection, Shift, Stage, StoredInputs
 
 _ONE, _MIXED, _BENT = -1, -2, -3  # in place of a source: 1, a linear and a nonlinear function
+Labeller = Callable[[Any, list[int]], list[int]]
 
 
 class Role(IntEnum):
@@ -56,8 +58,8 @@ class Lifting:
     or with ``feedthrough`` the next. With an ``observer``, the window starts with its estimate of a
     hidden state in place of the last states, and z starts with the window.
 
-    A model whose B acts on lifted inputs has a ``forcing``. It maps the window of states and then
-    the window of ``inputs`` inputs, both newest first, to what B multiplies.
+    A model whose B acts on lifted inputs has a ``forcing``. Its window stores an input for each
+    lag, and the forcing maps [states, present input, stored inputs] to what B multiplies.
     """
 
     states: int
@@ -101,15 +103,27 @@ class Lifting:
 
     @cached_property
     def stored(self) -> int:
-        return sum(stage.count for stage in self.stages if isinstance(stage, StoredInputs))
+        counts = (stage.count for stage in self.stages if isinstance(stage, StoredInputs))
+        return self.lags if self.forcing else sum(counts)
+
+    @cached_property
+    def first_input(self) -> int:
+        """Where the stored inputs begin in the window."""
+        return self.fresh * (self.lags + 1)
 
     @property
     def window(self) -> int:
-        return self.fresh * (self.lags + 1) + self.stored * self.inputs
+        return self.first_input + self.stored * self.inputs
 
     @property
     def delays(self) -> int:
         return self.observer.delays if self.observer else self.lags
+
+    @property
+    def fewest_rows(self) -> int:
+        """The shortest history that a forecast can start from."""
+        enough = self.delays + 1
+        return min(math.ceil(self.fresh / self.states), enough) if self.observer else enough
 
     def applied(self, delays: int) -> int:
         """How many inputs lead up to the present state, if it comes with so many delays."""
@@ -117,7 +131,7 @@ class Lifting:
 
     def past(self, delays: int) -> int:
         """How many of those come before the present."""
-        return delays if self.forcing else self.applied(delays) - self.feedthrough
+        return self.applied(delays) - self.feedthrough
 
     @property
     def input_delays(self) -> int:
@@ -137,42 +151,52 @@ class Lifting:
         """Whether z is a projection of the state or its window, and so evolves only linearly."""
         return [type(stage) for stage in self.stages] in ([Projection], [Shift, Projection])
 
-    def __call__(self, x: np.ndarray, stored: np.ndarray | None = None) -> np.ndarray:
-        """(fresh, time, ...) to (size, time − lags, ...), the layout of ``stored`` too."""
+    def __call__(
+        self, x: np.ndarray, stored: Any = None, label: Labeller | None = None, one: int = 1
+    ) -> np.ndarray:
+        """(fresh, time, ...) to (size, time − lags, ...), the layout of ``stored`` too.
+
+        The entries may be labels in place of numbers. ``label`` then gives those after a stage, and
+        ``one`` is that of the constant.
+        """
         with np.errstate(over="ignore", invalid="ignore"):
             for stage in self.stages:
-                x = np.concatenate([x, stored]) if isinstance(stage, StoredInputs) else stage(x)
-        return np.concatenate([x, x[:1] ** 0]) if self.constant else x
+                if isinstance(stage, StoredInputs):
+                    x = np.concatenate([x, stored])
+                elif label is None or isinstance(stage, Shift):
+                    x = stage(x)
+                else:
+                    x = np.array([[label(stage, now) for now in x[..., 0].T.tolist()]]).T
+        return np.concatenate([x, np.full_like(x[:1], one)]) if self.constant else x
 
-    def of_windows(self, windows: np.ndarray) -> np.ndarray:
+    def of_windows(self, windows: np.ndarray, *labels: Any) -> np.ndarray:
         """(runs, window) to (runs, size)."""
-        states, stored = np.hsplit(windows, [self.fresh * (self.lags + 1)])
-        series = states.reshape(len(windows), self.lags + 1, self.fresh)[:, ::-1]
-        return self(series.T, stored.T[:, None])[:, 0].T
+        series = windows[:, : self.first_input].reshape(len(windows), self.lags + 1, self.fresh)
+        return self(series[:, ::-1].T, windows.T[self.first_input :, None], *labels)[:, 0].T
 
-    def of_series(self, x: np.ndarray, latest: np.ndarray) -> np.ndarray:
-        """(size, time − history), from the states and the ``latest`` input at each time."""
-        stored = None
-        if self.stored:
-            stored = Shift(self.stored - 1)(latest[:, self.history - self.stored + 1 :])
+    def of_series(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """(size, time − history), from the states and inputs of a run, with time along columns."""
+        end = x.shape[1] - 1 + self.feedthrough
+        stored = (
+            Shift(self.stored - 1)(u[:, self.history - self.input_delays : end])
+            if self.stored
+            else None
+        )
         return self(x[:, self.history - self.delays :], stored)
 
-    def _staged(self, window: np.ndarray, one: int, act: Callable[..., Any]) -> np.ndarray:
-        """Passes a label for each entry of the window through the stages, which ``act`` runs."""
-        past, stored = np.split(window, [self.fresh * (self.lags + 1)])
-        x = past.reshape(self.lags + 1, self.fresh)[::-1].T
-        for stage in self.stages:
-            if isinstance(stage, StoredInputs):
-                x = np.concatenate([x, stored[:, None]])
-            elif isinstance(stage, Shift):
-                x = stage(x)
-            else:
-                x = np.array([act(stage, column.tolist()) for column in x.T]).T
-        return np.append(x[:, 0], one) if self.constant else x[:, 0]
+    def regressors(self, windows: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """What [K B] multiplies, a row for each window and the input that follows it."""
+        if self.forcing:
+            states, stored = np.hsplit(windows, [self.first_input])
+            u = self.forcing(np.hstack([states, u, stored]).T).T
+        return np.hstack([self.of_windows(windows), u])
 
     def compile(self, program: Program, window: np.ndarray) -> list[int]:
         """Writes z as a function of the program's values ``window``, and gives its places."""
-        return self._staged(window, program.one, lambda s, x: s.compile(program, x)).tolist()
+        places = self.of_windows(
+            window[None], lambda stage, x: stage.compile(program, x), program.one
+        )
+        return places[0].tolist()
 
     @cached_property
     def program(self) -> tuple[Program, list[int]] | None:
@@ -201,14 +225,14 @@ class Lifting:
     @cached_property
     def sources(self) -> np.ndarray:
         """The entry of the window that each observable is, and negative for the others."""
-        return self._staged(np.arange(self.window), _ONE, _sources_after)
+        return self.of_windows(np.arange(self.window)[None], _sources_after, _ONE)[0]
 
     @cached_property
     def roles(self) -> np.ndarray:
         """A `Role` for each observable."""
         sources = self.sources
         roles = np.where(sources == _BENT, Role.NONLINEAR, Role.DELAYED)
-        roles[sources >= self.fresh * (self.lags + 1)] = Role.INPUT
+        roles[sources >= self.first_input] = Role.INPUT
         if self.observer:
             roles[: self.fresh] = Role.HIDDEN
             roles[self.fresh - self.observer.drifts : self.fresh] = Role.DRIFT
@@ -225,9 +249,10 @@ class Lifting:
     @cached_property
     def shifts(self) -> np.ndarray:
         """The entry of [window; u] that each entry after the fresh ones takes at a step."""
-        first_input, places = self.fresh * (self.lags + 1), np.arange(self.window + self.inputs)
-        inputs = np.r_[places[self.window :], places[first_input : self.window]]
-        return np.r_[places[: first_input - self.fresh], inputs[: self.window - first_input]]
+        states, stored, u = np.split(
+            np.arange(self.window + self.inputs), [self.first_input, self.window]
+        )
+        return np.r_[states[: -self.fresh], np.r_[u, stored][: len(stored)]]
 
     @cached_property
     def copies(self) -> dict[int, int]:

@@ -7,13 +7,11 @@ linear system is the window s instead. With z ≈ T s + const, the fresh entries
 import numpy as np
 
 from .._linear.system import LinearSystem
-from .dynamics import Dynamics, plant
-from .estimator import Estimator
-from .filter import along_run
+from .dynamics import Dynamics, Model, decode, plant
+from .estimator import Estimator, along_run
 from .lifting import Role
 from .stages import Projection
 from .starts import every_start, windows
-from .view import Model
 
 _NUDGE = 1e-5  # of a central difference, in sizes of the entry
 _SAMPLES = 64  # windows of the fitted log over which a slope is averaged
@@ -29,8 +27,9 @@ def operating_point(model: Model) -> Point:
     if fit is not None and constant.any():
         one = fit.initial[constant.argmax()]
         mean = fit.initial @ one / (one @ one) if fit.mean is None else fit.mean
-    y = lifting.decoder @ mean[: lifting.size] + lifting.offset
-    return model.reduction.decode(y) if model.reduction else y, mean[lifting.size :]
+    return decode(model, lifting.decoder @ mean[: lifting.size] + lifting.offset), mean[
+        lifting.size :
+    ]
 
 
 def slopes(model: Model, about: Point | None = None) -> np.ndarray:
@@ -80,15 +79,16 @@ def fitted_windows(model: Model, most: int) -> np.ndarray:
 
 
 def linearise(
-    model: Model, plants: np.ndarray | None = None, about: Point | None = None
+    model: Model, plants: np.ndarray | None = None, about: Point | None = None, relift: bool = True
 ) -> LinearSystem:
     """From u_t to y_t, for the model itself or for each [K B] of a stack.
 
     The state is the window, with any hidden state first. Under feedthrough the window holds the
     present input. That entry is left out, and so D appears and the system keeps true time.
+    Without ``relift`` the state is all of z, and B acts on the lifted inputs of a forcing.
     """
-    lifting, dynamics = model.lifting, Dynamics.of(model)
-    if lifting.forcing:
+    lifting, dynamics = model.lifting, Dynamics(model, model.lifting.reduces or not relift, False)
+    if lifting.forcing and relift:
         raise ValueError(
             "this model lifts its inputs together with its state, so it has no input matrix to "
             "linearise; refit it with koopset.fit or koopset.edmd"
@@ -102,10 +102,11 @@ def linearise(
         moves = np.broadcast_to(moves, (len(stack), *moves.shape))
         a, b = np.split(np.hstack([np.concatenate([a @ t, b], axis=2), moves]), [window], axis=2)
         c = c @ t if lifting.observer else np.eye(lifting.states, window)
-    d = np.zeros((len(c), model.n_inputs))
+    d = np.zeros((len(c), b.shape[2]))
     if lifting.feedthrough:  # ξ = s − B u steps by ξ⁺ = A ξ + A B u, and y = C ξ + C B u
-        present = lifting.fresh * (lifting.lags + 1) + np.arange(model.n_inputs)
-        kept = np.delete(np.arange(lifting.window), present)
+        kept = np.delete(
+            np.arange(a.shape[1]), lifting.first_input + np.arange(model.n_inputs) if relift else []
+        )
         a, b, c, d = a[:, kept][..., kept], (a @ b)[:, kept], c[:, kept], c @ b
     if model.reduction:
         c, d = model.reduction.basis @ c, model.reduction.basis @ d

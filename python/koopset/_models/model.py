@@ -11,13 +11,13 @@ from .._base.records import storable
 from .._data import Run, by_name, named_matrices
 from .._data.runs import Data, as_data
 from .._kernels import KoopmanKernel
-from .filter import along_run
+from .dynamics import decode, encode
+from .estimator import along_run
 from .lifting import Lifting
 from .reduction import Reduction
 from .regression.least_squares import regress
-from .regression.snapshots import Series
 from .rollout import forecast
-from .starts import as_inputs
+from .starts import as_inputs, as_rows
 from .statistics import Fit
 
 
@@ -95,7 +95,7 @@ class KoopmanModel:
             f"{self.n_inputs} inputs",
             f"order {self.order}" if self.order else f"{self.delays} delays",
         ]
-        if lifting.stored and self.input_delays and not self.order:
+        if self.input_delays and not (self.order or lifting.forcing):
             parts.append(f"{self.input_delays} past inputs")
         if self.feedthrough:
             parts.append("feedthrough")
@@ -128,8 +128,7 @@ class KoopmanModel:
     @property
     def output_offset(self) -> np.ndarray:
         """What the state is beyond C z, (states,)."""
-        offset = self._lifting.offset
-        return self._reduction.decode(offset) if self._reduction else offset
+        return decode(self, self._lifting.offset)
 
     @property
     def n_states(self) -> int:
@@ -204,19 +203,15 @@ class KoopmanModel:
         """
         lifting = self._lifting
         array = check.real_array(by_name(x, self.state_names, "x"), "x", finite=not self.order)
-        history = (
-            min(lifting.history, len(np.atleast_1d(array)) - 1) if self.order else lifting.history
-        )
-        single = array.ndim < 2 and array.size == self.n_states and not history
-        flat = single or array.ndim == self.n_states == 1
-        series = array.reshape(-1, self.n_states) if flat else array
-        if series.ndim < 2 or series.shape[-1] != self.n_states or series.shape[-2] <= history:
+        series = as_rows(array, self.n_states)
+        history = min(lifting.history, len(series) - 1) if self.order else lifting.history
+        if series.shape[-1] != self.n_states or series.shape[-2] <= history:
             raise ValueError(
                 f"x has shape {array.shape}, but this model lifts runs of shape "
                 f"(T, {self.n_states}) with T at least {history + 1}"
             )
-        series = self._reduction.encode(series) if self._reduction else series
-        if lifting.stored or lifting.observer:
+        series = encode(self, series)
+        if lifting.observer or (lifting.stored and not lifting.forcing):
             rows = len(check.matrix(np.nan_to_num(series), "x")) - (not self.feedthrough)
             if inputs is None and lifting.leading_inputs:  # pykoop lifts states as if unforced
                 inputs = np.zeros((rows, self.n_inputs))
@@ -224,12 +219,12 @@ class KoopmanModel:
             if lifting.observer:
                 z = lifting.of_windows(along_run(self, Run(series, u))[0][history:])
             else:
-                z = lifting.of_series(*Series.of(Run(series, u), self.feedthrough)).T
+                z = lifting.of_series(series.T, u.T).T
         else:
             z = lifting(series.T).T
         if not np.isfinite(z).all():
             raise ValueError("the observables are NaN or infinite at x")
-        return np.array(z[0] if single else z, order="C")
+        return np.array(z[0] if array.ndim < 2 and len(series) == 1 else z, order="C")
 
     def refit(self, trajectories: Any, inputs: Any = None) -> "KoopmanModel":
         """Fit other data with the same observables and options, so that the matrices compare.
@@ -306,9 +301,9 @@ class KoopmanModel:
         >>> ks.KoopmanModel([[0.5]], [[1.0]]).simulate([4], 2, [0, 1]).ravel().tolist()
         [4.0, 2.0, 2.0]
         """
-        b = None if self.input_matrix is None else self.input_matrix[None]
-        options: dict[str, Any] = {"relift": relift, "past_inputs": past_inputs}
-        run = forecast(self, self.operator[None], b, x0, steps, inputs, **options)[0]
+        run = forecast(self, None, None, x0, steps, inputs, past_inputs=past_inputs, relift=relift)[
+            0
+        ]
         if np.isnan(run[-1, 0]):
             step = np.isnan(run[:, 0]).argmax()
             check.notify(f"the model diverged at step {step}, and its forecast is NaN from there")

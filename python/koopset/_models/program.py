@@ -1,13 +1,12 @@
 """Writes the straight-line programs that the core runs. cpp/dynamics/program.hpp defines them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._core import native
 
@@ -50,20 +49,22 @@ class Program:
         high: float = math.inf,
     ) -> int:
         """left · right + shift, clipped to [low, high]."""
-        bounds = float(shift), float(low), float(high)
-        return self._append(Instruction(Kind.PRODUCT, int(left), int(right), *bounds))
+        return self._append(Instruction(Kind.PRODUCT, left, right, shift, low, high))
 
     def sum(
-        self, values: ArrayLike, weights: ArrayLike, shift: float = 0.0, kind: Kind = Kind.SUM
+        self,
+        values: Iterable[int],
+        weights: Iterable[float],
+        shift: float = 0.0,
+        kind: Kind = Kind.SUM,
     ) -> int:
         """Σ weights · values + shift, or the function of it that ``kind`` names."""
-        used = np.flatnonzero(weights)
-        addends = np.asarray(values)[used].tolist(), np.asarray(weights, float)[used].tolist()
-        if kind == Kind.SUM and not shift and addends[1] == [1]:
+        addends = [(k, w) for k, w in zip(values, weights, strict=True) if w]
+        if kind == Kind.SUM and not shift and len(addends) == 1 and addends[0][1] == 1:
             return addends[0][0]
         first = len(self.addends)
-        self.addends += zip(*addends, strict=True)
-        return self._append(Instruction(kind, first, len(self.addends), float(shift)))
+        self.addends += addends
+        return self._append(Instruction(kind, first, len(self.addends), shift))
 
     def copy(self) -> "Program":
         return Program(self.arguments, self.instructions.copy(), self.addends.copy())
@@ -80,14 +81,14 @@ class Program:
                 parts = [" * ".join(texts[k] for k in (left, right) if k != self.one) or "1"]
             else:
                 addends = self.addends[left:right]
-                parts = [texts[k] if w == 1 else f"{w!r} * {texts[k]}" for k, w in addends]
+                parts = [texts[k] if w == 1 else f"{w} * {texts[k]}" for k, w in addends]
             if shift or not parts:
-                parts.append(repr(shift))
+                parts.append(str(shift))
             text = " + ".join(parts).replace(" + -", " - ")
             if kind > Kind.SUM:
                 text = f"{kind.name.lower()}({text})"
             elif math.isfinite(low) or math.isfinite(high):
-                text = f"clip({text}, {low!r}, {high!r})"
+                text = f"clip({text}, {low}, {high})"
             elif len(parts) > 1:
                 text = f"({text})"
             texts.append(text)

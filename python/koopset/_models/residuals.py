@@ -3,20 +3,15 @@
 import numpy as np
 
 from .._data.runs import Run
-from .dynamics import plant
-from .filter import along_run
+from .dynamics import Model, plant
+from .estimator import UNBOUNDED, along_run
 from .rollout import rollout
 from .starts import Starts, drives, every_start, windows
-from .view import Model
 
 
 def regressors(model: Model, starts: Starts) -> np.ndarray:
     """[z, u] before the first step of each forecast, a row each."""
-    lifting, window, u = model.lifting, windows(model, starts), drives(model, starts)[:, 0]
-    if lifting.forcing:
-        recent = starts.inputs[:, lifting.lags :: -1].reshape(len(starts), -1)
-        u = lifting.forcing(np.hstack([window, recent]).T).T
-    return np.hstack([lifting.of_windows(window), u])
+    return model.lifting.regressors(windows(model, starts), drives(model, starts)[:, 0])
 
 
 def residuals(model: Model, starts: Starts, following: np.ndarray) -> np.ndarray:
@@ -33,15 +28,14 @@ def one_step_errors(model: Model, run: Run) -> np.ndarray:
 
     It is NaN over the model's history, and wherever a reading that it needs is lost.
     """
-    lifting, errors = model.lifting, np.full(run.states.shape, np.nan)
-    if lifting.observer:
-        found = along_run(model, run)[1][lifting.history + 1 :]
+    first, errors = model.lifting.history + 1, np.full(run.states.shape, np.nan)
+    if model.lifting.observer:
+        found = along_run(model, run)[1]
+        errors[first : len(found)] = found[first:]
     else:
-        starts = every_start(lifting, run, 1)
-        found = np.full((len(starts), lifting.states), np.nan)
+        starts = every_start(model.lifting, run, 1)
         known = np.flatnonzero(np.isfinite(starts.states).all(axis=(1, 2)))
         if len(known):
-            forecasts = rollout(model, starts[known], limit=1e300)[0, :, 1]
-            found[known] = run.states[lifting.history + 1 + known] - forecasts
-    errors[lifting.history + 1 :][: len(found)] = found
+            forecasts = rollout(model, starts[known], limit=UNBOUNDED)[0, :, 1]
+            errors[first + known] = run.states[first + known] - forecasts
     return errors

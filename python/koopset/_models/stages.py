@@ -1,13 +1,14 @@
 """The fitted steps of a lifting. Each maps an array (channels, time, ...) to another.
 
-Those that act on one time can also ``compile`` themselves: given the places of their channels in a
-program, they write their instructions and return the places of their results.
+Those that act on one time ``compile`` themselves: given the places of their channels in a program,
+they write their instructions and return the places of their results.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,24 @@ from .._base.records import storable
 from .program import Kind, Program
 
 MAX_DEGREE = 64
-_Value = TypeVar("_Value")
+
+
+class Formula(ABC):
+    """A stage that is defined by its instructions alone. The core runs them."""
+
+    @abstractmethod
+    def compile(self, program: Program, x: list[int]) -> list[int]: ...
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        core, places = _compiled(self, len(x))
+        return core.evaluate(x.reshape(len(x), -1), places).reshape(len(places), *x.shape[1:])
+
+
+@lru_cache(maxsize=32)  # outside the stage, which could not be pickled with the core's object
+def _compiled(stage: Formula, channels: int) -> tuple[Any, np.ndarray]:
+    program = Program(channels)
+    places = stage.compile(program, list(range(channels)))
+    return program.core(), np.array(places)
 
 
 @storable("shift")
@@ -56,7 +74,7 @@ class StoredInputs:
 
 @storable("ramps")
 @dataclass(frozen=True, eq=False)
-class Ramps:
+class Ramps(Formula):
     """Appends (x[source] − x[baseline] − center) · scale, clipped to [lower, upper], for each."""
 
     sources: np.ndarray
@@ -69,22 +87,11 @@ class Ramps:
     def width(self, channels: int) -> int:
         return channels + len(self.sources)
 
-    @property
-    def _ramps(self) -> Any:
+    def compile(self, program: Program, x: list[int]) -> list[int]:
         baselines = np.full(len(self.sources), -1) if self.baselines is None else self.baselines
         parts = self.sources, baselines, self.centers, self.scales, self.lower, self.upper
-        return zip(*parts, strict=True)
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        ramps = [
-            np.clip((x[j] - (center if k < 0 else x[k] + center)) * scale, low, high)
-            for j, k, center, scale, low, high in self._ramps
-        ]
-        return np.stack([*x, *ramps])
-
-    def compile(self, program: Program, x: list[int]) -> list[int]:
         ramps = []
-        for j, k, center, scale, low, high in self._ramps:
+        for j, k, center, scale, low, high in zip(*parts, strict=True):
             signal = program.sum([x[j], x[k]], [1, 0 if k < 0 else -1], -center)
             ramps.append(program.product(signal, program.sum([], [], scale), 0, low, high))
         return x + ramps
@@ -92,49 +99,37 @@ class Ramps:
 
 @storable("products")
 @dataclass(frozen=True, eq=False)
-class Products:
+class Products(Formula):
     """Monomials of x − center, except that one of degree 1 is the channel itself."""
 
     exponents: np.ndarray  # (monomials, channels)
     center: np.ndarray
 
     def __post_init__(self) -> None:
-        check.integer(int(self.exponents.min()), "an exponent", 0)
-        check.integer(int(self.exponents.max()), "an exponent", 0, MAX_DEGREE)
-        check.integer(int(self.exponents.sum(axis=1).max()), "a monomial's degree", 0, MAX_DEGREE)
+        check.integer(self.exponents.min(), "an exponent", 0)
+        degree = self.exponents.sum(axis=1, dtype=float).max()  # which cannot wrap around
+        check.integer(degree, "a monomial's degree", 0, MAX_DEGREE)
 
     def width(self, channels: int) -> int:
         return len(self.exponents)
 
-    @cached_property
-    def _factors(self) -> list[tuple[int, ...]]:
-        channels = np.arange(self.exponents.shape[1])
-        return [tuple(np.repeat(channels, row).tolist()) for row in self.exponents]
-
-    def _monomials(
-        self, x: Any, centred: list[_Value], one: _Value, times: Callable[[_Value, _Value], _Value]
-    ) -> list[_Value]:
-        """Each is a shorter one times a channel, and none is computed twice."""
-        known: dict[tuple[int, ...], _Value] = {(): one}
-        known |= {(j,): channel for j, channel in enumerate(centred)}
-        for factors in self._factors:
-            for k in range(2, len(factors) + 1):
-                if factors[:k] not in known:
-                    known[factors[:k]] = times(known[factors[: k - 1]], known[factors[k - 1 : k]])
-        return [x[f[0]] if len(f) == 1 else known[f] for f in self._factors]
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        centred = [x[j] - c if c else x[j] for j, c in enumerate(self.center)]
-        return np.stack(self._monomials(x, centred, np.broadcast_to(1.0, x.shape[1:]), np.multiply))
-
     def compile(self, program: Program, x: list[int]) -> list[int]:
-        centred = [program.sum([x[j]], [1], -c) if c else x[j] for j, c in enumerate(self.center)]
-        return self._monomials(x, centred, program.one, program.product)
+        """Each monomial is a shorter one times a channel, and none is computed twice."""
+        centred = [program.sum([j], [1], -c) for j, c in zip(x, self.center, strict=True)]
+
+        @cache
+        def product(*factors: int) -> int:
+            if len(factors) < 2:
+                return centred[factors[0]] if factors else program.one
+            return program.product(product(*factors[:-1]), centred[factors[-1]])
+
+        monomials = [np.repeat(np.arange(len(x)), row).tolist() for row in self.exponents]
+        return [x[factors[0]] if len(factors) == 1 else product(*factors) for factors in monomials]
 
 
 @storable("bumps")
 @dataclass(frozen=True, eq=False)
-class Bumps:
+class Bumps(Formula):
     """Appends exp(−½ |(x − center) / widths|²) for each center."""
 
     centers: np.ndarray  # (bumps, channels)
@@ -142,13 +137,6 @@ class Bumps:
 
     def width(self, channels: int) -> int:
         return channels + len(self.centers)
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        squares = sum(
-            (np.subtract.outer(centers, channel) / width) ** 2
-            for centers, channel, width in zip(self.centers.T, x, self.widths, strict=True)
-        )
-        return np.concatenate([x, np.exp(-0.5 * squares)])
 
     def compile(self, program: Program, x: list[int]) -> list[int]:
         def bump(center: np.ndarray) -> int:
@@ -161,7 +149,7 @@ class Bumps:
 
 @storable("waves")
 @dataclass(frozen=True, eq=False)
-class Waves:
+class Waves(Formula):
     """Appends cos(frequency · x + phase) for each frequency."""
 
     frequencies: np.ndarray  # (waves, channels)
@@ -170,10 +158,6 @@ class Waves:
     def width(self, channels: int) -> int:
         return channels + len(self.phases)
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        angles = np.tensordot(self.frequencies, x, 1).T + self.phases
-        return np.concatenate([x, np.cos(angles.T)])
-
     def compile(self, program: Program, x: list[int]) -> list[int]:
         waves = zip(self.frequencies, self.phases, strict=True)
         return x + [program.sum(x, frequency, phase, Kind.COS) for frequency, phase in waves]
@@ -181,7 +165,7 @@ class Waves:
 
 @storable("tanh_units")
 @dataclass(frozen=True, eq=False)
-class Units:
+class Units(Formula):
     """Appends the saturating unit tanh(weight · x + bias) for each weight."""
 
     weights: np.ndarray  # (units, channels)
@@ -189,9 +173,6 @@ class Units:
 
     def width(self, channels: int) -> int:
         return channels + len(self.biases)
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate([x, np.tanh(np.tensordot(self.weights, x, 1).T + self.biases).T])
 
     def compile(self, program: Program, x: list[int]) -> list[int]:
         units = zip(self.weights, self.biases, strict=True)
@@ -201,7 +182,7 @@ class Units:
 @storable("projection")
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """Reduced coordinates: matrix x."""
+    """Reduced coordinates: matrix x. The matrix of a field is large, so NumPy applies it."""
 
     matrix: np.ndarray
 

@@ -58,26 +58,28 @@ class Fit:
     excerpt: Excerpt | None = None
 
 
+def run_length(run: Run, feedthrough: bool) -> int:
+    """Its rows, less under feedthrough a last one that has no input."""
+    return min(len(run.states), len(run.inputs) + (not feedthrough))
+
+
+def joined_rows(run: Run, start: int, stop: int) -> np.ndarray:
+    """[states, inputs] of those rows. Where the last input is missing, the one before is held."""
+    held = np.minimum(np.arange(start, stop), len(run.inputs) - 1)
+    return np.hstack([run.states[start:stop], run.inputs[held]])
+
+
 def thinned(data: Data, most: int, piece: int, feedthrough: bool) -> tuple[np.ndarray, np.ndarray]:
     """About ``most`` rows [states, inputs] at most, and the lengths of the stretches in them.
 
     Longer data is cut into pieces of ``piece`` rows or more, of which an even spread is kept.
     """
-    states, inputs = data.runs[0].states.shape[1], data.runs[0].inputs.shape[1]
-    sizes = np.array(
-        [len(run.inputs if feedthrough and inputs else run.states) for run in data.runs]
-    )
-    pieces = np.maximum(sizes // piece, 1) if sizes.sum() > most else np.ones_like(sizes)
-    ends = np.cumsum(pieces)
-    count = int(np.clip(ends[-1] * most // max(sizes.sum(), 1), 1, ends[-1]))
-    picks = np.linspace(0, ends[-1] - 1, count).round().astype(np.int64)
-    parts = []
-    for pick, k in zip(picks, np.searchsorted(ends, picks, side="right"), strict=True):
-        place = pick - ends[k] + pieces[k]
-        rows = slice(place * sizes[k] // pieces[k], (place + 1) * sizes[k] // pieces[k])
-        x, u = data.runs[k].states[rows], data.runs[k].inputs[rows]
-        if len(u) or (len(x) and not inputs):  # a last input that drives no step may be missing
-            held = np.vstack([u, u[-1:]])[: len(x)] if inputs else x[:, :0]
-            parts.append(np.hstack([x, held]))
-    values = np.concatenate(parts or [np.zeros((1, states + inputs))])
-    return np.ascontiguousarray(values), np.array([len(part) for part in parts] or [1])
+    runs = [run for run in data.runs if len(run.inputs)]
+    sizes = [run_length(run, feedthrough) for run in runs]
+    total, pieces = sum(sizes), []
+    for run, size in zip(runs, sizes, strict=True):
+        count = max(size // piece, 1) if total > most else 1
+        pieces += [(run, k * size // count, (k + 1) * size // count) for k in range(count)]
+    picks = np.linspace(0, len(pieces) - 1, np.clip(len(pieces) * most // total, 1, len(pieces)))
+    parts = [joined_rows(*pieces[round(k)]) for k in picks]
+    return np.ascontiguousarray(np.concatenate(parts)), np.array([len(part) for part in parts])

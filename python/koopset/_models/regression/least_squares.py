@@ -1,5 +1,6 @@
 """The fit of [K B] on observables that are already chosen."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,15 @@ from ..._base import checks as check
 from ..._data.runs import Data, Run
 from ..lifting import Lifting
 from ..observables import channel_spread
-from ..statistics import Excerpt, Fit
-from . import snapshots
+from ..statistics import Excerpt, Fit, joined_rows, run_length
 from .multistep import FreeRows
 from .streaming import Regression
 
 _SAMPLE = 2048  # snapshots that observables and units are fitted to
 _CHUNK_FLOATS = 2**18
+
+# Rows [states, inputs], and those of them at which the history of a step begins.
+_Batch = tuple[np.ndarray, np.ndarray]
 
 
 def regress(
@@ -31,17 +34,20 @@ def regress(
     x, latest = sample_steps(data, lifting.delays, lifting.stored, lifting.feedthrough, following)
     drives = latest[0]
     check.operator_size(size + len(drives), "the model")
-    z = snapshots.lift_finite(lift_sample(lifting, x[:, :-1], latest[1:]))
+    z = _finite(lift_sample(lifting, x[:, :-1], latest[1:]))
     regression = Regression(np.vstack([z, drives]), size)
     spread, rows = channel_spread(x[:, -2].T), max(256, _CHUNK_FLOATS // regression.terms)
-    if following is None:
-        batches = snapshots.along_runs(data.runs, lifting, rows)
-    else:
-        batches = snapshots.of_pairs(data.runs, following, lifting, rows)
-    for batch in batches:
+    batches = (
+        _along_runs(data, lifting, rows) if following is None else _of_pairs(data, following, rows)
+    )
+    for values, steps in batches:
+        # A batch is lifted whole, seams and all. In this layout, sums round alike for any data's.
+        states, inputs = np.vsplit(np.ascontiguousarray(values.T), [lifting.states])
+        z, now = _finite(lifting.of_series(states, inputs)), steps + lifting.history
+        regressors = np.vstack([z.take(steps, 1), inputs.take(now + lifting.feedthrough, 1)])
         # A run at rest repeats one snapshot, so each counts by the length of its step.
-        lengths = np.linalg.norm(batch.changes / spread[:, None], axis=0)
-        regression.add(batch.regressors, batch.targets, lengths + 1e-12)
+        lengths = np.linalg.norm(np.diff(states).take(now, 1) / spread[:, None], axis=0)
+        regression.add(regressors, z.take(steps + 1, 1), lengths + 1e-12)
     used = np.ones(regression.terms, dtype=bool) if terms is None else terms
     if regression.count < used.sum() and ridge == 0:
         check.notify(
@@ -67,6 +73,41 @@ def regress(
         options=options,
         excerpt=Excerpt.of(data, lifting.feedthrough) if following is None else None,
     )
+
+
+def _finite(z: np.ndarray) -> np.ndarray:
+    if not np.abs(z).max() < 1e150:
+        raise ValueError(
+            "the observables are NaN, infinite or above 1e150 on the data; "
+            "rescale the data, or change the observables"
+        )
+    return np.ascontiguousarray(z)
+
+
+def _along_runs(data: Data, lifting: Lifting, rows: int) -> Iterator[_Batch]:
+    """Long runs are cut and short ones gathered, so that each batch has about ``rows`` steps."""
+    pieces, steps, total, overlap = [], [], 0, lifting.history + 1
+    for run in data.runs:
+        length = run_length(run, lifting.feedthrough)
+        for start in range(0, length - overlap, rows):
+            pieces.append(joined_rows(run, start, min(start + rows + overlap, length)))
+            steps.append(total + np.arange(len(pieces[-1]) - overlap))
+            total += len(pieces[-1])
+            if total >= rows:
+                yield np.concatenate(pieces), np.concatenate(steps)
+                pieces, steps, total = [], [], 0
+    if pieces:
+        yield np.concatenate(pieces), np.concatenate(steps)
+
+
+def _of_pairs(data: Data, following: list[np.ndarray], rows: int) -> Iterator[_Batch]:
+    """Each pair is a run of two rows. Row i of ``following`` is one step after row i of its run."""
+    for run, after in zip(data.runs, following, strict=True):
+        for k in range(0, len(after), rows):
+            pairs = np.hstack(
+                [part[k : k + rows] for part in (run.states, run.inputs, after, run.inputs)]
+            )
+            yield pairs.reshape(2 * len(pairs), -1), 2 * np.arange(len(pairs))
 
 
 def sample_steps(

@@ -20,10 +20,11 @@ class TappedProgram(NamedTuple):
     taps: list[tuple[int, int]]  # the lag and the log's column of each
     program: Program
     terms: list[int]
+    outside: Any = None  # or for an empty program, a function from rows of taps to rows of terms
 
     def on(self, log: np.ndarray, windows: Windows, limit: float, threads: int) -> Any:
         """The core's error of these forecasts."""
-        compiled = self.taps, self.program.core(), self.terms
+        compiled = self.taps, self.program.core(), self.terms, self.outside
         return native.MeanError(*compiled, log, windows.starts, windows.lengths, limit, threads)
 
     def moments(
@@ -37,7 +38,7 @@ class TappedProgram(NamedTuple):
 class ForecastError:
     """The mean squared error of x⁺ = Θ terms, on a log in standard units."""
 
-    regressors: Any  # TappedProgram, or anything with its ``on``
+    regressors: TappedProgram
     log: np.ndarray  # (rows, states + inputs)
     windows: Windows
     limit: float  # a forecast that is this far off has diverged, and counts as no farther

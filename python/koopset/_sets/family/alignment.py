@@ -23,7 +23,7 @@ from ..._linear.gramians import factor
 from ..._linear.riccati import kalman, optimum
 from ..._linear.system import LinearSystem
 from ..._models.dynamics import plant
-from ..._models.filter import along_run
+from ..._models.estimator import along_run
 from ..._models.lifting import Lifting, Observer
 from ..._models.linearisation import linearise, operating_point, slopes
 from ..._models.model import KoopmanModel
