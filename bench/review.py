@@ -32,7 +32,7 @@ from scipy.optimize import root
 
 import koopset as ks
 from koopset._linear.system import LinearSystem
-from koopset.control._review.trials import reachable
+from koopset.control._review.loop import reachable
 
 Rates = Callable[[np.ndarray, np.ndarray], np.ndarray]
 UNITS, SPREAD, SOUND = 40, 0.15, 0.9

@@ -23,7 +23,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def quick(monkeypatch):
-    monkeypatch.setattr("koopset._cli.design._report", lambda *_: b"\x89PNG")
+    monkeypatch.setattr("koopset._cli.design._report", lambda file, *_: file.write(b"\x89PNG"))
 
 
 def write_lag(u, name="log.csv", lost=0.0):

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import io, signal
 
@@ -67,7 +68,7 @@ def test_a_failure_replaces_neither_file(tmp_path, capsys, monkeypatch):
     (tmp_path / "page.pdf").write_text("%PDF-1.4 old")
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     monkeypatch.setattr(ks.UncertaintySet, "save", full)
-    monkeypatch.setattr("koopset._cli.report.draw", lambda *_: b"new")
+    monkeypatch.setattr("koopset._cli.report.page", lambda *_: Figure())
     assert koopset(f"fit log.csv {QUICK} --out set.npz --report page.pdf") == 1
     assert capsys.readouterr().err == "koopset: error: set.npz: No space left on device\n"
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

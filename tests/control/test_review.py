@@ -30,6 +30,7 @@ def grades(result):
         (1 / (S + 1) ** 3, 1.5 + 0.5 / S),
         (1 / (S**2 - 1) / (0.1 * S + 1), 3 * (S + 1) / (0.1 * S + 1)),
         (1 / S / (S**2 / 9 + 0.01 * S + 1), 0.06 / (0.1 * S + 1)),
+        (1 / (S**2 - 0.02 * S + 1), 3 * (S + 1) / (0.05 * S + 1)),  # needs the grid refined
     ],
 )
 def test_the_margins_are_where_the_loop_goes_unstable(plant, law):

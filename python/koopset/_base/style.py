@@ -1,22 +1,48 @@
-"""What the plots share."""
+"""What plots and printouts share. Importing it does not import matplotlib."""
 
-from typing import Any
+from __future__ import annotations
 
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.legend import Legend
-from matplotlib.transforms import offset_copy
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from . import checks as check
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 BLUE, RED, GREY, INK = "#2563a8", "#c8452f", "#9aa0a6", "#202124"
 AMBER, GREEN = "#d98a1f", "#2e8b57"
 COLOURS = (BLUE, AMBER, GREEN, "#8456b0", RED, "#1c9aa8")
-PAGE: Any = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
 _SECONDS = ("s", "sec", "second", "seconds")
 
 
-def new_figure(size: tuple[float, float]) -> Figure:
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """The first column is set to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for name, *cells in rows
+    )
+
+
+def labelled(paragraphs: dict[str, str], indent: int = 9, width: int = 10**6) -> str:
+    """Each hangs from its label."""
+    fill = textwrap.TextWrapper(width, subsequent_indent=indent * " ").fill
+    return "\n".join(fill(label.ljust(indent) + text) for label, text in paragraphs.items())
+
+
+def page_style() -> Any:
+    """The context in which a figure of many panels is drawn."""
+    from matplotlib import rc_context
+
+    return rc_context({"font.size": 9, "axes.spines.top": False, "axes.spines.right": False})
+
+
+def new_figure(size: tuple[float, float] | None = None) -> Figure:
     """One of pyplot's, so that a notebook or ``plt.show()`` shows it."""
     import matplotlib.pyplot as plt
 
@@ -24,13 +50,11 @@ def new_figure(size: tuple[float, float]) -> Figure:
 
 
 def axes_or_new(ax: Any) -> Axes:
-    if ax is None:
-        import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
 
-        return plt.subplots(layout="constrained")[1]
-    if not isinstance(ax, Axes):
+    if not isinstance(ax, Axes | None):
         raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
-    return ax
+    return ax or new_figure().add_subplot()
 
 
 def literal(name: str) -> str:
@@ -38,25 +62,33 @@ def literal(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def legend(ax: Axes, **options: Any) -> Legend:
-    """Under the axis label, where it covers neither the data nor a title."""
+def finish(ax: Axes, title: str = "", markerscale: float = 1, **properties: Any) -> Axes:
+    """Set the axes' properties, and name each label once in a legend under them."""
+    from matplotlib.transforms import offset_copy
+
     panel: Any = ax.figure  # a figure, or a part of one
-    under = offset_copy(ax.transAxes, panel.figure, y=-32, units="points")
-    options = {
-        "ncols": 4,
-        "fontsize": "small",
-        "columnspacing": 1.2,
-        "handlelength": 1.4,
-        **options,
-    }
-    return ax.legend(
+    handles, labels = ax.get_legend_handles_labels()
+    named = {label: handles[labels.index(label)] for label in labels}
+    legend = ax.legend(
+        named.values(),
+        named,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
-        bbox_transform=under,
+        bbox_transform=offset_copy(ax.transAxes, panel.figure, y=-32, units="points"),
         borderaxespad=0,
         frameon=False,
-        **options,
+        fontsize="small",
+        ncols=4 if len(named) == 4 else 3,
+        columnspacing=1.2,
+        handlelength=1.4,
+        markerscale=markerscale,
     )
+    for line in legend.get_lines():  # a thin one hides its colour
+        line.set_linewidth(1.5)
+    if title:
+        heading(ax, title)
+    ax.set(**properties)
+    return ax
 
 
 def heading(ax: Axes, text: str) -> None:
@@ -67,10 +99,36 @@ def with_unit(name: str, unit: str | None) -> str:
     return literal(f"{name} ({unit})" if unit else name)
 
 
+def time_axis(ax: Axes, count: int, dt: float | None, unit: str = "") -> np.ndarray:
+    """Label the x axis, and return the times of so many rows."""
+    ax.set(xlabel=with_unit("time", unit) if dt else "step", xmargin=0)
+    return np.arange(count) * (dt or 1)
+
+
 def frequency_label(dt: float | None, time_unit: str = "") -> str:
     if not (dt and time_unit):
         return "frequency (cycles per unit of time)" if dt else "cycles per step"
     return with_unit("frequency", "Hz" if time_unit.lower() in _SECONDS else f"1/{time_unit}")
+
+
+def readings(ax: Axes, time: np.ndarray, values: np.ndarray, **line: Any) -> None:
+    """One line through those that were not lost."""
+    read = np.isfinite(values)
+    ax.plot(time[read], values[read], **line)
+
+
+def runs(ax: Axes, time: np.ndarray, values: np.ndarray, limit: float, **line: Any) -> None:
+    """A thin line for each row, which ends where it first passes ``limit``."""
+    gone = np.logical_or.accumulate(np.abs(values) > limit, axis=-1)
+    ax.plot(time, np.where(gone.cumsum(axis=-1) > 1, np.nan, values).T, linewidth=0.7, **line)
+
+
+def unit_circle(ax: Axes, **line: Any) -> np.ndarray:
+    """Draw it, label the complex plane, and return its points."""
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 1441))
+    ax.plot(circle.real, circle.imag, color=INK, linewidth=0.7, **line)
+    ax.set(xlabel="real part", ylabel="imaginary part")
+    return circle
 
 
 def channel(key: int | str, names: tuple[str, ...], what: str) -> int:

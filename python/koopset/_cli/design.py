@@ -1,26 +1,22 @@
 """Go from logs to a controller in C: fit a small model, design, review and report."""
 
+from __future__ import annotations
+
 import argparse
-import csv
-import io
-import textwrap
 import warnings
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._base import checks as check
-from .._data import Table
-from .._identify.diagnosis import ExcitationError, ExcitationWarning
-from .._identify.fit import fit
-from .._io import atomic_write, listing
-from .._io.archive import kind_of
-from .._models.model import KoopmanModel
-from . import files, jobs
+import koopset as ks
 
-if TYPE_CHECKING:
-    from ..control import OutputFeedback, Review
+from .._base import checks as check
+from .._base.style import labelled
+from .._identify.diagnosis import ExcitationError
+from .._io import atomic_write, listing
+from . import files, jobs
 
 FAILED_REVIEW = 3  # the exit status
 # Input weights in units of the log's variances, tried in turn. Under the first, a step of the set
@@ -28,21 +24,12 @@ FAILED_REVIEW = 3  # the exit status
 _EFFORTS = 0.1, 1, 10
 _CALM = 0.4  # of an input's spread in the log, by which sensor noise may move it
 
-
-class _Design(NamedTuple):
-    controller: "OutputFeedback"
-    review: "Review"
-
-
-def _is_matlab_export(path: Path) -> bool:
-    from scipy.io import whosmat
-
-    return {name for name, *_ in whosmat(path)} >= {*"ABCD", "input_offset", "rate_bounds"}
-
-
-_SAVED = files.FileKind("a koopset controller", (), lambda path: kind_of(path) == "controller")
-_EXPORT = files.FileKind("a controller's matrices", (), _is_matlab_export)
-_KINDS = {".h": files.GENERATED, ".c": files.GENERATED, ".npz": _SAVED, ".mat": _EXPORT}
+_KINDS = {
+    ".h": files.GENERATED,
+    ".c": files.GENERATED,
+    ".npz": files.CONTROLLER,
+    ".mat": files.MATRICES,
+}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -54,9 +41,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     jobs.add_weight_options(add, "a share of that, which leaves the loop calm")
     for kind, what in (("input", "the inputs"), ("rate", "their change in a step")):
         add(f"--{kind}-bounds", nargs=2, metavar=("LOW", "HIGH"), help=f"on {what}")
-    add("--disturbances", metavar="COLS", help="the inputs that are measured, and not set")
-    add("--seed", type=int, default=0, metavar="N", help="(0)")
-    add("--threads", type=int, metavar="N", help="(all cores)")
+    about = "the inputs that are measured, and not set"
+    add("--disturbances", type=files.columns, metavar="COLS", help=about)
+    jobs.add_seed_and_threads(add)
 
     add = parser.add_argument_group("the code").add_argument
     add("--name", default="controller", help="of the files and the C functions (controller)")
@@ -78,119 +65,102 @@ def _guard(options: argparse.Namespace) -> list[Path]:
     return list(kinds)
 
 
-def _fitted(runs: list[Table], options: argparse.Namespace, stage: jobs.Stage) -> KoopmanModel:
-    given = {name: getattr(options, name) for name in ("order", "feedthrough", "threads")}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ExcitationWarning)  # here it is a refusal
-        model = fit(runs, linear=True, progress=stage("fitting", 40), **given)
+def _fitted(
+    runs: list[ks.Table], options: argparse.Namespace, stage: jobs.Stage
+) -> ks.KoopmanModel:
+    given = jobs.picked(options, "order", "feedthrough", "threads")
+    model = ks.fit(runs, linear=True, progress=stage("fitting", 40), **given)
     assert model.statistics is not None
     if faults := model.statistics.selection.diagnosis.of_excitation:
         raise ExcitationError(f"the log has no excitation to design from: {'. '.join(faults)}")
     return model
 
 
-def _limits(log: Table, options: argparse.Namespace) -> dict[str, Any]:
-    """Arguments of `robust_lqg`."""
-    given: dict[str, Any] = {"seed": check.seed(options.seed), "threads": options.threads}
-    for kind in ("input", "rate"):
-        if sides := getattr(options, f"{kind}_bounds"):
-            bounds = (jobs.each(side, log.input_names, f"--{kind}-bounds") for side in sides)
-            given[f"{kind}_bounds"] = tuple(bounds)
-    if options.disturbances:
-        given["disturbances"] = next(csv.reader([options.disturbances], skipinitialspace=True))
-    return given
-
-
 def _designed(
-    model: KoopmanModel, options: argparse.Namespace, limits: dict[str, Any], stage: jobs.Stage
-) -> _Design:
-    from ..control import Cost, ReviewWarning, review, robust_lqg
+    model: ks.KoopmanModel, options: argparse.Namespace, bounds: dict[str, Any], stage: jobs.Stage
+) -> tuple[ks.control.OutputFeedback, ks.control.Review]:
+    """Under the first effort that passes and is calm, or else the last that passes."""
+    (on_states, on_inputs), report = jobs.weights(model, options), stage("designing", 80)
+    given = jobs.picked(options, "disturbances", "seed", "threads") | bounds
 
-    on_states, on_inputs = jobs.weights(model, options)
+    @cache
+    def design(effort: float) -> tuple[ks.control.OutputFeedback, ks.control.Review]:
+        cost = ks.control.Cost(state=on_states, input=effort * on_inputs)
+        controller = ks.control.robust_lqg(model, cost, integral=True, **given)
+        return controller, ks.control.review(controller)
 
-    def design(effort: float) -> _Design:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ReviewWarning)  # the command gives the whole review
-            cost = Cost(state=on_states, input=effort * on_inputs)
-            controller = robust_lqg(model, cost, integral=True, **limits)
-        return _Design(controller, review(controller))
-
-    def calm(tried: _Design) -> bool:
-        noise, scale = tried.review.input_noise, np.sqrt(on_inputs[tried.controller.chosen])
-        return tried.review.passed and (noise is None or (noise * scale <= _CALM).all())
-
-    report, tried = stage("designing", 80), {}
     if options.input_weight is not None:
         return design(options.speed**-2)
-    for effort in _EFFORTS:
-        tried[effort] = design(effort)
-        report(len(tried), len(_EFFORTS))
-        if calm(tried[effort]):
-            break
-    passed = [effort for effort, found in tried.items() if found.review.passed]
-    best = passed[-1] if passed else _EFFORTS[0]
-    return tried[best] if options.speed == 1 else design(best / options.speed**2)
+    best = _EFFORTS[0]
+    for done, effort in enumerate(_EFFORTS, 1):
+        controller, review = design(effort)
+        report(done, len(_EFFORTS))
+        if review.passed:
+            best, noise = effort, review.input_noise
+            if noise is None or (noise * np.sqrt(on_inputs[controller.chosen]) <= _CALM).all():
+                break
+    return design(best / options.speed**2)
 
 
-def _summary(design: _Design, runs: list[Table]) -> list[str]:
-    controller = design.controller
+def _summary(controller: ks.control.OutputFeedback, runs: list[ks.Table]) -> dict[str, str]:
     model, cost = controller.model, controller.cost
-
-    def numbers(values: Any) -> str:
-        return ",".join(f"{value:.3g}" for value in np.ravel(values))
-
+    weights: Any = cost.state, cost.input
+    state, effort = (",".join(f"{w:.3g}" for w in np.ravel(part)) for part in weights)
     bounded = np.isfinite(controller.actuators.bounds[:, :2]).any()
-    lines = {
+    return {
         "data": f"{jobs.columns_of(model)}; {sum(len(run.states) for run in runs)} rows",
         "model": jobs.form_of(model),
         "design": f"{controller.system.order} states with integral action, for --state-weight "
-        f"{numbers(cost.state)} --input-weight {numbers(cost.input)}"
+        f"{state} --input-weight {effort}"
         + ("" if bounded else "; give --input-bounds if the input has limits"),
     }
-    return [f"{label:<9}{text}" for label, text in lines.items()]
 
 
-def _report(design: _Design, title: str, lines: list[str], log: Table) -> bytes:
+def _report(
+    file: BinaryIO, review: ks.control.Review, title: str, lines: dict[str, str], log: ks.Table
+) -> None:
     from matplotlib.figure import Figure
 
-    from ..control._review.page import CHARACTERS, Page
+    from ..control._review.page import CHARACTERS, draw_page
 
-    wrap = textwrap.TextWrapper(CHARACTERS, subsequent_indent=9 * " ").wrap
-    about = [*(part for line in lines for part in wrap(line)), ""]
-    page = Page(design.review, f"Review of the design for {title}", about, log.units, log.time_unit)
-    with io.BytesIO() as file:
-        page.draw(Figure).savefig(file, dpi=110)
-        return file.getvalue()
+    about = [*labelled(lines, width=CHARACTERS).splitlines(), ""]
+    title = f"Review of the design for {title}"
+    draw_page(review, title, about, log.units, log.time_unit, Figure).savefig(file, dpi=110)
 
 
 def run(options: argparse.Namespace) -> int:
     check.number(options.speed, "--speed", "[0.01, 100]")
+    check.seed(options.seed)
     report, *paths = _guard(options)
     runs = [run for log in jobs.read_logs(options) for run in log]
     if runs[0].inputs is None:
         raise ValueError("a controller needs inputs to set; name their columns with --inputs")
-    limits = _limits(runs[0], options)
-    with jobs.progress() as stage:
-        model = _fitted(runs, options, stage)
-        design = _designed(model, options, limits, stage)
-        lines, passed = _summary(design, runs), design.review.passed
-        stage("drawing", 95)
-        picture = _report(design, jobs.title_of(options.logs), lines, runs[0])
+    bounds = {
+        f"{kind}_bounds": tuple(
+            jobs.each(x, runs[0].input_names, f"--{kind}-bounds") for x in sides
+        )
+        for kind, sides in (("input", options.input_bounds), ("rate", options.rate_bounds))
+        if sides
+    }
+    with jobs.progress() as stage, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ks.ExcitationWarning)  # here it is a refusal
+        warnings.simplefilter("ignore", ks.control.ReviewWarning)  # the whole review is printed
+        controller, review = _designed(_fitted(runs, options, stage), options, bounds, stage)
+        lines, wanted = _summary(controller, runs), review.passed or options.force
         stage("writing", 100)
         options.out.mkdir(parents=True, exist_ok=True)
-        if passed or options.force:
-            design.controller.to_c(options.out, options.name, options.dtype)
-            design.controller.save(paths[2])
-            design.controller.to_mat(paths[3])
         with atomic_write(report) as file:
-            file.write(picture)
-    print(*lines, design.review, sep="\n")
-    if passed or options.force:
-        print(f"{'wrote':<9}{', '.join(path.name for path in (*paths, report))} in {options.out}")
-    else:
-        print(f"{'wrote':<9}{report}, and no code; --force writes it even so")
+            _report(file, review, jobs.title_of(options.logs), lines, runs[0])
+            if wanted:
+                controller.to_c(options.out, options.name, options.dtype)
+                controller.save(paths[2])
+                controller.to_mat(paths[3])
+    wrote = f"{', '.join(path.name for path in (*paths, report))} in {options.out}"
+    if not wanted:
+        wrote = f"{report}, and no code; --force writes it even so"
         if earlier := [path.name for path in paths if path.exists()]:
             check.notify(f"{listing(earlier)} in {options.out} are still an earlier design's")
-    if not passed:
-        check.notify(f"the review failed: {'; and '.join(design.review.reasons)}")
-    return 0 if passed else FAILED_REVIEW
+    print(labelled(lines), review, labelled({"wrote": wrote}), sep="\n")
+    if not review.passed:
+        check.notify(f"the review failed: {'; and '.join(review.reasons)}")
+    return 0 if review.passed else FAILED_REVIEW

@@ -13,13 +13,14 @@ import numpy as np
 
 from .._base import checks as check
 from .._data import Table, read_table, rows_of
+from .._io.archive import kind_of
 
 PICTURES = (".png", ".pdf", ".svg")
 _HEAD = 2**16  # bytes that show what a file is
 _GAIN_COLUMN = re.compile(r"z\d+|constant|sum\(.*\)|.*\[t(?:[-+]\d+)?\].*")
 
 
-def _columns(text: str) -> list[str]:
+def columns(text: str) -> list[str]:
     """Comma-separated, with double quotes about a name that holds a comma."""
     return [name for name in next(csv.reader([text], skipinitialspace=True), []) if name]
 
@@ -28,13 +29,13 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading data (columns by name, or by number from 0)")
     group.add_argument("--time", metavar="COL", help="the time column")
     group.add_argument(
-        "--states", type=_columns, metavar="COLS", help="the measured columns, comma-separated"
+        "--states", type=columns, metavar="COLS", help="the measured columns, comma-separated"
     )
     group.add_argument(
-        "--inputs", type=_columns, metavar="COLS", help="the input columns, comma-separated"
+        "--inputs", type=columns, metavar="COLS", help="the input columns, comma-separated"
     )
     group.add_argument(
-        "--run", type=_columns, metavar="COL", help="the column that tells runs apart"
+        "--run", type=columns, metavar="COL", help="the column that tells runs apart"
     )
     group.add_argument(
         "--uneven",
@@ -93,7 +94,7 @@ def _head(path: Path) -> bytes:
 
 
 def _header(path: Path) -> list[str]:
-    return _columns(_head(path).decode("utf-8-sig", "replace").splitlines()[0])
+    return columns(_head(path).decode("utf-8-sig", "replace").splitlines()[0])
 
 
 def _variables(path: Path) -> set[str]:
@@ -147,6 +148,10 @@ SET = FileKind("a koopset set", (), _is_set)
 PICTURE = FileKind("a picture", PICTURES, _is_picture)
 FORECAST = FileKind("a forecast", (".csv", *PICTURES), _is_forecast)
 GAIN = FileKind("a gain", (".csv", ".mat"), _is_gain)
+CONTROLLER = FileKind("a koopset controller", (), lambda path: kind_of(path) == "controller")
+MATRICES = FileKind(
+    "a controller's matrices", (), lambda path: _variables(path) >= {*"ABCD", "input_offset"}
+)
 GENERATED = FileKind(  # source code and reports, which name their maker at the top
     "a file that koopset wrote", (), lambda path: b"koopset" in _head(path)[:1024].lower()
 )

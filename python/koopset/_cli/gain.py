@@ -5,32 +5,27 @@ from pathlib import Path
 
 import numpy as np
 
+import koopset as ks
+
 from .._base import checks as check
 from .._io import atomic_write, write_table
-from .._models.model import KoopmanModel
 from .._sets.uncertainty_set import load
-from . import files
-from .jobs import add_weight_options, each, weights
+from . import files, jobs
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    jobs.add_set(parser)
     add = parser.add_argument
-    add("set", type=Path, metavar="SET", help="a file from koopset fit or sample")
     add("--out", required=True, type=Path, metavar="FILE", help=".csv, or .mat for MATLAB")
-    add_weight_options(add, "likewise")
+    jobs.add_weight_options(add, "likewise")
     add("--set-point", metavar="NUMBERS", help="the state to hold (0)")
-    add(
-        "--spread",
-        type=float,
-        metavar="S",
-        help="design for rates that drift by this share, such as 0.15, in place of the set",
-    )
+    about = "design for rates that drift by this share, such as 0.15, in place of the set"
+    add("--spread", type=float, metavar="S", help=about)
     add("--integral", action="store_true", help="add integral action")
-    add("--seed", type=int, default=0, metavar="N", help="(0)")
-    add("--threads", type=int, metavar="N", help="(all cores)")
+    jobs.add_seed_and_threads(add)
 
 
-def observable_formulas(model: KoopmanModel) -> list[str]:
+def observable_formulas(model: ks.KoopmanModel) -> list[str]:
     """Each entry of z in the log's names, such as "pos[t-1]", so that a rig can compute it."""
     count = model.lifting.states
     states = tuple(f"c{k}" for k in range(count)) if model.reduction else model.state_names
@@ -38,18 +33,16 @@ def observable_formulas(model: KoopmanModel) -> list[str]:
 
 
 def run(options: argparse.Namespace) -> None:
-    from ..control import Cost, robust_lqr
-
     files.guard(options.out, files.GAIN, [options.set])
     models = load(options.set)
     model = models.model
     if not model.n_inputs:
         raise ValueError(f"{options.set}: its model has no inputs to control; fit it with --inputs")
-    on_states, on_inputs = weights(model, options)
-    point = each(options.set_point or "0", model.state_names, "--set-point")
-    cost = Cost(state=on_states, input=on_inputs)
-    given = {name: getattr(options, name) for name in ("integral", "spread", "seed", "threads")}
-    feedback = robust_lqr(models if options.spread is None else model, cost, **given)
+    on_states, on_inputs = jobs.weights(model, options)
+    point = jobs.each(options.set_point or "0", model.state_names, "--set-point")
+    cost = ks.control.Cost(state=on_states, input=on_inputs)
+    given = jobs.picked(options, "integral", "spread", "seed", "threads")
+    feedback = ks.control.robust_lqr(models if options.spread is None else model, cost, **given)
 
     gain, names = feedback.gain.copy(), observable_formulas(model)
     if not model.lifting.linear:
@@ -76,7 +69,7 @@ def run(options: argparse.Namespace) -> None:
     print(f"wrote {options.out}")
 
 
-def _write_mat(path: Path, model: KoopmanModel, gain: np.ndarray, names: list[str]) -> None:
+def _write_mat(path: Path, model: ks.KoopmanModel, gain: np.ndarray, names: list[str]) -> None:
     from scipy.io import savemat
 
     variables = {

@@ -1,7 +1,6 @@
 """Describe a saved set."""
 
 import argparse
-from pathlib import Path
 from textwrap import dedent
 
 import numpy as np
@@ -10,10 +9,9 @@ from .._io import listing
 from .._kernels import spectral_radius
 from .._sets import storage
 from .._sets.uncertainty_set import UncertaintySet
+from . import jobs
 
-
-def add_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("set", type=Path, metavar="SET", help="a file from koopset fit or sample")
+add_options = jobs.add_set
 
 
 def describe(models: UncertaintySet) -> str:

@@ -1,4 +1,4 @@
-"""What the commands that fit and design share: their options, their logs and their progress."""
+"""What the commands share: their options, their logs and their progress."""
 
 import argparse
 from collections.abc import Callable, Iterator
@@ -9,13 +9,27 @@ from typing import Any
 
 import numpy as np
 
+import koopset as ks
+
 from .._base import checks as check
-from .._data import Table
 from .._io import listing
-from .._models.model import KoopmanModel
 from . import files
 
 Stage = Callable[[str, int], Callable[[int, int], None]]
+
+
+def picked(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """As keyword arguments."""
+    return {name: getattr(options, name) for name in names}
+
+
+def add_set(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("set", type=Path, metavar="SET", help="a file from koopset fit or sample")
+
+
+def add_seed_and_threads(add: Callable[..., Any]) -> None:
+    add("--seed", type=int, default=0, metavar="N", help="(0)")
+    add("--threads", type=int, metavar="N", help="(all cores)")
 
 
 def _order(text: str) -> int | str:
@@ -25,39 +39,30 @@ def _order(text: str) -> int | str:
 
 
 def add_log_options(parser: argparse.ArgumentParser, order: str | None) -> Any:
-    """Returns the group of the model's options. ``order`` is that option's default."""
+    """Returns what adds to the model's options. ``order`` is that option's default."""
     parser.add_argument(
         "logs", nargs="+", type=Path, metavar="LOG", help="files of one or more runs"
     )
     files.add_table_options(parser)
-    group = parser.add_argument_group("the model")
-    add = group.add_argument
+    add = parser.add_argument_group("the model").add_argument
     add("--skip", type=int, default=0, metavar="ROWS", help="leave out each run's first rows")
     add("--dt", type=float, metavar="STEP", help="the time step, where there is no time column")
     about = (
         f"of a state-space model: auto, or its number of states ({order or 'any form of model'})"
     )
     add("--order", type=_order, default=order, metavar="N", help=about)
-    add(
-        "--no-feedthrough",
-        dest="feedthrough",
-        action="store_const",
-        const=False,
-        help="for a log taken under feedback",
-    )
-    return group
+    about = "for a log taken under feedback"
+    add("--no-feedthrough", dest="feedthrough", action="store_false", default=None, help=about)
+    return add
 
 
 def add_weight_options(add: Callable[..., Any], inputs_default: str) -> None:
     for kind, default in (("state", "1 over its variance in the data"), ("input", inputs_default)):
-        add(
-            f"--{kind}-weight",
-            metavar="NUMBERS",
-            help=f"one for each {kind}, or for all ({default})",
-        )
+        about = f"one for each {kind}, or for all ({default})"
+        add(f"--{kind}-weight", metavar="NUMBERS", help=about)
 
 
-def read_logs(options: argparse.Namespace) -> list[list[Table]]:
+def read_logs(options: argparse.Namespace) -> list[list[ks.Table]]:
     """The runs of each file."""
     logs = [files.read_runs(path, options) for path in options.logs]
     if options.dt is None:
@@ -78,35 +83,29 @@ def each(text: str, names: tuple[str, ...], option: str) -> np.ndarray:
     return np.broadcast_to(values, len(names))
 
 
-def _inverse_variances(model: KoopmanModel) -> list[np.ndarray]:
-    """Of the states and of the inputs. They make the cost free of the columns' units."""
-    if model.statistics is None:
-        return [np.ones(model.n_states), np.ones(model.n_inputs)]
-    root, size = model.statistics.initial, len(model.operator)
-    if model.lifting.constant:
-        one = root[size - 1]
-        root = root - np.outer(root @ one, one) / (one @ one)
-    variances = [
-        np.square(rows).sum(axis=1) for rows in (model.output_matrix @ root[:size], root[size:])
-    ]
-    return [1 / np.where(variance > 0, variance, 1) for variance in variances]
+def weights(model: ks.KoopmanModel, options: argparse.Namespace) -> tuple[np.ndarray, np.ndarray]:
+    """On the states and on the inputs. Inverse variances make the cost free of their units."""
+    variances, size = np.ones(model.n_states + model.n_inputs), len(model.operator)
+    if model.statistics is not None:
+        root = model.statistics.initial
+        if model.lifting.constant:
+            one = root[size - 1]
+            root = root - np.outer(root @ one, one) / (one @ one)
+        variances = np.square([*model.output_matrix @ root[:size], *root[size:]]).sum(axis=1)
+    on_states, on_inputs = np.split(1 / np.where(variances > 0, variances, 1), [model.n_states])
+    if options.state_weight is not None:
+        on_states = each(options.state_weight, model.state_names, "--state-weight")
+    if options.input_weight is not None:
+        on_inputs = each(options.input_weight, model.input_names, "--input-weight")
+    return on_states, on_inputs
 
 
-def weights(model: KoopmanModel, options: argparse.Namespace) -> list[np.ndarray]:
-    """On the states and on the inputs."""
-    found = _inverse_variances(model)
-    for k, (kind, names) in enumerate((("state", model.state_names), ("input", model.input_names))):
-        if (text := getattr(options, f"{kind}_weight")) is not None:
-            found[k] = each(text, names, f"--{kind}-weight")
-    return found
-
-
-def columns_of(model: KoopmanModel) -> str:
+def columns_of(model: ks.KoopmanModel) -> str:
     states = listing(list(model.state_names))
     return f"{states} from {listing(list(model.input_names))}" if model.n_inputs else states
 
 
-def form_of(model: KoopmanModel) -> str:
+def form_of(model: ks.KoopmanModel) -> str:
     """What `fit` chose, and what it noticed."""
     assert model.statistics is not None
     selection = model.statistics.selection

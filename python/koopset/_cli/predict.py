@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base import checks as check
-from .._data import Table, read_matrix, rows_of
+from .._data import Table, read_matrix
 from .._forecast.bands import Band
 from .._forecast.error_model import fewest_rows
 from .._io import atomic_write, listing, write_table
 from .._sets.origins import CalibratedOrigin, FamilyOrigin
 from .._sets.uncertainty_set import UncertaintySet, load
-from . import files
+from . import files, jobs
 
 _PARTS = ("lower", "median", "upper", "minimum", "maximum")
 _MOST_PANELS = 12
@@ -28,38 +28,21 @@ class Start(NamedTuple):
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
+    jobs.add_set(parser)
     add = parser.add_argument
-    add("set", type=Path, metavar="SET", help="a file from koopset fit or sample")
     add(
         "data", type=Path, nargs="?", metavar="DATA", help="a run to take the start and inputs from"
     )
     add("--steps", type=int, metavar="N", help="how far ahead (as calibrated, or else 50)")
     add("--level", type=float, metavar="P", help="of the band (as calibrated, or else 0.9)")
-    add(
-        "--out",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help=".csv or .png; may be repeated",
-    )
-    add("--plot", type=Path, action="append", dest="out", metavar="FILE", help="the same as --out")
-    add(
-        "--start",
-        type=int,
-        metavar="ROW",
-        help="the row of DATA to start from, counting from 0 (the last that has inputs enough)",
-    )
-    add(
-        "--x0",
-        metavar="NUMBERS",
-        help="the start, in place of DATA: comma-separated, oldest state first",
-    )
-    add(
-        "--input",
-        metavar="NUMBERS|FILE",
-        help="inputs to hold constant, or a file with a row for each step",
-    )
+    about = ".csv or .png; may be repeated"
+    add("--out", "--plot", type=Path, action="append", metavar="FILE", help=about)
+    about = "the row of DATA to start from, counting from 0 (the last that has inputs enough)"
+    add("--start", type=int, metavar="ROW", help=about)
+    about = "the start, in place of DATA: comma-separated, oldest state first"
+    add("--x0", metavar="NUMBERS", help=about)
+    about = "inputs to hold constant, or a file with a row for each step"
+    add("--input", metavar="NUMBERS|FILE", help=about)
     add("--past-input", metavar="NUMBERS|FILE", help="the same for the steps before the start")
     files.add_table_options(parser)
 
@@ -101,17 +84,20 @@ def _typed_start(options: argparse.Namespace, models: UncertaintySet, steps: int
     return Start(x0.reshape(rows, -1), inputs, past)
 
 
-def _start_row(options: argparse.Namespace, table: Table, before: int, after: int) -> int:
-    """The row that was asked for, or the last that has enough of its own run on either side."""
-    run = np.zeros(len(table.states)) if table.run is None else table.run
-    rows = np.arange(before, len(run) - after)
-    rows = rows[run[rows - before] == run[rows + after]]
-    if len(rows) and (options.start is None or options.start in rows):
-        return int(rows[-1]) if options.start is None else options.start
+def _start_row(
+    options: argparse.Namespace, table: Table, before: int, after: int
+) -> tuple[Table, int]:
+    """The run and its row: the one asked for, or the last that has enough rows on either side."""
+    end = len(table.states)
+    for run in reversed(table.split()):
+        end -= (rows := len(run.states))
+        row = rows - after - 1 if options.start is None else options.start - end
+        if before <= row < rows - after:
+            return run, row
     at = "any row" if options.start is None else f"row {options.start}"
     raise ValueError(
-        f"{options.data}: cannot start at {at} of {len(run)}; it needs {before} rows before it "
-        f"and {after} after, in one run: change --start or --steps"
+        f"{options.data}: cannot start at {at} of {len(table.states)}; it needs {before} rows "
+        f"before it and {after} after, in one run: change --start or --steps"
     )
 
 
@@ -131,19 +117,15 @@ def _logged_start(options: argparse.Namespace, models: UncertaintySet, steps: in
         )
     if needed and table.inputs is None:
         raise ValueError(f"{options.data}: the model has inputs; name their columns with --inputs")
-    # A hidden state can do with a shorter history, though by default it gets a whole one.
+    # A hidden state can do with a shorter history.
     history = model.lifting.history
     spare = model.delays + 1 - fewest_rows(model.lifting) if past is None else 0
-    if options.start is not None or len(table.states) <= history + steps * logged:
-        history -= spare
-    start = _start_row(options, table, history, steps * logged)
-    first = 0 if table.run is None else int(np.argmax(table.run == table.run[start]))
-    lacking = min(max(model.lifting.history - (start - first), 0), spare)
-    if needed and table.inputs is not None:
-        inputs = table.inputs[start : start + steps + model.feedthrough] if logged else inputs
-        past = table.inputs[start - model.input_delays + lacking : start] if past is None else past
-    ahead = rows_of(table, start, start + steps + 1).split()[0].states
-    x0 = table.states[start - model.delays + lacking : start + 1]
+    run, row = _start_row(options, table, history - spare, steps * logged)
+    lacking = max(history - row, 0)
+    if needed and run.inputs is not None:
+        inputs = run.inputs[row : row + steps + model.feedthrough] if logged else inputs
+        past = run.inputs[row - model.input_delays + lacking : row] if past is None else past
+    x0, ahead = run.states[row - model.delays + lacking : row + 1], run.states[row:][: steps + 1]
     return Start(
         x0, inputs, past if model.input_delays else None, ahead if len(ahead) > 1 else None
     )
@@ -162,13 +144,12 @@ def _write_plot(path: Path, bands: list[Band], measured: np.ndarray | None) -> N
     from matplotlib.figure import Figure
 
     from ..plot import fan
+    from .report import one_legend
 
     panels = min(len(bands[0].state_names), _MOST_PANELS)
     figure = Figure(figsize=(7, 1 + 2.2 * panels), layout="constrained")
-    for j, ax in enumerate(figure.subplots(panels, sharex=True, squeeze=False)[:, 0]):
-        fan(bands, ax, state=j, measured=measured).label_outer()
-        if j < panels - 1 and (legend := ax.get_legend()):
-            legend.remove()
+    axes = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
+    one_legend([fan(bands, ax, state=j, measured=measured) for j, ax in enumerate(axes)])
     with atomic_write(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
 
@@ -178,8 +159,8 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("give the start either as a DATA file or as --x0")
     if not options.out:
         raise ValueError("give --out with a .csv or a .png file, or once with each")
+    typed = [Path(text) for text in (options.input, options.past_input) if text]
     for path in options.out:
-        typed = [Path(text) for text in (options.input, options.past_input) if text]
         files.guard(path, files.FORECAST, [options.set, options.data, *typed])
     models = load(options.set)
     steps, level = _STEPS, _LEVEL
@@ -190,7 +171,7 @@ def run(options: argparse.Namespace) -> None:
     begin = _typed_start if options.data is None else _logged_start
     x0, inputs, past, measured = begin(options, models, steps)
 
-    band = models.predict(x0, steps, inputs, level, past_inputs=past)
+    band, inner = models.predict(x0, steps, inputs, [level, 0.5], past_inputs=past)
     print(
         f"{100 * level:g}% band over {steps} steps; {band.diverged} of {len(models)} runs diverged"
     )
@@ -198,8 +179,5 @@ def run(options: argparse.Namespace) -> None:
         if path.suffix.lower() == ".csv":
             _write_csv(path, band)
         else:
-            inner = (
-                [models.predict(x0, steps, inputs, 0.5, past_inputs=past)] if level > 0.6 else []
-            )
-            _write_plot(path, [band, *inner], measured)
+            _write_plot(path, [band, inner] if level > 0.6 else [band], measured)
         print(f"wrote {path}")

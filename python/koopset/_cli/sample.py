@@ -2,27 +2,21 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+
+import koopset as ks
 
 from .._base import checks as check
 from .._data import read_matrix, rows_of
-from .._identify.edmd import edmd
-from .._models.model import KoopmanModel
-from .._models.observables import Delays, Polynomial
-from .._sampling.constraints import SpectralRadius
-from .._sampling.laws import Beta
-from .._sets.calibrated.calibrate import calibrate
-from .._sets.kernel import sample
 from . import files, info
+from .jobs import picked
 
 _FITTED_SHARE = 0.7
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "data", nargs="*", type=Path, metavar="DATA", help="logs of one or more runs"
-    )
-    parser.add_argument("--out", required=True, type=Path, help="the set: .npz, or .mat for MATLAB")
+    add = parser.add_argument
+    add("data", nargs="*", type=Path, metavar="DATA", help="logs of one or more runs")
+    add("--out", required=True, type=Path, help="the set: .npz, or .mat for MATLAB")
     files.add_table_options(parser)
 
     add = parser.add_argument_group("the model").add_argument
@@ -41,25 +35,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("-n", type=int, default=1000, metavar="N", help="how many models (1000)")
     add("--seed", type=int, metavar="N", help="for a repeatable set")
     size = group.add_mutually_exclusive_group().add_argument
-    size(
-        "--spread",
-        type=float,
-        default=5.0,
-        metavar="B",
-        help="distances follow Beta(1, B), so a larger B is tighter (5)",
-    )
-    size(
-        "--mismatch",
-        type=float,
-        metavar="SHARE",
-        help="the median model's one-step change is off by this share on DATA, such as 0.15",
-    )
-    size(
-        "--calibrate",
-        type=int,
-        metavar="STEPS",
-        help="hold out the last 30%% of each run, and size the set for forecasts this long",
-    )
+    about = "distances follow Beta(1, B), so a larger B is tighter (5)"
+    size("--spread", type=float, default=5.0, metavar="B", help=about)
+    about = "the median model's one-step change is off by this share on DATA, such as 0.15"
+    size("--mismatch", type=float, metavar="SHARE", help=about)
+    about = "hold out the last 30%% of each run, and size the set for forecasts this long"
+    size("--calibrate", type=int, metavar="STEPS", help=about)
     add("--level", type=float, metavar="P", help="the coverage to calibrate for (0.9)")
     add("--radius", type=float, metavar="D", help="the largest distance")
     add("--spectral-radius", type=float, nargs=2, metavar=("LOW", "HIGH"), help="bounds on it")
@@ -67,51 +48,56 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--threads", type=int, metavar="N", help="(all cores)")
 
 
-def _given_model(options: argparse.Namespace) -> KoopmanModel:
-    fitting = options.degree != 1 or options.delays or options.ridge or options.skip
-    fitting = fitting or options.input_delays or options.feedthrough or options.rank
-    if fitting or options.states or options.inputs or options.time:
+def _check_together(options: argparse.Namespace) -> None:
+    if bool(options.data) == bool(options.matrix) or (options.input_matrix and options.data):
+        raise ValueError("give either DATA files, or --matrix with or without --input-matrix")
+    if options.level is not None and options.calibrate is None:
+        raise ValueError("--level goes with --calibrate here; predict takes a --level of its own")
+    if options.data:
+        return
+    if options.mismatch is not None:
+        raise ValueError("--mismatch is measured on DATA, and --matrix has none; use --spread")
+    if options.calibrate is not None:
+        raise ValueError("--calibrate needs DATA to hold out, and --matrix has none")
+    form = picked(options, "delays", "input_delays", "feedthrough", "rank", "ridge", "skip")
+    if (
+        options.degree != 1
+        or any(form.values())
+        or options.states
+        or options.inputs
+        or options.time
+    ):
         raise ValueError(
             "--matrix has no data to fit; drop the options for columns and for the fit"
         )
-    return KoopmanModel(
-        read_matrix(options.matrix), options.input_matrix and read_matrix(options.input_matrix)
-    )
 
 
 def run(options: argparse.Namespace) -> None:
-    if bool(options.data) == bool(options.matrix) or (options.input_matrix and options.data):
-        raise ValueError("give either DATA files, or --matrix with or without --input-matrix")
-    if options.matrix and options.mismatch is not None:
-        raise ValueError("--mismatch is measured on DATA, and --matrix has none; use --spread")
-    if options.level is not None and options.calibrate is None:
-        raise ValueError("--level goes with --calibrate here; predict takes a --level of its own")
+    _check_together(options)
     files.guard(options.out, files.SET, [*options.data, options.matrix, options.input_matrix])
-    constraints = [SpectralRadius(*options.spectral_radius)] if options.spectral_radius else []
+    constraints = [ks.SpectralRadius(*options.spectral_radius)] if options.spectral_radius else []
     if options.spectral_margin is not None:
-        constraints.append(SpectralRadius.around(options.spectral_margin))
-    common: dict[str, Any] = {
-        name: getattr(options, name) for name in ("n", "seed", "radius", "threads")
-    }
-    observables = [Delays(options.delays, inputs=options.input_delays), Polynomial(options.degree)]
-    fitting = {name: getattr(options, name) for name in ("ridge", "feedthrough", "rank")}
-    law = Beta(1, check.number(options.spread, "--spread", "(0, inf)"))
+        constraints.append(ks.SpectralRadius.around(options.spectral_margin))
+    common = picked(options, "n", "seed", "radius", "threads")
+    common["constraints"] = constraints
+    delays = ks.Delays(options.delays, inputs=options.input_delays)
+    form = picked(options, "ridge", "feedthrough", "rank")
+    form["observables"] = [delays, ks.Polynomial(options.degree)]
+    law = ks.Beta(1, check.number(options.spread, "--spread", "(0, inf)"))
 
     tables = [table for path in options.data for table in files.read_runs(path, options)]
-    if options.calibrate is None:
-        model = edmd(tables, observables, **fitting) if tables else _given_model(options)
-        size = {"distance": law} if options.mismatch is None else {"mismatch": options.mismatch}
-        models = sample(model, constraints=constraints, **size, **common)
-    elif tables:
+    if options.matrix:
+        b = options.input_matrix and read_matrix(options.input_matrix)
+        models = ks.sample(ks.KoopmanModel(read_matrix(options.matrix), b), distance=law, **common)
+    elif options.calibrate is None:
+        size = {"distance": law} if options.mismatch is None else picked(options, "mismatch")
+        models = ks.sample(ks.edmd(tables, **form), **size, **common)
+    else:
         cuts = [(table, int(_FITTED_SHARE * len(table.states))) for table in tables]
-        model = edmd([rows_of(table, 0, cut) for table, cut in cuts], observables, **fitting)
+        model = ks.edmd([rows_of(table, 0, cut) for table, cut in cuts], **form)
         held = [rows_of(table, cut) for table, cut in cuts]
         level = 0.9 if options.level is None else options.level
-        models = calibrate(
-            model, held, steps=options.calibrate, level=level, constraints=constraints, **common
-        )
-    else:
-        raise ValueError("--calibrate needs DATA to hold out, and --matrix has none")
+        models = ks.calibrate(model, held, steps=options.calibrate, level=level, **common)
     models.save(options.out)
     print(info.describe(models))
     print(f"wrote {options.out}")

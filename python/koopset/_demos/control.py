@@ -13,7 +13,7 @@ from .._identify.edmd import edmd
 from .._models.observables import Polynomial
 from .._sets.kernel import sample
 from .._sets.uncertainty_set import UncertaintySet
-from ..plot._closed_loop import closed_loop
+from ..plot import closed_loop
 from ..systems import Duffing
 
 _START, _TARGET, _WALL, _LARGEST = (-1.0, 0.0), (1.0, 0.0), 1.05, 2

@@ -31,11 +31,10 @@ _PORTRAITS = {
     "calibrated_trace": ("calibrated", "trace"),
     "default": _DEFAULT,
 }
-_STARTS = ks.systems.grid()
 
 
-def _portrait(source: Any, ax: Any, title: str, starts: np.ndarray = _STARTS) -> None:
-    ks.plot.phase_portrait(source, ax, starts=starts).set(xlim=(-2.6, 2.6), ylim=(-3, 3))
+def _portrait(source: Any, ax: Any, title: str) -> None:
+    ks.plot.phase_portrait(source, ax).set(xlim=(-2.6, 2.6), ylim=(-3, 3))
     ax.set_title(title, fontsize=10)
 
 
@@ -55,8 +54,7 @@ def _portraits(models: ks.UncertaintySet, title: str) -> Figure:
     figure = Figure(figsize=(12, 8.5), layout="constrained")
     figure.suptitle(f"{title}. Grey runs end in neither basin.")
     panels = figure.subplots(3, 4, sharex=True, sharey=True).ravel()
-    for k in np.argsort(models.distances[:12]):
-        ax, panels = panels[0], panels[1:]
+    for ax, k in zip(panels, np.argsort(models.distances[:12]), strict=True):
         _portrait(models[k], ax, f"distance {models.distances[k]:.3f}")
         ax.label_outer()
     return figure
@@ -66,7 +64,7 @@ def _overview(models: ks.UncertaintySet, system: ks.systems.Duffing) -> Figure:
     figure = Figure(figsize=(12, 3.6), layout="constrained")
     left, middle, right = figure.subplots(1, 3)
     x0 = [1.5, 0.5]
-    bands = [models.predict(x0, 200, level=level) for level in (0.5, 0.9)]
+    bands = models.predict(x0, 200, level=[0.5, 0.9])
     ks.plot.fan(bands, left, measured=system.simulate(x0, 200)).set(title="forecast", ylabel="x")
     ks.plot.eigenvalues(models, middle).set_title("eigenvalues")
     ks.plot.distances(models, right).set_title("distances")
@@ -75,7 +73,7 @@ def _overview(models: ks.UncertaintySet, system: ks.systems.Duffing) -> Figure:
 
 def run(out: Path, n: int, seed: int) -> None:
     system = ks.systems.Duffing()
-    model = ks.edmd(system.simulate(_STARTS, 7999), system.observables(), dt=system.dt)
+    model = ks.edmd(system.simulate(ks.systems.grid(), 7999), system.observables(), dt=system.dt)
     radius = np.abs(np.linalg.eigvals(model.operator)).max()
     print(f"Fitted 15 monomials to 144 runs of 8000 samples; spectral radius {radius:.5f}")
     print(f"{n} models a row; the default is {', '.join(_DEFAULT)}")

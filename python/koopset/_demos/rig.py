@@ -7,64 +7,55 @@ still. The design sees one noisy log of one rig, and is judged on rigs that are 
 from pathlib import Path
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.linalg import expm
 
 import koopset as ks
 
-from .._base.style import BLUE, PAGE, RED, heading
+from .._base.style import BLUE, RED, heading, labelled, page_style, time_axis
 from .._data import rows_of
 from .._io import write_table
-from .report import save
+from .report import row_of_masses, save
 
 _DT, _ROWS, _STEPS = 0.1, 2000, 20
 _PARTS = {"fit": (0, 1000), "calibrate": (1000, 1500), "test": (1500, _ROWS)}
 _STATES = ("x1", "x2", "x3", "v1", "v2", "v3")
 _HELD = _STATES.index("x3")
 _RIGS, _TOLERANCE = 200, 0.25
-_KNOCK, _WATCHED = 1.0, 60  # the last cart's offset in cm, and the steps for which it is followed
+_WATCHED = 60  # steps after the last cart is knocked 1 cm aside
 
 
-def _plant(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A and B, in cm and N, with the masses of 1 kg and the springs of 40 N/m times ``factors``."""
-    masses, stretch = factors[:3, None], np.eye(3) - np.eye(3, k=-1)
-    springs = stretch.T @ np.diag(40 * factors[3:]) @ stretch / masses
-    rates = np.zeros((7, 7))
-    rates[:3, 3:6] = np.eye(3)
-    rates[3:6] = np.hstack([-springs, -springs / 150, 100 * np.eye(3, 1) / masses])
-    step = expm(_DT * rates)
-    return step[:6, :6], step[:6, 6:]
+def _plant(factors: np.ndarray) -> ks.KoopmanModel:
+    """Masses of 1 kg and springs of 40 N/m, times ``factors``. In cm and N, all are a hundredth."""
+    masses, springs = factors[:3] / 100, 0.4 * factors[3:]
+    return row_of_masses(masses, springs, springs / 150, _DT)
 
 
 def _write_log(path: Path, random: np.random.Generator) -> None:
-    a, b = _plant(np.ones(6))
     force = random.normal(0, 0.2, (_ROWS // 5, 1)).repeat(5, axis=0)
-    states = np.zeros((_ROWS, 6))
-    for t, push in enumerate(force[:-1] + random.normal(0, 0.2, (_ROWS - 1, 1))):  # unmeasured
-        states[t + 1] = a @ states[t] + b @ push
+    pushes = force[:-1] + random.normal(0, 0.2, (_ROWS - 1, 1))  # of which a part is not measured
+    states = _plant(np.ones(6)).simulate(np.zeros(6), _ROWS - 1, pushes)
     states += random.normal(0, 0.01 * states.std(axis=0), states.shape)
     rows = np.column_stack([_DT * np.arange(_ROWS), states, force])
     write_table(path, ["time (s)", *_STATES, "force"], rows.round(5))
 
 
-def _draw_loops(ax: Axes, plants: list[tuple[np.ndarray, np.ndarray]], gain: np.ndarray) -> int:
+def _draw_loops(ax: Axes, plants: list[ks.KoopmanModel], gain: np.ndarray) -> int:
     """Each true rig's answer to a knock, under the gain. Returns how many are unstable."""
-    loops = np.array([a - b @ gain[:, :6] for a, b in plants])
-    unstable = np.abs(np.linalg.eigvals(loops)).max(axis=1) >= 1
-    powers = [np.linalg.matrix_power(loops, t) for t in range(_WATCHED + 1)]
-    runs, time = _KNOCK * np.array(powers)[:, :, _HELD, _HELD], _DT * np.arange(_WATCHED + 1)
-    for chosen, colour, alpha in ((unstable, RED, 0.55), (~unstable, BLUE, 0.2)):
-        if chosen.any():
-            ax.plot(time, runs[:, chosen], color=colour, alpha=alpha, linewidth=0.6)
-    ax.set(xlabel="time (s)", ylabel="x3 (cm) after a knock", ylim=(-1.5 * _KNOCK, 1.5 * _KNOCK))
-    ax.margins(x=0)
-    return int(unstable.sum())
+    loops = np.array([plant.operator - plant.input_matrix @ gain[:, :6] for plant in plants])
+    stable, time = (
+        ks.control.stability(plants, gain[:, :6]).stable,
+        time_axis(ax, _WATCHED, _DT, "s"),
+    )
+    runs = np.array([np.linalg.matrix_power(loops, t)[:, _HELD, _HELD] for t in range(_WATCHED)])
+    ax.plot(time, runs[:, ~stable], color=RED, alpha=0.55, linewidth=0.6)
+    ax.plot(time, runs[:, stable], color=BLUE, alpha=0.2, linewidth=0.6)
+    ax.set(ylabel="x3 (cm) after a knock", ylim=(-1.5, 1.5))
+    return int(np.sum(~stable))
 
 
 def _say(step: str, text: str) -> None:
-    print(f"{step:<8}{text}", flush=True)
+    print(labelled({step: text}), flush=True)
 
 
 def run(out: Path, n: int, seed: int) -> None:
@@ -89,7 +80,7 @@ def run(out: Path, n: int, seed: int) -> None:
     _say("design", f"one gain for {len(feedback.models)} variations of the model, at {dearer}")
     plants = [_plant(1 + _TOLERANCE * random.uniform(-1, 1, 6)) for _ in range(_RIGS)]
 
-    with rc_context(PAGE):
+    with page_style():
         figure = Figure(figsize=(10, 5.8), layout="constrained")
         (data, ahead), (plain, robust) = figure.subplots(2, 2)
         heading(ks.plot.split(parts, data, column=_HELD), "1. One noisy log of one rig")

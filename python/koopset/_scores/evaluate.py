@@ -1,6 +1,5 @@
 """Scores a model's forecasts, or a set's bands, on a log."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from .evaluation import BandScore, Evaluation
 
 _MOST_TRIALS, _FEWEST_TRIALS = 2000, 100
 _WORK = 5e7  # values of runs and of fields, beyond which fewer forecasts are scored
-_QUARTERS = 4
+_BLOCK_FLOATS = 2**20  # of a log, which may be a large field
 _FIELD_CHANNELS = 1024  # about as many stand for a field in the scores of its bands
 
 
@@ -97,12 +96,12 @@ def evaluate(
     for part, measured in trials.batches():
         read = ~np.isnan(truth := measured[:, 1:])
         misses = ((truth - FieldView.whole(model).values(nominal[part])) / unit) ** 2
-        misses[np.isnan(misses)] = np.inf
-        squares += misses.sum(axis=0, where=read)
+        squares += misses.sum(axis=0, where=read)  # NaN where a forecast diverged
         readings += read.sum(axis=0)
         read &= counted
         sizes = (((truth - center) / unit) ** 2).sum(axis=(1, 2), where=read)
-        amplitudes[part] = sizes / np.where(read.any(axis=(1, 2)), read.sum(axis=(1, 2)), np.nan)
+        amplitudes[part] = _ratio(sizes, read.sum(axis=(1, 2)))
+    squares[np.isnan(squares)] = np.inf
     if not readings[:, counted].any():
         raise ValueError(
             f"trajectories has no reading within {steps} steps of a start; raise steps"
@@ -110,12 +109,11 @@ def evaluate(
     scored = {}
     if models is not None:
         note_objection(models, level, steps, relift)
-        field = FieldView.thinned(
-            model, counted, _FIELD_CHANNELS if model.reduction else len(unit) + 1
-        )
+        most = _FIELD_CHANNELS if model.reduction else len(unit) + 1
+        field = FieldView.thinned(model, counted, most)
         scored = _score_bands(models, trials, field, level, relift, unit, amplitudes)
     return Evaluation(
-        error=np.sqrt(squares / np.where(readings, readings, np.nan)) * unit,
+        error=np.sqrt(_ratio(squares, readings)) * unit,
         relative_error=float(np.sqrt(squares[:, counted].sum() / readings[:, counted].sum())),
         unmoving=FieldView(None, np.flatnonzero(~moving)).names(model),
         forecasts=len(trials),
@@ -127,15 +125,17 @@ def evaluate(
     )
 
 
+def _ratio(total: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    return total / np.where(readings, readings, np.nan)
+
+
 def _units(data: Data, counted: np.ndarray, shared: bool) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of each state. A field's channels share one deviation."""
-    rows = max(1, 2**20 // len(counted))
-    blocks = [
-        run.states[k : k + rows] for run in data.runs for k in range(0, len(run.states), rows)
-    ]
-    count = sum((~np.isnan(block)).sum(axis=0) for block in blocks)
-    center = reduce(np.add, (np.nansum(block, axis=0) for block in blocks)) / count
-    variance = reduce(np.add, (np.nansum((x - center) ** 2, axis=0) for x in blocks)) / count
+    runs = (np.array_split(run.states, 1 + run.states.size // _BLOCK_FLOATS) for run in data.runs)
+    blocks = [block for run in runs for block in run]
+    count = sum((~np.isnan(x)).sum(axis=0) for x in blocks)
+    center: Any = sum(np.nansum(x, axis=0) for x in blocks) / count
+    variance: Any = sum(np.nansum((x - center) ** 2, axis=0) for x in blocks) / count
     unit = np.sqrt(np.full_like(center, np.mean(variance[counted])) if shared else variance)
     return center, np.where(unit > 1e-12 * np.abs(center), unit, 1)
 
@@ -178,14 +178,10 @@ def _score_bands(
     def summary(parts: list[list[np.ndarray]]) -> BandScore:
         read, inside, width, score = np.concatenate(parts, axis=1)
         order = np.argsort(amplitudes)[: np.isfinite(amplitudes).sum()]
-        quarters = np.array_split(order, _QUARTERS)
-        with np.errstate(invalid="ignore"):  # a step or a quarter may have no reading
-            by_amplitude = np.array([inside[some].sum() / read[some].sum() for some in quarters])
-            by_step = inside.sum(axis=0) / read.sum(axis=0)
-        coverage, mean_width, mean_score = (
-            float(x.sum() / read.sum()) for x in (inside, width, score)
-        )
-        return BandScore(coverage, mean_width, mean_score, by_step, by_amplitude)
+        quarters = [[x[some].sum() for some in np.array_split(order, 4)] for x in (inside, read)]
+        means = (float(x.sum() / read.sum()) for x in (inside, width, score))
+        by_step = _ratio(inside.sum(axis=0), read.sum(axis=0))
+        return BandScore._make([*means, by_step, _ratio(*np.array(quarters))])
 
     return {
         **summary(ours)._asdict(),

@@ -1,12 +1,17 @@
-"""What `evaluate` returns."""
+"""What `evaluate` returns, and how it prints and draws itself."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._base import style
 from .._io import listing
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PANELS = ("error", "coverage", "amplitude")
 _SHOWN_STEPS, _SHOWN_STATES = 5, 6
 
 
@@ -86,43 +91,34 @@ class Evaluation:
 
     def __repr__(self) -> str:
         steps, states = self.error.shape
-        title = f"{self.forecasts} forecasts of {steps} steps: "
+        outcome = f"the error is {self.relative_error:.3g} standard deviations"
         if self.diverged:
-            title += f"the model diverged on {self.diverged}"
-        else:
-            title += f"the error is {self.relative_error:.3g} standard deviations"
+            outcome = f"the model diverged on {self.diverged}"
         shown = np.unique(np.linspace(0, steps, _SHOWN_STEPS).round().clip(1).astype(int)) - 1
-        errors: Any = zip(self.state_names, self.error.T, strict=True)
-        if states > _SHOWN_STATES:
-            errors = [(f"all {states} states", np.sqrt((self.error**2).mean(axis=1)))]
         rows = [["root mean square error at step", *map(str, shown + 1)]]
-        rows += [[name, *(f"{x:.3g}" for x in error[shown])] for name, error in errors]
+        rows += [[name, *(f"{x:.3g}" for x in error[shown])] for name, error in _errors(self)]
         notes = []
         if 0 < len(self.unmoving) < states:
             notes.append(f"Not scored, since it never moves: {listing(list(self.unmoving))}.")
-        if self.coverage_by_step is None:
-            return "\n\n".join([title, _table(rows), *notes])
-
-        rows.append(["coverage", *(f"{x:.1%}" for x in self.coverage_by_step[shown])])
-        kinds: dict[str, Any] = {"this set": self, "constant width": self.constant}
-        scores = [[f"{100 * self.level:g}% band", "coverage", "by amplitude, low to high", "width"]]
-        scores[0].append("interval score")
-        for name, band in kinds.items():
-            if band is not None:
+        if self.coverage_by_step is not None:
+            rows.append(["coverage", *(f"{x:.1%}" for x in self.coverage_by_step[shown])])
+            titles = "coverage", "by amplitude, low to high", "width", "interval score"
+            scores = [[f"{100 * self.level:g}% band", *titles]]
+            for name, band in _bands(self):
                 quarters = " ".join(f"{x:5.0%}" for x in band.coverage_by_amplitude)
-                sizes = f"{band.width:.3g}", f"{band.score:.3g}"
-                scores.append(
-                    [name, f"{band.coverage:.1%}", quarters.replace("nan%", "   -"), *sizes]
-                )
-        if len(self.unmoving) == states:
-            notes.append("The log never moves, so its coverage says nothing.")
-        if not self.calibrated:
-            notes.append("These bands are not calibrated for this level and use.")
+                sizes = quarters.replace("nan%", "   -"), f"{band.width:.3g}", f"{band.score:.3g}"
+                scores.append([name, f"{band.coverage:.1%}", *sizes])
+            notes.insert(0, style.table(scores))
+            if len(self.unmoving) == states:
+                notes.append("The log never moves, so its coverage says nothing.")
+            if not self.calibrated:
+                notes.append("These bands are not calibrated for this level and use.")
         if self.extrapolated:
             notes.append(f"{self.extrapolated} forecasts go far outside the range of the data.")
         if (share := self.model_share) is not None:
             notes.append(f"The models give {share:.0%} of a band's variance, and noise the rest.")
-        return "\n\n".join([title, _table(rows), _table(scores), *notes])
+        title = f"{self.forecasts} forecasts of {steps} steps: {outcome}"
+        return "\n\n".join([title, style.table(rows), *notes])
 
     def plot(self) -> Any:
         """Draw the error by step, and for a set the coverage by step and by amplitude.
@@ -136,14 +132,47 @@ class Evaluation:
         --------
         >>> figure = ks.evaluate(ks.KoopmanModel([[0.5]]), np.ones(10), steps=2).plot()
         """
-        from .evaluation_plot import overview
+        panels = PANELS[: 1 if self.coverage is None else None]
+        figure = style.new_figure((4 * len(panels), 3.2))
+        for k, panel in enumerate(panels, 1):
+            draw_panel(self, figure.add_subplot(1, len(panels), k), panel)
+        return figure
 
-        return overview(self)
+
+def _errors(result: Evaluation) -> list[tuple[str, np.ndarray]]:
+    """The error by step of each state, or of all together if they are many."""
+    if (count := len(result.state_names)) > _SHOWN_STATES:
+        return [(f"all {count} states", np.sqrt((result.error**2).mean(axis=1)))]
+    return list(zip(result.state_names, result.error.T, strict=True))
 
 
-def _table(rows: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-        for name, *cells in rows
-    )
+def _bands(result: Evaluation) -> list[tuple[str, Any]]:
+    kinds = ("this set", result), ("constant width", result.constant)
+    return [(name, band) for name, band in kinds if band]
+
+
+def draw_panel(result: Evaluation, ax: "Axes", panel: str) -> "Axes":
+    if panel == "amplitude":
+        x: Any = ["lowest", "second", "third", "highest"]
+        ax.set_xlabel("quarter of amplitudes")
+    else:
+        x = np.arange(1.0, len(result.error) + 1) * (result.dt or 1)
+        ax.set_xlabel("time ahead" if result.dt else "steps ahead")
+        ax.locator_params("x", nbins=6, integer=not result.dt)
+    marker = "o" if len(x) <= 10 else None
+    if panel == "error":
+        for (name, error), colour in zip(_errors(result), style.COLOURS, strict=False):
+            ax.plot(x, error, color=colour, marker=marker, label=style.literal(name))
+        largest = [error.max() for _, error in _errors(result)]
+        if 0 < 30 * min(largest) < max(largest) < np.inf:  # states in unlike units
+            ax.set_yscale("log")
+        else:
+            ax.set_ylim(bottom=0)
+        return style.finish(ax, ylabel="root mean square error")
+    ax.axhline(result.level, color=style.INK, linestyle=":", linewidth=1)
+    for (name, band), colour in zip(_bands(result), (style.BLUE, style.GREY), strict=False):
+        shares = band.coverage_by_step if panel == "coverage" else band.coverage_by_amplitude
+        ax.plot(x, shares, color=colour, marker=marker, label=name)
+    ax.yaxis.set_major_formatter("{x:.0%}")
+    ax.set_ylim(min(ax.get_ylim()[0], result.level - 0.15), 1.01)
+    return style.finish(ax, ylabel=f"coverage of the {100 * result.level:g}% band")

@@ -14,9 +14,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._adapters import as_model
-from .._data import Run, as_data
+from .._base import style
+from .._data import Run
 from .._models.model import KoopmanModel
 from .._models.residuals import one_step_errors
+from .._sets.calibrated.validation import as_log
 from .._sets.uncertainty_set import UncertaintySet
 
 if TYPE_CHECKING:
@@ -26,7 +28,7 @@ _LEVEL = 0.01  # the chance that a sound model fails any of the tests
 _LAGS, _ROWS_A_LAG = 25, 8
 _FEWEST = 2 * _ROWS_A_LAG
 _EXACT = 1e-6  # of a state's standard deviation: smaller errors are rounding
-_SHOWN = 6
+_PRINTED, _DRAWN = 6, 3  # states
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -110,22 +112,14 @@ class Residuals:
         return _LEVEL / (self.whiteness.size + self.independence.size)
 
     def __repr__(self) -> str:
-        def cell(chance: float) -> str:
-            return f"{'yes' if chance >= self._level else 'no':<3} (p = {chance:.2g})"
-
-        width = max(map(len, self.state_names[:_SHOWN]))
-        head = f"{'':{width}}  RMS error  {'white':<19}"
-        lines = [
-            f"Residuals {'passed' if self.passed else 'failed'}: {self.verdict}",
-            f"{head}  free of past inputs" if self.input_names else head,
-        ]
-        for j, name in enumerate(self.state_names[:_SHOWN]):
-            lines.append(f"{name:{width}}  {self.rms[j]:9.3g}  {cell(self.whiteness[j]):<19}")
-            if self.input_names:
-                lines[-1] += f"  {cell(self.independence[j].min())}"
-        if len(self.state_names) > _SHOWN:
-            lines.append(f"and {len(self.state_names) - _SHOWN} more states")
-        return "\n".join(line.rstrip() for line in lines)
+        rows = [["", "RMS error", "white", *(["free of past inputs"] if self.input_names else [])]]
+        for j, name in enumerate(self.state_names[:_PRINTED]):
+            chances = self.whiteness[j], *np.sort(self.independence[j])[:1]
+            cells = (f"{'yes' if p >= self._level else 'no'} (p = {p:.2g})" for p in chances)
+            rows.append([name, f"{self.rms[j]:.3g}", *cells])
+        text = f"Residuals {'passed' if self.passed else 'failed'}: {self.verdict}\n"
+        more = len(self.state_names) - _PRINTED
+        return text + style.table(rows) + (f"\nand {more} more states" if more > 0 else "")
 
     def plot(self) -> "Figure":
         """The errors and their correlations, with the bounds that chance keeps to.
@@ -139,9 +133,31 @@ class Residuals:
         >>> y = np.random.default_rng(0).normal(size=500).cumsum()
         >>> figure = ks.residuals(ks.KoopmanModel([[1.0]]), y).plot()
         """
-        from .residual_plots import page
+        states = self.state_names[:_DRAWN]
+        with style.page_style():
+            figure = style.new_figure((10.5, 0.6 + 2.4 * len(states)))
+            grid = figure.subplots(len(states), 3 if self.input_names else 2, squeeze=False)
+            for j, (ax, *others) in enumerate(grid):
+                errors = self.errors[:, j]
+                style.readings(ax, np.arange(len(errors)), errors, color=style.BLUE, linewidth=0.5)
+                ax.set(xlabel="row", ylabel=f"error of {style.literal(states[j])}")
+                style.heading(ax, "One-step errors")
+                draw_correlations(self, others, slice(j, j + 1), j)
+            figure.suptitle(style.literal(self.verdict[0].upper() + self.verdict[1:]), wrap=True)
+        return figure
 
-        return page(self)
+
+def draw_correlations(result: Residuals, axes: Any, states: slice, j: int) -> None:
+    """Of these states' errors with their own past, and then of state j's with any past inputs."""
+    own = result.state_names[states], result.autocorrelation[:, states], result.bound[states]
+    cross = result.input_names, result.input_correlation[:, j], result.input_bound[j]
+    panels = zip(axes, ("their own past", "past inputs"), (own, cross), strict=False)
+    for ax, what, (names, curves, bounds) in panels:
+        bound, lags = bounds.max(), np.arange(len(curves)) + 1
+        ax.axhspan(-bound, bound, color=style.GREY, alpha=0.3, linewidth=0, label="99% by chance")
+        for colour, name, curve in zip(style.COLOURS, names, curves.T, strict=False):
+            ax.plot(lags, curve, ".-", color=colour, linewidth=0.7, label=style.literal(name))
+        style.finish(ax, f"Residuals with {what}", xlabel="lag (steps)", ylabel="correlation")
 
 
 def residuals(model: Any, trajectories: Any, inputs: Any = None) -> Residuals:
@@ -172,14 +188,7 @@ def residuals(model: Any, trajectories: Any, inputs: Any = None) -> Residuals:
     False
     """
     model = model.model if isinstance(model, UncertaintySet) else as_model(model)
-    names = model.state_names, model.input_names
-    runs = as_data(trajectories, inputs, "trajectories", names, wide=True, gaps=True).runs
-    found = runs[0].states.shape[1], runs[0].inputs.shape[1]
-    if found != (model.n_states, model.n_inputs):
-        raise ValueError(
-            f"trajectories has {found[0]} states and {found[1]} inputs, but the model has "
-            f"{model.n_states} and {model.n_inputs}; give a log of the same channels"
-        )
+    runs = as_log(model, trajectories, inputs, "trajectories").runs
     if model.reduction:
         runs = [Run(model.reduction.encode(run.states), run.inputs) for run in runs]
     result = tested(model, runs)
@@ -193,6 +202,7 @@ def residuals(model: Any, trajectories: Any, inputs: Any = None) -> Residuals:
 
 def tested(model: KoopmanModel, runs: list[Run]) -> Residuals | None:
     """None if there are too few errors to test."""
+    from scipy.linalg import solve_toeplitz
     from scipy.special import chdtrc, ndtri
 
     each = [one_step_errors(model, run) for run in runs]
@@ -208,24 +218,23 @@ def tested(model: KoopmanModel, runs: list[Run]) -> Residuals | None:
         max(_LAGS, model.lifting.stored + 5), counts.min() // _ROWS_A_LAG, max(longest - 1, 1)
     )
 
-    # Zeros keep the runs apart, and stand for what is missing.
     def apart(parts: list[np.ndarray]) -> np.ndarray:
-        ends = [len(run.states) + lags - len(part) for run, part in zip(runs, parts, strict=True)]
-        padded = (np.pad(x, ((0, end), (0, 0))) for x, end in zip(parts, ends, strict=True))
-        return np.concatenate(list(padded))
-
-    e = np.nan_to_num(apart(each)) / np.where(exact, np.inf, rms)
-    known = apart([np.isfinite(part) * 1.0 for part in each])
-    pairs = np.maximum([(known[k:] * known[:-k]).sum(axis=0) for k in range(1, lags + 1)], 1)
-    products = np.array([(e[k:] * e[:-k]).sum(axis=0) for k in range(1, lags + 1)])
-    own, freedom = (products**2 / pairs).sum(axis=0), np.maximum((pairs > 1).sum(axis=0), 1)
+        """End to end. Zeros stand for what is missing, and keep a lag from reaching across."""
+        ends = (len(run.states) + lags - len(x) for run, x in zip(runs, parts, strict=True))
+        return np.vstack([np.pad(x, ((0, k), (0, 0))) for x, k in zip(parts, ends, strict=True)])
 
     given = np.concatenate([run.inputs for run in runs])
     scale = np.where(np.ptp(given, axis=0) > 0, given.std(axis=0), np.inf)
     u = apart([(run.inputs - given.mean(axis=0)) / scale for run in runs])
+    pairs = np.maximum(_lagged(apart([np.isfinite(x) * 1.0 for x in each]), lags)[1:], 1)
+    e = np.nan_to_num(apart(each)) / np.where(exact, np.inf, rms)
+    products, freedom = _lagged(e, lags)[1:], np.maximum((pairs > 1).sum(axis=0), 1)
     cross = np.array([e[k:].T @ u[:-k] for k in range(1, lags + 1)]) / counts[:, None]
-    chi, ranks, variances = _cross_tests(cross, products / counts, u, len(given))
-    shares = np.column_stack([[_forecast_share(r) for r in (products / counts).T], chi])
+    own = np.vstack([np.ones(len(rms)), products / counts])
+    chi, ranks, variances = _cross_tests(cross, own, _lagged(u, 2 * lags) / len(given))
+
+    # The share that the errors' own past forecasts comes from Yule and Walker's equations.
+    shares = np.column_stack([[r[1:] @ solve_toeplitz(r[:-1], r[1:]) for r in own.T], chi])
     beyond = shares - np.column_stack([freedom, ranks]) / counts[:, None]
     sigmas, components = ndtri(1 - _LEVEL / 2), tuple(f"c{k}" for k in range(len(rms)))
     return Residuals(
@@ -235,7 +244,7 @@ def tested(model: KoopmanModel, runs: list[Run]) -> Residuals | None:
         input_correlation=cross,
         bound=sigmas / np.sqrt(pairs.max(axis=0)),
         input_bound=sigmas * np.sqrt(variances / counts[:, None]),
-        whiteness=chdtrc(freedom, own),
+        whiteness=chdtrc(freedom, (products**2 / pairs).sum(axis=0)),
         independence=chdtrc(np.maximum(ranks, 1), counts[:, None] * chi),
         explained=beyond.max(axis=1).clip(0, 1),
         state_names=components if model.reduction else model.state_names,
@@ -243,23 +252,18 @@ def tested(model: KoopmanModel, runs: list[Run]) -> Residuals | None:
     )
 
 
-def _forecast_share(correlations: np.ndarray) -> float:
-    """Of a signal's variance, by its own past, from Yule and Walker's equations."""
-    from scipy.linalg import solve_toeplitz
-
-    return float(correlations @ solve_toeplitz(np.append(1, correlations[:-1]), correlations))
+def _lagged(x: np.ndarray, lags: int) -> np.ndarray:
+    """Σ x_t x_{t−k} of each column, for k from 0 to ``lags``."""
+    return np.array([(x[k:] * x[: len(x) - k]).sum(axis=0) for k in range(lags + 1)])
 
 
-def _cross_tests(cross: np.ndarray, own: np.ndarray, u: np.ndarray, rows: int) -> np.ndarray:
-    """rᵀ P⁻¹ r, the rank of P and its diagonal, each (states, inputs)."""
-    lags, states = cross.shape[:2]
-    of_inputs = np.array([(u[k:] * u[: len(u) - k]).sum(axis=0) for k in range(2 * lags)]) / rows
-    k = np.arange(-lags, lags + 1)
-    # The triangular window keeps the errors' spectrum positive.
-    of_errors = np.vstack([np.ones(states), own])[np.abs(k)] * (1 - np.abs(k) / (lags + 1))[:, None]
-    ahead = np.arange(lags)[:, None]
-    first_rows = np.einsum("kj,lki->jil", of_errors, of_inputs[np.abs(ahead - k)])
-    values, vectors = np.linalg.eigh(first_rows[..., np.abs(ahead - ahead.T)])
+def _cross_tests(cross: np.ndarray, of_errors: np.ndarray, of_inputs: np.ndarray) -> np.ndarray:
+    """rᵀ P⁻¹ r, the rank of P and its diagonal, each (states, inputs), from autocorrelations."""
+    lags = len(cross)
+    k, ahead = np.arange(-lags, lags + 1), np.arange(lags)[:, None]
+    window = 1 - np.abs(k) / (lags + 1)  # a triangle keeps the errors' spectrum positive
+    first_rows = np.einsum("k,kj,lki->jil", window, of_errors[abs(k)], of_inputs[abs(ahead - k)])
+    values, vectors = np.linalg.eigh(first_rows[..., abs(ahead - ahead.T)])
     kept = values > 1e-6 * values[..., -1:]
     parts = np.einsum("jilv,lji->jiv", vectors, cross) ** 2 / np.where(kept, values, np.inf)
     return np.array([parts.sum(axis=2), kept.sum(axis=2), first_rows[..., 0]])

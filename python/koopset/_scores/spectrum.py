@@ -17,7 +17,6 @@ for signals of one frequency, has an error that is small just where the log hold
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +25,7 @@ from .._linear.system import LinearSystem
 from .._models.filter import along_run
 from .._models.model import KoopmanModel
 
-INFORMATIVE = 0.3  # the relative standard error above which an estimate says nothing
+_INFORMATIVE = 0.3  # the relative standard error above which an estimate says nothing
 _LAGS, _SPARE_LAGS, _PAST_DEAD_TIME = 24, 2, 8
 _SLOW_POLES = 1 - 0.5 * 0.66 ** np.arange(9)  # time constants from 1.4 to 55 steps
 _ROWS_A_TERM = 10
@@ -34,6 +33,19 @@ _MOST_TERMS = 300
 _LEVELS = 3
 _LEAST_READ = 0.6  # of the rows; with fewer, the regression would only repeat the model
 _FLOOR = 1e-9  # of each signal's variance: the noise that is presumed of a log that has none
+_POINTS = 160  # of a grid on a logarithmic scale, and a third as many on a linear one
+_SHARP = 0.1  # a damping ratio under which those could miss a peak
+
+
+def frequency_grid(system: LinearSystem, about_a_peak: tuple[float, ...] = (0,)) -> np.ndarray:
+    """Radians a step, from below the slowest pole to π, and so many half widths off each peak."""
+    rates = np.log(system.poles() + 1e-300 + 0j)
+    lowest = np.clip(np.abs(rates).min(initial=1, where=np.abs(rates) > 1e-9), 1e-5, 0.1) / 10
+    widths = np.abs(rates.real)
+    sharp = rates[(widths > 1e-10) & (widths < _SHARP * rates.imag), None]  # if it has a top
+    scales = np.geomspace(lowest, np.pi, _POINTS), np.linspace(np.pi, 0, _POINTS // 3, False)
+    radians = np.concatenate([*scales, *sharp.imag + np.abs(sharp.real) * about_a_peak])
+    return np.unique(radians.clip(lowest, np.pi - 1e-9))
 
 
 def kept_runs(model: KoopmanModel) -> list[Run]:
@@ -42,79 +54,73 @@ def kept_runs(model: KoopmanModel) -> list[Run]:
     return excerpt.runs if excerpt and not model.reduction else []
 
 
-@dataclass(frozen=True, eq=False)
-class FilterBank:
-    """A chain of all-pass sections (1 − a z) / (z − a), each tapped by √(1 − a²) / (z − a)."""
+def _filters(poles: np.ndarray, radians: np.ndarray) -> np.ndarray:
+    """Each F_k at each frequency, and then 1 for the present.
 
-    poles: np.ndarray  # the zeros last
+    They are a chain of all-pass sections (1 − a z) / (z − a), each tapped by √(1 − a²) / (z − a).
+    """
+    a, z = poles, np.exp(1j * radians)[:, None]
+    through = np.cumprod(np.hstack([z**0, (1 - a * z) / (z - a)]), axis=1)
+    return np.hstack([np.sqrt(1 - a**2) / (z - a) * through[:, :-1], z**0])
 
-    def response(self, radians: np.ndarray) -> np.ndarray:
-        """(frequencies, filters)."""
-        a, z = self.poles, np.exp(1j * radians)[:, None]
-        through = np.cumprod((1 - a * z) / (z - a), axis=1)
-        return np.sqrt(1 - a**2) / (z - a) * np.hstack([z**0, through[:, :-1]])
 
-    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
-        """P and q of ξ⁺ = P ξ + q s, where ξ_k = F_k s."""
-        count = len(self.poles)
-        rows, passed = np.zeros((count, count + 1)), np.eye(count + 1)[-1]
-        for k, a in enumerate(self.poles):
-            tap, own = np.sqrt(1 - a**2), np.eye(1, count + 1, k)[0]
-            rows[k], passed = a * own + tap * passed, tap * own - a * passed
-        return rows[:, :-1], rows[:, -1]
-
-    def regressors(self, signals: np.ndarray) -> np.ndarray:
-        """Each filter's output and then the signals themselves, (filters + 1, channels, time).
-
-        Before its start, a run is taken to have rested at its first row.
-        """
-        first, rows, slow = signals[:, :1], signals.shape[1], np.count_nonzero(self.poles)
-        out = np.zeros((len(self.poles) + 1, *signals.shape))
-        size = 256 * int(np.ceil((rows + 30 / (1 - self.poles.max())) / 256))
-        head = FilterBank(self.poles[: slow + 1]).response(2 * np.pi * np.fft.rfftfreq(size)).T
-        spectra = head[:, None] * np.fft.rfft(signals - first, size)
-        out[: slow + 1] = np.fft.irfft(spectra, size)[..., :rows]
-        for k in range(slow + 1, len(self.poles)):
-            out[k, :, 1:] = out[k - 1, :, :-1]
-        out[:-1] += self.response(np.zeros(1)).real.T[:, None] * first
-        out[-1] = signals
-        return out
+def _filtered(poles: np.ndarray, signals: np.ndarray) -> np.ndarray:
+    """(channels, time) to (filters + 1, channels, time), for a run that rested at its first row."""
+    first, rows, slow = signals[:, :1], signals.shape[1], np.count_nonzero(poles)
+    out = np.zeros((len(poles) + 1, *signals.shape))
+    size = 256 * int(np.ceil((rows + 30 / (1 - poles.max())) / 256))  # so that nothing wraps round
+    head = _filters(poles[: slow + 1], 2 * np.pi * np.fft.rfftfreq(size)).T[:-1, None]
+    out[: slow + 1] = np.fft.irfft(head * np.fft.rfft(signals - first, size))[..., :rows]
+    for k in range(slow + 1, len(poles)):  # the plain lags
+        out[k, :, 1:] = out[k - 1, :, :-1]
+    out += _filters(poles, np.zeros(1)).real.T[:, None] * first
+    out[-1] = signals
+    return out
 
 
 @dataclass(frozen=True, eq=False)
 class Autoregression:
-    """A(z) y = B(z) u + e. Signals are in the log's units."""
+    """A(z) y = B(z) u + e."""
 
-    bank: FilterBank
+    poles: np.ndarray  # of the filters, with the zeros last
     coefficients: np.ndarray  # (filters + 1, outputs + inputs, outputs); the last is on the present
-    precision_root: np.ndarray  # W Wᵀ = (XᵀX)⁻¹, with rows like those of the coefficients
+    precision_root: np.ndarray  # (filters + 1, outputs + inputs, terms): W Wᵀ = (XᵀX)⁻¹
     noise_root: np.ndarray  # of cov e
-
-    @cached_property
-    def system(self) -> LinearSystem:
-        """From u to y. Its state is that of the transposed bank, once for each output."""
-        (chain, entry), outputs = self.bank.matrices(), len(self.noise_root)
-        drive = self.coefficients[:-1].transpose(0, 2, 1).reshape(len(chain) * outputs, -1)
-        on_y, on_u = np.hsplit(drive, [outputs])
-        c, d = np.kron(entry, np.eye(outputs)), self.coefficients[-1, outputs:].T
-        return LinearSystem(
-            np.kron(chain.T, np.eye(outputs)) + on_y @ c, on_u + on_y @ d, c, d, None
-        )
+    rows: int
 
     @property
-    def log_variance(self) -> float:
-        """log det cov e."""
-        return float(2 * np.log(np.abs(np.diag(self.noise_root))).sum())
+    def system(self) -> LinearSystem:
+        """From u to y. Its state is that of the transposed chain, once for each output."""
+        count, outputs = len(self.poles), np.eye(len(self.noise_root))
+        *states, passed = np.eye(count + 1)  # each signal is a row on the states and the entry
+        chain = np.zeros((count, count + 1))
+        for k, a in enumerate(self.poles):
+            tap = np.sqrt(1 - a**2)
+            chain[k], passed = a * states[k] + tap * passed, tap * states[k] - a * passed
+        shift, c = np.vsplit(np.kron(chain.T, outputs), [-len(outputs)])
+        drive = self.coefficients[:-1].swapaxes(1, 2).reshape(len(shift), -1)
+        (on_y, on_u), d = np.hsplit(drive, [len(outputs)]), self.coefficients[-1, len(outputs) :].T
+        return LinearSystem(shift + on_y @ c, on_u + on_y @ d, c, d)
+
+    @property
+    def deviance(self) -> float:
+        """Twice the negative log-likelihood, but for a constant: rows × log det cov e."""
+        return 2 * self.rows * np.linalg.slogdet(self.noise_root)[1]
 
     def response(self, radians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """G, (frequencies, outputs, inputs), and the standard error of each entry."""
         a, b = self._polynomials(radians)
         inverse = np.linalg.inv(a)
-        response = inverse @ b
-        each_input = np.broadcast_to(np.eye(b.shape[2]), (len(b), b.shape[2], b.shape[2]))
-        unseen = self._leverage(radians, np.concatenate([response, each_input], axis=1))
+        each_input = np.tile(np.eye(b.shape[2]), (len(b), 1, 1))
+        unseen = self._leverage(radians, np.hstack([inverse @ b, each_input]))
         noise = np.linalg.norm(inverse @ self.noise_root, axis=2)
-        return response, noise[:, :, None] * unseen[:, None]
+        return inverse @ b, noise[:, :, None] * unseen[:, None]
+
+    def known_response(self, radians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`response`, but NaN where its error is large or the log holds no whole cycle."""
+        response, error = self.response(radians)
+        lasting = radians[:, None, None] * self.rows > 2 * np.pi
+        return np.where(lasting & (error < _INFORMATIVE * abs(response)), response, np.nan), error
 
     def loop_error(self, radians: np.ndarray, law: np.ndarray) -> np.ndarray:
         """The relative standard error of det(A − B law), under the feedback u = law y.
@@ -123,36 +129,28 @@ class Autoregression:
         cannot tell on which side of the unit circle a pole of that frequency lies.
         """
         a, b = self._polynomials(radians)
-        outputs = np.linalg.solve(a - b @ law, np.broadcast_to(self.noise_root, a.shape))
-        signals = np.concatenate([outputs, law @ outputs], axis=1)
-        return np.linalg.norm(self._leverage(radians, signals), axis=1)
-
-    def _terms(self, radians: np.ndarray) -> np.ndarray:
-        return np.hstack([self.bank.response(radians), np.ones((len(radians), 1))])
+        outputs = np.linalg.solve(a - b @ law, self.noise_root[None])
+        return np.linalg.norm(self._leverage(radians, np.hstack([outputs, law @ outputs])), axis=1)
 
     def _polynomials(self, radians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         outputs = len(self.noise_root)
-        both = np.tensordot(self._terms(radians), self.coefficients, 1).swapaxes(1, 2)
+        both = np.tensordot(_filters(self.poles, radians), self.coefficients, 1).swapaxes(1, 2)
         return np.eye(outputs) - both[:, :, :outputs], both[:, :, outputs:]
 
     def _leverage(self, radians: np.ndarray, signals: np.ndarray) -> np.ndarray:
         """|Wᵀ x| for the regressors x of each column of ``signals``: the amplitudes of [y; u]."""
-        x = self._terms(radians)[:, None, :, None] * signals.swapaxes(1, 2)[:, :, None]
-        x = x.reshape(-1, len(self.precision_root))
-        parts = (np.ascontiguousarray(part) @ self.precision_root for part in (x.real, x.imag))
-        return np.sqrt(sum(np.square(part).sum(axis=1) for part in parts)).reshape(len(radians), -1)
+        roots = np.tensordot(_filters(self.poles, radians), self.precision_root, 1)
+        return np.linalg.norm(signals.swapaxes(1, 2) @ roots, axis=2)
 
 
 @dataclass(frozen=True, eq=False)
 class LogMoments:
     """The sums of products that every regression on a log needs, about its mean."""
 
-    bank: FilterBank
-    gram: np.ndarray  # of `FilterBank.regressors`, in units of ``scale``
-    scale: np.ndarray  # of each output, and then of each input
-    outputs: int
+    poles: np.ndarray  # of the filters
+    gram: np.ndarray  # of the filtered outputs and inputs
     rows: int
-    mean: np.ndarray  # of the outputs, in the log's units
+    mean: np.ndarray  # of the outputs
     levels: tuple["LogMoments", ...] = ()  # of its parts, from the lowest outputs to the highest
 
     @classmethod
@@ -165,7 +163,7 @@ class LogMoments:
         run that have none. The plain lags go back ``reach`` steps or more, to span a dead time.
         The first rows of a run are left out, unless it starts ``at_rest``.
         """
-        series = [np.hstack([run.states[: len(run.inputs)], run.inputs]) for run in runs]
+        series = [np.hstack([run.states, run.inputs]) for run in runs]
         whole = np.concatenate(series)
         centre, scale = whole.mean(axis=0), whole.std(axis=0)
         scale = np.where(scale > 1e-12 * np.abs(centre), scale, 1)
@@ -178,29 +176,28 @@ class LogMoments:
         lags = min(max(_LAGS, reach), terms - len(slow), typical // 4)
         if lags < 2:
             return None
-        bank = FilterBank(np.concatenate([slow, np.zeros(lags)]))
-        settled = 0 if at_rest else min(2 * len(bank.poles), typical // 3)
+        poles = np.pad(slow, (0, lags))
+        settled = 0 if at_rest else min(2 * len(poles), typical // 3)
         blocks = [
-            bank.regressors(((s - centre) / scale).T)[..., settled:][..., known[settled : len(s)]]
+            _filtered(poles, (s - centre).T)[..., settled:][..., known[settled:]]
             for s, known in zip(series, read, strict=True)
-            if len(s) > settled
         ]
-        x = np.concatenate(blocks, axis=2)
-        x = x.reshape(len(x) * len(scale), -1)
+        x = np.concatenate(blocks, axis=2).reshape((len(poles) + 1) * len(scale), -1)
         if x.shape[1] < 2 * _LEVELS * len(x):
             return None
 
         # A row's level is read from the outputs before it, so that choosing it biases nothing.
-        recent = x[:outputs]
+        recent = x[:outputs] / scale[:outputs, None]
         level = np.linalg.eigh(recent @ recent.T)[1][:, -1] @ recent
-        levels, gram, overall = [], np.zeros((len(x), len(x))), x.mean(axis=1)
+        floor = _FLOOR * np.diag(np.tile(scale**2, len(poles) + 1))
+        levels, gram, overall = [], 0 * floor, x.mean(axis=1)
         for some in np.array_split(np.argsort(level), _LEVELS):
             part = x.take(np.sort(some), axis=1)
             part -= (mean := part.mean(axis=1))[:, None]
-            at = (centre + scale * mean[: len(scale)])[:outputs]
-            levels.append(cls(bank, part @ part.T, scale, outputs, len(some), at))
-            gram += levels[-1].gram + len(some) * np.outer(mean - overall, mean - overall)
-        return cls(bank, gram, scale, outputs, x.shape[1], centre[:outputs], tuple(levels))
+            own, at = part @ part.T + len(some) * floor, centre[:outputs] + mean[:outputs]
+            levels.append(cls(poles, own, len(some), at))
+            gram += own + len(some) * np.outer(mean - overall, mean - overall)
+        return cls(poles, gram, x.shape[1], centre[:outputs], tuple(levels))
 
     @classmethod
     def of_fit(
@@ -215,46 +212,41 @@ class LogMoments:
         if not runs or np.concatenate(read).mean() < _LEAST_READ:
             return None
         for k, run in enumerate(runs):
+            y = run.states
             if not read[k].all():
                 filled = lifting.of_windows(along_run(model, run)[0]) @ lifting.decoder.T
-                runs[k] = Run(np.where(np.isnan(run.states), filled, run.states), run.inputs)
-        if terms:
-            runs = [Run(run.states, np.hstack([run.inputs, terms(run.states)])) for run in runs]
+                y = np.where(np.isnan(y), filled, y)
+            runs[k] = Run(y, np.hstack([run.inputs, terms(y)]) if terms else run.inputs)
         choice = model.statistics and model.statistics.selection
         at_rest = bool(choice and choice.diagnosis.step_test)
         return cls.of(runs, read, lifting.stored + _PAST_DEAD_TIME, at_rest)
 
-    def plant(self, feedthrough: bool) -> Autoregression:
-        channels = np.arange(len(self.scale))
-        return self.regression(channels[: self.outputs], channels[self.outputs :], feedthrough)
+    def plant(self, feedthrough: bool, filters: int | None = None) -> Autoregression:
+        outputs, inputs = self._columns
+        return self._regression(outputs, inputs, feedthrough, filters)
 
     def feedback(self, feedthrough: bool) -> Autoregression:
         """The inputs, as the response to the outputs. Its noise is what excites the loop."""
-        channels = np.arange(len(self.scale))
-        return self.regression(channels[self.outputs :], channels[: self.outputs], not feedthrough)
+        outputs, inputs = self._columns
+        return self._regression(inputs, outputs, not feedthrough)
 
     def feedback_evidence(self, feedthrough: bool) -> float:
         """The likelihood ratio for inputs that follow the outputs, over its mean if they do not."""
-        inputs, both = np.arange(self.outputs, len(self.scale)), self.feedback(feedthrough)
-        filters = len(both.bank.poles)
-        alone = self.regression(inputs, inputs[:0], False, filters)
-        added = (filters + (not feedthrough)) * self.outputs * len(inputs)
-        return 1 + self.rows * (alone.log_variance - both.log_variance) / added
+        inputs, both = self._columns[1], self.feedback(feedthrough)
+        return _evidence(self._regression(inputs, inputs[:, :0], False, len(both.poles)), [both])
 
-    def nonlinearity_evidence(self, feedthrough: bool) -> float:
-        """The same ratio, for a plant that differs between the log's levels."""
-        whole, channels = self.plant(feedthrough), np.arange(len(self.scale))
-        form = (
-            channels[: self.outputs],
-            channels[self.outputs :],
-            feedthrough,
-            len(whole.bank.poles),
-        )
-        parts = sum(x.rows * x.regression(*form).log_variance for x in self.levels)
-        added = (len(self.levels) - 1) * whole.precision_root.shape[1] * self.outputs
-        return 1 + (self.rows * whole.log_variance - parts) / added
+    def nonlinearity_evidence(self) -> float:
+        """The same ratio, for a plant without feedthrough that differs between the log's levels."""
+        whole = self.plant(False)
+        return _evidence(whole, [level.plant(False, len(whole.poles)) for level in self.levels])
 
-    def regression(
+    @property
+    def _columns(self) -> list[np.ndarray]:
+        """Of the outputs and of the inputs in the Gram matrix, each (filters + 1, channels)."""
+        places = np.arange(len(self.gram)).reshape(len(self.poles) + 1, -1)
+        return np.hsplit(places, [len(self.mean)])
+
+    def _regression(
         self, targets: np.ndarray, drives: np.ndarray, direct: bool, filters: int | None = None
     ) -> Autoregression:
         """One Cholesky factor of the Gram matrix of [X y] holds θ, XᵀX and the residual.
@@ -263,26 +255,32 @@ class LogMoments:
         """
         from scipy.linalg import solve_triangular
 
-        channels, poles = np.concatenate([targets, drives]), self.bank.poles
-        index = np.arange(len(poles) + 1)[:, None] * len(self.scale) + channels
-        present = index[-1, len(targets) :] if direct else index[-1, :0]
-        order = np.concatenate([present, index[:-1].ravel(), index[-1, : len(targets)]])
-        gram = self.gram[np.ix_(order, order)] + _FLOOR * self.rows * np.eye(len(order))
-        factor = np.linalg.cholesky(gram)
-        last = factor[-len(targets) :]
+        past, outputs = np.hstack([targets, drives])[:-1], targets.shape[1]
+        present, channels = drives[-1, : None if direct else 0], past.shape[1]
+        order = np.concatenate([present, past.ravel(), targets[-1]])
+        factor = np.linalg.cholesky(self.gram[np.ix_(order, order)])
+        last = factor[-outputs:]
         if filters is None:
-            tried = np.arange(np.count_nonzero(poles) + 1, len(poles) + 1)
-            counts = len(present) + tried * len(channels)
+            tried = np.arange(np.count_nonzero(self.poles), len(past)) + 1
+            counts = len(present) + tried * channels
             sizes = np.linalg.slogdet([last[:, k:] @ last[:, k:].T for k in counts])[1]
-            best = tried[np.argmin(self.rows * sizes + 2 * counts * len(targets))]
-            filters = int(min(best + _SPARE_LAGS, len(poles)))
-        count = len(present) + filters * len(channels)
+            best = tried[np.argmin(self.rows * sizes + 2 * counts * outputs)]
+            filters = min(int(best) + _SPARE_LAGS, len(past))
+        count = len(present) + filters * channels
         inverse = solve_triangular(factor[:count, :count], np.eye(count), lower=True).T
-        root = np.zeros((filters + 1, len(channels), count))
-        root[:-1] = inverse[len(present) :].reshape(filters, len(channels), count)
-        root[-1, len(channels) - len(present) :] = inverse[: len(present)]
-        root /= self.scale[channels, None]
-        explained, left = np.hsplit(last * self.scale[targets, None], [count])
-        noise_root = np.transpose(np.linalg.qr(left.T, mode="r")) / np.sqrt(self.rows - count)
-        bank = FilterBank(poles[:filters])
-        return Autoregression(bank, root @ explained.T, root.reshape(-1, count), noise_root)
+        unused = np.zeros((channels - len(present), count))  # the rest of the present
+        root = np.vstack([inverse[len(present) :], unused, inverse[: len(present)]])
+        root = root.reshape(filters + 1, channels, count)
+        explained, left = np.hsplit(last, [count])
+        noise_root = np.transpose(np.linalg.qr(left.T, "r")) / np.sqrt(self.rows - count)
+        return Autoregression(self.poles[:filters], root @ explained.T, root, noise_root, self.rows)
+
+
+def _evidence(simple: Autoregression, parts: list[Autoregression]) -> float:
+    """The deviance that a fuller regression saves for each coefficient that it adds.
+
+    The noise is estimated without bias, which takes out the 1 that chance gives. So that is added.
+    """
+    added = sum(part.precision_root.shape[2] for part in parts) - simple.precision_root.shape[2]
+    saved = simple.deviance - sum(part.deviance for part in parts)
+    return 1 + saved / (added * len(simple.noise_root))

@@ -1,9 +1,7 @@
 """Plots. Each draws on the matplotlib axes it is given, or on new ones, and returns them."""
 
-from ._closed_loop import closed_loop
-from ._feedback import poles, set_point_response
-from ._forecasts import evaluation, fan, phase_portrait
-from ._logs import forecasts, split
+from ._control import closed_loop, poles, set_point_response
+from ._forecasts import evaluation, fan, forecasts, phase_portrait, split
 from ._responses import frequency_response, step_response
 from ._sets import distances, eigenvalues, trace_determinant
 

@@ -1,5 +1,7 @@
-"""Pictures of runs, forecasts and their scores."""
+"""Pictures of logs, runs, forecasts and their scores."""
 
+from collections.abc import Iterable, Mapping
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -8,14 +10,143 @@ from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 
 from .._base import checks as check
-from .._base.style import BLUE, GREY, INK, RED, axes_or_new, channel, legend, literal
-from .._data import by_name
+from .._base import style
+from .._base.style import BLUE, GREY, INK, RED, axes_or_new, channel, finish, literal, with_unit
+from .._data import Table, as_data, by_name
 from .._forecast.bands import Band
 from .._models.model import KoopmanModel
 from .._models.rollout import forecast
-from .._scores.evaluation import Evaluation
-from .._scores.evaluation_plot import PANELS, draw_panel
+from .._scores.evaluation import PANELS, Evaluation, draw_panel
+from .._sets.uncertainty_set import UncertaintySet
 from ..systems import duffing_wells, grid
+
+
+def split(
+    parts: Mapping[str, Any] | Iterable[tuple[str, Any]],
+    ax: Axes | None = None,
+    *,
+    column: int | str = 0,
+) -> Axes:
+    """One column of a log, with its parts end to end and a colour for each use.
+
+    Parameters
+    ----------
+    parts
+        The name and the data of each part, as a dict or, where names repeat, as pairs. The data
+        is in any form that `edmd` takes.
+    ax
+        The axes to draw on, or None for new ones.
+    column
+        By name or number. A `Table`'s inputs follow its states.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> y = np.sin(np.arange(100) / 5)
+    >>> ax = ks.plot.split({"fit": y[:70], "test": y[70:]})
+    """
+    pairs = list(parts.items() if isinstance(parts, Mapping) else parts)
+    if not pairs or not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
+        raise TypeError('parts must name each part, as in {"fit": early, "test": late}')
+    ax, start = axes_or_new(ax), 0
+    colours = dict(zip(dict(pairs), cycle(style.COLOURS)))
+    for use, part in pairs:
+        data = as_data(part, None, f"part {use!r}", wide=True, gaps=True)
+        states = data.state_names or tuple(f"x{k}" for k in range(data.runs[0].states.shape[1]))
+        names = states + data.input_names
+        j, label = channel(column, names, "column"), literal(str(use))
+        for run in data.runs:
+            values = run.states[:, j] if j < len(states) else run.inputs[:, j - len(states)]
+            time = (start + np.arange(len(values))) * (data.dt or 1)
+            style.readings(ax, time, values, color=colours[use], linewidth=0.7, label=label)
+            start += len(run.states)
+    units, clock = (part.units, part.time_unit) if isinstance(part, Table) else ({}, "")
+    style.time_axis(ax, 0, data.dt, clock)
+    return finish(ax, ylabel=with_unit(names[j], units.get(names[j])))
+
+
+def forecasts(
+    models: UncertaintySet,
+    trajectories: Any,
+    ax: Axes | None = None,
+    *,
+    inputs: Any = None,
+    steps: int,
+    state: int | str = 0,
+    level: float = 0.9,
+    count: int = 6,
+    errors: bool = False,
+) -> Axes:
+    """Forecasts with their bands against a log, each starting where the last one ended.
+
+    Parameters
+    ----------
+    models
+        A set, usually from `calibrate`.
+    trajectories, inputs
+        A log in any form that `edmd` takes. The forecasts come from its middle.
+    ax
+        The axes to draw on, or None for new ones.
+    steps, level, count
+        The length of each forecast, the level of its band, and how many to draw at most.
+    state
+        By name or number.
+    errors
+        Subtract the forecast, to show a band that is thin beside the signal.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> y = np.sin(np.arange(100) / 5) + np.random.default_rng(0).normal(0, 0.01, 100)
+    >>> models = ks.sample(ks.edmd(y, ks.Delays(1)), 40, seed=0)
+    >>> ax = ks.plot.forecasts(models, y, steps=10)
+    """
+    if not isinstance(models, UncertaintySet):
+        raise TypeError(f"models must be a set from koopset.calibrate, not {type(models).__name__}")
+    model, steps = models.model, check.integer(steps, "steps")
+    names = model.state_names, model.input_names
+    data = as_data(trajectories, inputs, "trajectories", names, gaps=True)
+    j, history = channel(state, model.state_names, "state"), model.lifting.history
+    enough, ahead = np.any if model.order else np.all, steps + model.feedthrough
+    starts = [
+        (run, t)
+        for run in data.runs
+        for t in range(history, min(len(run.states) - steps, len(run.inputs) - ahead + 1), steps)
+        if enough(np.isfinite(run.states[t - model.delays : t + 1]))
+    ]
+    count = check.integer(count, "count")
+    starts = starts[max(len(starts) - count, 0) // 2 :][:count]
+    if not starts:
+        raise ValueError(f"a forecast needs a run of {history + steps + 1} rows; give fewer steps")
+    ax, bands = axes_or_new(ax), []
+    for k, (run, t) in enumerate(starts):
+        x0, past = run.states[t - model.delays : t + 1], run.inputs[t - model.input_delays : t]
+        band = models.predict(x0, steps, run.inputs[t : t + ahead], level, past_inputs=past)
+        curves = np.stack([run.states[t : t + steps + 1], band.median, band.lower, band.upper])
+        truth, median, *edges = (curves - band.median if errors else curves)[..., j]
+        time = style.time_axis(ax, (k + 1) * steps + 1, model.dt)[k * steps :]
+        style.readings(ax, time, truth, color=INK, linewidth=1, zorder=3, label="measured")
+        ax.plot(time, median, color=BLUE, linewidth=1.2, label="forecast")
+        ax.plot(time[0], truth[0], "o", color=BLUE, markersize=3.5, zorder=4, label="its start")
+        bands.append((time, edges))
+    limits = ax.get_ylim()
+    for time, edges in bands:
+        _shade(ax, time, edges, limits, color=BLUE, alpha=0.25, label=f"{100 * level:g}% band")
+    name = literal(model.state_names[j])
+    return finish(ax, ylabel=f"error of {name}" if errors else name, xmargin=0.01)
+
+
+def _shade(ax: Axes, time: np.ndarray, edges: Any, limits: Any, **fill: Any) -> None:
+    """A band, which is cut off far outside ``limits``, since it may be infinite."""
+    reach = 3 * np.ptp(limits)
+    shown = np.clip(edges, limits[0] - reach, limits[1] + reach)
+    ax.fill_between(time, *shown, linewidth=0, **fill)
 
 
 def fan(
@@ -57,48 +188,33 @@ def fan(
     widest, names = bands[0], bands[0].state_names
     if any(item.median.shape != widest.median.shape[-2:] for item in bands):
         raise ValueError("band holds many starts or lengths, and a fan shows one; pass band[k]")
-    j = channel(state, names, "state")
-    ax, time = axes_or_new(ax), np.arange(len(widest.median)) * (widest.dt or 1)
-
-    shown = [widest.lower[:, j], widest.median[:, j], widest.upper[:, j]]
+    j, ax = channel(state, names, "state"), axes_or_new(ax)
+    time, truth = style.time_axis(ax, len(widest.median), widest.dt), np.empty(0)
     if measured is not None:
-        truth = check.real_array(_labelled(measured, names), "measured", finite=False)
+        if np.ndim(measured) > 1:  # a table need hold only the column that is shown
+            measured = by_name(measured, names, "measured", fill=np.nan)
+        truth = check.real_array(measured, "measured", finite=False)
         if truth.ndim not in (1, 2) or truth.shape[1:] not in ((), (len(names),)):
             raise ValueError(f"measured has shape {truth.shape}, not (T,) or (T, {len(names)})")
-        shown.append((truth[:, j] if truth.ndim == 2 else truth)[: len(time)])
-    values = np.concatenate(shown)
+        truth = (truth[:, j] if truth.ndim == 2 else truth)[: len(time)]
+    values = np.concatenate([widest.lower[:, j], widest.median[:, j], widest.upper[:, j], truth])
     values = values[np.isfinite(values)]
     margin = 0.2 * np.ptp(values) or 1.0
-    bottom, top = values.min() - margin, values.max() + margin
+    limits = values.min() - margin, values.max() + margin
 
-    def clipped(edge: np.ndarray) -> np.ndarray:  # an infinite band runs off the axes
-        return np.clip(edge[:, j], bottom - margin, top + margin)
-
-    least, most = clipped(widest.minimum), clipped(widest.maximum)
-    finite = list(np.isfinite(widest.maximum[:, j]))
-    ax.fill_between(time, least, most, finite, color=GREY, alpha=0.2, linewidth=0, label="envelope")
+    edges, finite = (widest.minimum[:, j], widest.maximum[:, j]), np.isfinite(widest.maximum[:, j])
+    _shade(ax, time, edges, limits, where=finite, color=GREY, alpha=0.2, label="envelope")
     for k, item in enumerate(bands):
-        lower, upper, label = (
-            clipped(item.lower),
-            clipped(item.upper),
-            f"{100 * item.level:g}% band",
-        )
-        alpha = min(0.25 + 0.1 * k, 0.6)
-        ax.fill_between(time, lower, upper, color=BLUE, alpha=alpha, linewidth=0, label=label)
+        edges, label = (item.lower[:, j], item.upper[:, j]), f"{100 * item.level:g}% band"
+        _shade(ax, time, edges, limits, color=BLUE, alpha=min(0.25 + 0.1 * k, 0.6), label=label)
     ax.plot(time, widest.median[:, j], color=BLUE, label="median")
-    if measured is not None:
-        style = "." if np.isnan(shown[3]).any() else "--"  # a line would hide a lone reading
-        ax.plot(time[: len(shown[3])], shown[3], style, color=INK, linewidth=1.2, label="measured")
-    ax.set(xlabel="time" if widest.dt else "step", ylabel=literal(names[j]), ylim=(bottom, top))
-    ax.margins(x=0)
-    title = f"{widest.diverged} runs diverged" if widest.diverged else None
-    legend(ax, title=title)
+    if len(truth):
+        marks = "." if np.isnan(truth).any() else "--"  # a line would hide a lone reading
+        ax.plot(time[: len(truth)], truth, marks, color=INK, linewidth=1.2, label="measured")
+    finish(ax, ylabel=literal(names[j]), ylim=limits)
+    if widest.diverged and (legend := ax.get_legend()):
+        legend.set_title(f"{widest.diverged} runs diverged")
     return ax
-
-
-def _labelled(measured: Any, names: tuple[str, ...]) -> Any:
-    """A table's columns are found by name, and it need hold only the one that is shown."""
-    return by_name(measured, names, "measured", fill=np.nan) if np.ndim(measured) > 1 else measured
 
 
 def phase_portrait(
@@ -135,12 +251,10 @@ def phase_portrait(
         starts = by_name(starts, getattr(source, "state_names", ()), "starts")
         points = grid() if starts is None else check.real_array(starts, "starts")
         if isinstance(source, KoopmanModel):
-            runs = [
-                forecast(source, source.operator[None], None, x, steps, None)[0] for x in points
-            ]
+            own = source.operator[None]
+            source = [forecast(source, own, None, x, steps, None)[0] for x in points]
         else:
-            runs = source.simulate(points, steps)
-        source = runs
+            source = source.simulate(points, steps)
     paths = check.real_array(source, "source", finite=False)
     paths = paths[None] if paths.ndim == 2 else paths
     if paths.ndim != 3 or paths.shape[2] < 2 or not paths.size:

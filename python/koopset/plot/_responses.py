@@ -6,23 +6,25 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._base import checks as check
-from .._base.style import COLOURS, axes_or_new, channel, frequency_label, legend, literal
+from .._base import style
+from .._base.style import COLOURS, axes_or_new, channel, finish, literal
 from .._linear.system import LinearSystem
 from .._models.dynamics import plant
 from .._models.linearisation import linearise
 from .._models.model import KoopmanModel
-from .._scores.spectrum import INFORMATIVE, LogMoments, kept_runs
+from .._scores.spectrum import LogMoments, frequency_grid, kept_runs
 from .._sets.uncertainty_set import UncertaintySet
 
-_MOST_MODELS = 300
+_MOST_MODELS, _FEWEST_MODELS = 300, 20
 _WORK = 3 * 10**6  # in models × order³, for each frequency
-_FEWEST_MODELS = 20
-_LEVEL = 0.9
+_QUANTILES, _BAND = (0.05, 0.95), "90% of the set"
 _ERRORS = 2  # standard errors on each side of the log's estimate
 
 
-def _systems(models: Any, state: int | str) -> tuple[KoopmanModel, LinearSystem, int]:
-    """The nominal model, a stack of it and then of the set's models, and the state's number."""
+def _systems(
+    models: Any, state: int | str, input: int | str | None
+) -> tuple[KoopmanModel, LinearSystem, int, list[int]]:
+    """The nominal model, a stack of it and then of the set's models, and the channels drawn."""
     if not isinstance(models, KoopmanModel | UncertaintySet):
         raise TypeError(f"models must be a set or a KoopmanModel, not {type(models).__name__}")
     model = models if isinstance(models, KoopmanModel) else models.model
@@ -34,45 +36,30 @@ def _systems(models: Any, state: int | str) -> tuple[KoopmanModel, LinearSystem,
     if isinstance(models, UncertaintySet):
         some = np.random.default_rng(0).permutation(len(models))[:_MOST_MODELS]
         plants = np.concatenate([plants, models[some].plants])
-    j = channel(state, model.state_names, "state")
-    return model, linearise(model, plants).part([j]), j
+    j, inputs = channel(state, model.state_names, "state"), [*range(model.n_inputs)][: len(COLOURS)]
+    if input is not None:
+        inputs = [channel(input, model.input_names, "input")]
+    return model, linearise(model, plants).part([j], inputs), j, inputs
 
 
-def _inputs(model: KoopmanModel, input: int | str | None) -> dict[int, str]:
-    """The colour of each input that is drawn."""
-    chosen = (
-        range(model.n_inputs) if input is None else [channel(input, model.input_names, "input")]
-    )
-    return dict(zip(chosen, COLOURS, strict=False))
-
-
-def _edges(curves: np.ndarray) -> np.ndarray:
-    """Of the set's curves, which follow the nominal's."""
-    finite = np.nan_to_num(curves[1:], nan=1e300).clip(-1e300, 1e300)
-    return np.quantile(finite, [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2], axis=0)
-
-
-def _draw_curves(
-    ax: Axes, x: np.ndarray, curves: np.ndarray, names: tuple[str, ...], colours: dict[int, str]
-) -> None:
-    for k, colour in colours.items():
-        ax.plot(x, curves[:, k], color=colour, label=f"from {literal(names[k])}")
+def _draw_nominal(
+    ax: Axes, x: np.ndarray, curves: np.ndarray, names: list[str]
+) -> np.ndarray | None:
+    """``curves`` is (models, points, inputs). Returns the edges of any set's, after the first."""
+    for curve, name, colour in zip(curves[0].T, names, COLOURS, strict=False):
+        ax.plot(x, curve, color=colour, label=f"from {literal(name)}")
     ax.margins(x=0, y=0.1)
+    finite = np.nan_to_num(curves[1:], nan=1e300).clip(-1e300, 1e300)
+    return np.quantile(finite, _QUANTILES, axis=0) if len(finite) else None
 
 
-def _draw_bands(
-    ax: Axes, x: np.ndarray, edges: np.ndarray, colours: dict[int, str], label: str | None
-) -> None:
-    """``edges`` is (2, points, inputs), and NaN where there is no band."""
-    bottom, top = ax.get_ylim()
-    if ax.get_yscale() == "log":
-        bottom, top = bottom / 5, top * 5
-    else:  # a few unstable models must not flatten the picture
-        bottom, top = 2 * bottom - top, 2 * top - bottom
-    for k, colour in colours.items():
-        ax.fill_between(x, *edges[:, :, k], color=colour, alpha=0.22, linewidth=0, label=label)
-        label = None
-    ax.set_ylim(max(bottom, ax.get_ylim()[0]), min(top, ax.get_ylim()[1]))
+def _draw_bands(ax: Axes, x: np.ndarray, edges: np.ndarray, label: str) -> None:
+    """NaN leaves a band out. A few unstable models must not flatten the picture."""
+    low, high = ax.get_ylim()
+    limits = (low / 5, high * 5) if ax.get_yscale() == "log" else (2 * low - high, 2 * high - low)
+    for pair, colour in zip(edges.clip(*limits).T, COLOURS, strict=False):
+        ax.fill_between(x, *pair.T, color=colour, alpha=0.22, linewidth=0, label=label)
+    ax.set_ylim(*np.clip(ax.get_ylim(), *limits))
 
 
 def step_response(
@@ -109,26 +96,18 @@ def step_response(
     >>> ax.lines[0].get_ydata().tolist()
     [0.0, 1.0, 1.5, 1.75]
     """
-    model, systems, j = _systems(models, state)
+    model, systems, j, inputs = _systems(models, state, input)
     if steps is None:
         rate = np.log(systems[0].radius().clip(1e-3))
         horizon = getattr(getattr(models, "origin", None), "steps", 100)
         steps = int(np.clip((3 if rate > 0 else 5) / max(abs(rate), 1e-9), 20, 10 * horizon))
     steps, ax = check.integer(steps, "steps", 1, 10**5), axes_or_new(ax)
-    colours, time = _inputs(model, input), np.arange(steps + 1) * (model.dt or 1)
-    curves = np.zeros((len(systems), steps + 1, model.n_inputs))
-    for k in colours:
-        curves[:, :, k] = systems.part(inputs=[k]).simulate(np.ones((steps + 1, 1)))[..., 0]
-    _draw_curves(ax, time, curves[0], model.input_names, colours)
-    if len(curves) > 1:
-        reach = 4 * np.abs(ax.get_ylim()).max()
-        _draw_bands(
-            ax, time, _edges(curves).clip(-reach, reach), colours, f"{_LEVEL:.0%} of the set"
-        )
-    legend(ax, ncols=3)
-    name = literal(model.state_names[j])
-    ax.set(xlabel="time" if model.dt else "step", ylabel=f"change of {name}")
-    return ax
+    time, rise = style.time_axis(ax, steps + 1, model.dt), np.ones((steps + 1, 1))
+    curves = np.dstack([systems.part(inputs=[k]).simulate(rise) for k in range(len(inputs))])
+    edges = _draw_nominal(ax, time, curves, [model.input_names[k] for k in inputs])
+    if edges is not None:
+        _draw_bands(ax, time, edges, _BAND)
+    return finish(ax, ylabel=f"change of {literal(model.state_names[j])}")
 
 
 def frequency_response(
@@ -170,57 +149,31 @@ def frequency_response(
     >>> print(ax.lines[0].get_ydata()[-1].round(6))
     2.0
     """
-    model, systems, j = _systems(models, state)
+    model, systems, j, inputs = _systems(models, state, input)
     systems = systems[: 1 + max(_WORK // max(systems.order, 1) ** 3, _FEWEST_MODELS)]
-    radians, colours, ax = _frequencies(systems[0]), _inputs(model, input), axes_or_new(ax)
+    radians, ax = frequency_grid(systems[0]), axes_or_new(ax)
     x, response = radians / (2 * np.pi * (model.dt or 1)), systems.response(radians)[:, :, 0]
     own = np.unwrap(np.angle(response[0]), axis=0)
 
     def shown(values: np.ndarray) -> np.ndarray:
         return np.degrees(own + np.angle(values * response[0].conj())) if phase else np.abs(values)
 
-    curves = shown(response)
-    ax.set(xscale="log", yscale="linear" if phase or not curves[0].any() else "log")
-    _draw_curves(ax, x, curves[0], model.input_names, colours)
-    edges, label = _edges(curves) if len(curves) > 1 else None, f"{_LEVEL:.0%} of the set"
-    if kept_runs(model):
-        estimate, error = _estimate(model, radians, j)
-        dots = np.where(np.isnan(error), np.nan, shown(estimate))
-        for k, colour in colours.items():
-            name = "the log" if k == min(colours) else None
-            ax.plot(x[::3], dots[::3, k], "o", color=colour, markersize=3, mfc="none", label=name)
+    ax.set(xscale="log", yscale="linear" if phase or not response[0].any() else "log")
+    edges = _draw_nominal(ax, x, shown(response), [model.input_names[k] for k in inputs])
+    if moments := LogMoments.of_fit(model):
+        known = moments.plant(model.feedthrough).known_response(radians)
+        estimate, error = (part[:, j, inputs] for part in known)
+        dots, reach = shown(estimate), _ERRORS * error
+        for some, colour in zip(dots[::3].T, COLOURS, strict=False):
+            ax.plot(x[::3], some, "o", color=colour, markersize=3, mfc="none", label="the log")
         if edges is not None:
-            reach = np.degrees(np.arcsin(_ERRORS * error)) if phase else _ERRORS * error * dots
+            reach = np.degrees(np.arcsin(reach / np.abs(estimate))) if phase else reach
             edges = np.array(
                 [np.minimum(edges[0], dots - reach), np.maximum(edges[1], dots + reach)]
             )
-            label = "set and log"
-    if edges is not None:
-        _draw_bands(ax, x, edges, colours, label)
-    legend(ax, ncols=3)
+            _draw_bands(ax, x, edges, "set and log")
+    elif edges is not None and not kept_runs(model):
+        _draw_bands(ax, x, edges, _BAND)
     name = literal(model.state_names[j])
-    ax.set_xlabel(frequency_label(model.dt))
-    ax.set_ylabel(f"phase of {name} (°)" if phase else f"gain to {name}")
-    return ax
-
-
-def _frequencies(system: LinearSystem) -> np.ndarray:
-    """In radians a step, from below the slowest pole up to π."""
-    poles = system.poles().astype(complex)
-    rates = np.log(poles[np.abs(poles) > 1e-6]) / (2 * np.pi)
-    lowest = np.clip(np.abs(rates[np.abs(rates) > 1e-9]).min(initial=1) / 10, 1e-5, 5e-3)
-    # A lightly damped peak would fall between the points of the grid.
-    peaks = rates.imag[(rates.imag > lowest) & (rates.real > -1e-2) & (np.abs(rates.real) > 1e-9)]
-    return 2 * np.pi * np.union1d(np.geomspace(lowest, 0.4999999, 200), peaks[peaks < 0.499])
-
-
-def _estimate(model: KoopmanModel, radians: np.ndarray, j: int) -> tuple[np.ndarray, np.ndarray]:
-    """The log's, and its relative standard error, which is NaN where it says nothing."""
-    moments = LogMoments.of_fit(model)
-    if moments is None:
-        unknown = np.full((len(radians), model.n_inputs), np.nan)
-        return unknown, unknown
-    estimate, error = (part[:, j] for part in moments.plant(model.feedthrough).response(radians))
-    lasting = radians * moments.rows > 2 * np.pi  # the log holds a whole cycle
-    known = (error < INFORMATIVE * np.abs(estimate)) & lasting[:, None]
-    return estimate, error / np.where(known, np.abs(estimate), np.nan)
+    ylabel = f"phase of {name} (°)" if phase else f"gain to {name}"
+    return finish(ax, xlabel=style.frequency_label(model.dt), ylabel=ylabel)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._base.style import BLUE, GREY, INK, RED, axes_or_new, legend
+from .._base.style import BLUE, GREY, RED, axes_or_new, finish, unit_circle
 from .._sets.uncertainty_set import UncertaintySet
 
 
@@ -40,10 +40,8 @@ def distances(models: Any, ax: Axes | None = None) -> Axes:
         ax.plot(law, np.linspace(0, 1, len(law)), color=GREY, linewidth=4, label="law")
     shares = np.arange(len(sampled) + 1) / len(sampled)
     ax.step([sampled[0], *sampled], shares, where="post", color=BLUE, label="samples")
-    ax.set(xlabel="distance from the nominal", ylabel="share within that distance")
     ax.set_xlim(0, 1.05 * np.fmax(sampled[-1], law[-2]) or 1)
-    legend(ax)
-    return ax
+    return finish(ax, xlabel="distance from the nominal", ylabel="share within that distance")
 
 
 def eigenvalues(models: UncertaintySet, ax: Axes | None = None) -> Axes:
@@ -69,12 +67,10 @@ def eigenvalues(models: UncertaintySet, ax: Axes | None = None) -> Axes:
     alpha = float(np.clip(1500 / len(cloud), 0.1, 0.7))
     ax.scatter(cloud.real, cloud.imag, 3, BLUE, alpha=alpha, linewidths=0, rasterized=True)
     ax.plot(own.real, own.imag, "+", color=RED, label="nominal")
-    circle = np.exp(2j * np.pi * np.linspace(0, 1, 1441))
-    ax.plot(circle.real, circle.imag, color=INK, linewidth=0.7, label="unit circle")
-    ax.set(xlim=_span(cloud.real, own.real, 0.002), ylim=_span(cloud.imag, own.imag, 0.002))
-    ax.set(xlabel="real part", ylabel="imaginary part")
-    legend(ax)
-    return ax
+    unit_circle(ax, label="unit circle")
+    return finish(
+        ax, xlim=_span(cloud.real, own.real, 0.002), ylim=_span(cloud.imag, own.imag, 0.002)
+    )
 
 
 def _span(values: np.ndarray, include: Any, tail: float) -> tuple[float, float]:
@@ -141,6 +137,4 @@ def trace_determinant(models: UncertaintySet, ax: Axes | None = None) -> Axes:
     label = f"samples ({missing} have no real log)" if missing else "samples"
     ax.scatter(trace, determinant, 5, BLUE, alpha=0.5, linewidths=0, label=label)
     ax.plot(*own, "+", color=RED, markersize=9, markeredgewidth=0.9, label="nominal")
-    ax.set(xlim=(left, right), ylim=(bottom, top), xlabel="tr log K", ylabel="det log K")
-    legend(ax)
-    return ax
+    return finish(ax, xlim=(left, right), ylim=(bottom, top), xlabel="tr log K", ylabel="det log K")

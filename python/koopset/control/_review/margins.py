@@ -17,11 +17,11 @@ from functools import cached_property
 import numpy as np
 
 from ..._linear.system import LinearSystem
+from ..._scores.spectrum import frequency_grid
 
-_POINTS = 160  # on a logarithmic scale, and a third as many on a linear one
-_ABOUT_A_PEAK = np.array([-3, -1.5, -0.7, -0.3, 0, 0.3, 0.7, 1.5, 3])  # in its half widths
-_SHARP = 0.1  # a damping ratio under which the grid could miss a peak
-_BALANCING_SWEEPS = 8
+DISK = 0.1, 0.3  # the disk margins under which a loop fails, and earns a caution
+_ABOUT_A_PEAK = -3, -1.5, -0.7, -0.3, 0, 0.3, 0.7, 1.5, 3  # in its half widths
+_BALANCING_SWEEPS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,42 +33,32 @@ class LoopResponse:
     law: np.ndarray  # (frequencies, inputs, outputs)
 
     @classmethod
-    def of(cls, plant: LinearSystem, law: LinearSystem, poles: np.ndarray) -> "LoopResponse":
-        """On a grid that resolves the closed loop's ``poles``, and each crossing of a margin."""
-        rates = np.log(poles[np.abs(poles) > 1e-3].astype(complex))
-        slowest = np.clip(np.abs(rates).min(initial=1), 1e-5, 0.1)
-        sharp = rates[np.abs(rates.real) < _SHARP * rates.imag, None]
-        grids = [
-            np.array([slowest / 1000]),  # stands for 0, where an integrator is infinite
-            np.geomspace(slowest / 10, np.pi, _POINTS),
-            np.linspace(np.pi, 0, _POINTS // 3, endpoint=False),
-            (sharp.imag + (np.abs(sharp.real) + 1e-9) * _ABOUT_A_PEAK).ravel(),
-        ]
-        radians = np.unique(np.concatenate(grids).clip(0, np.pi - 1e-9))
+    def of(cls, plant: LinearSystem, law: LinearSystem) -> "LoopResponse":
+        """On a grid that resolves the closed loop's poles, and each crossing of a margin."""
+        radians = frequency_grid(plant.closed(law), _ABOUT_A_PEAK)
+        radians = np.append(radians[0] / 100, radians)  # for 0, where an integrator is infinite
         coarse = cls(radians, plant.response(radians), law.response(radians))
         each = np.diagonal(coarse.sensitivity, axis1=1, axis2=2).T
-        finer = np.concatenate(
-            [_at_zeros(part, radians) for s in each for part in (s.imag, s.real - 0.5)]
-        )
-        if not len(finer):
-            return coarse
+        crossings = (_at_zeros(part, radians) for part in (*each.imag, *each.real - 0.5))
+        finer = np.concatenate([radians[:1], *crossings])
         radians, order = np.unique(np.append(radians, finer), return_index=True)
-        return cls(
-            radians,
-            np.concatenate([coarse.plant, plant.response(finer)])[order],
-            np.concatenate([coarse.law, law.response(finer)])[order],
-        )
+        pairs = (coarse.plant, plant.response(finer)), (coarse.law, law.response(finer))
+        return cls(radians, *(np.concatenate(pair)[order] for pair in pairs))
 
     @cached_property
     def sensitivity(self) -> np.ndarray:
         return np.linalg.inv(np.eye(self.law.shape[1]) - self.law @ self.plant)
 
-    def input_rms(self, noise_root: np.ndarray, *, of_change: bool = False) -> np.ndarray:
-        """Of each input, or of its change in a step, under white noise with that factor."""
-        power = np.square(np.abs(self.sensitivity @ self.law @ noise_root)).sum(axis=2)
-        if of_change:
-            power *= 2 - 2 * np.cos(self.radians)[:, None]
-        return np.sqrt(np.diff(self.radians) @ (power[1:] + power[:-1]) / (2 * np.pi))
+    def input_noise(self, errors: np.ndarray) -> np.ndarray:
+        """The RMS of each input, and of its change in a step, under white noise like these rows."""
+        root = np.transpose(np.linalg.qr(errors, "r")) / np.sqrt(len(errors))
+        gain = np.linalg.norm(self.sensitivity @ self.law @ root, axis=2)
+        return np.array([self.rms(gain), self.rms(gain * 2 * np.sin(self.radians / 2)[:, None])])
+
+    def rms(self, response: np.ndarray) -> np.ndarray:
+        """Of each entry of a response on this grid, under white noise of RMS 1."""
+        power = np.abs(response) ** 2
+        return np.sqrt(np.tensordot(np.diff(self.radians), power[1:] + power[:-1], 1) / (2 * np.pi))
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,9 +110,7 @@ class Margins:
             disk=float(1 / off_centre.max()),
             peak_sensitivity=float(peaks.max()),
             peak_frequency=float(radians[peaks.argmax()]),
-            noise_gain=np.transpose(
-                [loop.input_rms(one) for one in np.eye(loop.plant.shape[1])[..., None]]
-            ),
+            noise_gain=loop.rms(whole @ loop.law),
         )
 
 
@@ -134,13 +122,9 @@ def _at_zeros(signal: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def _balanced(matrices: np.ndarray) -> np.ndarray:
     """D M D⁻¹ with the least Frobenius norm, by Osborne's sweeps. It is free of units."""
-    size, scaled = matrices.shape[1], matrices.copy()
-    for k in np.tile(np.arange(size), _BALANCING_SWEEPS if size > 1 else 0):
-        others = np.arange(size) != k
-        row, column = (
-            np.linalg.norm(x[:, k, others], axis=1) for x in (scaled, scaled.swapaxes(1, 2))
-        )
-        factor = np.sqrt((column + 1e-12) / (row + 1e-12))[:, None]
-        scaled[:, k] *= factor
-        scaled[:, :, k] /= factor
-    return scaled
+    others = 1 - np.eye(matrices.shape[1])
+    for _ in range(_BALANCING_SWEEPS if others.any() else 0):
+        column, row = (np.linalg.norm(matrices * others, axis=k) + 1e-12 for k in (1, 2))
+        factor = (column / row) ** 0.25  # half of Osborne's step, since all rows take it at once
+        matrices = matrices * factor[:, :, None] / factor[:, None]
+    return matrices
