@@ -7,7 +7,7 @@ u = controller.step(measured, reference)
 from ._analysis import Stability, sequence_costs, stability
 from ._controller.base import Controller
 from ._controller.feedback import Feedback
-from ._controller.output_feedback import OutputFeedback
+from ._controller.servo import OutputFeedback
 from ._cost import Cost
 from ._design.lqg import robust_lqg
 from ._design.lqr import robust_lqr

@@ -1,6 +1,5 @@
 """How a given gain or input sequence fares on each model of a set."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,16 +7,13 @@ from numpy.typing import ArrayLike
 
 from .._base import checks as check
 from .._data import by_name, is_labelled
+from .._linear.riccati import closed, radii
 from .._models.lifting import Role
-from .._models.model import KoopmanModel
 from .._models.rollout import forecast
 from .._models.starts import as_inputs
-from .._sets.uncertainty_set import UncertaintySet
-from ._cost import Cost, as_reference, as_roots
-from ._scenarios import as_scenarios
-from ._signals import applied_inputs
-
-Models = KoopmanModel | UncertaintySet | Sequence[KoopmanModel]
+from ._cost import Cost, as_roots
+from ._scenarios import Models, as_scenarios
+from ._signals import applied_inputs, as_reference
 
 _ROUNDING = 1e-12
 
@@ -98,10 +94,10 @@ def stability(models: Models, gain: ArrayLike) -> Stability:
         matrix = matrix @ model.output_matrix
     moving = model.lifting.roles != Role.CONSTANT
     with np.errstate(over="ignore", invalid="ignore"):
-        closed = (pool.operators - pool.input_matrices @ matrix)[:, moving][:, :, moving]
-    if not np.isfinite(closed).all():
+        loops = closed(pool.plants, matrix)[:, moving][:, :, moving]
+    if not np.isfinite(loops).all():
         raise ValueError("gain is so large that K - B gain overflows; check its units")
-    return Stability(np.abs(np.linalg.eigvals(closed)).max(axis=1))
+    return Stability(radii(loops))
 
 
 def sequence_costs(
@@ -145,11 +141,11 @@ def sequence_costs(
     model, roots = pool.model, as_roots(cost, pool.model)
     given = np.atleast_1d(check.real_array(by_name(inputs, model.input_names, "inputs"), "inputs"))
     u = as_inputs(given, max(len(given), 1), model.n_inputs)
-    targets = as_reference(reference, len(u), model.n_states, model.state_names)
+    targets = as_reference(reference, len(u), model)
     applied = applied_inputs(model, previous, past_inputs, bool(roots.rate.size))
     drives, past = np.vstack([applied[-1], u]) if model.feedthrough else u, applied[:-1]
-    stacks = pool.operators, pool.input_matrices
-    runs = forecast(model, *stacks, x0, len(u), drives, past_inputs=past, relift=relift)
+    k, b = np.dsplit(pool.plants, [len(model.operator)])
+    runs = forecast(model, k, b, x0, len(u), drives, past_inputs=past, relift=relift)
     with np.errstate(over="ignore", invalid="ignore"):
         costs = roots.total((runs - targets)[:, 1:], u, applied[-1])
     return np.where(np.isnan(costs), np.inf, costs)

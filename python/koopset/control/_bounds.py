@@ -1,46 +1,35 @@
-"""Bounds on the inputs, their rates, the states and linear combinations of the states."""
+"""Which inputs a controller sets, and the bounds on them, their rates and the states."""
 
+import numbers
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base import checks as check
+from .._base.records import storable
 from .._data import by_name
 from .._models.model import KoopmanModel
-from ._series import held_rows
+from ._signals import held_rows
 
 Bounds = tuple[Any, Any] | dict[str, Any] | None
 LinearBounds = tuple[Any, Any, Any] | None
 BOUNDS = ("input_bounds", "rate_bounds", "state_bounds", "linear_bounds")
 
 
-@dataclass(frozen=True, eq=False)
-class Box:
+class Box(NamedTuple):
     """A lower and an upper bound, (steps, channels), infinite where there is none."""
 
     lower: np.ndarray
     upper: np.ndarray
 
-    @cached_property
+    @property
     def closed(self) -> np.ndarray:
         """Which of the sides, the lower ones first, have a bound at some step."""
-        return np.isfinite(np.hstack([self.lower, self.upper])).any(axis=0)
+        return np.isfinite(np.hstack(self)).any(axis=0)
 
     def window(self, first: int, steps: int) -> "Box":
-        return Box(held_rows(self.lower, first, steps), held_rows(self.upper, first, steps))
-
-    def columns(self, which: slice) -> "Box":
-        return Box(self.lower[:, which], self.upper[:, which])
-
-    def beside(self, other: "Box") -> "Box":
-        steps = max(len(self.lower), len(other.lower))
-        a, b = self.window(0, steps), other.window(0, steps)
-        return Box(np.hstack([a.lower, b.lower]), np.hstack([a.upper, b.upper]))
-
-    def excess(self, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
-        return np.maximum(np.maximum(self.lower - lowest, highest - self.upper), 0)
+        return Box(*(held_rows(side, first, steps) for side in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +43,26 @@ class Limits:
 
     def ahead(self, first: int, steps: int) -> "Limits":
         """Those of the plan made at step ``first``, whose first state is a step later."""
-        level, rate = self.level.window(first, steps), self.rate.window(first, steps)
+        (lower, upper), rate = self.level.window(first, steps), self.rate.window(first, steps)
         if len(self.level.lower) > 1 and rate.closed.any():
-            level = _reachable(level, rate)
-        return Limits(level, rate, self.soft.window(first + 1, steps), self.combinations)
+            # Each step's bounds narrow to the inputs from which the later ones can still be met.
+            for t in range(steps - 1, 0, -1):
+                lower[t - 1] = np.maximum(lower[t - 1], lower[t] - rate.upper[t])
+                upper[t - 1] = np.minimum(upper[t - 1], upper[t] - rate.lower[t])
+            if (lower > upper).any():
+                raise ValueError(
+                    "input_bounds moves faster than rate_bounds lets the input; widen either"
+                )
+        return Limits(
+            Box(lower, upper), rate, self.soft.window(first + 1, steps), self.combinations
+        )
 
-    def bounded(self, states: np.ndarray) -> np.ndarray:
-        """What ``soft`` bounds, for states along the last axis but one."""
-        if not len(self.combinations):
-            return states
-        return np.concatenate([states, self.combinations @ states], axis=-2)
+    def arguments(self, first: int, steps: int) -> dict[str, Any]:
+        """From step ``first`` on, as `as_limits` and `MPC.plan` take them."""
+        level, rate, soft = (box.window(first, steps) for box in (self.level, self.rate, self.soft))
+        states, rows = zip(*(np.hsplit(x, self.combinations.shape[1:]) for x in soft), strict=True)
+        linear = (self.combinations, *rows) if len(self.combinations) else None
+        return dict(zip(BOUNDS, (level, rate, states, linear), strict=True))
 
     def check_reach(self, previous: np.ndarray) -> None:
         too_low = previous + self.rate.upper[0] < self.level.lower[0]
@@ -73,30 +72,64 @@ class Limits:
                 "time; pass the input that was applied, or widen the bounds"
             )
 
-    def clip(self, inputs: np.ndarray, previous: np.ndarray) -> np.ndarray:
-        """Meets the hard bounds to the last bit."""
-        if self.rate.closed.any():
-            inputs = inputs.copy()
-            for u, fall, rise in zip(inputs, self.rate.lower, self.rate.upper, strict=True):
-                previous = np.minimum(np.maximum(u, previous + fall), previous + rise, out=u)
-        return np.minimum(np.maximum(inputs, self.level.lower), self.level.upper)
+
+@storable("actuators")
+@dataclass(frozen=True, eq=False)
+class Actuators:
+    """A linear controller's bounds on each of the model's inputs, infinite where there is none."""
+
+    chosen: np.ndarray  # False for a measured disturbance
+    lower: np.ndarray
+    upper: np.ndarray
+    fall: np.ndarray  # the bounds on u_t − u_{t−1}
+    rise: np.ndarray
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """Lower, upper, fall and rise, in a row for each chosen input."""
+        return np.column_stack([self.lower, self.upper, self.fall, self.rise])[self.chosen]
+
+    def spread(self, model: KoopmanModel) -> np.ndarray:
+        """How far each chosen input usually moves: in the log, or else by its bounds, or by 1."""
+        spread = (self.upper - self.lower) / 4
+        if (fit := model.statistics) and fit.excerpt:
+            spread = np.vstack([run.inputs for run in fit.excerpt.runs]).std(axis=0)
+        return np.where(np.isfinite(spread) & (spread > 0), spread, 1)[self.chosen]
 
 
-def _reachable(level: Box, rate: Box) -> Box:
-    """Narrows each step's bounds to the inputs from which the later ones can still be met."""
-    lower, upper = level.lower.copy(), level.upper.copy()
-    for t in range(len(lower) - 1, 0, -1):
-        lower[t - 1] = np.maximum(lower[t - 1], lower[t] - rate.upper[t])
-        upper[t - 1] = np.minimum(upper[t - 1], upper[t] - rate.lower[t])
-    if (lower > upper).any():
-        raise ValueError("input_bounds moves faster than rate_bounds lets the input; widen either")
-    return Box(lower, upper)
+def as_actuators(
+    model: KoopmanModel, input_bounds: Bounds, rate_bounds: Bounds, disturbances: Any
+) -> Actuators:
+    chosen = as_chosen(disturbances, model.input_names)
+    limits = as_limits(model, chosen, input_bounds, rate_bounds)
+    for name, box in zip(BOUNDS, (limits.level, limits.rate), strict=False):
+        if len(box.lower) > 1:
+            raise ValueError(
+                f"{name} is a series of {len(box.lower)} rows, but a linear controller's bounds "
+                "are fixed; give a number or one for each input, or use MPC"
+            )
+    return Actuators(chosen, *np.vstack(limits.level + limits.rate))
+
+
+def as_chosen(disturbances: Any, names: tuple[str, ...]) -> np.ndarray:
+    """A mask of the inputs that the controller sets: those not listed as disturbances."""
+    chosen = np.ones(len(names), dtype=bool)
+    for entry in np.array(() if disturbances is None else disturbances, dtype=object).ravel():
+        index = isinstance(entry, numbers.Integral) and not isinstance(entry, bool)
+        if not (-len(names) <= entry < len(names) if index else entry in names):
+            raise ValueError(
+                f"disturbances lists {entry!r}, but the model's inputs are {', '.join(names)}; "
+                "give their names or their positions"
+            )
+        chosen[entry if index else names.index(entry)] = False
+    if not chosen.any():
+        raise ValueError("disturbances lists every input; leave at least one to the controller")
+    return chosen
 
 
 def as_limits(
     model: KoopmanModel,
     chosen: np.ndarray,
-    *,
     input_bounds: Bounds = None,
     rate_bounds: Bounds = None,
     state_bounds: Bounds = None,
@@ -123,7 +156,12 @@ def as_limits(
         raise ValueError(f"{name} has shape {given.shape}; give (combinations, {model.n_states})")
     rows = tuple(f"row {k}" for k in range(len(matrix)))
     sides = [np.asarray(side) if hasattr(side, "shape") else side for side in linear_bounds[1:]]
-    return Limits(level, rate, soft.beside(_as_box(sides, "linear_bounds", rows)), matrix)
+    lower, upper, least, most = _of_one_length(*soft, *_as_box(sides, "linear_bounds", rows))
+    return Limits(level, rate, Box(np.hstack([lower, least]), np.hstack([upper, most])), matrix)
+
+
+def _of_one_length(*series: np.ndarray) -> list[np.ndarray]:
+    return [held_rows(rows, 0, max(map(len, series))) for rows in series]
 
 
 def _as_box(bounds: Any, name: str, channels: tuple[str, ...], used: Any = True) -> Box:
@@ -132,17 +170,18 @@ def _as_box(bounds: Any, name: str, channels: tuple[str, ...], used: Any = True)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ValueError(f"{name} must be a pair (lower, upper), not {bounds!r}")
     used = np.full(len(channels), used)
-    lower = _side(pair[0], -np.inf, f"the lower side of {name}", channels, used)
-    upper = _side(pair[1], np.inf, f"the upper side of {name}", channels, used)
-    box = Box(lower, upper).window(0, max(len(lower), len(upper)))
-    crossed = (box.lower > box.upper) | (box.lower == np.inf) | (box.upper == -np.inf)
+    lower, upper = _of_one_length(
+        _side(pair[0], -np.inf, f"the lower side of {name}", channels, used),
+        _side(pair[1], np.inf, f"the upper side of {name}", channels, used),
+    )
+    crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
     if crossed.any():
         t, k = np.argwhere(crossed)[0]
         raise ValueError(
-            f"{name} is crossed for {channels[k]}: no value lies between {box.lower[t, k]:g} and "
-            f"{box.upper[t, k]:g}; give (lower, upper), each with an entry for every channel"
+            f"{name} is crossed for {channels[k]}: no value lies between {lower[t, k]:g} and "
+            f"{upper[t, k]:g}; give (lower, upper), each with an entry for every channel"
         )
-    return box
+    return Box(lower, upper)
 
 
 def _side(
@@ -150,10 +189,8 @@ def _side(
 ) -> np.ndarray:
     given = _filled(by_name(value, channels, name, fill=absent), absent)
     side, count = check.real_array(given, name, finite=False), len(channels)
-    series = (
-        side.reshape(-1, 1) if side.ndim < 2 and used.sum() == 1 and side.size != count else side
-    )
-    series = np.atleast_2d(series)
+    is_column = side.ndim < 2 and used.sum() == 1 and side.size != count
+    series = side.reshape(-1, 1) if is_column else np.atleast_2d(side)
     if side.ndim > 2 or not side.size or (side.ndim and series.shape[1] not in (count, used.sum())):
         raise ValueError(
             f"{name} has shape {side.shape}; give a number, shape ({count},), "

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +14,10 @@ from .._data import by_name
 from .._data.labels import match
 from .._models.model import KoopmanModel
 from .._models.starts import as_window
-from ._bounds import BOUNDS, Bounds, Box, Limits, LinearBounds, as_limits
+from ._bounds import BOUNDS, Bounds, LinearBounds, as_limits
 from ._controller.base import Controller
-from ._cost import as_previous, as_reference, as_roots
-from ._series import as_forecast, held_rows
-from ._signals import applied_inputs, past_of
+from ._cost import as_roots
+from ._signals import applied_inputs, as_forecast, as_previous, as_reference, held_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -129,49 +128,53 @@ def simulate(
     ahead, chosen = controller.preview + 1, controller.chosen
     check.fits_in_memory(3 * steps * (model.n_states + model.n_inputs), "this run", "shorten it")
     advance = _as_step(plant, model)
-    targets = as_reference(reference, steps + ahead, model.n_states, model.state_names)
-    known = as_forecast(forecast, steps + ahead, chosen, model.input_names)
-    given = dict(zip(BOUNDS, (input_bounds, rate_bounds, state_bounds, linear_bounds), strict=True))
-    given = {name: bounds for name, bounds in given.items() if bounds is not None}
-    limits = _limits(controller, given)
-    passed = [name for name in given if name in controller.step_bounds]
+    targets = as_reference(reference, steps + ahead, model)
+    known = as_forecast(forecast, steps + ahead, chosen, model)
+    sides = zip(BOUNDS, (input_bounds, rate_bounds, state_bounds, linear_bounds), strict=True)
+    given: dict[str, Any] = {name: bounds for name, bounds in sides if bounds is not None}
+    # A series of the controller's own moves with it, so one row of it counts.
+    limits = as_limits(model, chosen, **controller.limits.ahead(0, 1).arguments(0, 1) | given)
 
-    start, rest = _start(controller, x0), known[0]
+    start, rest = check.real_array(by_name(x0, model.state_names, "x0"), "x0"), known[0]
+    if controller.starts_at_rest and start.size == model.n_states:
+        start = np.tile(start.ravel(), (model.delays + 1, 1))
+    start = as_window(start, model)
     if controller.starts_at_rest:
         rest = controller._idle(start[-1], rest)  # noqa: SLF001
-    rest = np.clip(rest, limits.level.lower[0], limits.level.upper[0])
+        rest = rest.clip(*controller.limits.level)[0]
+    rest = rest.clip(*limits.level)[0]
     before = _before(model, previous, past_inputs, rest, len(start) - 1)
     earlier = held_rows(start, len(start) - model.delays - 1, model.delays + 1)
-    history = np.vstack([earlier, np.empty((steps, model.n_states))])
+    states = np.vstack([earlier, np.empty((steps, model.n_states))])
     inputs = np.vstack([before, np.empty((steps, model.n_inputs))])
     used_slack, seconds = np.zeros(steps, dtype=bool), np.empty(steps)
 
     controller.reset()
     controller._resume(earlier, before)  # noqa: SLF001
     for t in range(steps):
-        window, last = history[t : t + model.delays + 1], inputs[t + len(before) - 1]
-        options = _bounds_from(limits, t, ahead, passed)
+        window, applied = states[t : t + len(earlier)], inputs[: t + len(before) + 1]
+        bounds = limits.arguments(t, ahead) if given else {}
+        options = {name: bounds[name] for name in given if name in controller.step_bounds}
         if forecast is not None:
             options["forecast"] = known[t : t + ahead, ~chosen]
         began = time.perf_counter()
-        u = controller.step(window[-1], targets[t : t + ahead], last, **options)
+        u = controller.step(window[-1], targets[t : t + ahead], applied[-2], **options)
         seconds[t], used_slack[t] = time.perf_counter() - began, controller.used_slack
-        if len(passed) < len(given):
-            u = limits.ahead(t, 1).clip(u[None], last)[0]
-        inputs[t + len(before)] = u
-        x = advance(window.copy(), inputs[: t + len(before) + 1])
-        x = check.real_array(
-            by_name(x, model.state_names, "plant's state"), f"plant's state at step {t + 1}"
-        )
+        if given and not controller.step_bounds:
+            u = u.clip(*applied[-2] + bounds["rate_bounds"]).clip(*bounds["input_bounds"])
+        applied[-1] = u
+        x = by_name(advance(window.copy(), applied), model.state_names, "plant's state")
+        x = check.real_array(x, f"plant's state at step {t + 1}")
         if x.size != model.n_states:
             raise ValueError(
                 f"plant returned shape {x.shape}; it must return the next state, "
                 f"with shape ({model.n_states},)"
             )
-        history[t + model.delays + 1] = x.ravel()
+        states[t + len(earlier)] = x.ravel()
 
-    states, targets, inputs = history[model.delays :], targets[: steps + 1], inputs[len(before) :]
-    roots, bounded = as_roots(controller.cost, model, chosen), limits.bounded(states[1:].T).T
+    states, targets, inputs = states[model.delays :], targets[: steps + 1], inputs[len(before) :]
+    roots, (lower, upper) = as_roots(controller.cost, model, chosen), limits.soft.window(1, steps)
+    bounded = np.hstack([states, states @ limits.combinations.T])[1:]
     return ClosedLoop(
         states=states,
         reference=targets,
@@ -179,21 +182,13 @@ def simulate(
         used_slack=used_slack,
         seconds=seconds,
         cost=float(roots.total((states - targets)[1:], inputs, before[-1])),
-        violation=limits.soft.window(1, steps).excess(bounded, bounded).max(axis=0),
-        state_bounds=_sides(limits.soft.columns(slice(model.n_states)), steps + 1),
-        input_bounds=_sides(limits.level, steps),
+        violation=np.maximum(lower - bounded, bounded - upper).max(axis=0, initial=0),
+        state_bounds=_sides(*limits.arguments(0, steps + 1)["state_bounds"]),
+        input_bounds=_sides(*limits.level.window(0, steps)),
         dt=model.dt,
         state_names=model.state_names,
         input_names=model.input_names,
     )
-
-
-def _start(controller: Controller, x0: Any) -> np.ndarray:
-    model = controller.model
-    given = check.real_array(by_name(x0, model.state_names, "x0"), "x0")
-    if controller.starts_at_rest and given.size == model.n_states:
-        return np.tile(given.ravel(), (model.delays + 1, 1))
-    return as_window(given, model)
 
 
 def _before(
@@ -201,34 +196,15 @@ def _before(
 ) -> np.ndarray:
     """The inputs applied before the start, oldest first, and at least one."""
     if past_inputs is None or not np.size(past_inputs):
-        last = rest if previous is None else previous
-        return as_previous(last, model.n_inputs, True, model.input_names)[None]
+        return as_previous(rest if previous is None else previous, model.input_names)[None]
     applied = applied_inputs(model, previous, past_inputs, True, delays)
     return applied if model.feedthrough else np.delete(applied, -2, axis=0)
 
 
-def _limits(controller: Controller, given: dict[str, Any]) -> Limits:
-    """The run's bounds. A series of the controller's own moves with it, so one row of it counts."""
-    own = _bounds_from(controller.limits.ahead(0, 1), 0, 1, BOUNDS)
-    return as_limits(controller.model, controller.chosen, **own | given)
-
-
-def _bounds_from(limits: Limits, first: int, rows: int, names: Sequence[str]) -> dict[str, Any]:
-    """The named bounds, from step ``first`` on, as arguments of `step`."""
-    states, bounds = limits.combinations.shape[1], {}
-    soft = (limits.soft.columns(slice(states)), limits.soft.columns(slice(states, None)))
-    for name, whole in zip(BOUNDS, (limits.level, limits.rate, *soft), strict=True):
-        if name in names and whole.lower.size:
-            box = whole.window(first, rows)
-            matrix = [limits.combinations] if name == "linear_bounds" else []
-            bounds[name] = (*matrix, box.lower, box.upper)
-    return bounds
-
-
-def _sides(box: Box, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    box = box.window(0, steps)
-    steady = (box.lower == box.lower[0]).all() and (box.upper == box.upper[0]).all()
-    return (box.lower[0], box.upper[0]) if steady else (box.lower, box.upper)
+def _sides(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One row of each, unless they vary."""
+    steady = (lower == lower[0]).all() and (upper == upper[0]).all()
+    return (lower[0], upper[0]) if steady else (lower, upper)
 
 
 def _as_step(plant: Any, model: KoopmanModel) -> Callable[[np.ndarray, np.ndarray], Any]:
@@ -245,24 +221,22 @@ def _as_step(plant: Any, model: KoopmanModel) -> Callable[[np.ndarray, np.ndarra
             f"plant has dt = {dt:g}, but the controller's model has dt = {model.dt:g}; "
             "give them one sample time"
         )
-    if isinstance(plant, KoopmanModel):
-        channels = (plant.n_states, plant.n_inputs) == (model.n_states, model.n_inputs)
-        if not channels or plant.delays > model.delays:
-            raise ValueError(
-                f"plant is {plant!r}, but the controller's model is {model!r}; "
-                "it needs the same states and inputs, and no more delays"
-            )
-        states = match(model.state_names, plant.state_names, "the controller's state") or slice(
-            None
+    if not isinstance(plant, KoopmanModel):
+        return lambda window, inputs: step(window[-1], inputs[-1].copy())
+    channels = (plant.n_states, plant.n_inputs) == (model.n_states, model.n_inputs)
+    if not channels or plant.delays > model.delays:
+        raise ValueError(
+            f"plant is {plant!r}, but the controller's model is {model!r}; "
+            "it needs the same states and inputs, and no more delays"
         )
-        inputs = match(model.input_names, plant.input_names, "the controller's input") or slice(
-            None
-        )
-        back = np.argsort(np.arange(model.n_states)[states])
-        return lambda window, u: _model_step(plant, window[:, states], u[:, inputs])[back]
-    return lambda window, inputs: step(window[-1], inputs[-1].copy())
+    states = match(model.state_names, plant.state_names, "the controller's state") or slice(None)
+    drives = match(model.input_names, plant.input_names, "the controller's input") or slice(None)
+    back = np.argsort(np.arange(model.n_states)[states])
 
+    def forecast(window: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        past, count = plant.input_delays, plant.input_delays + 1 + plant.feedthrough
+        u = held_rows(inputs, len(inputs) - count, count)[:, drives]
+        x0 = window[-1 - plant.delays :, states]
+        return plant.simulate(x0, 1, u[past:], past_inputs=u[:past])[1, back]
 
-def _model_step(plant: KoopmanModel, window: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    present, past = inputs[-1 - plant.feedthrough :], past_of(plant, inputs[:-1])
-    return plant.simulate(window[-1 - plant.delays :], 1, present, past_inputs=past)[1]
+    return forecast

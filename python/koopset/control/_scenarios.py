@@ -1,77 +1,61 @@
 """The models that a controller answers for, and how many of them it takes."""
 
 from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
+from .._models.dynamics import plant
 from .._models.model import KoopmanModel
 from .._sets.coordinates import require_shared_coordinates
 from .._sets.uncertainty_set import UncertaintySet
 
+Models = KoopmanModel | UncertaintySet | Sequence[KoopmanModel]
+_MOST = 2**53  # scenarios, which is more than any arguments of `scenario_count` need
+
 
 @dataclass(frozen=True, eq=False)
 class Scenarios:
-    """A stack of (K, B), in the coordinates of ``model``."""
+    """A stack of [K B], in the coordinates of ``model``."""
 
     model: KoopmanModel
-    operators: np.ndarray
-    input_matrices: np.ndarray
-
-    @classmethod
-    def of(cls, *models: KoopmanModel) -> "Scenarios":
-        """These models, of which the first is the nominal."""
-        operators = np.array([model.operator for model in models])
-        return cls(models[0], operators, np.array([model.input_matrix for model in models]))
-
-    @property
-    def plants(self) -> np.ndarray:
-        """The stack of [K B]."""
-        return np.concatenate([self.operators, self.input_matrices], axis=2)
+    plants: np.ndarray
 
     def __len__(self) -> int:
-        return len(self.operators)
+        return len(self.plants)
 
 
 def as_scenarios(models: Any) -> Scenarios:
     """A set, a list of models whose first is the nominal, or one model as a set of one."""
-    if isinstance(models, list | tuple) and models:
-        members = [as_scenarios(_one(member)).model for member in models]
-        require_shared_coordinates(members)
-        return Scenarios.of(*members)
-    if not isinstance(models, UncertaintySet | KoopmanModel):
-        raise TypeError(
-            f"models must be an UncertaintySet or a KoopmanModel, not {type(models).__name__}; "
-            "wrap matrices as KoopmanModel(K, B), and convert other models with as_model"
-        )
-    model = models.model if isinstance(models, UncertaintySet) else models
-    if model.input_matrix is None:
-        raise ValueError("models has no inputs to control; fit the model with edmd(..., inputs=)")
-    if model.lifting.forcing is not None:
-        raise ValueError(
-            "models lifts its inputs nonlinearly, so its forecast is not linear in them; "
-            "fit a model whose inputs enter as B u, as edmd does"
-        )
-    if isinstance(models, KoopmanModel):
-        return Scenarios.of(model)
-    if not len(models):
-        raise ValueError("models is an empty set; choose a larger radius or slice")
-    return Scenarios(
-        model,
-        check.real_array(models.operators, "models.operators"),
-        check.real_array(models.input_matrices, "models.input_matrices"),
-    )
-
-
-def _one(member: Any) -> KoopmanModel:
-    if not isinstance(member, KoopmanModel):
-        raise TypeError(
-            f"models must be an UncertaintySet or hold KoopmanModels, not {type(member).__name__}; "
-            "wrap matrices as KoopmanModel(K, B)"
-        )
-    return member
+    if isinstance(models, UncertaintySet):
+        if not len(models):
+            raise ValueError("models is an empty set; choose a larger radius or slice")
+        model = as_scenarios(models.model).model
+        for name in ("operators", "input_matrices"):
+            check.real_array(getattr(models, name), f"models.{name}")
+        return Scenarios(model, models.plants)
+    members = list(models) if isinstance(models, list | tuple) and models else [models]
+    for model in members:
+        if not isinstance(model, KoopmanModel):
+            raise TypeError(
+                "models must be an UncertaintySet, a KoopmanModel or a list of them, not "
+                f"{type(model).__name__}; wrap matrices as KoopmanModel(K, B), and convert other "
+                "models with as_model"
+            )
+        if model.input_matrix is None:
+            raise ValueError(
+                "models has no inputs to control; fit the model with edmd(..., inputs=)"
+            )
+        if model.lifting.forcing is not None:
+            raise ValueError(
+                "models lifts its inputs nonlinearly, so its forecast is not linear in them; "
+                "fit a model whose inputs enter as B u, as edmd does"
+            )
+    require_shared_coordinates(members)
+    return Scenarios(members[0], np.array([plant(model) for model in members]))
 
 
 def leading(pool: Scenarios, count: Any, default: int) -> Scenarios:
@@ -84,7 +68,7 @@ def leading(pool: Scenarios, count: Any, default: int) -> Scenarios:
         raise ValueError(
             f"scenarios is {n}, but models holds only {len(pool)}; sample more, or ask for fewer"
         )
-    return Scenarios(pool.model, pool.operators[:n], pool.input_matrices[:n])
+    return Scenarios(pool.model, pool.plants[:n])
 
 
 def scenario_count(violation: float, confidence: float, variables: int) -> int:
@@ -129,7 +113,4 @@ def scenario_count(violation: float, confidence: float, variables: int) -> int:
     def enough(n: int) -> bool:
         return bool(betainc(n - variables + 1, variables, 1 - violation) <= 1 - confidence)
 
-    most = variables
-    while not enough(most):
-        most *= 2
-    return bisect_left(range(most), True, variables, key=enough)
+    return bisect_left(range(_MOST), True, variables, key=enough)

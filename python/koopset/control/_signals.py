@@ -1,4 +1,4 @@
-"""What a controller is told at each step: where the plant is, and the inputs that led there.
+"""What a controller is told at each step: readings, series, and the inputs that led there.
 
 ``previous`` is always the last input applied. Under feedthrough that is the present one, which has
 already acted on the state, so a controller chooses the next and there is no algebraic loop.
@@ -6,6 +6,7 @@ already acted on the state, so a controller chooses the next and there is no alg
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,81 @@ from .._io import listing
 from .._models.dynamics import lift_windows
 from .._models.model import KoopmanModel
 from .._models.starts import Starts, as_past_inputs, as_window, windows
-from ._cost import as_previous
-from ._series import as_series
 
 _PLAIN = np.ndarray, list, tuple, float, int, np.float64  # types that carry no labels
+
+
+def held_rows(series: np.ndarray, first: int, count: int) -> np.ndarray:
+    """``count`` rows from row ``first`` on. Beyond its ends, a series holds its nearest row."""
+    return series.take(np.arange(first, first + count), axis=0, mode="clip")
+
+
+def masked(names: tuple[str, ...], mask: np.ndarray) -> tuple[str, ...]:
+    return tuple(compress(names, mask))
+
+
+def as_series(value: Any, name: str, names: tuple[str, ...], rows: int) -> np.ndarray:
+    """One row or several, as (rows, channels)."""
+    given, count = check.real_array(by_name(value, names, name), name), len(names)
+    series = given.reshape(-1, 1) if count == 1 and given.ndim < 2 else np.atleast_2d(given)
+    if series.shape[1:] != (count,) or not len(series):
+        raise ValueError(
+            f"{name} has shape {given.shape}; give one row of shape ({count},), "
+            f"or a series of shape (T, {count}) whose row 0 is the present"
+        )
+    return held_rows(series, 0, rows)
+
+
+def as_row(value: Any, name: str, names: tuple[str, ...], *, series: bool = False) -> np.ndarray:
+    """One number for each channel, which may be NaN. Of a ``series``, the first row."""
+    if type(value) in _PLAIN:  # a step takes microseconds, and the checks below take more
+        try:
+            row = np.asarray(value)
+        except ValueError:
+            row = np.empty(0)
+        if row.size == len(names) and row.ndim < 2 and row.dtype.kind in "fi":
+            return row if row.ndim else row[None]
+    given = check.real_array(by_name(value, names, name), name, finite=False)
+    if given.size == len(names) and given.shape[:-1] in ((), (1,)):
+        return given.reshape(-1)
+    if series:
+        return as_series(given, name, names, 1)[0]
+    raise ValueError(
+        f"{name} has shape {given.shape}; give one row of shape ({len(names)},), "
+        f"for {listing(list(names))}"
+    )
+
+
+def as_reference(reference: Any, steps: int, model: KoopmanModel) -> np.ndarray:
+    """A target for each of the times 0 to ``steps``."""
+    given = np.zeros(model.n_states) if reference is None else reference
+    return as_series(given, "reference", model.state_names, steps + 1)
+
+
+def as_previous(previous: Any, names: tuple[str, ...]) -> np.ndarray:
+    return check.real_array(as_row(previous, "previous", names), "previous")
+
+
+def as_forecast(forecast: Any, steps: int, chosen: np.ndarray, model: KoopmanModel) -> np.ndarray:
+    """(steps, inputs): the measured disturbances, and 0 for the inputs that are chosen."""
+    inputs, names = np.zeros((steps, len(chosen))), masked(model.input_names, ~chosen)
+    require_forecast(forecast, names)
+    if names:
+        inputs[:, ~chosen] = as_series(forecast, "forecast", names, steps)
+    return inputs
+
+
+def require_forecast(forecast: Any, names: tuple[str, ...]) -> None:
+    """It must be given if there are disturbances, of these ``names``, and only then."""
+    if forecast is not None and not names:
+        raise ValueError(
+            "forecast was given, but no input is a disturbance; name them with disturbances="
+        )
+    if forecast is None and names:
+        raise ValueError(
+            f"forecast is missing; pass the present value of {', '.join(names)}, "
+            f"or a series of shape (T, {len(names)})"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,26 +123,6 @@ def situation_at(
     return now
 
 
-def as_row(value: Any, name: str, names: tuple[str, ...], *, series: bool = False) -> np.ndarray:
-    """One number for each channel, which may be NaN. Of a ``series``, the first row."""
-    if type(value) in _PLAIN:  # a step takes microseconds, and the checks below take more
-        try:
-            row = np.asarray(value)
-        except ValueError:
-            row = np.empty(0)
-        if row.size == len(names) and row.ndim < 2 and row.dtype.kind in "fi":
-            return row if row.ndim else row[None]
-    given = check.real_array(by_name(value, names, name), name, finite=False)
-    if given.size == len(names) and given.shape[:-1] in ((), (1,)):
-        return given.reshape(-1)
-    if series:
-        return as_series(given, name, len(names))[0]
-    raise ValueError(
-        f"{name} has shape {given.shape}; give one row of shape ({len(names)},), "
-        f"for {listing(list(names))}"
-    )
-
-
 def applied_inputs(
     model: KoopmanModel, previous: Any, past_inputs: Any, needed: bool, delays: int | None = None
 ) -> np.ndarray:
@@ -79,7 +131,7 @@ def applied_inputs(
     delays = lifting.delays if delays is None else delays
     stored = lifting.applied(delays)
     if past_inputs is None and previous is not None and lifting.past(delays) == 1:
-        past_inputs = as_previous(previous, count, True, names)[None]
+        past_inputs = as_previous(previous, names)[None]
     if model.feedthrough and past_inputs is not None:
         given = check.real_array(by_name(past_inputs, names, "past_inputs"), "past_inputs")
         if given.shape == (stored, count) or (given.size == stored * count and given.ndim < 2):
@@ -87,15 +139,15 @@ def applied_inputs(
     past = as_past_inputs(past_inputs, model, delays)
     if previous is None and len(past):
         previous = past[-1]
-    if previous is None and model.feedthrough and not needed:
+    if previous is None and needed:
+        raise ValueError(
+            "previous is missing, but the input's rate is weighted or bounded; "
+            f"pass the input of the step before, with shape ({count},)"
+        )
+    if previous is None and model.feedthrough:
         check.notify(
             "this model has feedthrough, so the input that is acting now matters, and it is taken "
             "to be 0; pass it as previous"
         )
-    return np.concatenate([past, as_previous(previous, count, needed, names)[None]])
-
-
-def past_of(model: KoopmanModel, applied: np.ndarray) -> np.ndarray:
-    """The ``past_inputs`` of a plan made after these inputs. Before them, the first was held."""
-    end = len(applied) - model.feedthrough
-    return applied.take(np.arange(end - model.input_delays, end), axis=0, mode="clip")
+    last = np.zeros(count) if previous is None else as_previous(previous, names)
+    return np.concatenate([past, last[None]])

@@ -1,7 +1,6 @@
 """What every controller is: an estimator and a law, with a state that `reset` clears."""
 
 import copy
-from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -9,25 +8,15 @@ from numpy.typing import ArrayLike
 
 from ..._base import checks as check
 from ..._models.estimator import Estimator
-from ..._models.linearisation import linearise, operating_point
+from ..._models.lifting import Role
+from ..._models.linearisation import operating_point
 from ..._models.model import KoopmanModel
 from .._bounds import BOUNDS, Limits, as_limits
 from .._cost import Cost, as_roots
-from .._series import as_forecast, held_rows
-from .._signals import Situation, as_row
+from .._signals import Situation, as_forecast, as_previous, as_row, held_rows, masked
 from .steady import steady_states, stepped
 
-PATIENCE = 10  # samples, after which a controller that still waits for a sensor says so
-
-
-@dataclass(frozen=True, eq=False)
-class _Past:
-    """What a controller remembers. A step that raises leaves it as it was."""
-
-    estimator: Estimator
-    input: np.ndarray | None = None  # the last one
-    readings: np.ndarray | None = None  # of each sensor, until all of them have reported
-    waited: int = 0
+_PATIENCE = 10  # samples, after which a controller that still waits for a sensor says so
 
 
 class Controller:
@@ -49,7 +38,11 @@ class Controller:
     """
 
     step_bounds: ClassVar[tuple[str, ...]] = ()  # the bounds that `step` takes
-    _past: _Past | None = None
+    # What it remembers. A step that raises leaves it as it was.
+    _estimator: Estimator | None = None
+    _input: np.ndarray | None = None  # the last one
+    _readings: Any = np.nan  # of each sensor, until all of them have reported
+    _waited = 0
 
     if TYPE_CHECKING:
 
@@ -72,8 +65,7 @@ class Controller:
     @property
     def limits(self) -> Limits:
         """Its own bounds, whose row 0 is the present."""
-        given: dict[str, Any] = {name: getattr(self, name, None) for name in BOUNDS}
-        return as_limits(self.model, self.chosen, **given)
+        return as_limits(self.model, self.chosen, *(getattr(self, name) for name in BOUNDS))
 
     @property
     def used_slack(self) -> bool:
@@ -145,7 +137,7 @@ class Controller:
         >>> model = ks.KoopmanModel([[0.9]], [0.5])
         >>> ks.control.robust_lqr(model, ks.control.Cost(input=1), integral=True, seed=0).reset()
         """
-        check.settle(self, _past=None)
+        check.settle(self, _estimator=None, _input=None, _readings=np.nan, _waited=0)
 
     def _decide(self, now: Situation, reference: Any, forecast: Any, **bounds: Any) -> np.ndarray:
         """The law."""
@@ -154,68 +146,56 @@ class Controller:
     def _step(
         self, measured: Any, reference: Any, previous: Any, forecast: Any, **bounds: Any
     ) -> np.ndarray:
-        model, past = self.model, self._past or _Past(Estimator(self.model))
+        model, applied = self.model, self._input
         row = as_row(measured, "measured", model.state_names)
-        if np.isinf(row).any():
-            raise ValueError(infinite_reading(row))
-        applied = past.input
-        if previous is not None:
-            applied = self._applied(previous, forecast if applied is None else None, applied)
-        if past.estimator.window is None:
-            if past.readings is not None:
-                row = np.where(np.isnan(row), past.readings, row)
+        refuse_infinite(row)
+        if previous is not None:  # which may leave out the disturbances
+            short = np.size(previous) == self.chosen.sum() and not isinstance(previous, dict)
+            given = self.chosen | (not short)
+            applied = self._known(forecast) if applied is None else applied.copy()
+            applied[given] = as_previous(previous, masked(model.input_names, given))
+        if self._estimator is None:
+            row = np.where(np.isnan(row), self._readings, row)
             if np.isnan(row).any():
-                return self._wait(replace(past, input=applied, readings=row.copy()), forecast)
+                u = self._held(operating_point(model)[1] if applied is None else applied, forecast)
+                check.settle(self, _input=applied, _readings=row)
+                self._wait(model.state_names, row)
+                return u
         if applied is None:
-            applied = self._idle(row, self._known(forecast))
-        estimator = copy.copy(past.estimator)
+            applied = self._held(self._idle(row, self._known(forecast)), forecast)
+        estimator = copy.copy(self._estimator or Estimator(model))
         window = estimator.update(row, applied)
         now = Situation(model, window, estimator.measured, applied)
         u = self._decide(now, reference, forecast, **bounds)
-        check.settle(self, _past=_Past(estimator, u.copy()))
+        check.settle(self, _estimator=estimator, _input=u.copy())
         return u
 
-    def _applied(self, previous: Any, forecast: Any, last: np.ndarray | None) -> np.ndarray:
-        """``previous`` may leave out the disturbances."""
-        names, chosen = self.model.input_names, self.chosen
-        if chosen.all() or np.size(previous) != chosen.sum() or isinstance(previous, dict):
-            return check.real_array(as_row(previous, "previous", names), "previous").copy()
-        whole = self._known(forecast) if last is None else last.copy()
-        own = tuple(names[k] for k in np.flatnonzero(chosen))
-        whole[chosen] = check.real_array(as_row(previous, "previous", own), "previous")
-        return whole
-
     def _known(self, forecast: Any) -> np.ndarray:
-        return as_forecast(forecast, 1, self.chosen, self.model.input_names)[0]
+        return as_forecast(forecast, 1, self.chosen, self.model)[0]
 
-    def _wait(self, past: _Past, forecast: Any) -> np.ndarray:
-        check.settle(self, _past=replace(past, waited=past.waited + 1))
-        if past.waited + 1 == PATIENCE and past.readings is not None:
-            report_silence(self.model.state_names, past.readings)
-        held = operating_point(self.model)[1] if past.input is None else past.input
-        return self._within_bounds(np.where(self.chosen, held, self._known(forecast)))
+    def _held(self, u: np.ndarray, forecast: Any) -> np.ndarray:
+        """u within its bounds, and with the present disturbances."""
+        return np.where(self.chosen, u, self._known(forecast)).clip(*self.limits.level)[0]
 
-    def _within_bounds(self, u: np.ndarray) -> np.ndarray:
-        level = self.limits.level
-        return u.clip(level.lower[0], level.upper[0])
+    def _wait(self, names: tuple[str, ...], row: np.ndarray) -> None:
+        check.settle(self, _waited=self._waited + 1)
+        if self._waited == _PATIENCE:
+            check.notify(
+                f"there has been no reading of {', '.join(masked(names, np.isnan(row)))} in "
+                f"{_PATIENCE} steps; the controller holds its input until every sensor has "
+                "reported once"
+            )
 
     def _idle(self, measured: np.ndarray, known: np.ndarray) -> np.ndarray:
         """The input under which the linearised model rests nearest to the readings."""
         model, chosen, (outputs, inputs) = self.model, self.chosen, operating_point(self.model)
-        plant = stepped(linearise(model), model.feedthrough)
-        if observer := model.lifting.observer:  # drifts would explain any reading
-            kept = np.delete(
-                np.arange(plant.order), model.lifting.fresh - 1 - np.arange(observer.drifts)
-            )
-            plant = replace(
-                plant, a=plant.a[np.ix_(kept, kept)], b=plant.b[kept], c=plant.c[:, kept]
-            )
+        drifts = np.flatnonzero(model.lifting.roles == Role.DRIFT)  # would explain any reading
+        system, roots = stepped(model), as_roots(self.cost, model, chosen)
+        plant = np.delete(np.delete(np.hstack([system.a, system.b]), drifts, 0), drifts, 1)
         with np.errstate(all="ignore"):
-            slope = steady_states(plant, as_roots(self.cost, model, chosen), chosen).slope
-            change = slope[plant.order :] @ np.append(measured - outputs, (known - inputs)[~chosen])
-        return self._within_bounds(
-            np.where(chosen, inputs + np.where(np.isfinite(change), change, 0), known)
-        )
+            slope = steady_states(plant, np.delete(system.c, drifts, 1), roots, chosen)[0]
+            change = slope[len(plant) :] @ np.append(measured - outputs, (known - inputs)[~chosen])
+        return np.where(chosen, inputs + np.where(np.isfinite(change), change, 0), known)
 
     def _resume(self, states: np.ndarray, applied: np.ndarray) -> None:
         """Take up a run whose last readings and inputs these are. `step` gets the last reading."""
@@ -223,16 +203,9 @@ class Controller:
         earlier = (held_rows(series, len(series) - rows, rows - 1) for series in (states, applied))
         for row, u in zip(*earlier, strict=True):
             estimator.update(row, u)
-        check.settle(self, _past=_Past(estimator, applied[-1].copy()))
+        check.settle(self, _estimator=estimator, _input=applied[-1].copy())
 
 
-def infinite_reading(row: np.ndarray) -> str:
-    return f"measured is {row}; every reading must be finite, or NaN if it is lost"
-
-
-def report_silence(names: tuple[str, ...], row: np.ndarray) -> None:
-    lost = ", ".join(names[k] for k in np.flatnonzero(np.isnan(row)))
-    check.notify(
-        f"there has been no reading of {lost} in {PATIENCE} steps; the controller holds its input "
-        "until every sensor has reported once"
-    )
+def refuse_infinite(row: np.ndarray) -> None:
+    if np.isinf(row).any():
+        raise ValueError(f"measured is {row}; every reading must be finite, or NaN if it is lost")

@@ -1,24 +1,174 @@
-"""A designed gain: how it fares, and how to run it."""
+"""A gain on a model's observables: the law, the estimator that feeds it, and its controller."""
 
-from functools import cached_property
-from typing import Any
+import copy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core import native
+from ..._base.records import storable
 from ..._linear.riccati import closed
 from ..._linear.system import LinearSystem
-from ..._models.linearisation import operating_point
-from .._cost import Cost, as_reference
-from .._signals import Situation, past_of, situation_at
-from .actuators import Actuators, as_actuators
+from ..._models.dynamics import encode, plant
+from ..._models.estimator import Estimator
+from ..._models.linearisation import operating_point, slopes
+from ..._models.model import KoopmanModel
+from .._bounds import Actuators
+from .._cost import Cost
+from .._signals import Situation, as_reference, situation_at
 from .base import Controller
-from .exports import Description
-from .gain import GainRealiser, Regulated, StateFeedback, Terms
-from .linear import Judges, LinearController
-from .performance import Performance
-from .realisation import CLIPPED, SparseForm
+from .linear import Judges, LinearController, Performance
+from .realisation import CLIPPED, Realisation, Rows, stacked, times, weights
+from .steady import forgetting, with_memory
+
+_BIAS_RATE = 0.5  # the share of each error of a linearised forecast that its offset takes up
+
+
+class Terms(NamedTuple):
+    """The blocks of G in u = −G [z; s; previous; r; d; 1]."""
+
+    observables: np.ndarray
+    integrals: np.ndarray
+    previous: np.ndarray
+    targets: np.ndarray
+    bias: np.ndarray
+
+
+@storable("state feedback")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StateFeedback:
+    """u = u* − gain ([z; s; previous] − [z*; 0; u*]), where s⁺ = s + integrands (x − r)."""
+
+    gain: np.ndarray
+    nominal_gain: np.ndarray
+    moving: np.ndarray  # a mask of the observables that the gain acts on
+    constant: np.ndarray
+    fold: np.ndarray  # the map of [z; u] that linearises the terms which K only carries along
+    integrands: np.ndarray
+    base: np.ndarray  # the moving z* and u* are base + slope [r; d]
+    slope: np.ndarray
+
+    @property
+    def integral(self) -> bool:
+        return bool(len(self.integrands))
+
+    @property
+    def kept(self) -> np.ndarray:
+        return np.append(self.moving, np.ones(len(self.gain), dtype=bool))
+
+    @property
+    def remembers(self) -> bool:
+        """Whether the gain acts on the previous input."""
+        return self.gain.shape[1] > self.moving.sum() + len(self.integrands)
+
+    def equilibrium(self, targets: np.ndarray) -> tuple[np.ndarray, ...]:
+        """All of z*, and u*."""
+        point = np.ones(len(self.kept))
+        point[self.kept] = self.base + self.slope @ targets
+        return tuple(np.split(self.fold @ point, [len(self.moving)]))
+
+    def extended(self, model: KoopmanModel, plants: np.ndarray) -> np.ndarray:
+        """[K B], or a stack of them, as [A B] on the gain's whole state."""
+        rows = plants[..., self.moving, :] @ self.fold[:, self.kept]
+        summed = self.integrands @ model.output_matrix[:, self.moving]
+        return with_memory(rows, summed, np.full(model.n_inputs, self.remembers))
+
+    def terms(self, gain: np.ndarray) -> Terms:
+        """A constant observable, if there is one, takes the place of the bias."""
+        moving, integrals, previous = np.hsplit(
+            gain, self.moving.sum() + np.r_[0, len(self.integrands)]
+        )
+        previous = previous @ np.eye(len(previous.T), len(gain))
+        holding = -np.hstack([moving, np.eye(len(gain)) + previous])
+        columns = np.zeros((len(gain), len(self.moving) + 1))
+        columns[:, np.flatnonzero(self.moving)] = moving
+        columns[:, np.append(self.constant, True).argmax()] = holding @ self.base
+        return Terms(columns[:, :-1], integrals, previous, holding @ self.slope, columns[:, -1:])
+
+    def realisation(self, model: KoopmanModel, actuators: Actuators) -> Realisation:
+        """The law on an estimate of the model's window w, with z ≈ z₀ + T (w − w₀).
+
+        That is exact for the observables that are linear, and any others that the gain acts on are
+        ``told``. The state is the integrals, the last input, the forecast of the window's fresh
+        entries, the entries that a step only moves along, and an offset of a linearised forecast.
+        """
+        lifting, observer, chosen = model.lifting, model.lifting.observer, actuators.chosen
+        y0, u0, w0 = self.origin(model, chosen)
+        z0, slope = lifting.of_windows(w0[None])[0], slopes(model)
+        told = self.told(model)
+        n, learns = lifting.fresh, not (lifting.linear or observer)
+        sizes = len(self.integrands), len(u0), n, len(w0) - n, n * learns
+        centres = {f"z{k}": z0[k] for k in told}
+        v = Realisation(model, actuators, np.append(y0, u0), *sizes, **centres)
+        integrals, last, expected, held, offset = v.states
+        y = times(model.reduction.basis.T, v.y) if model.reduction else v.y
+        # A start takes the plant to have rested at its readings, under the input that was applied.
+        resting = stacked(offset[:0], *[y] * lifting.lags, *[v.u] * lifting.stored)
+
+        def lifted(*window: Rows) -> Rows:
+            return v.constant(z0) + times(slope, *window)
+
+        def read(z: Rows) -> Rows:
+            return times(lifting.decoder, z) + v.constant(lifting.offset - encode(model, y0))
+
+        def following(*window: Rows) -> Rows:
+            z = times(plant(model), lifted(*window), v.constant(u0) + v.u)
+            return z[:n] - v.constant(w0[:n]) if observer else read(z)
+
+        if observer:  # the fresh entries are a hidden state, which a steady Kalman filter follows
+
+            def predicted(x: Rows, inputs: Rows, y: Rows) -> Rows:
+                return following(x, inputs) + times(observer.gain, y - read(lifted(x, inputs)))
+
+            reading, ahead = read(lifted(expected, held)), predicted(expected, held, y)
+            fresh = expected + times(observer.correction, y - reading)
+            # It has long read an equilibrium's level. What else it reads has lasted a short while.
+            level = times(lifting.decoder @ self.fold[: len(z0), self.kept] @ self.slope, v.y, v.d)
+            loop, fade = (
+                weights(ahead, expected),
+                forgetting(weights(following(expected, held), expected)),
+            )
+            first = times(np.linalg.pinv(np.eye(n) - loop), predicted(0 * expected, resting, level))
+            first += times(np.linalg.solve(np.eye(n) / fade - loop, observer.gain), y - level)
+        else:
+            reading = expected + offset if learns else expected
+            fresh, first, ahead = y, y, following(y, held)
+
+        z, terms = lifted(fresh, held), self.terms(self.gain)
+        v.linearised = times(slope[told], fresh, held)
+        z += times(np.eye(len(z0))[:, told], v.told - v.linearised)
+        about = np.concatenate([np.zeros(len(z0) + len(self.integrands)), u0, y0, u0[~chosen], [0]])
+        asked = stacked(z, integrals, last, v.r, v.d, v.one) + v.constant(about)
+        increment, pull = times(self.integrands, v.y - v.r), -terms.integrals[chosen]
+        v.output = times(-np.hstack(terms)[chosen], asked) - v.constant(u0[chosen])
+        v.advance = stacked(
+            increment,
+            v.u - last,
+            ahead - expected,
+            stacked(fresh, held, v.u)[lifting.shifts] - held,
+            (_BIAS_RATE * (y - reading))[: n * learns],
+        )
+        reading = times(model.reduction.basis, reading) if model.reduction else reading
+        v.forecast = stacked(reading, v.told, v.d)
+        v.rest = times(self.slope[-len(u0) :][chosen], v.y, v.d)
+        v.start = stacked(times(np.linalg.pinv(pull), v.excess), v.u, first, resting, 0 * offset)
+        if self.integral:
+            v.integrals, v.push = len(self.integrands), times(pull, increment)
+        return v
+
+    def told(self, model: KoopmanModel) -> np.ndarray:
+        """The nonlinear observables that the gain acts on."""
+        return np.flatnonzero(
+            self.moving & (model.lifting.sources < 0) & (not model.lifting.linear)
+        )
+
+    def origin(self, model: KoopmanModel, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The outputs, inputs and window of the equilibrium for the log's mean."""
+        outputs, inputs = operating_point(model)
+        z, inputs = self.equilibrium(np.append(outputs, inputs[~chosen]))
+        outputs = model.output_matrix @ z + model.output_offset
+        return outputs, inputs, Estimator(model).update(outputs, inputs)
 
 
 class Feedback(LinearController):
@@ -61,7 +211,7 @@ class Feedback(LinearController):
 
     def __init__(
         self,
-        regulator: Regulated,
+        regulator: StateFeedback,
         gain: np.ndarray,
         cost: Cost,
         models: Judges,
@@ -69,65 +219,37 @@ class Feedback(LinearController):
         robust: Performance,
         nominal: Performance,
         seed: int,
-        actuators: Actuators | None = None,
+        **others: Any,
     ) -> None:
-        model, law = regulator.model, StateFeedback.of(regulator, gain)
-        self._law, self._terms, self.integral = law, Terms(law, gain), bool(len(law.integrands))
-        self.gain = self._terms.on_observables
-        self.nominal_gain = Terms(law, law.nominal_gain).on_observables
-        self.integral_gain = self._terms.on_integrals @ law.integrands
-        self.previous_gain = self._terms.on_previous
-        computed = (model.lifting.sources < 0) & (not model.lifting.linear)
-        self._told = np.flatnonzero(computed & law.moving)  # the gain's nonlinear observables
-        actuators = actuators or as_actuators(model)
-        super().__init__(model, cost, models, validation, robust, nominal, seed, actuators)
-
-    @cached_property
-    def _realiser(self) -> GainRealiser:
-        return GainRealiser(self._law, self.model, self.actuators, self._told)
-
-    def _realise(self) -> SparseForm:
-        return GainRealiser(self._law, self.model, self.actuators, self._told[:0]).realisation()
-
-    @cached_property
-    def _exact(self) -> SparseForm:
-        """With any nonlinear observables as further readings, where the other linearises them."""
-        return self._realiser.realisation() if len(self._told) else self._realisation
-
-    @cached_property
-    def _core(self) -> Any:
-        return native.DoubleController(self._exact)
-
-    def _described(self) -> Description:
-        names = tuple(f"z{k}" for k in self._told)
-        return Description(self._exact, self.model, self.actuators, self.verdict, names)
-
-    def _deployed(self) -> Description:
-        if len(self._told):
-            raise ValueError(
-                "this gain acts on nonlinear observables, which only step and input can compute; "
-                "design with robust_lqg, or on a linear model"
-            )
-        return self._described()
+        law = replace(regulator, gain=gain)
+        super().__init__(law, cost, models, validation, robust, nominal, seed, **others)
+        self._terms = law.terms(gain)
+        self.gain, integrals, self.previous_gain = self._terms[:3]
+        self.integral_gain = integrals @ law.integrands
+        self.nominal_gain = law.terms(law.nominal_gain).observables
 
     def _step(
         self, measured: Any, reference: Any, previous: Any, forecast: Any, **bounds: Any
     ) -> np.ndarray:
-        if not len(self._told):
+        if not self._form.told_names:
             return super()._step(measured, reference, previous, forecast)
         # The model's own estimator gives the observables, and the core does the rest.
-        known = previous is not None or bool(self._past and self._past.input is not None)
+        known = previous is not None or self._input is not None
         return Controller._step(self, measured, reference, previous, forecast, known=known)  # noqa: SLF001
 
     def _decide(self, now: Situation, reference: Any, forecast: Any, **options: Any) -> np.ndarray:
-        row = np.concatenate([now.measured, now.z[self._told], self._known(forecast)[~self.chosen]])
+        told = now.z[self._law.told(self.model)]
+        row = np.concatenate([now.measured, told, self._known(forecast)[~self.chosen]])
         return self._run(row, reference, now.previous if options["known"] else None)
 
     def _resume(self, states: np.ndarray, applied: np.ndarray) -> None:
+        """With empty integrals."""
         Controller._resume(self, states, applied)  # noqa: SLF001
-        now = situation_at(self.model, states, applied[-1], past_of(self.model, applied), True)
-        state = self._realiser.state(now.window, now.previous)
-        self._memory = self._core.memory(now.previous[self.chosen], state)
+        estimator: Any = copy.copy(self._estimator)
+        (_, u0, w0), u = self._law.origin(self.model, self.chosen), applied[-1]
+        known = np.append(u - u0, estimator.update(states[-1], u) - w0)
+        state = self._form.advance.shape[0], len(known), -len(self._law.integrands)
+        self._memory = self._core.memory(u[self.chosen], np.eye(*state) @ known)
 
     def reset(self) -> None:
         super().reset()
@@ -166,19 +288,18 @@ class Feedback(LinearController):
         >>> print(feedback.input([2.0], reference=[2.0]).round(3))
         [0.4]
         """
-        model, law, terms = self.model, self._law, self._terms
-        remembers = law.gain.shape[1] > law.moving.sum() + len(law.integrands)
-        now = situation_at(model, x0, previous, past_inputs, bool(remembers))
-        target, known = self._target(reference), self._known(forecast)
+        law, terms = self._law, self._terms
+        now = situation_at(self.model, x0, previous, past_inputs, law.remembers)
+        target, known = as_reference(reference, 0, self.model)[0], self._known(forecast)
         excess = self._asked - now.previous
         clipped = self.chosen & (np.abs(excess) > CLIPPED * np.abs(self._asked))
-        pushing = excess * (terms.on_integrals @ self._increment) < 0
+        pushing = excess * (terms.integrals @ self._increment) < 0
         if previous is None or not (clipped & pushing).any():
             self._integrals = self._integrals + self._increment
-        u = terms.on_targets @ np.append(target, known[~self.chosen]) - self.gain @ now.z
-        u += terms.bias - terms.on_previous @ now.previous - terms.on_integrals @ self._integrals
-        self._asked, self._increment = u.copy(), law.integrands @ (now.measured - target)
-        return u
+        signals = now.z, self._integrals, now.previous, target, known[~self.chosen], [1]
+        self._asked = -np.hstack(terms) @ np.concatenate(signals)
+        self._increment = law.integrands @ (now.measured - target)
+        return self._asked.copy()
 
     def equilibrium(self, reference: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Where the nominal model comes to rest for a set point.
@@ -204,64 +325,13 @@ class Feedback(LinearController):
         [2.] [0.4]
         """
         usual = operating_point(self.model)[1][~self.chosen]
-        return self._law.equilibrium(np.append(self._target(reference), usual))
+        return self._law.equilibrium(np.append(as_reference(reference, 0, self.model), usual))
 
-    def poles(self, *, nominal: bool = False) -> np.ndarray:
-        """The closed loop's eigenvalues on each model of ``validation``, or else of ``models``.
-
-        Parameters
-        ----------
-        nominal
-            Close the loops with nominal LQR instead.
-
-        Returns
-        -------
-        ndarray
-            Complex, a row for each model. A constant observable's 1 is left out.
-
-        Examples
-        --------
-        >>> model = ks.KoopmanModel([[0.9]], [0.5])
-        >>> ks.control.robust_lqr(model, ks.control.Cost(input=1), seed=0).poles().shape
-        (500, 1)
-        """
-        plants = self._law.extended(self.model, self._judges())
-        gain = self._law.nominal_gain if nominal else self._law.gain
-        return np.linalg.eigvals(closed(plants, gain)).astype(complex)
-
-    def step_responses(self, step: ArrayLike, steps: int, *, nominal: bool = False) -> np.ndarray:
-        """How the state of each model in `poles` moves from rest, when the set point jumps.
-
-        Parameters
-        ----------
-        step
-            The change of the set point, (states,).
-        steps
-            How long to follow it.
-        nominal
-            Close the loops with nominal LQR instead.
-
-        Returns
-        -------
-        ndarray
-            (models, steps + 1, states), the change of the state. An unstable run may reach NaN.
-
-        Examples
-        --------
-        >>> model = ks.KoopmanModel([[0.9]], [0.5])
-        >>> feedback = ks.control.robust_lqr(model, ks.control.Cost(input=1), integral=True, seed=0)
-        >>> print(np.median(feedback.step_responses(2, 100)[:, -1]).round(3))
-        2.0
-        """
-        law, plants = self._law, self._law.extended(self.model, self._judges())
-        change, steps = self._response_arguments(step, steps, len(plants))
-        gain, size = law.nominal_gain if nominal else law.gain, int(law.moving.sum())
-        whole = gain.shape[1]
-        drive = plants[:, :, whole:] @ (Terms(law, gain).on_targets[:, : len(change)] @ change)
-        drive[:, size : size + len(law.integrands)] -= law.integrands @ change
-        output = np.pad(self.model.output_matrix[:, law.moving], ((0, 0), (0, whole - size)))
-        loops = LinearSystem(closed(plants, gain), drive[..., None], output, 0 * change[:, None])
-        return loops.simulate(np.ones((steps + 1, 1)))
-
-    def _target(self, reference: ArrayLike | None) -> np.ndarray:
-        return as_reference(reference, 0, self.model.n_states, names=self.model.state_names)[0]
+    def _loops(self, plants: np.ndarray, step: np.ndarray, nominal: bool) -> LinearSystem:
+        law, output = self._law, self.model.output_matrix[:, self._law.moving]
+        gain, plants = law.nominal_gain if nominal else law.gain, law.extended(self.model, plants)
+        size, whole = len(output.T), len(gain.T)
+        drive = plants[..., whole:] @ law.terms(gain).targets[:, : len(step)] @ step
+        drive[:, size : size + len(law.integrands)] += law.integrands @ step
+        output = output @ np.eye(size, whole)
+        return LinearSystem(closed(plants, gain), -drive[..., None], output, 0 * step[:, None])

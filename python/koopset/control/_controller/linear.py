@@ -2,88 +2,107 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._base import checks as check
+from ..._base.records import storable
 from ..._core import native
+from ..._io import atomic_write
+from ..._io.archive import write_archive
 from ..._linear.system import LinearSystem
 from ..._models.model import KoopmanModel
+from ..._sets.functions import without_functions
+from ..._sets.storage import packed
 from ..._sets.uncertainty_set import UncertaintySet
-from .._bounds import Limits, as_limits
-from .._cost import Cost
+from .._bounds import Actuators, Limits, as_limits
+from .._cost import Cost, weights_of
 from .._scenarios import as_scenarios
-from .._signals import as_row
-from . import archive, c_code, exports
-from .actuators import Actuators
-from .base import PATIENCE, Controller, infinite_reading, report_silence
-from .performance import Performance, performance_table
-from .realisation import SparseForm, Status
+from .._signals import as_row, require_forecast
+from .base import Controller, refuse_infinite
+from .c_code import write_c
+from .realisation import Realisation, weights
 from .steady import delayed
 
 Judges = UncertaintySet | Sequence[KoopmanModel]
+_CONFIDENCE = 0.95
+_WAITING, _OVERFLOW = 1, 2  # the core's statuses of a step
 
 
+@storable("performance")
+@dataclass(frozen=True)
+class Performance:
+    """Costs are multiples of the nominal design's on the nominal model."""
+
+    share: float  # of the models that it stabilises
+    bound: float | None  # Clopper and Pearson's lower bound on it; None on the design's own models
+    cost: float  # the median, where an unstable model costs infinity
+    nominal_cost: float
+
+    @classmethod
+    def of(cls, costs: np.ndarray, nominal_cost: float, independent: int) -> "Performance":
+        from scipy.special import betaincinv
+
+        share = float(np.isfinite(costs).mean())
+        stable, bound = share * independent, 0.0 if independent else None
+        if stable:
+            bound = float(betaincinv(stable, independent - stable + 1, 1 - _CONFIDENCE))
+        return cls(share, bound, float(np.median(costs)), float(nominal_cost))
+
+
+@dataclass(eq=False, repr=False)
 class LinearController(Controller):
-    """A subclass has a storable ``_law``, and turns it into a `SparseForm`."""
+    """Its fields are what its file holds. The ``law`` is a storable record with a `Realisation`."""
 
-    _ROWS: ClassVar[tuple[str, str]]  # what the printout calls it and the nominal design
     _law: Any
-    model: KoopmanModel
     cost: Cost
-    integral: bool
+    models: Judges
+    validation: Judges | None
+    robust: Performance
+    nominal: Performance
+    seed: int
+    model: KoopmanModel
+    actuators: Actuators
+    verdict: str = ""  # the review's, in one line
+    _ROWS: ClassVar[tuple[str, str]]  # what the printout calls it and the nominal design
 
-    def __init__(
-        self,
-        model: KoopmanModel,
-        cost: Cost,
-        models: Judges,
-        validation: Judges | None,
-        robust: Performance,
-        nominal: Performance,
-        seed: int,
-        actuators: Actuators,
-    ) -> None:
-        self.model, self.cost = model, cost
-        self.models, self.validation, self.seed = models, validation, seed
-        self.robust, self.nominal, self.actuators = robust, nominal, actuators
-        self.verdict = ""  # the review's, in one line
-        names = np.array(model.input_names, dtype=object)
-        self._input_names = tuple(names[actuators.chosen])
-        self._disturbance_names = tuple(names[~actuators.chosen])
-        self._measured_names = model.state_names + self._disturbance_names
-        self._places = np.argsort(~actuators.chosen, kind="stable")
-        self._origin = np.zeros(model.n_states)
+    def __post_init__(self) -> None:
+        self.integral: bool = self._law.integral
+        self._origin = np.zeros(self.model.n_states)
         self.reset()
 
     def __repr__(self) -> str:
+        """Costs come first, since the share of its own set that a design holds says little."""
         kind = type(self).__name__ + (" with integral action" if self.integral else "")
-        judged = "the same ones, so with no bound"
-        if self.validation is not None:
-            judged = f"{len(self.validation)} more"
-        return "\n".join([
+        judged = (
+            f"{len(self.validation)} more" if self.validation else "the same ones, so with no bound"
+        )
+        lines = [
             f"{kind}, designed on {len(self.models)} models and scored on {judged}",
-            *performance_table(dict(zip(self._ROWS, (self.robust, self.nominal), strict=True))),
-            "Its own set says little of the plant; control.review tries it on others.",
-            *([self.verdict] if self.verdict else []),
-        ])  # fmt: skip
+            "             median cost  on the model  own set held",
+        ]
+        for name, row in zip(self._ROWS, (self.robust, self.nominal), strict=True):
+            lines.append(
+                f"{name:11}  {row.cost:11.2f}  {row.nominal_cost:12.2f}  {row.share:12.1%}"
+            )
+        lines.append("Its own set says little of the plant; control.review tries it on others.")
+        return "\n".join([*lines, self.verdict]).strip()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_core"}
 
-    def _realise(self) -> SparseForm:
-        raise NotImplementedError
-
     @cached_property
-    def _realisation(self) -> SparseForm:
-        return self._realise()
+    def _form(self) -> Realisation:
+        return self._law.realisation(self.model, self.actuators)
 
     @cached_property
     def _core(self) -> Any:
-        return native.DoubleController(self._realisation)
+        return native.DoubleController(self._form)
 
     @property
     def chosen(self) -> np.ndarray:
@@ -94,109 +113,131 @@ class LinearController(Controller):
     def limits(self) -> Limits:
         """Its bounds."""
         own = self.actuators
-        level, rate = (own.lower, own.upper), (own.fall, own.rise)
-        return as_limits(self.model, own.chosen, input_bounds=level, rate_bounds=rate)
+        return as_limits(self.model, own.chosen, (own.lower, own.upper), (own.fall, own.rise))
 
     @property
     def tracking_system(self) -> LinearSystem:
         """From [outputs; references; disturbances] to all the model's inputs, without limits."""
-        own, places = self._realisation.linear(self.model.dt), np.eye(len(self.chosen))
-        d = places[:, self.chosen] @ own.d
-        d[:, 2 * self.model.n_states :] += places[:, ~self.chosen]
-        whole = LinearSystem(own.a, own.b, places[:, self.chosen] @ own.c, d, own.dt)
-        return delayed(whole, self.model.feedthrough)
+        form = self._form
+        return delayed(form.linear(form.y, form.r, form.d), self.model.feedthrough)
 
     @property
     def system(self) -> LinearSystem:
         """The part of ``tracking_system`` that closes the loop, from the outputs alone."""
-        own, places = self._realisation.linear(self.model.dt, True), np.eye(len(self.chosen))
-        c, d = (places[:, self.chosen] @ part for part in (own.c, own.d))
-        return delayed(LinearSystem(own.a, own.b, c, d, own.dt), self.model.feedthrough)
+        return delayed(self._form.linear(self._form.y), self.model.feedthrough)
 
     def reset(self) -> None:
         super().reset()
-        self._memory: np.ndarray | None = None  # all that the core keeps between samples
-        self._waited = 0
+        self._memory: Any = None  # all that the core keeps between samples
 
     def _resume(self, states: np.ndarray, applied: np.ndarray) -> None:
         self._memory = self._core.memory(applied[-1, self.chosen], None)
 
     def _idle(self, measured: np.ndarray, known: np.ndarray) -> np.ndarray:
-        idle = known.copy()
-        idle[self.chosen] = self._realisation.holding(np.append(measured, known[~self.chosen]))
+        form, idle = self._form, known.copy()
+        centres = np.split(form.centre, [form.outputs, form.outputs + len(form.told_names)])
+        change = np.append(measured - centres[0], known[~self.chosen] - centres[2])
+        idle[self.chosen] = form.channels[:, 0] + weights(form.rest, form.y, form.d) @ change
         return idle
 
     def _step(
         self, measured: Any, reference: Any, previous: Any, forecast: Any, **bounds: Any
     ) -> np.ndarray:
-        if self._disturbance_names or forecast is not None:
-            measured = self._with_disturbances(measured, forecast)
-        row = as_row(measured, "measured", self._measured_names)
-        return self._run(row, reference, previous)
+        outputs, others = self.model.state_names, self._form.disturbance_names
+        if forecast is not None:
+            require_forecast(forecast, others)
+            present = as_row(forecast, "forecast", others, series=True)
+            measured = np.append(as_row(measured, "measured", outputs), present)
+        elif others and np.size(measured) == len(outputs) and not isinstance(measured, dict):
+            require_forecast(forecast, others)
+        return self._run(as_row(measured, "measured", outputs + others), reference, previous)
 
     def _run(self, row: np.ndarray, reference: Any, previous: Any) -> np.ndarray:
+        """One step of the core, on all the measured signals."""
+        model, form, target = self.model, self._form, self._origin
+        count = len(form.disturbance_names)
         if self._memory is None:
             self._memory = self._core.memory(None, None)
-        target = self._origin
         if reference is not None:
-            target = as_row(reference, "reference", self.model.state_names, series=True)
+            target = as_row(reference, "reference", model.state_names, series=True)
         if previous is not None:
-            previous = self._chosen_part(previous)
-        result = self._core.step(self._memory, row, target, previous)
-        if result is None:
-            self._refuse(row, target, previous)
+            if count and np.size(previous) == len(form.chosen):
+                previous = as_row(previous, "previous", model.input_names)[form.chosen]
+            previous = as_row(previous, "previous", form.input_names)
+        if (result := self._core.step(self._memory, row, target, previous)) is None:
+            refuse_infinite(row)  # the core has met a number that one of these refuses
+            check.real_array(target, "reference")
+            check.real_array(previous, "previous")
         status, u = result
-        if status:
-            self._report(Status(status), row)
-        if not (count := len(self._disturbance_names)):
-            return u
-        whole, last = np.empty(len(u) + count), self._memory[1 : 1 + len(row)][-count:]
-        whole[self._places] = np.concatenate([u, last + self._realisation.centre[-count:]])
-        return whole
-
-    def _chosen_part(self, previous: Any) -> np.ndarray:
-        if self._disturbance_names and np.size(previous) == len(self.chosen):
-            return as_row(previous, "previous", self.model.input_names)[self.chosen]
-        return as_row(previous, "previous", self._input_names)
-
-    def _with_disturbances(self, measured: Any, forecast: Any) -> Any:
-        names = self._disturbance_names
-        if not names:
-            raise ValueError(
-                "forecast was given, but no input is a disturbance; name them with disturbances="
-            )
-        if forecast is not None:
-            outputs = as_row(measured, "measured", self.model.state_names)
-            return np.concatenate([outputs, as_row(forecast, "forecast", names, series=True)])
-        if np.size(measured) == self.model.n_states and not isinstance(measured, dict):
-            raise ValueError(f"forecast is missing; pass the present value of {', '.join(names)}")
-        return measured
-
-    @staticmethod
-    def _refuse(row: np.ndarray, target: np.ndarray, previous: np.ndarray | None) -> None:
-        check.real_array(target, "reference")
-        check.real_array(0 if previous is None else previous, "previous")
-        raise ValueError(infinite_reading(row))
-
-    def _report(self, status: Status, row: np.ndarray) -> None:
-        if status is Status.OVERFLOW:
+        if status == _OVERFLOW:
             raise ValueError(
                 f"the controller overflowed at the reading {row}, and will start afresh; the loop "
                 "is unstable, or the readings are in other units than the model's"
             )
-        self._waited += 1
-        if self._waited == PATIENCE:
-            report_silence(self._measured_names, row)
+        if status == _WAITING:
+            self._wait(model.state_names + form.disturbance_names, row)
+        if not count:
+            return u
+        whole = np.empty(len(form.chosen))  # with the disturbances as the core has kept them
+        whole[form.chosen] = u
+        whole[~form.chosen] = (self._memory[1 : 1 + len(row)] + form.centre)[-count:]
+        return whole
 
-    def _judges(self) -> np.ndarray:
-        """[K B] of each model of ``validation``, or else of ``models``."""
-        pool = as_scenarios(self.models if self.validation is None else self.validation)
-        return np.concatenate([pool.operators, pool.input_matrices], axis=2)
+    def _loops(self, plants: np.ndarray, step: np.ndarray, nominal: bool) -> LinearSystem:
+        """For a stack of [K B], from the size of a ``step`` of the set point to the outputs."""
+        raise NotImplementedError
 
-    def _response_arguments(self, step: Any, steps: Any, count: int) -> tuple[np.ndarray, int]:
-        names, steps = self.model.state_names, check.integer(steps, "steps")
-        check.fits_in_memory(count * steps * len(names), "these runs", "shorten them")
-        return check.real_array(as_row(step, "step", names, series=True), "step"), steps
+    def poles(self, *, nominal: bool = False) -> np.ndarray:
+        """The closed loop's eigenvalues on each model of ``validation``, or else of ``models``.
+
+        Parameters
+        ----------
+        nominal
+            For a result of `robust_lqr`, close the loops with nominal LQR instead.
+
+        Returns
+        -------
+        ndarray
+            Complex, a row for each model. A constant observable's 1 is left out.
+
+        Examples
+        --------
+        >>> model = ks.KoopmanModel([[0.9]], [0.5])
+        >>> ks.control.robust_lqr(model, ks.control.Cost(input=1), seed=0).poles().shape
+        (500, 1)
+        """
+        plants = as_scenarios(self.validation or self.models).plants
+        return self._loops(plants, self._origin, nominal).poles().astype(complex)
+
+    def step_responses(self, step: ArrayLike, steps: int, *, nominal: bool = False) -> np.ndarray:
+        """How the state of each model in `poles` moves from rest, when the set point jumps.
+
+        Parameters
+        ----------
+        step
+            The change of the set point, (states,).
+        steps
+            How long to follow it.
+        nominal
+            As in `poles`.
+
+        Returns
+        -------
+        ndarray
+            (models, steps + 1, states), the change, without limits. An unstable run may reach NaN.
+
+        Examples
+        --------
+        >>> model = ks.KoopmanModel([[0.9]], [0.5])
+        >>> feedback = ks.control.robust_lqr(model, ks.control.Cost(input=1), integral=True, seed=0)
+        >>> print(np.median(feedback.step_responses(2, 100)[:, -1]).round(3))
+        2.0
+        """
+        plants, names = as_scenarios(self.validation or self.models).plants, self.model.state_names
+        change = check.real_array(as_row(step, "step", names, series=True), "step")
+        steps = check.integer(steps, "steps")
+        check.fits_in_memory(len(plants) * steps * len(names), "these runs", "shorten them")
+        return self._loops(plants, change, nominal).simulate(np.ones((steps + 1, 1)))
 
     def to_control(self, *, limits: bool = False) -> Any:
         """The controller as a discrete python-control system. By default it has no limits.
@@ -225,9 +266,31 @@ class LinearController(Controller):
         >>> feedback.to_control().input_labels  # doctest: +SKIP
         ['x0', 'x0_ref']
         """
-        if check.flag(limits, "limits"):
-            return exports.limited_system(self._deployed())
-        return exports.state_space(self._described())
+        control, (own, names) = check.optional("control", "control"), self._form.exported()
+        naming = {"inputs": _labels(names), "outputs": _labels(self._form.input_names)}
+        naming["dt"] = own.dt or True
+        if not check.flag(limits, "limits"):
+            return control.ss(own.a, own.b, own.c, own.d, **naming, remove_useless_states=False)
+        form, core = self._deployed(), self._core
+        (centre, lower, upper), size = form.channels.T[:3], len(core.memory(None, None))
+
+        def update(time: float, state: np.ndarray, signals: np.ndarray, params: Any) -> np.ndarray:
+            """The state is the core's memory, and then the input that it last gave."""
+            memory, (y, r, d) = (
+                state[:size].astype(float),
+                np.split(signals, [form.outputs, 2 * form.outputs]),
+            )
+            if (result := core.step(memory, np.append(y, d), r, None)) is None:
+                raise ValueError(
+                    f"the controller's signals are {signals}; only a reading may be NaN"
+                )
+            return np.append(memory, result[1] - centre)
+
+        def output(time: float, state: np.ndarray, signals: np.ndarray, params: Any) -> np.ndarray:
+            latest = state if form.model.feedthrough else update(time, state, signals, params)
+            return (centre + latest[size:]).clip(lower, upper)
+
+        return control.nlsys(update, output, states=size + len(centre), **naming)
 
     def to_mat(self, path: str | os.PathLike[str]) -> None:
         """Write the matrices of `to_control` to a MATLAB file, for ``ss(A, B, C, D, dt)``.
@@ -245,7 +308,25 @@ class LinearController(Controller):
         >>> model = ks.KoopmanModel([[0.9]], [0.5])
         >>> ks.control.robust_lqr(model, ks.control.Cost(input=1), seed=0).to_mat("controller.mat")
         """
-        exports.write_mat(path, self._deployed())
+        from scipy.io import savemat
+
+        form = self._deployed()
+        own, names = form.exported()
+        variables = {
+            "A": own.a,
+            "B": own.b,
+            "C": own.c,
+            "D": own.d,
+            "dt": own.dt or -1.0,  # MATLAB's ss reads -1 as an unspecified step
+            "input_names": np.array(names, dtype=object),
+            "output_names": np.array(form.input_names, dtype=object),
+            "input_offset": np.append(form.centre[: form.outputs], form.centre),
+            "output_offset": form.channels[:, 0],
+            "input_bounds": form.channels[:, 1:3],
+            "rate_bounds": form.channels[:, 3:],
+        }
+        with atomic_write(path) as file:
+            savemat(file, variables, oned_as="column")
 
     def to_c(
         self, folder: str | os.PathLike[str], name: str = "controller", dtype: Any = "float64"
@@ -274,7 +355,7 @@ class LinearController(Controller):
         >>> [path.name for path in feedback.to_c("firmware", dtype="float32")]
         ['controller.h', 'controller.c']
         """
-        return c_code.write(self._deployed(), folder, name, dtype)
+        return write_c(self._deployed(), self.verdict, folder, name, dtype)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to an .npz file that `koopset.load` reads, with its model and its sets.
@@ -292,12 +373,33 @@ class LinearController(Controller):
         """
         if os.fspath(path).lower().endswith(".mat"):
             return self.to_mat(path)
-        parts = {name: getattr(self, name) for name in archive.PARTS}
-        archive.write(path, self._law, **parts)
+        model, parts = self.model, {part.name: getattr(self, part.name) for part in fields(self)}
+        parts |= {"model": without_functions(model), "cost": weights_of(self.cost, model)}
+        for name in ("models", "validation"):
+            if isinstance(models := parts[name], UncertaintySet):  # less a model that is there
+                parts[name] = packed(vars(models)) | (
+                    {"model": None} if models.model is model else {}
+                )
+            elif models:
+                parts[name] = as_scenarios(models).plants
+        write_archive(path, "controller", parts)
+        if model.lifting.functions:
+            check.notify(
+                f"{path} holds everything but the model's own Python observables, which cannot be "
+                "stored; pass them again, as koopset.load(path, observables=...)"
+            )
 
-    def _described(self) -> exports.Description:
-        return exports.Description(self._realisation, self.model, self.actuators, self.verdict)
-
-    def _deployed(self) -> exports.Description:
+    def _deployed(self) -> Realisation:
         """For the exports that are all of `step`."""
-        return self._described()
+        if self._form.told_names:
+            raise ValueError(
+                "this gain acts on nonlinear observables, which only step and input can compute; "
+                "design with robust_lqg, or on a linear model"
+            )
+        return self._form
+
+
+def _labels(names: Sequence[str]) -> Any:
+    """python-control keeps the dot for subsystems, and merges signals of one name."""
+    texts = [name.replace(".", "_") for name in names]
+    return texts if len(set(texts)) == len(texts) else len(texts)

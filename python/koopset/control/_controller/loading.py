@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import astuple, replace
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,81 +13,68 @@ from ..._sets.consistency import check_model, expect
 from ..._sets.functions import with_functions
 from ..._sets.storage import unpacked
 from ..._sets.uncertainty_set import UncertaintySet
+from .._bounds import as_actuators
 from .._cost import Cost, as_roots
-from .actuators import Actuators, as_actuators
-from .archive import KIND
-from .feedback import Feedback
-from .gain import StateFeedback
-from .output_feedback import OutputFeedback
-from .performance import Performance
-from .servo import Servo
+from .feedback import Feedback, StateFeedback
+from .linear import LinearController, Performance
+from .servo import OutputFeedback, Servo
 
 _JUDGES = "models", "validation"
 
 
-def load(path: str | os.PathLike[str], observables: Any = None) -> Feedback | OutputFeedback:
+def load(path: str | os.PathLike[str], observables: Any = None) -> LinearController:
     """The controller that ``save`` wrote, just reset."""
-    parts = read_archive(path, KIND, _checked)
-    law, verdict = parts.pop("law"), parts.pop("verdict")
-    model = with_functions(parts.pop("model"), observables, path)
-    parts |= {name: _judges(parts[name], model) for name in _JUDGES}
-    controller: Feedback | OutputFeedback
-    if isinstance(law, Servo):
-        controller = OutputFeedback(law, model, **parts)
-    else:
-        best = SimpleNamespace(gain=law.nominal_gain)
-        controller = Feedback(
-            SimpleNamespace(model=model, rest=law, best=best, **vars(law)), law.gain, **parts
-        )
-    controller.verdict = verdict
-    return controller
-
-
-def _judges(stored: Any, model: KoopmanModel) -> Any:
-    size = len(model.operator)
-    if isinstance(stored, np.ndarray):
-        return [replace(model, operator=k[:, :size], input_matrix=k[:, size:]) for k in stored]
-    if stored is None:
-        return None
-    return UncertaintySet(**stored | {"model": replace(stored["model"], _lifting=model.lifting)})
+    parts = read_archive(path, "controller", _checked)
+    model = parts["model"] = with_functions(parts["model"], observables, path)
+    law, size = parts.pop("law"), len(model.operator)
+    for name in _JUDGES:
+        if isinstance(stored := parts[name], dict):
+            own = replace(stored["model"], _lifting=model.lifting)
+            parts[name] = UncertaintySet(**stored | {"model": own})
+        elif stored is not None:
+            parts[name] = [
+                replace(model, operator=k[:, :size], input_matrix=k[:, size:]) for k in stored
+            ]
+    return (
+        OutputFeedback(law, **parts) if isinstance(law, Servo) else Feedback(law, law.gain, **parts)
+    )
 
 
 def _checked(archive: Archive) -> dict[str, Any]:
-    fields = archive.fields
-    check_model(model := fields["model"])
-    size, law = len(model.operator), fields["law"]
-    parts = {"model": model, "law": law, "cost": Cost(**fields["cost"])}
-    parts |= {
-        "seed": check.integer(fields["seed"], "seed", 0, 2**64),
-        "verdict": str(fields["verdict"]),
+    parts = archive.fields
+    check_model(model := parts["model"])
+    size, law, own = len(model.operator), parts["law"], parts["actuators"]
+    expect(own.chosen, "chosen", model.n_inputs, kind="b")
+    if any(side.shape != own.chosen.shape for side in astuple(own)):
+        raise ValueError("its bounds do not fit its inputs")
+    bounds = (own.lower, own.upper), (own.fall, own.rise), np.flatnonzero(~own.chosen)
+    checked = {
+        "model": model,
+        "law": law,
+        "actuators": as_actuators(model, *bounds),
+        "cost": Cost(**parts["cost"]),
+        "seed": check.seed(parts["seed"]),
+        "verdict": str(parts["verdict"]),
     }
-    parts["actuators"] = actuators = _actuators(fields["actuators"], model)
-    as_roots(parts["cost"], model, actuators.chosen)
+    as_roots(checked["cost"], model, own.chosen)
     for name in ("robust", "nominal"):
-        parts[name] = Performance(*(x if x is None else float(x) for x in astuple(fields[name])))  # type: ignore[arg-type]
+        checked[name] = Performance(*(x and float(x) for x in astuple(parts[name])))
     for name in _JUDGES:
-        stored = parts[name] = fields[name]
+        stored = checked[name] = parts[name]
         if isinstance(stored, dict):
-            own = stored | {"model": stored["model"] or model}
-            parts[name] = unpacked(replace(archive, fields=own))
-            expect(parts[name]["model"].input_matrix, name, size, model.n_inputs)
+            checked[name] = unpacked(
+                replace(archive, fields=stored | {"model": stored["model"] or model})
+            )
+            expect(checked[name]["model"].input_matrix, name, size, model.n_inputs)
         elif stored is not None or name == "models":
             expect(stored, name, len(stored), size, size + model.n_inputs)
     if isinstance(law, Servo):
-        _servo(law, model, int(actuators.chosen.sum()))
+        _servo(law, model, int(own.chosen.sum()))
     elif isinstance(law, StateFeedback):
-        _gain(law, model, int(actuators.chosen.sum()))
+        _gain(law, model, int(own.chosen.sum()))
     else:
         raise ValueError("its law is missing")
-    return parts
-
-
-def _actuators(stored: Actuators, model: KoopmanModel) -> Actuators:
-    expect(stored.chosen, "chosen", model.n_inputs, kind="b")
-    if any(side.shape != stored.chosen.shape for side in vars(stored).values()):
-        raise ValueError("its bounds do not fit its inputs")
-    level, rate = (stored.lower, stored.upper), (stored.fall, stored.rise)
-    return as_actuators(model, level, rate, np.flatnonzero(~stored.chosen))
+    return checked
 
 
 def _servo(law: Servo, model: KoopmanModel, chosen: int) -> None:

@@ -13,26 +13,40 @@ never sees a limit and cannot wind up, and F recovers the lost ground: this is m
 anti-windup. Under manual control the same equations are a stable observer, with the poles of the
 nominal loop.
 
-With r held, move_{t+k} = u* − F Φᵏ (x − x*), where Φ = A − B F. That, and K's steady output, is
-what the reference governor keeps within the limits.
+Anti-windup is not enough for a large move. An unstable plant is lost if the input that must stop it
+is beyond a limit, and a resonance can swing for ever under a rate limit. With r held, the coming
+moves are move_{t+k} = u* − F Φᵏ (x − x*), where Φ = A − B F. They are linear in the signals, so a
+reference governor can let r approach the set point only as fast as keeps them, and K's steady
+output, within the limits.
 
 A Kalman predictor runs alongside. It is read only for a lost reading.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._base.records import storable
 from ..._linear.riccati import radii
-from .actuators import Actuators
-from .governor import governed, settling_time
-from .realisation import Rows, Signals, SparseForm, stacked, times
-from .steady import forgetting
+from ..._linear.system import LinearSystem
+from ..._models.model import KoopmanModel
+from .._bounds import Actuators
+from .linear import LinearController
+from .realisation import Realisation, Rows, stacked, times
+from .steady import forgetting, stepped
 
 _BIAS_RATE = 0.1  # the share of each error of the predictor that its offset takes up
 _LOAD_RATE = 0.1  # the same for the governor's estimate of K's steady output
 _FADE = 0.8, 0.99  # the least and the most of a starting input's surplus that is left a step later
+_STABLE, _UNSTABLE = 0.9995, 1.001  # spectral radii; a fitted integrator lies between them
+_SETTLED, _LONGEST = 0.01, 2000  # the share of a move that is left at the horizon, and its limit
+_CHECKED = 24  # steps of the horizon, spread geometrically, at which the governor looks
+# Unless the plant is stable, the feedback needs room of its own. A move may take this share of the
+# rate, and of the way from the steady input to a bound. Tuned on an exothermic reactor.
+_SHARE = 0.75
+_RESERVE = 0.05  # of its range, that the steady input of an unstable plant leaves free
+_CREEP = 4  # settling times, in which a blocked reference moves on, unless the plant is unstable
 
 
 @storable("servo")
@@ -49,75 +63,132 @@ class Servo:
     point: np.ndarray  # [y; u]
     integral: bool
 
-    def realisation(self, actuators: Actuators) -> SparseForm:
-        chosen, c = actuators.chosen, self.output
-        (outputs, size), inputs = c.shape, int(chosen.sum())
+    def realisation(self, model: KoopmanModel, actuators: Actuators) -> Realisation:
+        chosen, c, (inputs, size) = actuators.chosen, self.output, self.move.shape
         order, (a, b) = len(self.regulator) - inputs, np.hsplit(self.plant, [size])
-        v = Signals(outputs, chosen, size, order, inputs, inputs, size, outputs)
+        v = Realisation(model, actuators, self.point, size, order, inputs, inputs, size, len(c))
         copy, inner, surplus, load, estimate, offset = v.states
-        y, d = v.outputs, v.disturbances
         goal, holding = self.targets[:size], self.targets[size:][chosen]
-
-        seen, wanted = stacked(inner, y - times(c, copy)), stacked(v.reference, d)
-        move = times(holding + self.move @ goal, wanted) - times(self.move, copy) + surplus
-        loop = a - b[:, chosen] @ self.move
-        fade = forgetting(a, np.clip(radii(loop), *_FADE))
-        drift, innovation = a - np.eye(size), y - times(c, estimate)
-        mend, applied = times(self.regulator[order:], seen), v.all_inputs(v.previous)
-        rest = times(holding, stacked(y, d))
-        advance = stacked(
-            times(drift, copy) + times(b, v.all_inputs(move + v.excess)),
-            times(self.regulator[:order] - np.eye(order, order + outputs), seen),
-            (fade - 1) * surplus,
+        steady, away = times(holding, v.r, v.d), copy - times(goal, v.r, v.d)
+        move, loop = steady - times(self.move, away) + surplus, a - b[:, chosen] @ self.move
+        regulated, innovation = (
+            times(self.regulator, inner, v.y - times(c, copy)),
+            v.y - times(c, estimate),
+        )
+        drift, mend = self.plant - np.eye(*self.plant.shape), regulated[order:]
+        v.output, v.rest = move + mend, times(holding, v.y, v.d)
+        v.forecast = stacked(times(c, estimate) + offset, v.d)
+        v.advance = stacked(
+            times(drift, copy, v.all_inputs(move + v.excess)),
+            regulated[:order] - inner,
+            (forgetting(a, np.clip(radii(loop), *_FADE)) - 1) * surplus,
             _LOAD_RATE * (mend - load),
-            times(drift, estimate) + times(b, applied) + times(self.filter, innovation),
+            times(drift, estimate, v.u) + times(self.filter, innovation),
             _BIAS_RATE * (innovation - offset),
         )
-        followed, settled = self._settled(chosen, y, times(goal, stacked(y, d)), v.previous - rest)
-        # What the settled state leaves of the first input's excess is a surplus, which fades.
-        start = stacked(followed, v.excess, v.previous - rest, settled, y - times(c, settled))
-        form = SparseForm(
-            advance=advance,
-            forecast=stacked(times(c, estimate) + offset, d),
-            output=stacked(move + mend),
-            rest=stacked(rest),
-            start=start,
-            push=v.zeros(0),
-            guard=v.zeros(0),
-            integrals=0,
-            outputs=outputs,
-            centre=np.append(self.point[:outputs], self.point[outputs:][~chosen]),
-            channels=np.column_stack([self.point[outputs:][chosen], actuators.bounds]),
+
+        # A start lies near the equilibrium x of its readings. The gap between the input and that
+        # of x is a load, which any integrals take up in full. Readings that x does not explain may
+        # be an offset, or a plant that is about to fall. They are taken to have lasted a short
+        # while: to have lasted for ever, a lean needs a huge load.
+        x, gap, b, fade = times(goal, v.y, v.d), v.previous - v.rest, b[:, chosen], forgetting(a)
+        error, unit = v.y - times(c, x), np.eye(size + order)
+        # With u given, the copy gets u − K(y − C x), and follows the readings together with K.
+        on_state, on_error = np.hsplit(
+            np.vstack([-b @ self.regulator[order:], self.regulator[:order]]), [order]
         )
-        if not np.isfinite(actuators.bounds).any():
-            return form
-        steady, away = times(holding, wanted) + load, copy - times(goal, wanted)
+        following = np.hstack([unit[:, :size] @ a - on_error @ c, on_state])
+        followed = stacked(x, 0 * inner) + times(
+            np.linalg.solve(unit / fade - following, on_error), error
+        )
+        if self.integral:
+            followed += times(np.linalg.solve(unit - following, unit[:, :size] @ b), gap)
+        predicting = np.eye(size) / fade - a + self.filter @ c
+        settled = x + times(np.linalg.solve(predicting, np.hstack([self.filter, b])), error, gap)
+        # What that state leaves of the first input's excess is a surplus, which fades.
+        v.start = stacked(followed, v.excess, gap, settled, v.y - times(c, settled))
 
         def coming(k: int) -> Rows:
             if k < 0:  # the rates are bounded, so the copy keeps its last move
                 return copy[-inputs:] + load - surplus
-            return steady - times(self.move @ np.linalg.matrix_power(loop, k), away)
+            return steady + load - times(self.move @ np.linalg.matrix_power(loop, k), away)
 
-        return governed(form, coming, steady, settling_time(loop), radii(a))
+        if np.isfinite(actuators.bounds).any():
+            _govern(v, coming, steady + load, settling_time(loop), radii(a))
+        return v
 
-    def _settled(self, chosen: np.ndarray, y: Rows, x: Rows, gap: Rows) -> tuple[Rows, Rows]:
-        """The first state of the copy with K, and of the predictor, near the equilibrium x.
 
-        The ``gap`` between the input and that of x is a load, which any integrals take up in full.
-        Readings that x does not explain may be an offset, or a plant that is about to fall. They
-        are taken to have lasted a short while: to have lasted for ever, a lean needs a huge load.
-        """
-        size, order = len(self.plant), len(self.regulator) - int(chosen.sum())
-        a, b, c = self.plant[:, :size], self.plant[:, size:][:, chosen], self.output
-        # With u given, the copy gets u − K(y − C x).
-        mend = np.vstack([-b @ self.regulator[order:], self.regulator[:order]])
-        on_state, on_error = np.hsplit(mend, [order])
-        loop = np.hstack([np.pad(a, ((0, order), (0, 0))) - on_error @ c, on_state])
-        kept, error, unit = forgetting(a), y - times(c, x), np.eye(size + order)
-        followed = times(unit[:, :size], x) + times(
-            np.linalg.solve(unit / kept - loop, on_error), error
-        )
-        if self.integral:
-            followed += times(np.linalg.solve(unit - loop, unit[:, :size] @ b), gap)
-        predicting = np.linalg.inv(np.eye(size) / kept - a + self.filter @ c)
-        return followed, x + times(predicting, times(self.filter, error) + times(b, gap))
+def settling_time(loop: np.ndarray) -> int:
+    steps = np.log(_SETTLED) / np.log(np.clip(radii(loop), _SETTLED, 1 - _SETTLED / _LONGEST))
+    return int(min(len(loop) + steps, _LONGEST))
+
+
+def _govern(
+    v: Realisation, coming: Callable[[int], Rows], steady: Rows, horizon: int, radius: float
+) -> None:
+    """Guards the coming rates, and unless the plant's ``radius`` is stable the coming inputs.
+
+    ``coming(k)`` is the input k steps ahead, from −1 on, and ``steady`` its limit.
+    """
+    levels, rates = v.channels[:, 1:3] - v.channels[:, :1], v.channels[:, 3:]
+    share, guards = 1 if radius < _STABLE else _SHARE, [(v.guard, v.guard_bounds)]
+    for k in np.unique(np.geomspace(1, horizon, _CHECKED).round().astype(int)) - 1:
+        if np.isfinite(rates).any():
+            guards.append((coming(k) - coming(k - 1), share * rates))
+        if radius >= _STABLE:
+            guards.append((steady + (coming(k) - steady) / share, levels))
+    if radius > _UNSTABLE:
+        reserve = np.nan_to_num(_RESERVE * np.diff(levels), posinf=0)
+        guards.append((steady, levels + reserve * [1, -1]))
+    else:
+        v.creep = 1 / (_CREEP * horizon)
+    rows, bounds = zip(*guards, strict=True)
+    kept = np.flatnonzero(np.isfinite(np.vstack(bounds)).any(axis=1))
+    v.guard, v.guard_bounds = stacked(*rows)[kept], np.vstack(bounds)[kept]
+
+
+class OutputFeedback(LinearController):
+    """What `robust_lqg` returns: a dynamic controller, which `step` runs and `to_c` writes out.
+
+    A copy of the model makes each move to a new set point, and answers measured disturbances. A
+    robust regulator holds the plant to that copy. The copy gets only what the limits let through,
+    so the regulator does not wind up.
+
+    Attributes
+    ----------
+    order
+        The number of the regulator's states, with any integrals.
+    integral
+        Whether it has integral action.
+    models, validation
+        What it was designed on, and further models to compare costs on, or None.
+    robust, nominal
+        How it and nominal LQG fare on those, as in `Feedback`. Only `review` says whether it is
+        likely to hold the plant.
+    model, cost, seed
+        The nominal model, and the design's arguments.
+
+    Examples
+    --------
+    >>> model, cost = ks.KoopmanModel([[0.9]], [0.5]), ks.control.Cost(input=1)
+    >>> controller = ks.control.robust_lqg(model, cost, integral=True, seed=0)
+    >>> print(controller.step([2.0], reference=[2.0], previous=[0.7]).round(3))
+    [0.7]
+    """
+
+    _ROWS = "robust LQG", "nominal LQG"
+
+    @property
+    def order(self) -> int:
+        return len(self._law.regulator) - len(self._law.move)
+
+    @property
+    def starts_at_rest(self) -> bool:
+        """`simulate` starts it from one reading, and the input that holds that."""
+        return True
+
+    def _loops(self, plants: np.ndarray, step: np.ndarray, nominal: bool) -> LinearSystem:
+        if nominal:
+            raise ValueError("nominal LQG is not kept; design it with robust_lqg(..., spread=0)")
+        loops = self._form.closed(stepped(self.model, plants), times(step[None], self._form.r))
+        return loops.part(slice(len(step)), [-1])

@@ -1,11 +1,11 @@
-"""The plant as a controller meets it, and where that plant can rest."""
-
-from dataclasses import dataclass
+"""The plant as a controller meets it, with the controller's memory, and where it can rest."""
 
 import numpy as np
 
 from ..._linear.riccati import balancing, radii
 from ..._linear.system import LinearSystem
+from ..._models.linearisation import linearise
+from ..._models.model import KoopmanModel
 from .._cost import Roots
 
 _RANK = 1e-9  # a smaller singular value in balanced units is rounding
@@ -13,30 +13,47 @@ _RANK = 1e-9  # a smaller singular value in balanced units is rounding
 _RECALL, _PACE = 0.9, 10
 
 
-def stepped(system: LinearSystem, feedthrough: bool) -> LinearSystem:
-    """The strictly proper system from the result of `step` to the next reading.
+def signals(*sizes: int) -> list[np.ndarray]:
+    """Each part of a vector, as the rows that pick it out.
+
+    A matrix times such rows is again rows on the vector, so equations can be written as they stand.
+    """
+    return np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+
+
+def joined(*parts: np.ndarray) -> np.ndarray:
+    """The rows of matrices, one below the other. Any of them may be a stack."""
+    stack = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
+    return np.concatenate([np.broadcast_to(x, stack + x.shape[-2:]) for x in parts], axis=-2)
+
+
+def with_memory(plants: np.ndarray, summed: np.ndarray, remembered: np.ndarray) -> np.ndarray:
+    """[A B] on z, as [A B] on [z; the sums of ``summed`` z; the last of the masked inputs]."""
+    z, sums, _, u = signals(plants.shape[-2], len(summed), remembered.sum(), len(remembered))
+    return joined(plants @ joined(z, u), sums + summed @ z, u[remembered])
+
+
+def stepped(model: KoopmanModel, plants: np.ndarray | None = None) -> LinearSystem:
+    """The model, or a stack of [K B], from the result of `step` to the next reading.
 
     Under feedthrough u_t has acted on y_t before a controller can read it. So u_t joins the state,
-    and the input is u_{t+1}.
+    and the input is u_{t+1}. The system is always strictly proper.
     """
-    if not feedthrough:
+    system = linearise(model, plants)
+    if not model.feedthrough:
         return system
-    stack, (size, inputs) = system.b.shape[:-2], system.b.shape[-2:]
-    a = np.zeros((*stack, size + inputs, size + inputs))
-    a[..., :size, :size], a[..., :size, size:] = system.a, system.b
-    b = np.tile(np.eye(size + inputs, inputs, -size), (*stack, 1, 1))
-    c = np.concatenate([system.c, system.d], axis=-1)
-    return LinearSystem(a, b, c, np.zeros_like(system.d), system.dt)
+    x, u = signals(system.order, system.inputs)
+    a = joined(system.a @ x + system.b @ u, 0 * u)
+    return LinearSystem(a, u.T, system.c @ x + system.d @ u, 0 * system.d, system.dt)
 
 
 def delayed(controller: LinearSystem, feedthrough: bool) -> LinearSystem:
     """A controller of the `stepped` plant in true time, where under feedthrough it acts next."""
     if not feedthrough:
         return controller
-    inputs, size = controller.c.shape
-    a = np.pad(np.vstack([controller.a, controller.c]), ((0, 0), (0, inputs)))
-    b, c = np.vstack([controller.b, controller.d]), np.eye(inputs, size + inputs, size)
-    return LinearSystem(a, b, c, np.zeros_like(controller.d), controller.dt)
+    x, u = signals(controller.order, controller.outputs)
+    a, b = joined(controller.a, controller.c) @ x, joined(controller.b, controller.d)
+    return LinearSystem(a, b, u, 0 * controller.d, controller.dt)
 
 
 def forgetting(a: np.ndarray, slowest: float = _RECALL) -> float:
@@ -44,38 +61,30 @@ def forgetting(a: np.ndarray, slowest: float = _RECALL) -> float:
     return min(slowest, max(radii(a), 1) ** -_PACE)
 
 
-@dataclass(frozen=True, eq=False)
-class SteadyStates:
-    """For a reference r and disturbances d, the plant is to rest at [x; u] = slope [r; d]."""
-
-    slope: np.ndarray
-    errors: np.ndarray  # maps y − r to the weighted parts of it that a steady input can remove
-
-
-def steady_states(plant: LinearSystem, roots: Roots, chosen: np.ndarray) -> SteadyStates:
-    """Of the equilibria, those of least state cost, and of these the cheapest in input.
+def steady_states(
+    plant: np.ndarray, output: np.ndarray, roots: Roots, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For a reference r and disturbances d, [A B] is to rest at [x; u] = slope [r; d].
 
     The equilibria are ``forced`` d + ``free`` α. Least squares on the weighted output error fixes
-    the part of α that the cost sees, and least squares on the input fixes the rest.
+    the part of α that the cost sees, and least squares on the input fixes the rest. Any columns of
+    B beyond the model's inputs are further disturbances.
+
+    Returns the slope, and the map from y − r to the weighted errors that a steady input can remove.
     """
-    from scipy.linalg import block_diag
+    size, width = plant.shape
+    x, u, _ = signals(size, len(chosen), width - size - len(chosen))
+    seen, effort, own = roots.state @ output @ x, roots.input @ u, joined(x, u[chosen]).any(axis=0)
+    scale = balancing(plant, seen.T @ seen + effort.T @ effort)
+    drift = (plant - x) / scale[:size, None]
+    left, values, right = np.linalg.svd((drift * scale)[:, own])
+    solved, free = np.hsplit(np.diag(scale)[:, own] @ right.T, [size])
+    forced = (np.eye(width) - solved / values @ left.T @ drift)[:, ~own]
 
-    size, seen = len(plant.a), roots.state @ plant.c
-    whole = np.hstack([plant.a, plant.b])
-    scale = balancing(whole, block_diag(seen.T @ seen, roots.input.T @ roots.input))
-    own = np.append(np.ones(size, dtype=bool), chosen)
-    drift = (whole - np.eye(*whole.shape)) / scale[:size, None]
-    left, values, right = np.linalg.svd(drift[:, own] * scale[own])
-    basis = np.diag(scale)[:, own] @ right.T
-    forced = np.eye(len(own))[:, ~own] - basis[:, :size] / values @ left.T @ drift[:, ~own]
-    free = basis[:, size:]
-
-    left, values, right = np.linalg.svd(seen @ free[:size], len(seen) < len(free.T))
-    rank = np.count_nonzero(values > _RANK * np.linalg.norm(seen * scale[:size]))
-    errors = (roots.state.T @ left[:, :rank]).T
-    steered, idle = free @ right[:rank].T / values[:rank], free @ right[rank:].T
-    slope = np.hstack([steered @ errors, forced - steered @ errors @ plant.c @ forced[:size]])
-    effort = np.vstack([roots.input @ np.eye(len(own))[size:], _RANK * np.diag(1 / scale)])
-    if idle.size:
-        slope -= idle @ np.linalg.pinv(effort @ idle) @ effort @ slope
-    return SteadyStates(slope, errors)
+    left, values, right = np.linalg.svd(seen @ free, len(seen) < len(free.T))
+    rank = np.count_nonzero(values > _RANK * np.linalg.norm(seen * scale))
+    errors = left[:, :rank].T @ roots.state
+    steered, idle = free @ right[:rank].T / values[:rank] @ errors, free @ right[rank:].T
+    slope = np.hstack([steered, forced - steered @ output @ forced[:size]])
+    effort = joined(effort, np.diag(_RANK / scale))
+    return slope - idle @ np.linalg.pinv(effort @ idle) @ effort @ slope, errors

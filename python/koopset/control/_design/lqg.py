@@ -12,16 +12,19 @@ from ..._adapters import as_model, is_foreign
 from ..._base import checks as check
 from ..._identify.fit import fit
 from ..._linear.gramians import responses
+from ..._linear.riccati import checked_optimum, closed, kalman, optimum
 from ..._models.model import KoopmanModel
 from ..._sets.uncertainty_set import UncertaintySet
-from .._bounds import Bounds
-from .._controller.actuators import as_actuators
-from .._controller.output_feedback import OutputFeedback, as_servo
-from .._cost import Cost, as_roots
-from .._scenarios import as_scenarios
+from .._bounds import Actuators, Bounds, as_actuators
+from .._controller.servo import OutputFeedback, Servo, settling_time
+from .._controller.steady import joined, steady_states, with_memory
+from .._cost import Cost, Roots, as_roots
 from .reduction import ReducedPlant
-from .sets import DesignSets, nominal_of
+from .search import stage_root
+from .sets import DesignSets, nominal_of, reviewed
 from .synthesis import Synthesis
+
+_DETUNINGS = 20  # of a move, each of which makes the weight on a rate four times as large
 
 
 def robust_lqg(
@@ -106,24 +109,70 @@ def robust_lqg(
         models = model = _with_hidden_state(model, threads)
     plant = ReducedPlant(model, roots, chosen, noise, load)
     synthesis = Synthesis(plant, roots, chosen, integral, threads)
-    sets = DesignSets.of(
-        models, plant.size + plant.order, spread, scenarios, validation, seed, threads
+    size = plant.size + plant.order
+    sets = DesignSets(models, model, size, seed, threads, spread, scenarios, validation)
+    gain = synthesis.robust_gain(sets.plants)
+    scores = sets.scored(*synthesis.costs(sets.judges, gain, synthesis.starts[0]))
+    servo = _servo(plant, synthesis.regulator(gain), roots, actuators, bool(integral))
+    return reviewed(
+        OutputFeedback(servo, cost, **scores, seed=seed, model=model, actuators=actuators)
     )
 
-    gain = synthesis.robust_gain(as_scenarios(sets.models).plants)
-    robust, plain = map(sets.performance, synthesis.costs(sets.judges, gain, synthesis.starts[0]))
-    servo = as_servo(
-        model,
-        cost,
-        plant.system,
-        synthesis.regulator(gain),
-        noise=(plant.nominal.e, plant.nominal.f),
-        point=plant.equilibrium(),
-        integral=bool(integral),
-        actuators=actuators,
+
+def _servo(
+    reduced: ReducedPlant, regulator: np.ndarray, roots: Roots, actuators: Actuators, integral: bool
+) -> Servo:
+    """The rest of the controller, about a regulator that stabilises the plant.
+
+    Its moves are LQR's, with more weight on an input's rate while they are too sharp for its bound.
+    The governor would meet the bound anyway, but could only creep behind a gain that kicks.
+    """
+    (a, _, c, e, f), chosen = reduced.nominal, actuators.chosen
+    if (predictor := kalman(a, c, e, f)) is None:
+        raise ValueError(
+            "models has a mode that does not decay and that no reading shows, or that no noise "
+            "moves; add a sensor that sees it, or fit a smaller model"
+        )
+    slowest = np.minimum(-actuators.fall, actuators.rise)[chosen]
+    remembered = chosen & bool(len(roots.rate) or np.isfinite(actuators.bounds[:, 2:]).any())
+    plant = with_memory(reduced.plant, a[:0], remembered)
+    x, u = np.vsplit(steady_states(reduced.plant, reduced.output, roots, chosen)[0], [len(a)])
+    x, size, count = joined(x, u[remembered]), len(plant), len(slowest)
+    own = np.append(np.ones(size, dtype=bool), chosen)
+    steered, root = plant[:, own], stage_root(roots, reduced.output, 0, remembered)[:, own]
+    best = checked_optimum(steered, root.T @ root, [f"z{k}" for k in range(size)])
+
+    rate = np.eye(count, size + count, size) - np.eye(count, size + count, size - count)
+    extra, unit, spread = (
+        np.zeros(count),
+        np.diag(best.curvature),
+        actuators.spread(reduced.model)[:, None],
     )
-    used = sets.models, sets.validation
-    return sets.reviewed(OutputFeedback(servo, model, cost, *used, robust, plain, seed, actuators))
+    for _ in range(_DETUNINGS if np.isfinite(slowest).any() else 0):
+        loop = closed(steered, best.gain)
+        moves = best.gain @ responses(loop, x[:, : len(c)], settling_time(loop))
+        moves = moves.reshape(count, -1, len(c)) + u[chosen, None, : len(c)]
+        # Each set point jumps so that the input which it moves most goes as far as in the log.
+        reach = (np.abs(moves).max(axis=1) / spread).max(axis=0)
+        rates = np.abs(np.diff(moves, axis=1, prepend=0)) / np.where(reach > 0, reach, 1)
+        sharp = (rates.max(axis=(1, 2)) > slowest) & (slowest > 0)
+        extra = np.where(sharp, np.maximum(4 * extra, unit), extra)
+        if not (
+            sharp.any() and (gentler := optimum(steered, root.T @ root + rate.T * extra @ rate))
+        ):
+            break
+        best = gentler
+    own_states = np.eye(len(a), size)
+    return Servo(
+        plant=plant,
+        output=reduced.output @ own_states,
+        regulator=regulator,
+        move=best.gain,
+        targets=joined(x, u),
+        filter=own_states.T @ predictor.gain / reduced.outputs,
+        point=reduced.equilibrium(),
+        integral=integral,
+    )
 
 
 def _with_outputs(models: Any) -> Any:

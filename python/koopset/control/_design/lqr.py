@@ -1,24 +1,21 @@
 """One linear feedback for a whole set of models."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import checks as check
+from ..._models.dynamics import plant
 from ..._models.model import KoopmanModel
 from ..._sets.uncertainty_set import UncertaintySet
-from .._analysis import Models
-from .._bounds import Bounds
-from .._controller.actuators import as_actuators
+from .._bounds import Bounds, as_actuators
 from .._controller.feedback import Feedback
 from .._cost import Cost
-from .._scenarios import as_scenarios
-from .gain import GainCosts
-from .regulator import Regulator
-from .sets import DesignSets, nominal_of
+from .._scenarios import Models
+from .regulator import GainCosts, Regulator
+from .sets import DesignSets, nominal_of, reviewed
 
 
 def robust_lqr(
@@ -96,36 +93,25 @@ def robust_lqr(
     model, seed, threads = nominal_of(models), check.seed(seed), check.thread_count(threads)
     actuators = as_actuators(model, input_bounds, rate_bounds, disturbances)
     regulator = Regulator(model, cost, actuators.chosen, integral)
-    costs, nominal = _costs(regulator, initial, threads), regulator.whole_plant[None]
-    sets = DesignSets.of(models, len(regulator.plant), spread, scenarios, validation, seed, threads)
-
-    plants = regulator.extended(as_scenarios(sets.models).plants)
-    gain = costs.robust_gain(plants)
-    if isinstance(models, KoopmanModel) and np.isinf(costs.costs(nominal, gain)[0]):
+    costs, law = GainCosts(regulator, initial, threads), regulator.law
+    sets = DesignSets(
+        models, model, len(regulator.plant), seed, threads, spread, scenarios, validation
+    )
+    gain, nominal = costs.robust_gain(sets.plants), plant(model)[None]
+    if models is model and np.isinf(costs.costs(nominal, gain)).any():
         # Draws that lie far from the model can agree on a gain that loses the model itself.
-        gain = costs.robust_gain(np.concatenate([nominal.repeat(1 + len(plants) // 4, 0), plants]))
-    gain *= actuators.chosen[:, None]
-    judged = np.concatenate([nominal, regulator.extended(sets.judges)])
-    robust, plain = (sets.performance(costs.costs(judged, g)) for g in (gain, regulator.best.gain))
-    used = sets.models, sets.validation
-    return sets.reviewed(Feedback(regulator, gain, cost, *used, robust, plain, seed, actuators))
+        gain = costs.robust_gain(
+            np.vstack([nominal.repeat(1 + len(sets.plants) // 4, 0), sets.plants])
+        )
+    scores = sets.scored(*costs.costs(sets.judges, gain, law.nominal_gain))
+    return reviewed(
+        Feedback(law, gain, cost, **scores, seed=seed, model=model, actuators=actuators)
+    )
 
 
 def partial_gain(model: KoopmanModel, cost: Cost, chosen: np.ndarray) -> np.ndarray:
-    """The robust gain, (inputs, d), that moves only the inputs in the mask ``chosen``."""
-    regulator, threads = (
-        Regulator(model, replace(cost, rate=0), chosen, False),
-        check.thread_count(),
-    )
-    models = DesignSets.of(model, len(regulator.plant), None, None, [model], 0, threads).models
-    found = _costs(regulator, None, threads).robust_gain(
-        regulator.extended(as_scenarios(models).plants)
-    )
-    gain = np.zeros((model.n_inputs, len(model.operator)))
-    gain[:, regulator.moving] = found * chosen[:, None]
-    return gain
-
-
-def _costs(regulator: Regulator, initial: Any, threads: int) -> GainCosts:
-    problem = regulator.whole_plant, regulator.best, regulator.whole_weight
-    return GainCosts(*problem, regulator.covariance(initial), regulator.missed, threads)
+    """The robust gain, (inputs, d), that moves only the ``chosen`` inputs. No rate is weighted."""
+    regulator, threads = Regulator(model, cost, chosen, False), check.thread_count()
+    sets = DesignSets(model, model, len(regulator.plant), 0, threads, validation=[model])
+    gain = GainCosts(regulator, None, threads).robust_gain(sets.plants)
+    return gain @ np.eye(len(model.operator))[regulator.law.moving]

@@ -1,197 +1,221 @@
-"""A model and a cost as a linear-quadratic problem: what moves, what is weighed, where it rests."""
+"""A gain on a model's observables, u = −gain z: its problem, and its cost on a stack of plants."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..._base import checks as check
 from ..._data import by_name
-from ..._linear.gramians import factor, responses
-from ..._linear.riccati import Optimum, checked_optimum, closed
-from ..._linear.system import LinearSystem
+from ..._linear.gramians import factor, gramian, responses
+from ..._linear.riccati import checked_optimum, closed, optimum, radii
 from ..._models.dynamics import plant
 from ..._models.lifting import Role
 from ..._models.model import KoopmanModel
 from ..._sets.drift.moving import MovingPart
-from .._controller.gain import with_memory
-from .._controller.steady import SteadyStates, steady_states
-from .._cost import Cost, as_roots
+from .._controller.feedback import StateFeedback
+from .._controller.steady import joined, signals, steady_states
+from .._cost import Cost, as_root, as_roots
+from .search import LEAK, Loops, SearchSettings, integrands, mode_names, stage_root
 
-LEAK = 1e-3  # of a drift in a step: a design needs every mode that it cannot reach to decay
 _SHAKEN = 2000  # steps
-_SLOWNESS = 3  # of the integrals
+_RANK = 3e-8  # a smaller singular value among outputs of like sizes is rounding
 _FLOOR = 1e-6  # of the cost, spread over all starts, so that no mode goes unexcited
-
-
-@dataclass(frozen=True, eq=False)
-class Rest:
-    """The equilibrium [z; u] for a reference r and disturbances d is ``base + slope @ [r; d]``."""
-
-    base: np.ndarray
-    slope: np.ndarray
-
-
-def integrands(
-    integral: Any, steady: SteadyStates, cost_to_go: np.ndarray, slowness: float
-) -> np.ndarray:
-    """E, where the integrals obey s⁺ = s + E (y − r) and cost |s|².
-
-    By default their time is ``slowness`` times what the plain regulator takes to reach a set point.
-    """
-    errors = steady.errors
-    if isinstance(integral, bool | np.bool_) and not integral:
-        return errors[:0]
-    if not len(errors):
-        raise ValueError(
-            "integral is set, but no steady input moves a state that cost weights; "
-            "weight the states that are to reach a set point"
-        )
-    if not isinstance(integral, bool | np.bool_):
-        return errors / check.number(integral, "integral, unless True or False,", "[1, 1e6]")
-    steps = steady.slope[: len(cost_to_go), : errors.shape[1]] @ np.linalg.pinv(errors)
-    lasts = np.trace(steps.T @ cost_to_go @ steps) / len(errors)
-    return errors / (slowness * lasts)
+_ROUGH_STEPS = 64  # of the responses that give coordinates in which doubling is safe
+# These were tuned on TUNING of bench/plants.py.
+_SLOWNESS = 3  # of the integrals
+_DETUNINGS = (0, 10, 1000)  # added to the input weight, in units of R + Bᵀ P B
+_SETTINGS = SearchSettings(  # the margin is a share of the nominal loop's
+    cap=20,
+    margin=0.03,
+    sample=100,
+    trial_steps=10,
+    steps=20,
+    rounds=6,
+    tolerance=1e-5,
+    damping=1e-7,
+)
 
 
 class Regulator:
-    """Its state is the observables that move, then any integrals, then any previous input.
+    """Nominal LQR, as a ``law`` on the observables that move, any integrals and any last input.
 
     An input that is not ``chosen`` has no effect here and a unit weight, so it gets no gain.
     """
 
     def __init__(self, model: KoopmanModel, cost: Cost, chosen: np.ndarray, integral: Any) -> None:
-        from scipy.linalg import block_diag
-
+        self.model, self.chosen = model, chosen
         self.part = part = MovingPart(model)
-        self.model, self.moving, self.constant = model, part.moving, part.constant
-        self.chosen, self.roots = chosen, as_roots(cost, model, chosen)
-        drifts = np.pad(model.lifting.roles == Role.DRIFT, (0, model.n_inputs))
-        self.fold = part.fold * (1 - LEAK * drifts)
-        size, reading = len(part.plant), model.output_matrix @ self.fold[: len(self.moving)]
-        self.output = reading[:, part.kept][:, :size]
-        seen, effort = self.roots.state @ self.output, self.roots.input
-        if not seen.any():
-            raise ValueError("cost has no weight on any state; give one, as in Cost(state=1)")
-        self.weight = block_diag(seen.T @ seen, effort.T @ effort + np.diag(~chosen))
-        self.plant = self._rows(plant(model))
-        self._names = list(np.array(_observable_names(model))[self.moving])
+        roots, size, inputs = as_roots(cost, model, chosen), len(part.plant), len(chosen)
+        fold = part.fold * (1 - LEAK * np.pad(model.lifting.roles == Role.DRIFT, (0, inputs)))
+        # The columns are the moving z, the inputs, and the constant as one more disturbance.
+        columns = np.column_stack([fold[:, part.kept], fold @ np.pad(part.constant, (0, inputs))])
+        rows, reading = plant(model)[part.moving] @ columns, model.output_matrix @ columns[:-inputs]
+        self.output, names = (
+            reading[:, :size],
+            mode_names(model, model.lifting.sources[part.moving]),
+        )
+
+        def root(*memory: Any) -> np.ndarray:
+            own = stage_root(roots, self.output, *memory)
+            return joined(own, np.eye(len(own.T))[-inputs:][~chosen])
+
+        self.plant, plain = self._steered(rows[:, :-1]), root()
         sizes = None if part.deviations is None else part.sizes
-        self.plain = checked_optimum(self.plant, self.weight, self._names, sizes)
+        self.plain = self.best = checked_optimum(self.plant, plain.T @ plain, names, sizes)
+        slope, errors = steady_states(rows, self.output, roots, chosen)
+        summed = integrands(integral, slope, errors, self.plain.cost_to_go, _SLOWNESS)
+        self.root = root(len(summed), np.full(inputs, len(roots.rate)))
+        gain = np.zeros((inputs, len(self.root.T) - inputs))
+        offset = model.output_offset + reading[:, -1]  # which shifts the reference
+        law = StateFeedback(
+            gain=gain,
+            nominal_gain=gain,
+            moving=part.moving,
+            constant=part.constant,
+            fold=fold,
+            integrands=summed,
+            base=slope[:-1, -1] - slope[:-1, : len(offset)] @ offset,
+            slope=slope[:-1, :-1],
+        )
+        self.law = law
+        if added := len(gain.T) - size:
+            whole, weight = self.extended(plant(model)), self.root.T @ self.root
+            self.best = checked_optimum(whole, weight, names + ["its memory"] * added)
+        self.law = replace(law, nominal_gain=self.best.gain)
 
-        # The constant is one more disturbance, and the outputs' offset shifts the reference.
-        ones, outputs = np.pad(self.constant, (0, model.n_inputs)), model.n_states
-        rows = plant(model)[self.moving] @ self.fold
-        a, b = np.hsplit(np.column_stack([rows[:, part.kept], rows @ ones]), [size])
-        system = LinearSystem(a, b, self.output, np.zeros((outputs, len(b.T))))
-        roots = replace(self.roots, input=np.pad(effort, ((0, 0), (0, 1))))
-        steady = steady_states(system, roots, np.append(chosen, False))
-        slope, offset = steady.slope[:-1], model.output_offset + reading @ ones
-        self.rest = Rest(slope[:, -1] - slope[:, :outputs] @ offset, slope[:, :-1])
-        self.integrands = integrands(integral, steady, self.plain.cost_to_go, _SLOWNESS)
-        self.remembered = model.n_inputs if len(self.roots.rate) else 0
+    def _steered(self, plants: np.ndarray) -> np.ndarray:
+        return plants * np.append(np.ones(plants.shape[-2]), self.chosen)
 
-    def _rows(self, plants: np.ndarray) -> np.ndarray:
-        """[A B] from [K B]."""
-        acting = np.append(np.ones(len(self.moving)), self.chosen)
-        return plants[..., self.moving, :] @ (self.fold * acting)[:, self.part.kept]
-
-    @cached_property
-    def sizes(self) -> np.ndarray:
-        """The typical size of each of [z; u], when noise at the inputs shakes the closed loop."""
-        gain, to_go, curvature = self.plain
-        b, noise = self.plant[:, len(gain.T) :], np.linalg.inv(curvature)
-        moves = responses(closed(self.plant, gain), b @ factor(noise), _SHAKEN)
-        # What the inputs cannot shake gets the size at which it costs as much as their noise.
-        price = np.where(np.diag(to_go) > 0, np.diag(to_go), np.inf)
-        squares = np.square(np.vstack([moves, gain @ moves])).sum(axis=1)
-        return self.part.shared(np.sqrt(squares + np.append(1 / price, np.diag(noise))))
-
-    @cached_property
-    def missed(self) -> np.ndarray | None:
-        """The share of an error in the whole state's forecast that a reading leaves, if any."""
-        if (observer := self.model.lifting.observer) is None:
-            return None
-        order, missed = len(observer.mean), np.zeros((len(self.whole_plant),) * 2)
-        seen = (self.model.lifting.decoder @ self.fold[: len(self.moving)])[:, :order]
-        missed[:order, :order] = np.eye(order) - observer.correction @ seen
-        return missed
-
-    def extended(self, stack: np.ndarray) -> np.ndarray:
-        """A stack of [K B] as a stack of [A B] on the regulator's whole state."""
-        return with_memory(self._rows(stack), self.integrands @ self.output, self.remembered)
-
-    @cached_property
-    def whole_plant(self) -> np.ndarray:
-        return self.extended(plant(self.model)[None])[0]
-
-    @cached_property
-    def whole_weight(self) -> np.ndarray:
-        from scipy.linalg import block_diag
-
-        size, rate = len(self.plant), self.roots.rate
-        q, r = self.weight[:size, :size], self.weight[size:, size:]
-        weight = block_diag(q, np.eye(len(self.integrands)), np.zeros((self.remembered,) * 2), r)
-        if self.remembered:
-            change = np.hstack([-rate, rate])
-            weight[-2 * self.remembered :, -2 * self.remembered :] += change.T @ change
-        return weight
-
-    @cached_property
-    def best(self) -> Optimum:
-        """Nominal LQR on the whole state."""
-        added = len(self.whole_plant) - len(self.plant)
-        if not added:
-            return self.plain
-        names = [*self._names, *["its memory"] * added]
-        return checked_optimum(self.whole_plant, self.whole_weight, names)
+    def extended(self, plants: np.ndarray) -> np.ndarray:
+        """[K B], or a stack of them, as [A B] on the whole state."""
+        return self._steered(self.law.extended(self.model, plants))
 
     def covariance(self, initial: Any) -> np.ndarray:
         """Of the whole state at the start."""
-        size, to_go = len(self.plant), self.best.cost_to_go
-        root = np.diag(self.sizes) if self.part.deviations is None else self.part.deviations
-        start = root[:size] @ root[:size].T
-        start = start if initial is None else self._given(initial, start)
-        level = np.sum(start * to_go[:size, :size])
+        size, to_go, sizes = len(self.plant), self.best.cost_to_go, self._sizes()
+        root = np.diag(sizes) if self.part.deviations is None else self.part.deviations[:size]
+        root = root if initial is None else self._given(initial, root)
+        level = np.sum(root * (to_go[:size, :size] @ root))
         if not level > 0:
             raise ValueError("initial excites nothing that cost sees; give a larger covariance")
         # An integral that starts off its resting value is a load that has just come on.
-        added = level / len(to_go) / np.diag(to_go)[size:].clip(1e-300)
-        added[np.diag(to_go)[size:] <= 0] = 1
-        floor = self.sizes[:size] ** 2
-        start = start + np.diag(_FLOOR * level / (floor @ np.diag(to_go)[:size]) * floor)
-        return np.pad(start, (0, len(added))) + np.diag(np.pad(added, (size, 0)))
+        own, memory = np.split(np.diag(to_go), [size])
+        added = level / len(to_go) / np.where(memory > 0, memory, level / len(to_go))
+        start = np.diag(np.append(_FLOOR * level * sizes**2 / (sizes**2 @ own), added))
+        start[:size, :size] += root @ root.T
+        return start
+
+    def _sizes(self) -> np.ndarray:
+        """The typical size of each of z, when noise at the inputs shakes the closed loop."""
+        gain, to_go, curvature = self.plain
+        b, noise = self.plant[:, len(to_go) :], np.linalg.inv(curvature)
+        moves = responses(closed(self.plant, gain), b @ factor(noise), _SHAKEN)
+        # What the inputs cannot shake gets the size at which it costs as much as their noise.
+        price = np.where(np.diag(to_go) > 0, np.diag(to_go), np.inf)
+        squares = np.square(joined(moves, gain @ moves)).sum(axis=1)
+        return self.part.shared(np.sqrt(squares + np.append(1 / price, np.diag(noise))))[: len(b)]
 
     def _given(self, initial: Any, typical: np.ndarray) -> np.ndarray:
-        model = self.model
+        """A factor of the covariance of z, from the argument and a factor of the usual one."""
+        model, moving = self.model, self.part.moving
         given = check.real_array(by_name(initial, model.state_names, "initial"), "initial")
-        counts = dict.fromkeys([len(self.moving), len(typical), model.n_states])
-        if given.shape not in [(), *((n,) for n in counts), *((n, n) for n in counts)]:
+        count = len(given) if given.ndim else model.n_states
+        if count not in (len(moving), len(typical), model.n_states) or given.shape[1:] not in (
+            (),
+            (count,),
+        ):
             raise ValueError(
                 f"initial has shape {given.shape}; give a variance, one for each of the "
-                f"{model.n_states} states or {len(self.moving)} observables, or their covariance"
+                f"{model.n_states} states or {len(moving)} observables, or their covariance"
             )
-        count = len(given) if given.ndim else model.n_states
-        matrix = given if given.ndim == 2 else np.eye(count) * given
-        spread = np.sqrt(np.abs(np.diag(matrix)))
-        unit = matrix / np.outer(*2 * [np.where(spread > 0, spread, 1)])
-        if np.abs(unit - unit.T).max() > 1e-8 or np.linalg.eigvalsh(unit)[0] < -1e-8:
-            raise ValueError("initial is no covariance; give a symmetric, semidefinite matrix")
-        if count == len(self.moving):
-            return matrix[self.moving][:, self.moving]
+        try:
+            root = as_root(given, count, "initial").T
+        except ValueError:
+            raise ValueError(
+                "initial is no covariance; give a symmetric, semidefinite matrix"
+            ) from None
+        if count == len(moving):
+            return root[moving]
         if count != model.n_states:
-            return matrix
+            return root
         # The other observables start where they typically are, given the state.
-        joint = self.output @ typical
-        spread = np.sqrt(np.einsum("ij,ij->i", joint, self.output)).clip(1e-150)[:, None]
-        lift = (joint / spread).T @ np.linalg.pinv(joint / spread @ (self.output / spread).T)
-        return lift @ (matrix / spread / spread.T) @ lift.T
+        seen = self.output @ typical
+        spread = np.linalg.norm(seen, axis=1).clip(1e-150)
+        return typical @ np.linalg.pinv(seen / spread[:, None], _RANK) / spread @ root
 
 
-def _observable_names(model: KoopmanModel) -> list[str]:
-    """A state's name where an observable is that state, and else z0, z1, …."""
-    lifting, present = model.lifting, model.state_names
-    if lifting.observer or model.reduction:
-        present = ()
-    return [present[s] if 0 <= s < len(present) else f"z{k}" for k, s in enumerate(lifting.sources)]
+class GainCosts:
+    """J = E Σ [z; u]ᵀ weight [z; u] from a random start, over the nominal's optimum.
+
+    It works in coordinates in which the nominal's J has a unit Hessian at its optimum, so that
+    nothing depends on units.
+
+    A gain on a hidden state meets the nominal's estimate of it, z − missed ε. The error ε of that
+    estimator's forecast obeys ε⁺ = A₀ missed ε + ([A B] − [A₀ B₀]) [z; u], and joins the loop.
+    """
+
+    def __init__(self, regulator: Regulator, initial: Any, threads: int) -> None:
+        from scipy.linalg import block_diag
+
+        self._regulator, self._threads = regulator, threads
+        model, best, start = regulator.model, regulator.best, regulator.covariance(initial)
+        loop, level = (
+            closed(regulator.extended(plant(model)), best.gain),
+            np.sum(best.cost_to_go * start),
+        )
+        rough = np.linalg.qr(responses(loop, factor(start), _ROUGH_STEPS).T)[1].T
+        back = np.linalg.inv(rough)
+        states = rough @ factor(gramian(back @ loop @ rough, back @ start @ back.T, 20))
+        self._whiten = np.linalg.inv(states)
+        self._inputs = np.linalg.inv(factor(best.curvature / level)).T
+        self._basis = block_diag(states, self._inputs)
+        self._root = np.linalg.qr(regulator.root @ self._basis / np.sqrt(level))[1]
+        self._start, self._nominal = self._whiten @ factor(start), self._inside(plant(model))
+        self._settings = _SETTINGS._replace(margin=_SETTINGS.margin * (1 - radii(loop)))
+        self._missed = None
+        if observer := model.lifting.observer:
+            hidden = np.eye(len(observer.mean), len(loop))
+            seen = model.lifting.decoder @ regulator.law.fold[: model.lifting.size, : len(hidden)]
+            self._missed = (
+                self._whiten @ hidden.T @ (hidden - observer.correction @ seen @ hidden) @ states
+            )
+
+    def costs(self, plants: np.ndarray, *gains: np.ndarray) -> list[np.ndarray]:
+        """Of each gain, on a stack of [K B]."""
+        loops, size = self._loops(self._inside(plants)), len(self._whiten)
+        return [
+            loops.costs(-np.linalg.solve(self._inputs, gain @ self._basis[:size, :size]))
+            for gain in gains
+        ]
+
+    def robust_gain(self, plants: np.ndarray) -> np.ndarray:
+        """For a stack of [K B]."""
+        nominal, weight, inside = self._nominal, self._root.T @ self._root, self._inside(plants)
+        alike = (
+            plants == (plants[0] if self._missed is None else plant(self._regulator.model))
+        ).all()
+        if alike and (best := optimum(inside[0], weight)):
+            found = -best.gain
+        else:  # gentler gains than LQR's start with more of the set stable, if its plants are
+            effort = np.diag(np.arange(len(weight)) >= len(nominal))
+            optima = (optimum(nominal, weight + extra * effort) for extra in _DETUNINGS)
+            starts = [-best.gain for best in optima if best]
+            found = self._loops(inside).robust_gain(starts, self._settings)
+        return -self._inputs @ found @ self._whiten * self._regulator.chosen[:, None]
+
+    def _inside(self, plants: np.ndarray) -> np.ndarray:
+        return self._whiten @ self._regulator.extended(plants) @ self._basis
+
+    def _loops(self, plants: np.ndarray) -> Loops:
+        (size, width), missed = self._nominal.shape, self._missed
+        z, error, w, u = signals(size, 0 if missed is None else size, size, width - size)
+        point = joined(z, u)
+        states = plants @ point + self._start @ w
+        if missed is not None:
+            carried = self._nominal[:, :size] @ missed @ error
+            states, z = (
+                joined(states, (plants - self._nominal) @ point + carried),
+                z - missed @ error,
+            )
+        return Loops(states, self._root @ point, z, len(u), self._threads)

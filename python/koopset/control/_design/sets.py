@@ -1,12 +1,12 @@
 """What every design does with its models: some to design on, others to judge by, then a review."""
 
 import warnings
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..._base import checks as check
+from ..._models.dynamics import plant
 from ..._models.model import KoopmanModel
 from ..._sampling import Rays, SamplingWarning
 from ..._sets.coordinates import coordinate_difference
@@ -15,17 +15,15 @@ from ..._sets.drift.moving import MovingPart
 from ..._sets.kernel import augmented, sample
 from ..._sets.origins import KernelOrigin
 from ..._sets.uncertainty_set import UncertaintySet
-from .._analysis import Models
-from .._controller.linear import Judges, LinearController
-from .._controller.performance import Performance
+from .._controller.linear import LinearController, Performance
 from .._review import warn_unless_passed
-from .._scenarios import as_scenarios
+from .._scenarios import Models, as_scenarios
 
 _SCENARIOS, _FEWER, _WIDE = 300, 100, 32  # fewer for so many states, as time grows like their cube
 _FRESH, _FRESH_HIDDEN = 500, 200  # the latter for a hidden state, whose draws take longer
 _LARGE = 400  # a set of this many models can spare a quarter to judge the design
 _WORK = 10**8  # in scenarios × states³, from which a design takes minutes
-_POOR = 0.5
+_POOR = 0.5  # of the models that stay stable, below which a design warns
 _LEAST_DISTANCES = 10  # that show a law
 
 Designed = TypeVar("Designed", bound=LinearController)
@@ -46,32 +44,31 @@ def nominal_of(models: Models) -> KoopmanModel:
     return models[int(oddness.round(6).argmin())]
 
 
-@dataclass(frozen=True, eq=False)
 class DesignSets:
-    models: Judges
-    validation: Judges | None
+    """From a design's arguments. ``size`` is the number of states that it works with.
 
-    @classmethod
-    def of(
-        cls,
+    ``plants`` is the stack of [K B] to design on. ``judges`` is the nominal and those to score on.
+    """
+
+    def __init__(
+        self,
         models: Any,
+        model: KoopmanModel,
         size: int,
-        spread: Any,
-        scenarios: Any,
-        validation: Any,
         seed: int,
         threads: int,
-    ) -> "DesignSets":
-        """From a design's arguments. ``size`` is the number of states that it works with."""
+        spread: Any = None,
+        scenarios: Any = None,
+        validation: Any = None,
+    ) -> None:
         count = None if scenarios is None else check.integer(scenarios, "scenarios", 1, 10**6)
-        spare, fresh = validation is None, None
-        if not spare:
-            _check_validation(validation, as_scenarios(models).model)
-        if isinstance(models, KoopmanModel):
+        if not (spare := validation is None):
+            _check_validation(validation, model)
+        if models is model:
             spread = SPREAD if spread is None else check.number(spread, "spread", "[0, 1]")
             count = count or (_SCENARIOS if size < _WIDE else _FEWER)
-            total = count + spare * (_FRESH_HIDDEN if models.order else _FRESH)
-            drawn = drift_set(MovingPart(models), total, spread, seed, threads, fitted=spread > 0)
+            total = count + spare * (_FRESH_HIDDEN if model.order else _FRESH)
+            drawn = drift_set(MovingPart(model), total, spread, seed, threads, fitted=spread > 0)
             models, fresh = drawn[:count], drawn[count:]
         elif spread is not None:
             raise ValueError(
@@ -86,30 +83,34 @@ class DesignSets:
                 f"a design on {len(models)} models of size {size} can take minutes, and a smaller "
                 "model often gives a better controller; fit one with order= or max_delays="
             )
-        return cls(models, fresh if spare else validation)
-
-    @property
-    def judges(self) -> np.ndarray:
-        """The stack of [K B] that a design is judged on."""
-        return as_scenarios(self.models if self.validation is None else self.validation).plants
-
-    def performance(self, costs: np.ndarray) -> Performance:
-        """From the cost on the nominal and then on each of the `judges`."""
-        fresh = self.validation or ()
-        independent = (
-            len(np.unique(fresh.chain)) if isinstance(fresh, UncertaintySet) else len(fresh)
+        self.models, self.validation = models, fresh if spare else validation
+        self.plants = as_scenarios(models).plants
+        self.judges = np.vstack(
+            [plant(model)[None], as_scenarios(self.validation or models).plants]
         )
-        return Performance.of(costs[1:], costs[0], independent)
 
-    def reviewed(self, controller: Designed) -> Designed:
-        if (share := controller.robust.share) < _POOR:
-            check.notify(
-                f"the controller stabilises only {share:.0%} of the models; they differ too much "
-                "for one controller. Lower spread, add a sensor, or fit a smaller model with "
-                'order="auto" and linear=True'
-            )
-        controller.verdict = warn_unless_passed(controller).verdict
-        return controller
+    def scored(self, *costs: np.ndarray) -> dict[str, Any]:
+        """A controller's fields, from its costs on the ``judges`` and the nominal design's."""
+        fresh = self.validation or ()
+        draws = len(set(fresh.chain) if isinstance(fresh, UncertaintySet) else fresh)
+        robust, nominal = (Performance.of(each[1:], each[0], draws) for each in costs)
+        return {
+            "models": self.models,
+            "validation": self.validation,
+            "robust": robust,
+            "nominal": nominal,
+        }
+
+
+def reviewed(controller: Designed) -> Designed:
+    if (share := controller.robust.share) < _POOR:
+        check.notify(
+            f"the controller stabilises only {share:.0%} of the models; they differ too much "
+            "for one controller. Lower spread, add a sensor, or fit a smaller model with "
+            'order="auto" and linear=True'
+        )
+    controller.verdict = warn_unless_passed(controller).verdict
+    return controller
 
 
 def _split(models: Any, count: int | None, spare: bool, size: int) -> tuple[Any, Any]:

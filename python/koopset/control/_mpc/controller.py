@@ -11,12 +11,11 @@ from ..._base import checks as check
 from ..._data import by_name
 from ..._models.model import KoopmanModel
 from ..._sets.uncertainty_set import UncertaintySet
-from .._bounds import BOUNDS, Bounds, LinearBounds, as_limits
+from .._bounds import BOUNDS, Bounds, LinearBounds, as_chosen, as_limits
 from .._controller.base import Controller
-from .._cost import Cost, as_reference, as_roots
-from .._scenarios import Scenarios, as_scenarios, leading
-from .._series import as_chosen, as_forecast
-from .._signals import Situation, situation_at
+from .._cost import Cost, as_roots
+from .._scenarios import as_scenarios, leading
+from .._signals import Situation, as_forecast, as_reference, situation_at
 from .feedback import as_gain
 from .plan import Plan
 from .planner import Memory, Planner, Sides
@@ -125,7 +124,7 @@ class MPC(Controller):
         model, pool = whole.model, leading(whole, self.scenarios, _DEFAULT_SCENARIOS)
         objective = check.choice(self.objective, "objective", ("worst", "mean", "cvar", "nominal"))
         if objective == "nominal":
-            pool = Scenarios.of(model)
+            pool = as_scenarios(model)
         horizon = check.integer(self.horizon, "horizon", 1, _MAX_MOVES // model.n_inputs)
         level = check.number(self.level, "level", "[0, 1)")
         if not isinstance(self.relift, bool | np.bool_):
@@ -137,7 +136,7 @@ class MPC(Controller):
         )
         chosen = as_chosen(self.disturbances, model.input_names)
         roots = as_roots(self.cost, model, chosen)
-        plants = np.concatenate([pool.operators, pool.input_matrices], axis=2)
+        plants = pool.plants
         gain = as_gain(self.feedback, model, plants, self.cost, chosen)
         tail = {"worst": 1.0, "cvar": max((1 - level) * len(pool), 1.0)}.get(objective, len(pool))
         planner = Planner(
@@ -300,8 +299,8 @@ class MPC(Controller):
 
     def _plan(self, now: Situation, reference: Any, forecast: Any, sides: Sides) -> Plan:
         model, planner = self.model, self._planner
-        targets = as_reference(reference, self.horizon, model.n_states, model.state_names)
-        known = as_forecast(forecast, self.horizon, self.chosen, model.input_names)
+        targets = as_reference(reference, self.horizon, model)
+        known = as_forecast(forecast, self.horizon, self.chosen, model)
         if sides.rated:
             sides.source.check_reach(now.previous)
         core, lazy = planner.core(sides, self._slack_weights), self.scenarios == "all"
