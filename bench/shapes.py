@@ -18,7 +18,8 @@ from attractors import PLANTS
 import koopset as ks
 from koopset._core import native
 from koopset._demos.report import MarkdownTable
-from koopset._sets.mismatch import Regressors, mismatch
+from koopset._sets.mismatch import mismatch
+from koopset._sets.moments import Regressors
 from koopset._sets.proportional import proportional_mass
 
 

@@ -138,7 +138,7 @@ def effective_samples(options: argparse.Namespace) -> None:
     from scipy.special import logit
 
     from koopset._sampling import mass_matrices
-    from koopset._sampling.mixing import measure_mixing
+    from koopset._sampling.diagnostics import measure_mixing
 
     model, n, chains = duffing(), 1000, 40
     ours = partial(ks.sample, model, n, chains=chains, seed=0, threads=1, progress=False)

@@ -58,7 +58,7 @@ def test_a_dead_time_drifts_and_the_operating_point_stays():
     assert np.abs(ends - 100).max() < 0.5
 
 
-@pytest.mark.parametrize("observables", [None, ks.Delays(4), ks.Polynomial(2)])
+@pytest.mark.parametrize("observables", [None, ks.Delays(0), ks.Delays(4), ks.Polynomial(2)])
 def test_a_model_without_inputs_drifts_too(observables):
     y = lfilter([1], [1, -1.6, 0.8], np.random.default_rng(0).standard_normal(500))
     models = ks.sample_drift(ks.edmd(y, observables), 20, seed=0)

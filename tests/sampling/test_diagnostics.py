@@ -4,7 +4,7 @@ from oracles import random_operator
 from scipy.signal import lfilter
 
 import koopset as ks
-from koopset._sampling.mixing import by_quantity, measure_mixing
+from koopset._sampling.diagnostics import by_quantity, measure_mixing
 
 NOMINAL = random_operator(4, 0.9)
 
@@ -29,8 +29,8 @@ def test_mixing_matches_arviz_and_the_closed_form(correlation):
 def test_chains_are_compared_within_their_group():
     draws = autoregression(0)
     draws[:, 4:] += 3
-    assert by_quantity(draws).r_hat.min() > 1.5
-    assert by_quantity(draws, groups=2).r_hat.max() < 1.01
+    assert by_quantity(draws)[0].min() > 1.5
+    assert by_quantity(draws, groups=2)[0].max() < 1.01
 
 
 @pytest.mark.filterwarnings("error")
@@ -75,9 +75,7 @@ def test_folded_r_hat_sees_a_chain_that_differs_only_in_spread():
     bulk, folded = by_quantity(draws)[:2]
     assert bulk.max() < 1.01 and folded.min() > 1.05
     points, chain = draws.reshape(3, -1).T, np.arange(8).repeat(2000)
-    assert measure_mixing(points, np.zeros(3), chain, False).r_hat == pytest.approx(
-        folded.max(), 1e-4
-    )
+    assert measure_mixing(points, np.zeros(3), chain, False)[1] == pytest.approx(folded.max(), 1e-4)
     arviz = pytest.importorskip("arviz")
     np.testing.assert_allclose(np.maximum(bulk, folded), [arviz.rhat(x) for x in draws], rtol=1e-6)
 
@@ -85,4 +83,4 @@ def test_folded_r_hat_sees_a_chain_that_differs_only_in_spread():
 def test_the_ess_of_chains_that_hardly_move():
     arviz = pytest.importorskip("arviz")
     draws = autoregression(0.997, 4, 20_001)[:1].round(0)  # with ties, and an odd length
-    np.testing.assert_allclose(by_quantity(draws).ess, arviz.ess(draws[0]), rtol=0.03)
+    np.testing.assert_allclose(by_quantity(draws)[2], arviz.ess(draws[0]), rtol=0.03)

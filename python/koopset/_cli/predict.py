@@ -9,7 +9,6 @@ import numpy as np
 from .._base import checks as check
 from .._data import Table, read_matrix
 from .._forecast.bands import Band
-from .._forecast.error_model import fewest_rows
 from .._io import atomic_write, listing, write_table
 from .._sets.origins import CalibratedOrigin, FamilyOrigin
 from .._sets.uncertainty_set import UncertaintySet, load
@@ -119,7 +118,7 @@ def _logged_start(options: argparse.Namespace, models: UncertaintySet, steps: in
         raise ValueError(f"{options.data}: the model has inputs; name their columns with --inputs")
     # A hidden state can do with a shorter history.
     history = model.lifting.history
-    spare = model.delays + 1 - fewest_rows(model.lifting) if past is None else 0
+    spare = model.delays + 1 - model.lifting.fewest_rows if past is None else 0
     run, row = _start_row(options, table, history - spare, steps * logged)
     lacking = max(history - row, 0)
     if needed and run.inputs is not None:

@@ -88,15 +88,10 @@ class Band:
             raise TypeError(
                 "a band takes an index only to pick among many starts; index its arrays"
             )
-        arrays: dict[str, Any] = {name: getattr(self, name)[start] for name in _EDGES}
-        if self.model_share is not None:
-            arrays["model_share"] = self.model_share[start]
-        diverged = self.diverged[start]
-        far = np.broadcast_to(self.extrapolated, self.diverged.shape)[start]
-        if not diverged.ndim:
-            diverged, far = int(diverged), bool(far)
-        vouched = self.calibrated and not are_far(far)
-        return replace(self, **arrays, diverged=diverged, extrapolated=far, calibrated=vouched)
+        arrays = {k: v[start] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        # The counts and flags of one start are Python's own.
+        band = replace(self, **{k: v if v.ndim else v.item() for k, v in arrays.items()})
+        return replace(band, calibrated=self.calibrated and not are_far(band.extrapolated))
 
     def to_frame(self) -> Any:
         """The band as a labelled table.
@@ -119,31 +114,3 @@ class Band:
             frames = {k: self[k].to_frame() for k in range(len(self.median))}
             return pd.concat(frames, names=["start"])
         return as_frame({name: (getattr(self, name), self.state_names) for name in _EDGES}, self.dt)
-
-
-class Ranked:
-    """Runs (models, ...) in pointwise order, where NaN marks a run that has diverged."""
-
-    def __init__(self, runs: np.ndarray) -> None:
-        runs.sort(axis=0)  # NaN goes last
-        self.runs = runs
-        self.alive = len(runs) - np.isnan(runs).sum(axis=0)
-
-    def _at(self, position: np.ndarray | float) -> np.ndarray:
-        """Among the surviving runs, interpolated. Beyond them lie −inf and +inf."""
-        position = np.broadcast_to(np.round(position, 9), self.alive.shape)
-        inside = np.clip(position, 0, np.maximum(self.alive - 1, 0))
-        below, above = (
-            np.take_along_axis(self.runs, index.astype(np.intp)[None], 0)[0]
-            for index in (np.floor(inside), np.ceil(inside))
-        )
-        value = below + (inside % 1) * (above - below)
-        return np.where(position < 0, -np.inf, np.where(position > self.alive - 1, np.inf, value))
-
-    def median(self) -> np.ndarray:
-        return np.where(self.alive > 0, self._at((self.alive - 1) / 2), np.nan)
-
-    def band(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        n = len(self.runs)
-        tail = (n - 1) * (1 - level) / 2
-        return self._at(tail - (n - self.alive)), self._at(n - 1 - tail)

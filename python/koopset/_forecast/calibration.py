@@ -1,17 +1,18 @@
 """What `calibrate` adds to a set: the size of the errors to expect, and conformal factors on it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._base.records import storable
-from .error_model import ErrorModel, Histories, extrapolation_error, held
+from .error_model import ErrorModel, Histories, held
 from .fields import FieldView, left_out
-from .spread import Channels, Dispersion
+from .spread import EDGE, Channels, Dispersion
 
 FEWEST_MODELS = 100  # of a subset, whose spread is then within about a tenth of the whole set's
 _FAIR = 1.15  # how far a subset's mean distance may be from the whole set's, as a ratio
+# Tuned on fits of eleven simulated oscillators and a reactor, driven to 1.5 to 3 times their data.
+_EXTRAPOLATION = 0.6
 
 
 @storable("conformal_sides")
@@ -40,7 +41,7 @@ class Scores:
     independent: np.ndarray  # (steps,): how many of them do not overlap up to each step
     sides: SidedScores | None = None
 
-    def _rows(self, level: float, count: np.ndarray) -> np.ndarray:
+    def _rows(self, level: float, count: np.ndarray | int) -> np.ndarray:
         """The conformal rank ⌈level · (count + 1)⌉, or the last."""
         rows = np.searchsorted(self.levels, level * (1 + 1 / count) - 1e-12)
         return np.minimum(rows, len(self.levels) - 1)
@@ -48,21 +49,21 @@ class Scores:
     def factors(self, level: float, steps: int, path: bool) -> np.ndarray:
         """A band's width over σ, below and above, as (2, steps, states or 1)."""
         count, each = self.independent, np.arange(len(self.independent))
-        factors, balance = np.array([self.pointwise[self._rows(level, count), each]] * 2), None
+        rows = self._rows(level, count)
+        factors = np.array([self.pointwise[rows, each]] * 2)
         if self.sides:
             one_sided = (1 + level) / 2
             own = self.sides.pointwise[:, self._rows(one_sided, count), each]
             enough = one_sided <= count / (count + 1)  # each tail takes twice the forecasts
             factors = np.where(self.sides.skewed & enough[:, None], own, factors)
-            balance = self.sides.balance
         if path and steps:
-            whole = held(self.path[self._rows(level, count), each], steps)[-1]
-            factors = np.maximum(factors, whole if balance is None else whole * balance)
+            whole = held(self.path[rows, each], steps)[-1]
+            factors = np.maximum(factors, whole * (self.sides.balance if self.sides else 1))
         return np.array([held(side, steps) for side in factors])
 
-    def constant_factors(self, level: float, steps: int) -> np.ndarray:
+    def constant_factors(self, level: float) -> np.ndarray:
         """Those of plain split conformal prediction, which ignores the overlap."""
-        return held(self.constant[self._rows(level, np.array(self.count))], steps)
+        return self.constant[self._rows(level, self.count)]
 
     def shortfall(self, level: float, steps: int) -> str | None:
         """Why there are too few forecasts for a level, if so."""
@@ -76,19 +77,55 @@ class Scores:
         )
 
 
-@storable("calibration_2")
 @dataclass(frozen=True, eq=False)
-class Calibration:
-    """A band is the nominal's forecast ± a conformal factor times σ, and σ follows the set."""
+class ExpectedError:
+    """σ, the standard deviation that is expected of a forecast's error."""
 
     units: Channels
     errors: ErrorModel
     truncation: np.ndarray | None  # the root mean square that a rank leaves out of each channel
+    histories: Histories | None = None  # for a state-space model
+
+    def deviations(
+        self, field: FieldView, forecasts: Dispersion, windows: np.ndarray, present: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """σ, and the part of it that follows the models. ``windows`` are the starts' histories.
+
+        The terms that a nonlinear model lacks show only beyond its data. Within it they are lost in
+        σ, and they are smaller than the terms that the model has. So their error is taken to be the
+        geometric mean of the two, times the way past the edge.
+        """
+        noise, models = self.errors.parts(forecasts)
+        past = _EXTRAPOLATION * np.clip(forecasts.reach - EDGE, 0, 1e50)[..., None]
+        lacking = past * np.sqrt(forecasts.nonlinearity) * np.sqrt(np.hypot(noise, models))
+        models = np.hypot(models, lacking)
+        if self.histories:
+            widening = self.histories.widening(windows, self.errors.scale, noise.shape[1])
+            noise = np.sqrt((noise * widening) ** 2 + (widening**2 - 1) * models**2)
+        noise, models = field.deviations(noise), field.deviations(models)
+        if self.truncation is None or not field.reduction:
+            return np.hypot(noise, models), models
+        # A start that the components describe worse than usual is likely to stay so.
+        unexplained = np.linalg.norm(left_out(field.reduction, present), axis=-1)
+        excess = np.fmax(unexplained / np.linalg.norm(self.truncation), 1)
+        rest = excess[:, None, None] * self.truncation[field.channels]
+        return np.sqrt(noise**2 + rest**2 + models**2), models
+
+    def usual_deviation(self, field: FieldView) -> np.ndarray:
+        """σ for a typical start, (steps, states)."""
+        rest = 0 if self.truncation is None else self.truncation[field.channels]
+        return np.hypot(field.deviations(self.errors.scale), rest)
+
+
+@storable("calibration_2")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Calibration(ExpectedError):
+    """A band is the nominal's forecast ± a conformal factor times σ, and σ follows the set."""
+
     scores: Scores
     relift: bool
     size: int  # of the set that was calibrated
     distance: float  # and its mean distance
-    histories: Histories | None = None  # for a state-space model
 
     @property
     def steps(self) -> int:
@@ -102,11 +139,9 @@ class Calibration:
 
     def constant_margin(self, field: FieldView, level: float, steps: int) -> np.ndarray:
         """The half-width of the constant-width conformal band, (steps, states)."""
-        deviation = usual_deviation(self.errors, self.truncation, field)
-        factors = self.scores.constant_factors(level, steps)
-        if factors.shape[1] > 1:
-            factors = factors[:, field.channels]
-        return factors * held(deviation, steps)
+        return held(
+            field.columns(self.scores.constant_factors(level)) * self.usual_deviation(field), steps
+        )
 
     def objection(self, distances: np.ndarray, level: float, steps: int) -> str | None:
         """Why these models, at this level, may not cover what they say."""
@@ -117,74 +152,3 @@ class Calibration:
                 f"calibrated; use the whole set, or a leading slice of at least {FEWEST_MODELS}"
             )
         return self.scores.shortfall(level, steps)
-
-    def check(self, count: int, states: int, inputs: int, channels: int | None) -> None:
-        """Raise unless the arrays fit a set of ``count`` models, with ``channels`` under a rank."""
-        errors, scores, steps = self.errors, self.scores, max(1, self.steps)
-        rows = max(1, len(scores.levels)), steps
-        columns = 1 if channels or scores.pointwise.shape[-1] == 1 else states
-        shapes: list[tuple[tuple[int, ...], list[Any]]] = [
-            ((states + inputs,), [self.units.center, self.units.scale]),
-            ((steps, states), [errors.scale, errors.spread_unit, errors.mean_term]),
-            ((states,), [errors.share, errors.growth]),
-            ((steps,), [errors.amplitude_unit, errors.most_excess, scores.independent]),
-            ((*rows, columns), [scores.pointwise, scores.constant]),
-            (rows, [scores.path]),
-            (rows[:1], [scores.levels]),
-            ((channels,) if channels else (), [self.truncation]),
-        ]
-        if self.units.extent is not None:
-            shapes.append(((2, states + inputs), [self.units.extent]))
-        if histories := self.histories:
-            lengths = max(1, len(histories.lengths))
-            shapes += [((lengths,), [histories.lengths]), ((states,), [histories.ages])]
-            shapes.append(((lengths, steps, states), [histories.ratios]))
-            if (
-                histories.ages.dtype.kind != "i"
-                or not min(histories.read, histories.ratios.min()) > 0
-            ):
-                raise ValueError("the calibration's histories are out of range")
-        if sides := scores.sides:
-            shapes += [((columns,), [sides.skewed]), ((2, *rows, columns), [sides.pointwise])]
-            shapes.append(((2, steps, columns), [sides.balance]))
-        if any(np.shape(array) != shape for shape, arrays in shapes for array in arrays):
-            raise ValueError("the calibration's arrays do not have the shapes of its model")
-        if not all(a is None or np.isfinite(a).all() for _, arrays in shapes for a in arrays):
-            raise ValueError("the calibration's arrays are not finite")
-        divisors = errors.spread_unit, errors.mean_term, errors.amplitude_unit, scores.independent
-        positive = (*divisors, errors.scale, errors.share, 1 - errors.share, errors.trusted)
-        if not all(
-            np.min(array) > 0 for array in (*positive, self.size, self.distance, scores.count)
-        ):
-            raise ValueError("the calibration's scales are out of range")
-
-
-def deviations(
-    errors: ErrorModel,
-    truncation: np.ndarray | None,
-    field: FieldView,
-    forecasts: Dispersion,
-    present: np.ndarray,
-    widening: np.ndarray | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """σ, and the part of it that follows the models, for forecasts from the states ``present``."""
-    noise, models = errors.parts(forecasts)
-    models = np.hypot(models, extrapolation_error(forecasts, np.hypot(noise, models)))
-    if widening is not None:
-        noise = np.sqrt((noise * widening) ** 2 + (widening**2 - 1) * models**2)
-    noise, models = field.deviations(noise), field.deviations(models)
-    if truncation is not None and field.reduction:
-        # A start that the components describe worse than usual is likely to stay so.
-        unexplained = np.linalg.norm(left_out(field.reduction, present), axis=-1)
-        excess = np.fmax(unexplained / np.linalg.norm(truncation), 1)
-        noise = np.sqrt(noise**2 + (excess[:, None, None] * truncation[field.channels]) ** 2)
-        return np.sqrt(noise**2 + models**2), models
-    return np.hypot(noise, models), models
-
-
-def usual_deviation(
-    errors: ErrorModel, truncation: np.ndarray | None, field: FieldView
-) -> np.ndarray:
-    """σ for a typical start, (steps, states)."""
-    rest = 0 if truncation is None else truncation[field.channels]
-    return np.hypot(field.deviations(errors.scale), rest)

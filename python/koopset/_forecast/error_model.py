@@ -1,24 +1,37 @@
 """The expected size of a forecast's error, given the set's spread and the start's history."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._base.records import storable
-from .._models.lifting import Lifting
-from .spread import EDGE, Dispersion
+from .spread import Dispersion
 
 _AMPLE = 4  # times the trusted spread, which is alarming enough as it is
-# Tuned on fits of eleven simulated oscillators and a reactor, driven to 1.5 to 3 times their data.
-_EXTRAPOLATION = 0.6
+_SHARES = 1 / (1 + np.exp(-np.arange(-4.0, 4.0)))  # 2% to 95%, even in the odds
+_GROWTHS = np.arange(4.0)  # 2 is a missing cubic term
+_EVIDENCE = 40  # with fewer independent forecasts than this, growth is presumed to be 0
+_RARE = 0.95  # the quantile from which a spread or an amplitude counts as rare
+_REACH = 3  # times a rare mean square amplitude, beyond which growth is not extrapolated
+_WILD = 10  # times the rare value, at which one forecast stops counting for more
+_STEPS = 8  # neighbouring steps say the same, so the likelihood looks at this many
+_GAUSSIAN = np.sqrt(np.pi / 2)  # standard deviation over mean absolute value
 
 
 def held(table: np.ndarray, steps: int) -> np.ndarray:
     """A row for each step, with the last one held beyond the table."""
-    return table[np.minimum(np.arange(steps), len(table) - 1)]
+    return table.take(np.arange(steps), axis=0, mode="clip")
 
 
-def model_term(spread: np.ndarray, excess: np.ndarray, growth: np.ndarray | float) -> np.ndarray:
+def interpolated(at: Any, places: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """The rows of a table, which belong to rising ``places``, at one place or at several."""
+    place = np.interp(at, places, np.arange(len(places)))
+    below, above = table[place.astype(int)], table[np.ceil(place).astype(int)]
+    return below + (place % 1 * (above - below).T).T
+
+
+def _model_term(spread: np.ndarray, excess: np.ndarray, growth: np.ndarray | float) -> np.ndarray:
     """The squared spread, amplified where the amplitude is in ``excess`` of the usual one.
 
     A spread above 1 is rare in the validation data. Little says that the amplification holds out
@@ -47,7 +60,7 @@ class ErrorModel:
         amplitude = forecasts.amplitude / held(self.amplitude_unit, steps)
         excess = np.clip(amplitude, 1, held(self.most_excess, steps))[..., None]
         spread = np.minimum(forecasts.spread / held(self.spread_unit, steps), 1e100)
-        term = model_term(spread, excess, self.growth) / held(self.mean_term, steps)
+        term = _model_term(spread, excess, self.growth) / held(self.mean_term, steps)
         scale = held(self.scale, steps)
         noise = np.broadcast_to(scale * np.sqrt(1 - self.share), term.shape)
         # Beyond its data a model has errors that no change of its coefficients can imitate.
@@ -56,14 +69,67 @@ class ErrorModel:
         return noise, scale * np.sqrt(self.share * term) * inflation
 
 
-def extrapolation_error(forecasts: Dispersion, deviation: np.ndarray) -> np.ndarray:
-    """The error of the terms that a nonlinear model lacks, which shows only beyond its data.
+def typical(sizes: np.ndarray) -> np.ndarray:
+    """The mean over forecasts, which one that runs away cannot dominate."""
+    return np.minimum(sizes, _WILD * np.quantile(sizes, _RARE, axis=0)).mean(axis=0)
 
-    Within the data they are lost in the ``deviation``, and they are smaller than the terms that the
-    model has. So they are taken to be the geometric mean of the two, times the way past the edge.
+
+def infer(
+    forecasts: Dispersion, errors: np.ndarray, independent: float, least_share: float
+) -> ErrorModel:
+    """``errors`` are positive or missing, and worth as much as ``independent`` forecasts."""
+    amplitude_unit = positive(typical(forecasts.amplitude))
+    excess = np.maximum(forecasts.amplitude / amplitude_unit, 1)
+    most_excess = _REACH * np.quantile(excess, _RARE, axis=0)
+    excess = np.minimum(excess, most_excess)
+    spread_unit = positive(np.quantile(forecasts.spread, _RARE, axis=0))
+    spread = np.minimum(forecasts.spread / spread_unit, _WILD)
+    quantile = np.nanquantile if np.isnan(errors).any() else np.quantile  # which is far quicker
+    errors = np.minimum(errors, _WILD * quantile(errors, _RARE, axis=0))
+
+    steps, states = errors.shape[1:]
+    some = np.unique(np.linspace(0, steps - 1, _STEPS + 1)[1:].round().astype(int))
+    shares = _SHARES[min(least_share, 0.5) <= _SHARES]
+    share, growth = np.transpose(
+        [
+            _posterior(spread[:, some, j], excess[:, some], errors[:, some, j], shares, independent)
+            for j in range(states)
+        ]
+    )
+    mean_term = positive(_model_term(spread, excess[..., None], growth).mean(axis=0))
+    trusted = 1 + 2 * _EVIDENCE / independent  # a short log has not seen its own range
+    units = spread_unit, mean_term, amplitude_unit, most_excess
+    unscaled = ErrorModel(np.ones((steps, states)), share, growth, *units, trusted)
+    scale = _GAUSSIAN * np.nanmean(errors / np.hypot(*unscaled.parts(forecasts)), axis=0)
+    return replace(unscaled, scale=scale)
+
+
+def _posterior(
+    spread: np.ndarray, excess: np.ndarray, errors: np.ndarray, shares: np.ndarray, weight: float
+) -> tuple[float, float]:
+    """The mean share and growth of one state, under Laplace errors with a free scale at each step.
+
+    The best fit would often be a share of 0, from data that cannot tell 0 from a tenth. The mean
+    keeps what the data cannot rule out, which is what matters once the amplitude changes.
     """
-    past = np.clip(forecasts.reach - EDGE, 0, 1e50)[..., None]
-    return _EXTRAPOLATION * past * np.sqrt(forecasts.nonlinearity) * np.sqrt(deviation)
+    losses, read = np.empty((len(_GROWTHS), len(shares))), ~np.isnan(errors)
+    weight = min(weight, read.sum(axis=0).mean())
+    portion = read / read.sum(axis=0)  # of each forecast, in the mean at its step
+    errors = np.where(read, errors, 0) * portion
+    for k, growth in enumerate(_GROWTHS.tolist()):
+        term = _model_term(spread, excess, growth)
+        term = term / positive(term.mean(axis=0))
+        deviation = np.sqrt(1 + shares[:, None, None] * (term - 1))
+        loss = (portion * np.log(deviation)).sum(axis=1) + np.log((errors / deviation).sum(axis=1))
+        losses[k] = weight * loss.mean(axis=1) + growth * _EVIDENCE / weight
+    posterior = np.exp(losses.min() - losses)
+    posterior /= posterior.sum()
+    return posterior.sum(axis=0) @ shares, posterior.sum(axis=1) @ _GROWTHS
+
+
+def positive(values: np.ndarray) -> np.ndarray:
+    """Sizes to divide by, with 1 in place of 0."""
+    return np.where(values > 0, values, 1)
 
 
 @storable("histories")
@@ -84,13 +150,10 @@ class Histories:
         it did over the table's second half.
         """
         rows = (~np.isnan(windows)).any(axis=2).sum(axis=1) / self.read
-        place = np.interp(
-            np.minimum(rows, windows.shape[1]), self.lengths, range(len(self.lengths))
+        short = np.exp(
+            interpolated(np.minimum(rows, windows.shape[1]), self.lengths, np.log(self.ratios))
         )
-        below, above = self.ratios[place.astype(int)], self.ratios[np.ceil(place).astype(int)]
-        ahead, known = np.arange(steps), len(scale)
-        short = (below * (above / below) ** (place % 1)[:, None, None])[:, ahead.clip(0, known - 1)]
-
+        ahead, known = np.arange(steps)[:, None], len(scale)
         halfway = scale[known // 2 - 1] / scale[-1] if known > 1 else 0
         growth = np.maximum(1 - halfway**2, 0) / (known - known // 2)
 
@@ -99,13 +162,8 @@ class Histories:
             return usual * np.sqrt(1 + growth * np.maximum(at + 1 - known, 0))
 
         delay = np.maximum(reading_ages(windows) - self.ages, 0)[:, None]
-        return short * np.maximum(error(ahead[:, None] + delay) / error(ahead[:, None]), 1)
-
-
-def fewest_rows(lifting: Lifting) -> int:
-    """That a forecast can start from."""
-    window = lifting.delays + 1
-    return min(-(-lifting.fresh // lifting.states), window) if lifting.observer else window
+        stale = np.maximum(error(ahead + delay) / error(ahead), 1)
+        return short.take(np.arange(steps), axis=1, mode="clip") * stale
 
 
 def reading_ages(windows: np.ndarray) -> np.ndarray:

@@ -2,11 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._models.model import KoopmanModel
 from .._models.reduction import Reduction
+
+_BATCH_FLOATS = 2**20
+
+
+def in_batches(count: int, floats: int) -> list[slice]:
+    """Slices of ``count`` items of so many ``floats`` each, of which a batch takes a few MB."""
+    size = max(1, _BATCH_FLOATS // floats)
+    return [slice(k, k + size) for k in range(0, count, size)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,36 +40,41 @@ class FieldView:
             return model.state_names[self.channels]
         return tuple(map(model.state_names.__getitem__, self.channels.tolist()))
 
-    def values(self, components: np.ndarray) -> np.ndarray:
-        if not self.reduction:
-            return components[..., self.channels]
-        basis, mean = self.reduction.basis, self.reduction.mean
-        return Reduction(basis[self.channels], mean[self.channels]).decode(components)
+    @cached_property
+    def _seen(self) -> Reduction | None:
+        """The reduction, with only these channels."""
+        whole = self.reduction
+        return whole and Reduction(whole.basis[self.channels], whole.mean[self.channels])
 
-    def blocks(self, components: np.ndarray, floats: int) -> Iterator[tuple[slice, np.ndarray]]:
-        """`values`, in blocks of channels that hold about ``floats`` numbers."""
-        if not self.reduction:
+    def columns(self, table: np.ndarray) -> np.ndarray:
+        """Of a table with a column for each channel, or with one for all."""
+        return table[..., self.channels] if table.shape[-1] > 1 else table
+
+    def values(self, components: np.ndarray) -> np.ndarray:
+        return self._seen.decode(components) if self._seen else components[..., self.channels]
+
+    def blocks(self, components: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """`values`, a block of channels at a time."""
+        if not self._seen:
             yield slice(None), self.values(components)
             return
-        basis, mean = self.reduction.basis[self.channels], self.reduction.mean[self.channels]
-        size = max(1, floats // components[..., 0].size)
-        for part in (slice(k, k + size) for k in range(0, len(mean), size)):
-            yield part, Reduction(basis[part], mean[part]).decode(components)
+        for part in in_batches(len(self._seen.mean), components[..., 0].size):
+            yield part, FieldView(self._seen, part).values(components)
 
     def deviations(self, components: np.ndarray) -> np.ndarray:
         """Standard deviations, where the components' errors are taken to be uncorrelated."""
-        if not self.reduction:
+        if not self._seen:
             return self.values(components)
-        return np.sqrt(components**2 @ (self.reduction.basis[self.channels] ** 2).T)
+        return np.sqrt(components**2 @ self._seen.basis.T**2)
 
     def enclosure(self, least: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on every field whose components lie within these."""
-        if not self.reduction:
+        if not self._seen:
             return self.values(least), self.values(most)
         lost = np.isinf(most).any(axis=-1)
-        least, most = (np.where(lost[..., None], 0, edge) for edge in (least, most))
+        least, most = np.where(lost[..., None], 0, [least, most])
         middle = self.values((least + most) / 2)
-        reach = (most - least) / 2 @ np.abs(self.reduction.basis[self.channels]).T
+        reach = (most - least) / 2 @ np.abs(self._seen.basis).T
         reach[lost] = np.inf
         return middle - reach, middle + reach
 

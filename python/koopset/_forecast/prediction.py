@@ -1,37 +1,30 @@
 """Bands for a batch of starts: from a set's calibration, or else from the order of its runs."""
 
-from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
+from .._models.dynamics import decode
 from .._models.rollout import rollout
 from .._models.starts import Starts
-from .bands import Band, Ranked, are_far
-from .calibration import Calibration, deviations
+from .bands import Band, are_far
+from .calibration import Calibration
 from .fields import FieldView
 from .replay import Replay
-from .spread import Stack, evolves_linearly, forecast_spread
+from .spread import Ensemble, evolves_linearly, forecast_spread
 
-_BLOCK_FLOATS = 2**21
 _FAR = 1.5  # the reach, as in `Channels.reach`, beyond which the data says too little
 
-
-class Ensemble(Stack, Protocol):
-    """What a band needs of a set."""
-
-    @property
-    def distances(self) -> np.ndarray: ...
-    @property
-    def calibration(self) -> Calibration | Replay | None: ...
+# The lower and upper edges at each level and then of the envelope, and a band's other arrays.
+_Found = tuple[Any, dict[str, Any]]
 
 
 def note_objection(
     models: Ensemble, level: float, steps: int, relift: bool, path: bool = False
 ) -> None:
     """Refuse an empty set, and warn where a calibrated one may not cover its level."""
-    if not len(models):
+    if not len(models.operators):
         raise ValueError("the set is empty, so it has no band; choose a larger radius or slice")
     if reason := _objection(models, level, steps, relift, path):
         check.notify(f"the band's coverage is not assured: {reason}")
@@ -79,19 +72,24 @@ def bands(
     floats = present[:, field.channels].size * (starts.steps + 1) * (4 + 4 * len(levels))
     check.fits_in_memory(floats, "these bands", "use fewer starts or steps")
     if np.isnan(present).any():
-        estimate = FieldView.whole(model).values(rollout(model, starts, relift=relift)[0, :, 0])
+        estimate = decode(model, rollout(model, starts, relift=relift)[0, :, 0])
         present = np.where(np.isnan(present), estimate, present)
     make = _scaled if isinstance(models.calibration, Calibration) else _ranked
-    found = make(models, starts, present, levels, field, relift, path)
-    names, result = field.names(model), []
-    for level, parts in zip(levels, found, strict=True):
-        parts["minimum"] = np.minimum(parts["minimum"], parts["lower"])
-        parts["maximum"] = np.maximum(parts["maximum"], parts["upper"])
-        vouched = not _objection(models, level, starts.steps, relift, path)
-        vouched &= bool(models.calibration) and not are_far(parts.get("extrapolated", False))
-        parts |= {"level": level, "path": path, "calibrated": vouched}
-        result.append(Band(**parts, dt=model.dt, state_names=names))
-    return result
+    (*edges, (least, most)), rest = make(models, starts, present, levels, field, relift, path)
+    vouched = bool(models.calibration) and not are_far(rest["extrapolated"])
+    rest |= {"path": path, "dt": model.dt, "state_names": field.names(model)}
+    return [
+        Band(
+            lower=lower,
+            upper=upper,
+            minimum=np.minimum(least, lower),
+            maximum=np.maximum(most, upper),
+            level=level,
+            calibrated=vouched and not _objection(models, level, starts.steps, relift, path),
+            **rest,
+        )
+        for level, (lower, upper) in zip(levels, edges, strict=True)
+    ]
 
 
 def _scaled(
@@ -102,48 +100,36 @@ def _scaled(
     field: FieldView,
     relift: bool,
     path: bool,
-) -> Iterator[dict[str, Any]]:
+) -> _Found:
     """The nominal's forecast, and on each side a conformal factor times σ."""
-    calibration, first = models.calibration, present[:, None, field.channels]
-    assert isinstance(calibration, Calibration)
+    calibration: Calibration = models.calibration
     forecasts = forecast_spread(models, starts, calibration.units, relift)
-    errors, widening = calibration.errors, None
-    if calibration.histories:
-        widening = calibration.histories.widening(starts.states, errors.scale, starts.steps)
-    total, part = deviations(errors, calibration.truncation, field, forecasts, present, widening)
-    median, least, most = (
-        np.concatenate([first, later], axis=1)
+    total, part = calibration.deviations(field, forecasts, starts.states, present)
+    median, *envelope = (
+        np.concatenate([present[:, None, field.channels], later], axis=1)
         for later in (
             field.values(forecasts.nominal),
             *field.enclosure(forecasts.least, forecasts.most),
         )
     )
     lost, unread = np.isnan(median), np.isnan(field.values(starts.states[:, -1]))
-    share = np.where(lost, 1, np.pad((part / total) ** 2, ((0, 0), (1, 0), (0, 0))))
-    drives = calibration.units.reach(starts.inputs, slice(forecasts.nominal.shape[2], None))
-    far = (forecasts.reach > _FAR).any(axis=1) | (drives > _FAR).any(axis=1)
-    for level in levels:
-        factors = calibration.scores.factors(level, starts.steps, path)
-        if factors.shape[2] > 1:
-            factors = factors[..., field.channels]
-        edges = np.zeros((2, *median.shape))
-        np.multiply(total, factors[:, None], out=edges[:, :, 1:])
+    edges = np.zeros((len(levels), 2, *median.shape))  # worked out in place, as a field is large
+    for level, pair in zip(levels, edges, strict=True):
+        factors = field.columns(calibration.scores.factors(level, starts.steps, path))
+        np.multiply(total, factors[:, None], out=pair[:, :, 1:])
         if starts.steps:  # a present state that was not read is known no better than the next
-            np.copyto(edges[:, :, 0], edges[:, :, 1], where=unread)
-        lower, upper = edges
+            np.copyto(pair[:, :, 0], pair[:, :, 1], where=unread)
+        lower, upper = pair
         np.subtract(median, lower, out=lower)
         upper += median
         lower[lost], upper[lost] = -np.inf, np.inf
-        yield {
-            "lower": lower,
-            "median": median,
-            "upper": upper,
-            "minimum": least,
-            "maximum": most,
-            "diverged": forecasts.diverged,
-            "model_share": share,
-            "extrapolated": far,
-        }
+    drives = calibration.units.reach(starts.inputs, slice(forecasts.nominal.shape[2], None))
+    return [*edges, envelope], {
+        "median": median,
+        "diverged": forecasts.diverged,
+        "model_share": np.where(lost, 1, np.pad((part / total) ** 2, ((0, 0), (1, 0), (0, 0)))),
+        "extrapolated": (np.hstack([forecasts.reach, drives]) > _FAR).any(axis=1),
+    }
 
 
 def _ranked(
@@ -154,38 +140,47 @@ def _ranked(
     field: FieldView,
     relift: bool,
     path: bool,
-) -> Iterator[dict[str, Any]]:
+) -> _Found:
     """Quantiles of the runs, a start and a block of channels at a time."""
     model, replay, first = models.model, models.calibration, present[:, field.channels]
-    assert not isinstance(replay, Calibration)
-    shape = len(starts), starts.steps + 1, first.shape[1]
-    median, diverged = np.empty(shape), np.empty(len(starts), dtype=int)
-    edges = np.empty((len(levels) + 1, 2, *shape))
+    median = np.empty((len(starts), starts.steps + 1, first.shape[1]))
+    edges, diverged = np.empty((len(levels) + 1, 2, *median.shape)), np.empty(len(starts), int)
     for k in range(len(starts)):
         start = starts[k : k + 1]
-        noise = replay.disturbances(model, start, relift) if replay else None
+        noise = replay and replay.disturbances(model, start, relift)
         matrices = models.operators, models.input_matrices
         runs = rollout(model, start, *matrices, relift=relift, noise=noise)[:, 0]
         diverged[k] = np.isnan(runs[:, -1, 0]).sum()
-        for part, values in field.blocks(runs, _BLOCK_FLOATS):
-            ranked = Ranked(values.copy() if path else values)
-            median[k, :, part] = ranked.median()
-            edges[:, :, k, :, part] = [ranked.band(level) for level in (*levels, 1)]
-        if path:
-            for level, pair in zip(levels, edges[:-1, :, k], strict=True):
+        for part, values in field.blocks(runs):
+            median[k, :, part], edges[:, :, k, :, part] = _quantiles(values, [*levels, 1])
+        for level, pair in zip(levels, edges[:-1, :, k], strict=True):
+            if path:
                 pair[:] = _whole_paths(runs, field, median[k], pair, level)
+            if replay:
+                pair[:] = replay.widened(pair, median[k], level)
         median[k, 0] = edges[:, :, k, 0] = first[k]
-    for level, pair in zip(levels, edges[:-1], strict=True):
-        if replay:
-            pair = replay.widened(pair, median, level)
-        yield {
-            "lower": pair[0],
-            "median": median,
-            "upper": pair[1],
-            "minimum": edges[-1, 0],
-            "maximum": edges[-1, 1],
-            "diverged": diverged,
-        }
+    return edges, {"median": median, "diverged": diverged, "extrapolated": False}
+
+
+def _quantiles(runs: np.ndarray, levels: list[float]) -> tuple[np.ndarray, list[Any]]:
+    """The median of the surviving runs (models, ...), and the pair of edges at each level.
+
+    NaN marks a run that has diverged, which counts as lying beyond both edges.
+    """
+    ranked, lost = np.sort(runs, axis=0), np.isnan(runs).sum(axis=0)  # NaN goes last
+    last = len(runs) - 1 - lost
+
+    def at(position: Any) -> np.ndarray:
+        position = np.round(position, 9)
+        inside = np.clip(position, 0, np.maximum(last, 0))
+        places = np.array([np.floor(inside), np.ceil(inside)], int)
+        below, above = np.take_along_axis(ranked, places, 0)
+        value = below + (inside % 1) * (above - below)
+        return np.where(position < 0, -np.inf, np.where(position > last, np.inf, value))
+
+    tails = (len(runs) - 1) * (1 - np.array(levels)) / 2
+    edges = [(at(tail - lost), at(len(runs) - 1 - tail)) for tail in tails]
+    return np.where(last < 0, np.nan, at(last / 2)), edges
 
 
 def _whole_paths(
@@ -194,7 +189,7 @@ def _whole_paths(
     """The pointwise band, stretched about the median until it holds that share of whole runs."""
     reach, needs = edges - median, np.ones(len(runs))
     with np.errstate(divide="ignore", invalid="ignore"):
-        for part, values in field.blocks(runs, _BLOCK_FLOATS):
+        for part, values in field.blocks(runs):
             gaps = values - median[:, part]
             stretch = gaps / np.where(gaps < 0, reach[0, :, part], reach[1, :, part])
             stretch = np.where(np.isfinite(stretch), stretch, 0)  # where the band has no width

@@ -1,6 +1,7 @@
 """The calibration of version-1 files: each model replays the one-step errors, and bands widen."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from .._models.residuals import regressors
 from .._models.rollout import Noise, rollout
 from .._models.starts import Starts
 from .calibration import FEWEST_MODELS
-from .error_model import held
+from .error_model import held, interpolated
 
 _MOST_LEVERAGE = 1e12
 
@@ -27,14 +28,11 @@ class Replay:
     levels: np.ndarray
     widening: np.ndarray  # (levels, calibrated steps + 1, states), at least 1
     whole: bool = True  # or a subset of the models that were calibrated
+    relift: ClassVar = True
 
     @property
     def steps(self) -> int:
         return self.widening.shape[1] - 1
-
-    @property
-    def relift(self) -> bool:
-        return True
 
     def disturbances(self, model: KoopmanModel, start: Starts, relift: bool) -> Noise:
         """For one forecast, by the mean leverage of the nominal's last ``steps`` states."""
@@ -48,9 +46,7 @@ class Replay:
 
     def widened(self, edge: np.ndarray, median: np.ndarray, level: float) -> np.ndarray:
         """The factors are interpolated between levels, and held beyond the last step."""
-        position = np.interp(level, self.levels, np.arange(len(self.levels)))
-        below, above = self.widening[int(position)], self.widening[int(np.ceil(position))]
-        factors = held(below + (position % 1) * (above - below), median.shape[-2])
+        factors = held(interpolated(level, self.levels, self.widening), median.shape[-2])
         return np.where(np.isfinite(edge), median + (edge - median) * factors, edge)
 
     def objection(self, distances: np.ndarray, level: float, steps: int) -> str | None:
@@ -59,17 +55,6 @@ class Replay:
         if level > self.levels[-1]:
             return f"it is calibrated for levels up to {self.levels[-1]:g}; lower level"
         return None
-
-    def check(self, count: int, states: int, inputs: int, channels: int | None) -> None:
-        """Raise unless the arrays fit a set of ``count`` models."""
-        levels, rows = max(1, len(self.levels)), max(1, len(self.noise))
-        found = [np.shape(part) for part in (self.noise, self.offsets, self.levels, self.widening)]
-        wanted = [(rows, states), (count,), (levels,), (levels, max(1, self.steps) + 1, states)]
-        if found != wanted or self.offsets.dtype.kind != "i" or self.noise.dtype.kind != "f":
-            raise ValueError("the calibration's arrays do not have the shapes of its model")
-        check.number(self.least_leverage, "least_leverage", "(0, inf)")
-        if not ((self.offsets >= 0) & (self.offsets < rows)).all():
-            raise ValueError("offsets are out of range")
 
 
 def _leverage(model: KoopmanModel, start: Starts, relift: bool) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The nominal's forecasts, and how far a set's models stray from them."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,15 +12,16 @@ from .._core import native
 from .._models.model import KoopmanModel
 from .._models.rollout import rollout
 from .._models.starts import Starts
+from .fields import in_batches
 
-_BATCH_FLOATS = 2**21
+_SHORT_WORK = 2**19  # values of runs for which starting threads would not pay
 EDGE = 0.9  # the reach from which a fit has little data
 _RANGE = 4  # standard deviations that the data spans
 _ROOT_MEAN = 0.8222  # of √|x|, for a standard normal x
 
 
-class Stack(Protocol):
-    """Matrices in the coordinates of one model."""
+class Ensemble(Protocol):
+    """What a band needs of a set."""
 
     @property
     def model(self) -> KoopmanModel: ...
@@ -27,7 +29,10 @@ class Stack(Protocol):
     def operators(self) -> np.ndarray: ...
     @property
     def input_matrices(self) -> np.ndarray | None: ...
-    def __len__(self) -> int: ...
+    @property
+    def distances(self) -> np.ndarray: ...
+    @property
+    def calibration(self) -> Any: ...
 
 
 @storable("units")
@@ -63,14 +68,13 @@ class Channels:
 
     def amplitude(self, run: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """The mean square of standardised states and inputs, from the start up to each step."""
-        states, steps = run.shape[2], run.shape[1] - 1
-        weights = np.divide(1, self.scale, out=np.zeros_like(self.scale), where=self.scale > 0)
+        states, scale = run.shape[2], np.where(self.scale > 0, self.scale, np.inf)
 
         def running(values: np.ndarray, part: slice) -> np.ndarray:
-            standard = np.fmin(np.abs(values - self.center[part]) * weights[part], 1e50)
+            standard = np.fmin(np.abs(values - self.center[part]) / scale[part], 1e50)
             return _running_mean((standard**2).sum(axis=2) / max(1, values.shape[2]))
 
-        drives = inputs[:, inputs.shape[1] - steps :]
+        drives = inputs[:, inputs.shape[1] + 1 - run.shape[1] :]
         return running(run, slice(states))[:, 1:] + running(drives, slice(states, None))
 
 
@@ -92,20 +96,19 @@ class Dispersion:
 
 
 def forecast_spread(
-    models: Stack, starts: Starts, units: Channels, relift: bool, threads: Any = None
+    models: Ensemble, starts: Starts, units: Channels, relift: bool, threads: Any = None
 ) -> Dispersion:
     """The runs are made and summed a few starts at a time."""
-    model, n, threads = models.model, len(models), check.thread_count(threads)
-    nominal = rollout(model, starts, relift=relift, threads=threads)[0]
+    model, n, threads = models.model, len(models.operators), check.thread_count(threads)
+    run = partial(rollout, model, relift=relift, threads=threads)
+    nominal = run(starts)[0]
     states = nominal.shape[2]
     # A run that leaves the range of the data is wrong, and how wrong says nothing more.
     cap = _RANGE * units.scale[:states] + np.abs(nominal - units.center[:states])
     summary, diverged = np.empty((3, *nominal.shape)), np.empty(len(starts), dtype=int)
-    batch = max(1, _BATCH_FLOATS // (n * nominal[0].size))
-    for part in (slice(k, k + batch) for k in range(0, len(starts), batch)):
-        matrices = models.operators, models.input_matrices
-        runs = rollout(model, starts[part], *matrices, relift=relift, threads=threads)
-        workers = threads if runs.size > _BATCH_FLOATS // 4 else 0
+    for part in in_batches(len(starts), n * nominal[0].size):
+        runs = run(starts[part], models.operators, models.input_matrices)
+        workers = threads if runs.size > _SHORT_WORK else 0
         sums = native.spread(runs.reshape(n, -1), nominal[part], cap[part], workers)
         summary[:, part] = sums.reshape(3, *runs.shape[1:])
         diverged[part] = np.isnan(runs[:, :, -1, 0]).sum(axis=0)
@@ -115,7 +118,7 @@ def forecast_spread(
     nonlinearity = np.zeros_like(roots)
     outside = np.flatnonzero((reach > EDGE).any(axis=1) & np.isfinite(nominal[:, 1:2]).all((1, 2)))
     if len(outside) and not (evolves_linearly(model) or model.lifting.forcing):
-        other = rollout(model, starts[outside], relift=not relift, threads=threads)[0]
+        other = run(starts[outside], relift=not relift)[0]
         gaps = np.fmin(np.abs(other - nominal[outside]), cap[outside])[:, 1:]
         nonlinearity[outside] = np.sqrt(_running_mean(gaps**2))
     spread = (roots / _ROOT_MEAN) ** 2
@@ -129,6 +132,4 @@ def evolves_linearly(model: KoopmanModel) -> bool:
 
 def _running_mean(values: np.ndarray) -> np.ndarray:
     """Over the steps so far, which are the second axis."""
-    return (values.cumsum(axis=1).swapaxes(1, -1) / np.arange(1, values.shape[1] + 1)).swapaxes(
-        1, -1
-    )
+    return values.cumsum(axis=1) / np.ones_like(values).cumsum(axis=1)

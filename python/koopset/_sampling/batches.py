@@ -1,9 +1,8 @@
 """Runs chains or rays on threads or through an executor, with the same result."""
 
 from concurrent.futures import FIRST_COMPLETED, Executor, wait
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,120 +12,83 @@ from .._core import Spec
 Table = dict[str, np.ndarray]  # a row for each chain
 
 
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """Chains that need nothing from each other. A ray counts as a chain of one draw."""
+@dataclass(eq=False)
+class Draws:
+    """One run's draws, filled in batch by batch. A ray counts as a chain of one draw."""
 
-    method: str  # of the core's Problem
-    settings: dict[str, Any]
-    numbers: np.ndarray  # the slowest first
-    by_chain: Table  # more settings
+    problem: Spec
+    chain: np.ndarray  # which draws each row
+    entries: int  # of a point
+    threads: int
+    executor: Executor | None
+    tasks: int  # that an executor gets of a batch, at most
+    report: Report
 
-    def __getitem__(self, part: slice) -> "Batch":
-        by_chain = {name: values[part] for name, values in self.by_chain.items()}
-        return replace(self, numbers=self.numbers[part], by_chain=by_chain)
-
-
-class Output(NamedTuple):
-    points: np.ndarray  # (n, entries)
-    distances: np.ndarray
-
-
-class Runner:
-    """Fills one set batch by batch. ``chain`` says which chain draws each row."""
-
-    def __init__(
-        self,
-        problem: Spec,
-        chain: np.ndarray,
-        threads: int,
-        executor: Executor | None,
-        tasks: int,
-        report: Report,
-    ) -> None:
-        self.problem, self.chain, self.report = problem, chain, report
-        self.threads, self.executor, self.tasks = threads, executor, tasks
-        self.output = _allocate(problem, len(chain))
-        self._counts = np.bincount(chain)
-        self._firsts = np.cumsum(self._counts) - self._counts
-        self._sorted_rows = np.argsort(chain, kind="stable")
+    def __post_init__(self) -> None:
+        self.core = self.problem.build()
+        self.points = np.empty((len(self.chain), self.entries))
+        self.distances = np.empty(len(self.chain))
+        self.table: Table = {"draws": np.bincount(self.chain)}
         self._finished = 0
 
-    def run(self, batch: Batch) -> Table:
-        if self.executor is not None:
-            return self._submit(batch, self.executor)
-        (starts, rows), before = self._rows(batch), self._finished
-        self._finished += len(rows)
-        return _fill(
-            self.output,
-            self.core,
-            batch,
-            starts,
-            rows,
-            self.threads,
-            lambda done: self.report(before + done),
-        )
+    def run(self, method: str, numbers: np.ndarray, by_chain: Table, **settings: Any) -> None:
+        """Run the chains ``numbers``, in that order, by a ``method`` of the core's problem.
 
-    @cached_property
-    def core(self) -> Any:
-        return self.problem.build()
+        ``by_chain`` holds the settings that have a row for each of all the chains.
+        """
+        # Chain numbers[k] fills the rows ``rows[starts[k] : starts[k + 1]]``.
+        counts = self.table["draws"]
+        starts = np.r_[0, counts[numbers].cumsum()]
+        shifts = (counts.cumsum()[numbers] - starts[1:]).repeat(counts[numbers])
+        rows = np.argsort(self.chain, kind="stable")[np.arange(starts[-1]) + shifts]
 
-    def _rows(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        """Where each chain's rows start in the list of all the batch's rows, and that list."""
-        counts = self._counts[batch.numbers]
-        starts = np.r_[0, np.cumsum(counts)]
-        shifts = (self._firsts[batch.numbers] - starts[:-1]).repeat(counts)
-        return starts, self._sorted_rows[np.arange(starts[-1]) + shifts]
+        def arguments(some: np.ndarray) -> dict[str, Any]:
+            return settings | {name: values[some] for name, values in by_chain.items()}
 
-    def _submit(self, batch: Batch, executor: Executor) -> Table:
-        """A task that is run again gives the same draws."""
-        size = -(-len(batch.numbers) // self.tasks)
-        pending, tables = {}, {}
+        if self.executor is None:
+            target = _target(self.points, self.distances, numbers, starts, rows)
+            target["threads"] = self.threads
+            target["progress"] = lambda done: self.report(self._finished + done)
+            self._record(numbers, getattr(self.core, method)(target, **arguments(numbers)))
+            return
+        size, pending = -(-len(numbers) // self.tasks), {}
         try:
-            for first in range(0, len(batch.numbers), size):
-                part = batch[first : first + size]
-                starts, rows = self._rows(part)
-                pending[executor.submit(_task, self.problem, part, starts)] = first, rows
+            for k in range(0, len(numbers), size):
+                some, own = numbers[k : k + size], starts[k : k + size + 1]
+                task = self.problem, method, self.entries, some, own - own[0], arguments(some)
+                pending[self.executor.submit(_task, *task)] = some, rows[own[0] : own[-1]]
             while pending:
                 for future in wait(pending, timeout=0.1, return_when=FIRST_COMPLETED).done:
-                    first, rows = pending.pop(future)
-                    output, tables[first] = future.result()
-                    self.output.points[rows], self.output.distances[rows] = output
-                    self._finished += len(rows)
+                    some, own = pending.pop(future)
+                    self.points[own], self.distances[own], table = future.result()
+                    self._record(some, table)
                 self.report(self._finished)
         finally:
             for future in pending:
                 future.cancel()
-        return joined([tables[first] for first in sorted(tables)])
+
+    def _record(self, numbers: np.ndarray, table: Table) -> None:
+        counts = self.table["draws"]
+        self._finished += int(counts[numbers].sum())
+        for name, values in table.items():
+            self.table.setdefault(name, np.empty(len(counts), values.dtype))[numbers] = values
 
 
-def joined(tables: list[Table]) -> Table:
-    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+def _target(*arrays: np.ndarray) -> dict[str, Any]:
+    """Where the core writes its draws, by default on one thread and with no report."""
+    names = "points", "distances", "numbers", "starts", "rows"
+    return dict(zip(names, arrays, strict=True), threads=1, progress=int)
 
 
-def _allocate(problem: Spec, count: int) -> Output:
-    entries = problem.arguments["kernel"].arguments["nominal"].size
-    return Output(np.empty((count, entries)), np.empty(count))
-
-
-def _fill(
-    output: Output,
-    problem: Any,
-    batch: Batch,
+def _task(
+    problem: Spec,
+    method: str,
+    entries: int,
+    numbers: np.ndarray,
     starts: np.ndarray,
-    rows: np.ndarray,
-    threads: int,
-    report: Report,
-) -> Table:
-    layout = {"numbers": batch.numbers, "starts": starts, "rows": rows}
-    target = {"points": output.points, "distances": output.distances, **layout}
-    run = getattr(problem, batch.method)
-    table: Table = run(
-        {**target, "threads": threads, "progress": report}, **batch.settings, **batch.by_chain
-    )
-    return table
-
-
-def _task(problem: Spec, batch: Batch, starts: np.ndarray) -> tuple[Output, Table]:
-    output = _allocate(problem, starts[-1])
-    return output, _fill(output, problem.build(), batch, starts, np.arange(starts[-1]), 1, int)
+    arguments: dict[str, Any],
+) -> tuple[np.ndarray, np.ndarray, Table]:
+    """A task that is run again gives the same draws."""
+    points, distances = np.empty((starts[-1], entries)), np.empty(starts[-1])
+    target = _target(points, distances, numbers, starts, np.arange(starts[-1]))
+    return points, distances, getattr(problem.build(), method)(target, **arguments)

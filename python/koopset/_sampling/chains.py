@@ -10,27 +10,33 @@ from .._base import checks as check
 from .._base.progress import Report, as_executor, as_progress, progress_bar
 from .._core import Spec
 from .._kernels import Kernel
-from .batches import Batch, Runner, Table, joined
-from .diagnose import diagnose_chains, diagnose_rays
-from .diagnostics import Diagnostics
-from .laws import Truncated
+from .batches import Draws
+from .diagnostics import Diagnostics, diagnose
+from .laws import as_law, expit, logit
 from .methods import CalibratedHMC, Method, PlainHMC, Rays
 
 _DRAWS_A_CHAIN = 25
 # A smaller job takes milliseconds, and in double precision its draws are alike in any units.
 _ROUGH_DRAWS, _ROUGH_ENTRIES = 100, 1000
 _NEAREST, _FARTHEST = 1e-10, 1 - 1e-9  # what a distance can resolve
+_INSIDE = 1 - 1e-7  # of a radius, so that no other way of rounding puts a draw out
 _SHARERS = 6  # chains to one full warm-up
 _COSTLY = 2500  # free entries, from which a ray spares distances by landing a little off its own
 _LEEWAY = 0.08  # in logit d
 _WORKSPACE = 85  # points that a thread holds, about
 
 
-class Draws(NamedTuple):
-    points: np.ndarray  # (n, entries)
-    distances: np.ndarray
-    chain: np.ndarray
-    table: Table
+class SampleSpace(NamedTuple):
+    """The points about a nominal: how they are measured, moved and bounded."""
+
+    kernel: Spec
+    mass: Spec
+    constraints: list[Spec]
+    freedom: int  # the number of free entries
+
+    @property
+    def nominal(self) -> np.ndarray:
+        return self.kernel.arguments["nominal"].ravel()
 
 
 class Sampler:
@@ -40,16 +46,16 @@ class Sampler:
         self,
         n: Any,
         distance: Any,
-        radius: Any,
-        method: Any,
-        chains: Any,
-        seed: Any,
-        threads: Any,
-        executor: Any,
-        progress: Any,
+        radius: Any = None,
+        method: Any = None,
+        chains: Any = None,
+        seed: Any = None,
+        threads: Any = None,
+        executor: Any = None,
+        progress: Any = None,
     ) -> None:
         self.n = check.integer(n, "n")
-        self.law = Truncated(distance, radius)
+        self.law = as_law(distance, radius)
         self.method: Method = CalibratedHMC() if method is None else method
         if not isinstance(self.method, Method):
             raise TypeError(
@@ -93,94 +99,86 @@ class Sampler:
         total = result + bookkeeping + threads * _WORKSPACE * entries
         check.fits_in_memory(total, f"{what} and the work on them", "lower n or threads")
 
-    def run(
-        self, kernel: Spec, mass: Spec, constraints: list[Spec], freedom: int
-    ) -> tuple[Draws, Diagnostics]:
-        """``freedom`` is the number of free entries."""
+    def run(self, space: SampleSpace) -> tuple[Draws, Diagnostics]:
         with progress_bar(self.progress, self.n) as report:
-            run = self.draw(kernel, mass, constraints, freedom, report)
-        return run, self.diagnose(run, kernel)
+            draws = self.draw(space, report)
+        return draws, self.diagnose(draws, space)
 
-    def draw(
-        self, kernel: Spec, mass: Spec, constraints: list[Spec], freedom: int, report: Report
-    ) -> Draws:
+    def draw(self, space: SampleSpace, report: Report) -> Draws:
         method, random = self.method, np.random.default_rng(self.seed)
-        constraints = [*constraints, *self._distance_band(kernel)]
-        rough = self.n >= _ROUGH_DRAWS or freedom >= _ROUGH_ENTRIES
-        settings = {"seed": self.seed, "paired": self.paired, "rough": rough}
-        problem = Spec("Problem", kernel=kernel, mass=mass, constraints=constraints, **settings)
+        problem = Spec(
+            "Problem",
+            kernel=space.kernel,
+            mass=space.mass,
+            constraints=space.constraints + self._distance_band(space.kernel),
+            seed=self.seed,
+            paired=self.paired,
+            rough=self.n >= _ROUGH_DRAWS or space.freedom >= _ROUGH_ENTRIES,
+        )
         order = self._order(random)
         chain = np.arange(self.n) if isinstance(method, Rays) else order
-        runner = Runner(problem, chain, self.threads, self.executor, self.chains, report)
-        if isinstance(method, Rays):
-            table = self._rays(runner, order, random, freedom)
-        elif isinstance(method, PlainHMC):
-            table = self._plain(method, runner)
-        else:
-            table = self._calibrated(method, runner, freedom)
-        return Draws(*runner.output, chain, table)
-
-    def diagnose(self, run: Draws, kernel: Spec) -> Diagnostics:
-        """Warns of what went wrong."""
-        if isinstance(self.method, Rays):
-            return diagnose_rays(run.distances, run.table, self.law, not self.method.stratified)
-        nominal, blur = kernel.arguments["nominal"].ravel(), self._shell_width() / self._law_width()
-        return diagnose_chains(
-            run.points, nominal, run.distances, run.chain, run.table, self.law, blur, self.threads
+        draws = Draws(
+            problem, chain, space.nominal.size, self.threads, self.executor, self.chains, report
         )
+        if isinstance(method, Rays):
+            self._rays(draws, order if method.stratified else None, random, space.freedom)
+        elif isinstance(method, PlainHMC):
+            self._plain(draws, method)
+        else:
+            self._calibrated(draws, method, space.freedom)
+        return draws
+
+    def diagnose(self, draws: Draws, space: SampleSpace) -> Diagnostics:
+        blur = self._shell_width() / self._law_width()
+        return diagnose(draws, space.nominal, self.method, self.law, blur)
 
     def _order(self, random: np.random.Generator) -> np.ndarray:
         """The stratum of the law that each draw comes from. A pair's draws are neighbours."""
         if not self.paired:
             return _fair_order(self._streams, self.n, random)
         pairs = _fair_order(self._streams // 2, self.n // 2, random)
-        order = np.add.outer(2 * pairs, [0, 1]).ravel()
-        return np.append(order, self._streams - 1) if self.n % 2 else order
+        return np.append(np.add.outer(2 * pairs, [0, 1]), self._streams - 1)[: self.n]
 
     def _distance_band(self, kernel: Spec) -> list[Spec]:
-        low, high = self.law.support()
-        if isinstance(self.method, CalibratedHMC):
-            low, high = 0, self.law.radius or 1
-        if isinstance(self.method, Rays) or (low == 0 and high == 1):
+        """Walls that keep a chain within the radius, and a plain one where its law has mass."""
+        low, high = (
+            self.law.support() if isinstance(self.method, PlainHMC) else (0, self.law.radius or 1)
+        )
+        if isinstance(self.method, Rays) or (low, high) == (0, 1):
             return []
-        # A hair inside, so that no other way of rounding puts a draw out.
-        upper = high * (1 - 1e-7)
-        return [Spec("distance_band", lower=low or -math.inf, upper=upper, kernel=kernel)]
+        return [Spec("distance_band", lower=low or -math.inf, upper=high * _INSIDE, kernel=kernel)]
 
-    def _targets(self, quantiles: np.ndarray) -> np.ndarray:
+    def _targets(self, quantiles: ArrayLike) -> np.ndarray:
         farthest = min(_FARTHEST, (self.law.radius or 1) * (1 - 1e-6))
         return np.clip(self.law.ppf(quantiles), _NEAREST, farthest)
 
     def _law_width(self) -> float:
         """The standard deviation of logit d, as a normal law with the same middle would have."""
-        middle = np.clip(self.law.ppf([0.16, 0.84]), _NEAREST, _FARTHEST)
-        return max(float(np.ptp(_logit(middle))) / 2, 1e-12)
+        return max(np.ptp(logit(self._targets([0.16, 0.84]))) / 2, 1e-12)
 
     def _shell_width(self) -> float:
         """In logit d. A shell must be thin beside the law itself."""
-        return self.shell_width or float(np.clip(0.15 * self._law_width(), 1e-3, 0.03))
+        return self.shell_width or np.clip(0.15 * self._law_width(), 1e-3, 0.03)
 
     def _rays(
-        self, runner: Runner, order: np.ndarray, random: np.random.Generator, freedom: int
-    ) -> Table:
-        stratified = isinstance(self.method, Rays) and self.method.stratified
+        self, draws: Draws, strata: np.ndarray | None, random: np.random.Generator, freedom: int
+    ) -> None:
+        """``strata`` gives each distance its n-th of the law, or is None for independent ones."""
         quantiles = random.random(self.n)
-        if stratified:  # the turn gives every draw the whole law, whatever its place
-            strata = (order + random.integers(self.n)) % self.n
+        if strata is not None:  # the turn gives every draw the whole law, whatever its place
+            strata = (strata + random.integers(self.n)) % self.n
             quantiles = (strata + quantiles) / self.n
         targets = tops = self._targets(quantiles)
         tolerances = np.full(self.n, self._shell_width() / 30)
-        if stratified and freedom >= _COSTLY:  # anywhere near, in its own n-th of the law, will do
-            edges = (_logit(self._targets((strata + side) / self.n)) for side in (0, 1))
-            low, high = (
-                np.clip(e, _logit(targets) - _LEEWAY, _logit(targets) + _LEEWAY) for e in edges
-            )
-            tops, tolerances = 1 / (1 + np.exp(-high)), np.maximum(high - low, tolerances)
+        if strata is not None and freedom >= _COSTLY:  # anywhere near, in its own stratum, will do
+            edges = logit(self._targets(np.add.outer([0, 1], strata) / self.n))
+            low, high = edges.clip(logit(targets) - _LEEWAY, logit(targets) + _LEEWAY)
+            tops, tolerances = expit(high), np.maximum(high - low, tolerances)
 
         # Near the nominal the scale is in proportion to the distance, so their ratio is read off.
-        logs, logits = runner.core.pilot_ray(targets.max()).T
+        logs, logits = draws.core.pilot_ray(targets.max()).T
         slopes = np.gradient(logits, logs) if len(logs) > 1 else np.ones(1)
-        aims = _logit(tops) - tolerances / 2
+        aims = logit(tops) - tolerances / 2
         ratios = np.interp(aims, logits, logs + np.logaddexp(0, -logits))
         by_ray = {
             "targets": tops,
@@ -188,53 +186,45 @@ class Sampler:
             "scales": np.exp(ratios - np.logaddexp(0, -aims)),
             "slopes": np.interp(aims, logits, slopes, left=1),
         }
-        settings = {"radius": (self.law.radius or math.inf) * (1 - 1e-7)}
-        table = runner.run(Batch("rays", settings, np.arange(self.n), by_ray))
-        return {**table, "target": targets}
+        draws.run("rays", draws.chain, by_ray, radius=(self.law.radius or math.inf) * _INSIDE)
+        draws.table["target"] = targets
 
-    def _plain(self, method: PlainHMC, runner: Runner) -> Table:
-        positions = runner.core.prerun(self.chains, method.prerun_step_size)
-        settings = {"step_size": method.step_size, "n_leapfrog": method.n_leapfrog}
-        settings |= self.law.potential()
-        table = runner.run(
-            Batch("plain", settings, np.arange(self.chains), {"positions": positions})
+    def _plain(self, draws: Draws, method: PlainHMC) -> None:
+        draws.run(
+            "plain",
+            np.arange(self.chains),
+            {"positions": draws.core.prerun(self.chains, method.prerun_step_size)},
+            **vars(method),
+            **self.law.potential(),
         )
-        del table["scale"], table["distance"]
-        return table
+        del draws.table["scale"], draws.table["distance"]
 
-    def _calibrated(self, method: CalibratedHMC, runner: Runner, freedom: int) -> Table:
+    def _calibrated(self, draws: Draws, method: CalibratedHMC, freedom: int) -> None:
         """A few chains tune themselves first, and those between them start from what they found."""
         targets = self._targets((np.arange(self.chains) + 0.5) / self.chains)
-        settings = {
+        scales, steps = np.full((2, self.chains), np.nan)  # NaN makes a chain tune itself
+        by_chain = {"targets": targets, "scales": scales, "step_sizes": steps}
+        settings = vars(method) | {
             "width": method.width or self._shell_width(),
-            "warmup": method.warmup,
-            "target_acceptance": method.target_acceptance,
-            "max_leapfrog": method.max_leapfrog,
             "thinning": method.thinning or 1 + (freedom <= 12) + (freedom <= 6),
         }
-        scales, steps = np.full((2, self.chains), np.nan)
-
-        def run(numbers: np.ndarray) -> Table:
-            by_chain = {"targets": targets, "scales": scales, "step_sizes": steps}
-            by_chain = {name: values[numbers] for name, values in by_chain.items()}
-            return runner.run(Batch("calibrated", settings, numbers, by_chain))
-
         # Far chains take the most steps, so they start first. The farthest two are unlike any
-        # other, and tune themselves.
-        numbers, tables = np.arange(self.chains)[::-1], []
-        shares = self.chains > 2 * _SHARERS and not self.paired  # a pair must warm up in step
-        first = numbers[2::_SHARERS] if shares else numbers[:0]
-        rest = np.setdiff1d(numbers, first)[::-1]
-        if len(first):
-            tables.append(found := run(first))
-            near, known = slice(first[0]), _logit(targets[first[::-1]])
-            wanted = _logit(targets[near])
-            ratios = np.log(found["scale"] / targets[first])[::-1]
-            scales[near] = targets[near] * np.exp(np.interp(wanted, known, ratios))
-            steps[near] = np.exp(np.interp(wanted, known, np.log(found["step_size"][::-1])))
-        tables.append(run(rest))
-        back = np.r_[first, rest].argsort()
-        return {**{name: x[back] for name, x in joined(tables).items()}, "target": targets}
+        # other, and tune themselves. So do pairs, which must warm up in step.
+        numbers = np.arange(self.chains)[::-1]
+        if self.chains > 2 * _SHARERS and not self.paired:
+            first = numbers[2::_SHARERS]
+            draws.run("calibrated", first, by_chain, **settings)
+            numbers, near, tuned = np.setdiff1d(numbers, first)[::-1], slice(first[0]), first[::-1]
+
+            def between(values: np.ndarray) -> np.ndarray:
+                return np.exp(
+                    np.interp(logit(targets[near]), logit(targets[tuned]), np.log(values))
+                )
+
+            scales[near] = targets[near] * between(draws.table["scale"][tuned] / targets[tuned])
+            steps[near] = between(draws.table["step_size"][tuned])
+        draws.run("calibrated", numbers, by_chain, **settings)
+        draws.table["target"] = targets
 
 
 def as_mask(free: ArrayLike, allowed: list[tuple[int, ...]]) -> np.ndarray:
@@ -254,10 +244,6 @@ def measurable(kernel: Kernel, nominal: np.ndarray, free_rows: ArrayLike | None 
     if np.isnan(spec.build().distances(nominal.reshape(1, -1), 1)[0]):
         raise ValueError(f"the kernel cannot be evaluated at the nominal: {kernel.failure_hint()}")
     return spec
-
-
-def _logit(p: np.ndarray) -> np.ndarray:
-    return np.log(p / (1 - p))
 
 
 def _fair_order(strata: int, n: int, random: np.random.Generator) -> np.ndarray:

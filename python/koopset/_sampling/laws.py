@@ -13,6 +13,14 @@ _TABLE_RANGE = 12.0  # in logit d
 _TABLE_CELLS = 2400
 
 
+def logit(p: Any) -> Any:
+    return np.log(p / (1 - p))
+
+
+def expit(x: Any) -> Any:
+    return 1 / (1 + np.exp(-x))
+
+
 class Law(ABC):
     """A law on [0, 1], with the methods of a frozen scipy.stats law."""
 
@@ -170,59 +178,33 @@ class Exponential(Law):
 
 
 @dataclass(frozen=True)
-class LogitNormal(Law):
+class LogitNormal:
     """logit d is normal. Near 0 that is a log-normal law, and it never leaves [0, 1]."""
 
-    median: float
+    center: float
     width: float
 
     def __str__(self) -> str:
-        return f"LogitNormal(median={self.median:.4g}, width={self.width:.3g})"
-
-    def _score(self, d: ArrayLike) -> np.ndarray:
-        from scipy.special import logit
-
-        return (logit(np.clip(d, 0, 1)) - logit(self.median)) / self.width
+        return f"LogitNormal(median={expit(self.center):.4g}, width={self.width:.3g})"
 
     def cdf(self, d: ArrayLike) -> np.ndarray:
-        from scipy.special import ndtr
+        from scipy import special
 
-        return ndtr(self._score(d))
+        return special.ndtr((special.logit(d) - self.center) / self.width)
 
     def ppf(self, q: ArrayLike) -> np.ndarray:
-        from scipy.special import expit, logit, ndtri
+        from scipy.special import ndtri
 
-        return expit(logit(self.median) + self.width * ndtri(q))
-
-    def logpdf(self, d: ArrayLike) -> np.ndarray:
-        x = np.clip(d, 1e-300, 1 - 1e-16)
-        stretch = np.log(self.width * np.sqrt(2 * np.pi) * x * (1 - x))
-        return np.where(x == d, -(self._score(x) ** 2) / 2 - stretch, -np.inf)
+        return expit(self.center + self.width * ndtri(q))
 
 
 class Truncated:
-    """A user's law, checked and cut off at ``radius``."""
+    """A law of distances, cut off at ``radius``."""
 
     def __init__(self, law: Any, radius: float | None) -> None:
-        self.law = law
-        self._inverse = getattr(law, "ppf", None) or getattr(law, "icdf", None)
-        unfrozen = isinstance(law, type) or bool(getattr(law, "numargs", False))
-        if unfrozen or not (self._inverse and hasattr(law, "cdf") and hasattr(law, "logpdf")):
-            raise TypeError(
-                f"distance must be Beta(a, b), Exponential(rate) or a frozen scipy.stats law on "
-                f"[0, 1], not {law!r}"
-            )
-        self.radius = None if radius is None else check.number(radius, "radius", "[1e-9, 1]")
-        self._below, self._mass = float(law.cdf(0.0)), float(law.cdf(self.radius or 1.0))
-        outside = self._below + (0 if self.radius else 1 - self._mass)
-        if not outside < 1e-6:
-            raise ValueError(
-                f"distance has {outside:.3g} of its mass outside [0, 1], where no distance lies; "
-                "truncate it, give a radius, or use Beta or Exponential"
-            )
-        self._mass -= self._below
-        if not self._mass > 0:
-            raise ValueError(f"distance has no mass within radius = {radius}; raise the radius")
+        self.law, self.radius = law, radius
+        self.below = float(law.cdf(0.0))
+        self.mass = float(law.cdf(radius or 1.0)) - self.below
 
     def __str__(self) -> str:
         law = self.law
@@ -232,11 +214,11 @@ class Truncated:
         return str(law)
 
     def cdf(self, d: ArrayLike) -> np.ndarray:
-        return np.clip((self.law.cdf(d) - self._below) / self._mass, 0, 1)
+        return np.clip((self.law.cdf(d) - self.below) / self.mass, 0, 1)
 
     def ppf(self, q: ArrayLike) -> np.ndarray:
-        assert self._inverse is not None
-        return np.clip(self._inverse(self._below + np.multiply(q, self._mass)), 0, self.radius or 1)
+        inverse = self.law.ppf if hasattr(self.law, "ppf") else self.law.icdf
+        return np.clip(inverse(self.below + np.multiply(q, self.mass)), 0, self.radius or 1)
 
     def support(self) -> tuple[float, float]:
         low, high = self.law.support() if hasattr(self.law, "support") else (0, 1)
@@ -246,13 +228,34 @@ class Truncated:
         """−log p and its slope, on an even grid of logit d over [−extent, extent]."""
         grid = np.linspace(-_TABLE_RANGE, _TABLE_RANGE, _TABLE_CELLS + 1)
         with np.errstate(all="ignore"):
-            values = -np.asarray(self.law.logpdf(1 / (1 + np.exp(-grid))))
+            values = -np.asarray(self.law.logpdf(expit(grid)))
         known = np.isfinite(values)
         if known.sum() < 3:
             raise ValueError(f"distance = {self} is too narrow for PlainHMC; use CalibratedHMC")
         values = np.interp(grid, grid[known], values[known])  # walls guard the rest
         slopes = np.gradient(values, grid, edge_order=2)
         return {"extent": _TABLE_RANGE, "values": values, "slopes": slopes}
+
+
+def as_law(law: Any, radius: Any) -> Truncated:
+    """A user's law and radius, checked."""
+    unfrozen = isinstance(law, type) or getattr(law, "numargs", False)
+    invertible = hasattr(law, "ppf") or hasattr(law, "icdf")
+    if unfrozen or not (invertible and hasattr(law, "cdf") and hasattr(law, "logpdf")):
+        raise TypeError(
+            f"distance must be Beta(a, b), Exponential(rate) or a frozen scipy.stats law on "
+            f"[0, 1], not {law!r}"
+        )
+    cut = Truncated(law, None if radius is None else check.number(radius, "radius", "[1e-9, 1]"))
+    outside = cut.below if cut.radius else 1 - cut.mass
+    if not outside < 1e-6:
+        raise ValueError(
+            f"distance has {outside:.3g} of its mass outside [0, 1], where no distance lies; "
+            "truncate it, give a radius, or use Beta or Exponential"
+        )
+    if not cut.mass > 0:
+        raise ValueError(f"distance has no mass within radius = {radius}; raise the radius")
+    return cut
 
 
 DEFAULT_LAW = Beta(1, 5)

@@ -1,6 +1,7 @@
 """Mass matrices, each as a factor W of its inverse: W ξ is a perturbation of the nominal."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,17 @@ def entrywise(free: np.ndarray, scales: np.ndarray | float = 1.0) -> Spec:
     entries = np.flatnonzero(free)
     values = np.broadcast_to(scales, free.shape)[free]
     return Spec("sparse_mass", values=values, entries=entries, starts=np.arange(len(entries) + 1))
+
+
+def row_by_row(blocks: Iterable[tuple[np.integer, np.ndarray]]) -> Spec:
+    """From rows of a square matrix, each with its change under each of its own coordinates."""
+    values, entries, counts = [], [], []
+    for row, block in blocks:
+        values.append(block[block != 0])
+        entries.append(row * block.shape[1] + np.nonzero(block)[1])
+        counts.append(np.count_nonzero(block, axis=1))
+    starts = np.hstack([0, *counts]).cumsum()
+    return Spec("sparse_mass", values=np.hstack(values), entries=np.hstack(entries), starts=starts)
 
 
 def stretched(kernel: Spec, free: np.ndarray, choice: str, threads: int) -> Spec:

@@ -1,5 +1,12 @@
-"""Checks that the parts of a loaded set fit together, since the core trusts the shapes it gets."""
+"""Checks that the parts of a loaded set fit together, since the core trusts the shapes it gets.
 
+A table gives each array of a record by its path, and its shape by the names of its axes: "n d" is a
+matrix of floats, and "d+inputs:b" a mask. An axis takes its length where it is first met. A "?" in
+a path marks a part that may be None.
+"""
+
+from collections.abc import Iterator
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -9,23 +16,99 @@ from .._forecast.calibration import Calibration
 from .._forecast.replay import Replay
 from .._identify.state_space.choice import StateSpaceChoice
 from .._kernels import Kernel
-from .._models.lifting import Lifting, Observer
+from .._models import stages
+from .._models.lifting import Lifting
 from .._models.model import KoopmanModel
-from .._models.stages import (
-    Bumps,
-    Function,
-    Products,
-    Projection,
-    Ramps,
-    Shift,
-    Stage,
-    StoredInputs,
-    Units,
-    Waves,
+from .._models.stages import Function, Shift, StoredInputs, Units
+from .origins import CalibratedOrigin, Origin
+
+_STAGES: dict[type, dict[str, str]] = {
+    Shift: {},
+    StoredInputs: {},
+    stages.Products: {"exponents": "k channels:i", "center": "channels"},
+    stages.Bumps: {"centers": "k channels", "widths": "channels"},
+    stages.Waves: {"frequencies": "k channels", "phases": "k"},
+    Units: {"weights": "k channels", "biases": "k"},
+    stages.Projection: {"matrix": "k channels"},
+    Function: {"columns": "k:i", "sample": "rows channels", "probe": "probes results"},
+    stages.Ramps: {
+        "sources": "k:i",
+        "centers": "k",
+        "scales": "k",
+        "lower": "k",
+        "upper": "k",
+        "baselines?": "k:i",
+    },
+}
+_MODEL = {
+    "operator": "d d",
+    "input_matrix?": "d drives",
+    "lifting.decoder": "states d",
+    "lifting.offset": "states",
+    "lifting.observer?.mean": "order",
+    "lifting.observer?.gain": "order states",
+    "lifting.observer?.correction": "order states",
+    "lifting.observer?.noise_root": "states states",
+    "lifting.observer?.prior_root": "order order",
+    "reduction?.basis": "channels states",
+    "reduction?.mean": "channels",
+    "statistics?.fixed_rows": "d:b",
+    "statistics?.initial": "d+drives d+drives",
+    "statistics?.readout": "d+drives d+drives",
+    "statistics?.scale": "states",
+    "statistics?.terms?": "d+drives:b",
+    "statistics?.precision_root?": "d+drives terms",
+    "statistics?.residual?": "d",
+    "statistics?.moment_root?": "d+drives moments",
+    "statistics?.mean?": "d+drives",
+    "statistics?.excerpt?.values": "rows states+inputs",
+    "statistics?.excerpt?.lost": "rows states:b",
+    "statistics?.excerpt?.lengths": "runs:i",
+}
+_CALIBRATION = {
+    "units.center": "states+inputs",
+    "units.scale": "states+inputs",
+    "units.extent?": "sides states+inputs",
+    "errors.scale": "steps states",
+    "errors.spread_unit": "steps states",
+    "errors.mean_term": "steps states",
+    "errors.share": "states",
+    "errors.growth": "states",
+    "errors.amplitude_unit": "steps",
+    "errors.most_excess": "steps",
+    "truncation?": "channels",
+    "scores.levels": "levels",
+    "scores.pointwise": "levels steps columns",
+    "scores.constant": "levels steps columns",
+    "scores.path": "levels steps",
+    "scores.independent": "steps:i",
+    "scores.sides?.skewed": "columns:b",
+    "scores.sides?.pointwise": "sides levels steps columns",
+    "scores.sides?.balance": "sides steps columns",
+    "histories?.lengths": "lengths:i",
+    "histories?.ratios": "lengths steps states",
+    "histories?.ages": "states:i",
+}
+_POSITIVE = (
+    "errors.scale",
+    "errors.spread_unit",
+    "errors.mean_term",
+    "errors.amplitude_unit",
+    "errors.trusted",
+    "scores.levels",
+    "scores.independent",
+    "scores.count",
+    "histories?.read",
+    "histories?.ratios",
+    "size",
+    "distance",
 )
-from .._models.statistics import Excerpt
-from .._sampling.diagnostics import Diagnostics
-from .origins import CalibratedOrigin, Origin, SampledOrigin
+_REPLAY = {
+    "noise": "rows states",
+    "offsets": "n:i",
+    "levels": "levels",
+    "widening": "levels times states",
+}
 
 
 def expect(array: Any, name: str, *shape: int, kind: str = "f") -> None:
@@ -35,154 +118,101 @@ def expect(array: Any, name: str, *shape: int, kind: str = "f") -> None:
         raise ValueError(f"{name} is not finite")
 
 
-def _stage(stage: Stage, channels: int) -> None:
+def expect_shapes(record: Any, table: dict[str, str], **sizes: int) -> dict[str, int]:
+    """Raise unless a record has the arrays of a table. Returns the length of every axis."""
+    for path, shape in table.items():
+        axes, _, kind = shape.partition(":")
+        for array in _at(record, path):
+            sizes = dict(zip(axes.split(), np.shape(array), strict=False)) | sizes
+            lengths = [sum(sizes.get(n, -1) for n in axis.split("+")) for axis in axes.split()]
+            expect(array, path.replace("?", ""), *lengths, kind=kind or "f")
+    return sizes
+
+
+def _at(record: Any, path: str) -> Iterator[Any]:
+    """The part of a record at that path, unless it is left out."""
+    for name in path.split("."):
+        record = getattr(record, name.rstrip("?"))
+        if record is None and name.endswith("?"):
+            return
+    yield record
+
+
+def _between(record: Any, path: str, low: float, high: float = inf) -> None:
+    for values in _at(record, path):
+        _require(
+            np.all((low < values) & (values < high)), f"{path.replace('?', '')} is out of range"
+        )
+
+
+def _require(holds: Any, otherwise: str) -> None:
+    if not holds:
+        raise ValueError(otherwise)
+
+
+def _stage(stage: Any, channels: int) -> int:
+    """Returns the stage's width."""
+    _require(type(stage) in _STAGES, "a step of the observables is unknown")
+    sizes = expect_shapes(stage, _STAGES[type(stage)], channels=channels)
     match stage:
-        case Products(exponents, center):
-            expect(exponents, "exponents", len(exponents), channels, kind="i")
-            expect(center, "center", channels)
-        case Bumps(centers, widths):
-            expect(centers, "centers", len(centers), channels)
-            expect(widths, "widths", channels)
-            check.number(widths.min(), "a width", "(0, inf)")
-        case Waves(frequencies, phases):
-            expect(frequencies, "frequencies", len(phases), channels)
-            expect(phases, "phases", len(phases))
-        case Units(weights, biases):
-            expect(weights, "weights", len(biases), channels)
-            expect(biases, "biases", len(biases))
-        case Projection(matrix):
-            expect(matrix, "a projection", len(matrix), channels)
-        case Function(_, columns, keeps_input, sample, probe):
-            expect(columns, "columns", len(columns), kind="i")
-            expect(sample, "sample", len(sample), channels)
-            expect(probe, "probe", min(len(probe), len(sample)), probe.shape[1])
-            if (
-                not isinstance(keeps_input, bool)
-                or not np.isin(columns, range(probe.shape[1])).all()
-            ):
-                raise ValueError("a function's columns are out of range")
-        case Ramps(sources, centers, scales, lower, upper, baselines):
-            expect(sources, "sources", len(sources), kind="i")
-            for part in (centers, scales, lower, upper):
-                expect(part, "a ramp's setting", len(sources))
-            if not np.isin(sources, range(channels)).all():
-                raise ValueError("a ramp's source is out of range")
-            if baselines is not None:
-                expect(baselines, "baselines", len(sources), kind="i")
-                if baselines.max(initial=0) >= channels:
-                    raise ValueError("a ramp's baseline is out of range")
-        case Shift(int()) | StoredInputs(int(), int()):
-            pass
-        case _:
-            raise ValueError("a step of the observables is unknown")
-
-
-def _observer(lifting: Lifting, drives: int) -> None:
-    """The core's filter takes z to start with the hidden state, and B to act on the inputs."""
-    observer, order, outputs = lifting.observer, lifting.fresh, lifting.states
-    if not isinstance(observer, Observer) or not order or lifting.forcing:
-        raise ValueError("the observer does not fit the model")
-    expect(observer.gain, "gain", order, outputs)
-    expect(observer.correction, "correction", order, outputs)
-    expect(observer.noise_root, "noise_root", outputs, outputs)
-    expect(observer.mean, "mean", order)
-    expect(observer.prior_root, "prior_root", order, order)
-    for name, most in (("delays", check.MAX_SIZE), ("drifts", order)):
-        if type(count := getattr(observer, name)) is not int or not 0 <= count <= most:
-            raise ValueError(f"the observer's {name} are out of range")
-    kinds = [type(stage) for stage in lifting.stages]
-    if (
-        kinds not in ([], [StoredInputs], [Units], [StoredInputs, Units])
-        or lifting.inputs != drives
-    ):
-        raise ValueError("the observables do not fit a hidden state")
-
-
-def _excerpt(excerpt: Excerpt, states: int, inputs: int) -> None:
-    rows, lengths = len(excerpt.values), excerpt.lengths
-    expect(excerpt.values, "the excerpt", rows, states + inputs)
-    expect(excerpt.lost, "lost", rows, states, kind="b")
-    expect(lengths, "lengths", len(lengths), kind="i")
-    if not (lengths.min() > 0 and lengths.max() <= rows and lengths.sum() == rows):
-        raise ValueError("the excerpt's runs do not add up to its rows")
+        case stages.Bumps():
+            _between(stage, "widths", 0)
+        case stages.Ramps():
+            _between(stage, "sources", -1, channels)
+            _between(stage, "baselines?", -inf, channels)
+        case Function():
+            check.flag(stage.keeps_input, "keeps_input")
+            _between(stage, "columns", -1, sizes["results"])
+            _require(sizes["probes"] <= sizes["rows"], "a function's probe exceeds its sample")
+    return stage.width(channels)
 
 
 def _lifting(lifting: Lifting, drives: int) -> None:
-    if type(lifting.states) is not int or type(lifting.inputs) is not int:
-        raise ValueError("the numbers of states and inputs are not integers")
+    kinds, observer = list(map(type, lifting.stages)), lifting.observer
+    counts = lifting.states, lifting.inputs, lifting.delays, lifting.window
+    _require(set(map(type, counts)) == {int}, "the lifting's counts are not integers")
     check.integer(lifting.delays, "delays", 0, check.MAX_SIZE)
     check.integer(lifting.leading_inputs, "leading_inputs", 0, check.MAX_SIZE)
-    kinds = [type(stage) for stage in lifting.stages]
+    check.flag(lifting.constant, "constant")
+    feedthrough = check.flag(lifting.feedthrough, "feedthrough")
+    _require(feedthrough <= lifting.stored, "the feedthrough does not fit the model")
     if StoredInputs in kinds:
         first = kinds.index(StoredInputs)
-        counts = {getattr(lifting.stages[first], "inputs", 0), lifting.inputs, drives}
-        if {Shift, StoredInputs} & set(kinds[first + 1 :]) or len(counts) > 1 or lifting.forcing:
-            raise ValueError("the stored inputs do not fit the model")
-    if not isinstance(lifting.feedthrough, bool) or lifting.feedthrough > lifting.stored:
-        raise ValueError("the feedthrough does not fit the model")
-    if lifting.observer is not None:
-        _observer(lifting, drives)
+        alike = getattr(lifting.stages[first], "inputs", 0) == lifting.inputs == drives
+        later = {Shift, StoredInputs} & set(kinds[first + 1 :])
+        _require(
+            alike and not later and not lifting.forcing, "the stored inputs do not fit the model"
+        )
+    if observer:  # the core's filter takes z to start with the hidden state, and B to act on u
+        plain = (
+            kinds in ([], [StoredInputs], [Units], [StoredInputs, Units]) and not lifting.forcing
+        )
+        _require(plain and lifting.fresh and lifting.inputs == drives, "the observer does not fit")
+        _require(type(observer.drifts) is int, "the observer's drifts are not an integer")
+        _between(observer, "drifts", -1, lifting.fresh + 1)
     channels = lifting.fresh
     for stage in lifting.stages:
-        _stage(stage, channels)
-        channels = stage.width(channels)
-    expect(lifting.decoder, "decoder", lifting.states, channels + (lifting.constant is True))
-    expect(lifting.offset, "offset", lifting.states)
+        channels = _stage(stage, channels)
     if lifting.forcing is not None:
-        channels = (lifting.states + lifting.inputs) * (lifting.delays + 1)
-        _stage(lifting.forcing, channels)
-        if not isinstance(lifting.forcing, Function) or lifting.forcing.width(channels) != drives:
-            raise ValueError("the lifted inputs do not fit the input matrix")
+        lifted = _stage(lifting.forcing, (lifting.states + lifting.inputs) * (lifting.delays + 1))
+        fits = isinstance(lifting.forcing, Function) and lifted == drives
+        _require(fits, "the lifted inputs do not fit the input matrix")
 
 
-def check_model(model: KoopmanModel) -> None:
-    """Raise unless the records of a loaded model fit together."""
-    if not isinstance(model, KoopmanModel):
-        raise ValueError("its model is missing")
-    d, states = len(model.operator), model.lifting.states
+def check_model(model: KoopmanModel) -> dict[str, int]:
+    """Raise unless the records of a loaded model fit together. Returns the length of every axis."""
+    _require(isinstance(model, KoopmanModel), "its model is missing")
     drives = 0 if model.input_matrix is None else model.input_matrix.shape[1]
     _lifting(model.lifting, drives)
-    if (fit := model.statistics) is not None:
-        expect(fit.fixed_rows, "fixed_rows", d, kind="b")
-        expect(fit.initial, "initial", d + drives, d + drives)
-        expect(fit.readout, "readout", d + drives, d + drives)
-        expect(fit.scale, "scale", states)
-        if fit.terms is not None:
-            expect(fit.terms, "terms", d + drives, kind="b")
-        if (root := fit.precision_root) is not None:
-            expect(root, "precision_root", d + drives, root.shape[1])
-        if fit.residual is not None:
-            expect(fit.residual, "residual", d)
-        if (root := fit.moment_root) is not None:
-            expect(root, "moment_root", d + drives, root.shape[1])
-        if fit.mean is not None:
-            expect(fit.mean, "mean", d + drives)
-        if isinstance(choice := fit.selection, StateSpaceChoice):
-            expect(choice.entries, "entries", len(choice.entries), kind="i")
-            expect(choice.root, "root", len(choice.entries), choice.root.shape[1])
-            if not ((choice.entries >= 0) & (choice.entries < d * (d + drives))).all():
-                raise ValueError("the covariance's entries are out of range")
-        if fit.excerpt is not None:
-            _excerpt(fit.excerpt, states, model.n_inputs)
+    sizes = expect_shapes(model, _MODEL, drives=drives, inputs=model.n_inputs)
+    for lengths in _at(model, "statistics?.excerpt?.lengths"):
+        adds_up = lengths.min() > 0 and sum(lengths.tolist()) == sizes["rows"]
+        _require(adds_up, "the excerpt's runs do not add up to its rows")
+    if model.statistics and isinstance(choice := model.statistics.selection, StateSpaceChoice):
+        expect_shapes(choice, {"entries": "k:i", "root": "k rank"})
+        _between(choice, "entries", -1, sizes["d"] * (sizes["d"] + drives))
     repr(model)  # reads what the fit chose
-    if model.reduction is not None:
-        expect(model.reduction.basis, "basis", model.n_states, states)
-        expect(model.reduction.mean, "mean", model.n_states)
-
-
-def _origin(origin: Origin, rows: int, columns: int) -> None:
-    parts: list[tuple[Any, type]] = [(origin, Origin), (origin.kernel, Kernel)]
-    parts += [(origin.settings, dict), (origin.seed, int)]
-    if isinstance(origin, SampledOrigin):
-        parts.append((origin.run, Diagnostics))
-    for part, kind in parts:
-        if not isinstance(part, kind):
-            raise ValueError(f"its {kind.__name__} is missing")
-    expect(origin.free, "free", rows, columns, kind="b")
-    if isinstance(origin, CalibratedOrigin):
-        check.integer(origin.steps, "steps")
-        check.number(origin.level, "level", "(0, 1)")
-    repr((origin, origin.diagnostics(np.zeros(1))))  # reads every field
+    return sizes
 
 
 def check_set(
@@ -195,14 +225,37 @@ def check_set(
     origin: Origin,
     calibration: Calibration | Replay | None,
 ) -> None:
-    check_model(model)
-    n, d, states = len(operators), len(model.operator), model.lifting.states
-    drives = 0 if model.input_matrix is None else model.input_matrix.shape[1]
+    sizes, n = check_model(model), len(operators)
+    d, drives, states = sizes["d"], sizes["drives"], sizes["states"]
     expect(operators, "operators", n, d, d)
     if drives or input_matrices is not None:
         expect(input_matrices, "input_matrices", n, d, drives or -1)
     expect(distances, "distances", n)
     expect(chain, "chain", n, kind="i")
-    _origin(origin, d, d + drives)
-    if calibration is not None:
-        calibration.check(n, states, model.n_inputs, model.n_states if model.reduction else None)
+
+    parts = origin, origin.kernel, origin.settings, origin.seed
+    _require(all(map(isinstance, parts, (Origin, Kernel, dict, int))), "its origin is incomplete")
+    expect(origin.free, "free", d, d + drives, kind="b")
+    if isinstance(origin, CalibratedOrigin):
+        check.integer(origin.steps, "steps")
+        check.number(origin.level, "level", "(0, 1)")
+    run = origin.diagnostics(np.zeros(1))
+    repr((origin, run, run.warnings))  # reads every field
+
+    if isinstance(calibration, Replay):
+        found = expect_shapes(calibration, _REPLAY, n=n, states=states)
+        _require(
+            found["rows"] and found["levels"] and calibration.steps > 0, "its calibration is empty"
+        )
+        _between(calibration, "least_leverage", 0)
+        _between(calibration, "offsets", -1, found["rows"])
+    elif calibration is not None:
+        known = {"states": states, "inputs": model.n_inputs, "channels": model.n_states}
+        found = expect_shapes(calibration, _CALIBRATION, sides=2, **known)
+        columns = found["columns"] in (1, 1 if model.reduction else states)
+        truncated = (calibration.truncation is None) == (model.reduction is None)
+        filled = found["steps"] and found["levels"] and found.get("lengths", 1)
+        _require(columns and truncated and filled, "the calibration does not fit its model")
+        _between(calibration, "errors.share", 0, 1)
+        for path in _POSITIVE:
+            _between(calibration, path, 0)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import fields
+from itertools import starmap, zip_longest
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,16 @@ _SAME_STEP = 0.01  # the jitter of a logger's clock
 _PROBES = 16
 
 
+def steps_differ(one: float | None, other: float | None) -> bool:
+    """Whether two time steps are known, and not the same."""
+    return bool(one and other and not math.isclose(one, other, rel_tol=_SAME_STEP))
+
+
 def channel_difference(first: KoopmanModel, other: KoopmanModel) -> str | None:
     """What keeps two models from describing the same signals, if so."""
-    for name in ("state_names", "input_names"):
-        if getattr(other, name) != getattr(first, name):
-            return _contrast(first, other, name)
-    if first.dt and other.dt and not math.isclose(first.dt, other.dt, rel_tol=_SAME_STEP):
+    if difference := _contrast(first, other, "state_names", "input_names"):
+        return difference
+    if steps_differ(first.dt, other.dt):
         return f"its time step, {other.dt:.6g} against {first.dt:.6g}, so resample its log"
     return None if _equal(first.reduction, other.reduction) else "its principal components"
 
@@ -28,12 +33,11 @@ def coordinate_difference(first: KoopmanModel, other: KoopmanModel) -> str | Non
     """What keeps the matrices of ``other`` from acting in the coordinates of ``first``, if so."""
     if other.operator.shape != first.operator.shape:
         return f"its observables, {len(other.operator)} against {len(first.operator)}"
-    if difference := channel_difference(first, other):
-        return difference
     history = () if first.order else ("delays", "input_delays")  # an estimate takes any history
-    for name in ("order", "feedthrough", *history):
-        if getattr(other, name) != getattr(first, name):
-            return _contrast(first, other, name)
+    if found := channel_difference(first, other) or _contrast(
+        first, other, "order", "feedthrough", *history
+    ):
+        return found
     if first.lifting is other.lifting or _lift_alike(first, other):
         return None
     if first.order:
@@ -43,20 +47,23 @@ def coordinate_difference(first: KoopmanModel, other: KoopmanModel) -> str | Non
 
 def require_shared_coordinates(
     models: Sequence[KoopmanModel],
-    name: str = "models",
     compare: Callable[[KoopmanModel, KoopmanModel], str | None] = coordinate_difference,
 ) -> None:
     """Raise unless an entry of [K B] means the same in each of the models."""
     for k, other in enumerate(models[1:], 1):
         if difference := compare(models[0], other):
             raise ValueError(
-                f"{name}[{k}] differs from {name}[0] in {difference}; {name} must share their "
-                f"observables, channels and dt, so fit the others with {name}[0].refit(...)"
+                f"models[{k}] differs from models[0] in {difference}; models must share their "
+                f"observables, channels and dt, so fit the others with models[0].refit(...)"
             )
 
 
-def _contrast(first: KoopmanModel, other: KoopmanModel, name: str) -> str:
-    return f"its {name}, {getattr(other, name)!s:.80} against {getattr(first, name)!s:.80}"
+def _contrast(first: KoopmanModel, other: KoopmanModel, *names: str) -> str | None:
+    """The first of these attributes that differs."""
+    for name in names:
+        if (theirs := getattr(other, name)) != (ours := getattr(first, name)):
+            return f"its {name}, {theirs!s:.80} against {ours!s:.80}"
+    return None
 
 
 def _equal(a: Any, b: Any) -> bool:
@@ -71,11 +78,9 @@ def _lift_alike(first: KoopmanModel, other: KoopmanModel) -> bool:
     ours, theirs = first.lifting, other.lifting
     # Bumps and ramps are flat away from their data, where a probe cannot tell them apart.
     local = [[s for s in side.stages if isinstance(s, Bumps | Ramps)] for side in (ours, theirs)]
-    if len(local[0]) != len(local[1]) or not all(map(_equal, *local)):
+    if ours.window != theirs.window or not all(starmap(_equal, zip_longest(*local))):
         return False
     windows = np.random.default_rng(0).uniform(-1, 1, (_PROBES, ours.window))
-    if ours.window != theirs.window:
-        return False
     if first.statistics and first.statistics.scale.all() and not ours.observer:
         scale = np.tile(first.statistics.scale, ours.lags + 1)
         windows[:, : len(scale)] *= scale

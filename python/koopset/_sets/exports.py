@@ -9,6 +9,8 @@ import numpy as np
 
 from .._base import checks as check
 from .._io import atomic_write
+from .._models.dynamics import plant
+from .._models.linearisation import linearise
 from .._models.model import KoopmanModel
 from .._sampling.diagnostics import by_chain
 
@@ -35,13 +37,13 @@ def write_mat(
             f"the set's matrices take {size / 1e9:.1f} GB, and a .mat variable holds 2.1 GB; "
             "export slices of the set, or save it as .npz"
         )
-    b, c, offset = _linear_parts(model)
+    c, offset = _readout(model)
     variables: dict[str, Any] = {
         "operators": np.moveaxis(operators, 0, -1),
         "input_matrices": np.moveaxis(input_matrices, 0, -1),
         "distances": distances,
         "nominal": model.operator,
-        "B": b,
+        "B": plant(model)[:, len(model.operator) :],
         "C": c,
         "offset": offset,
         "dt": model.dt or -1.0,  # MATLAB's ss reads -1 as an unspecified step
@@ -66,24 +68,22 @@ def _struct(record: Any) -> dict[str, Any]:
 
 
 def state_space(model: KoopmanModel) -> Any:
-    """z⁺ = K z + B u with the measured state as its output.
-
-    With feedthrough, B multiplies the next input. The state z − B u then gives the usual form.
-    """
+    """z⁺ = K z + B u with the measured state as its output, and in true time under feedthrough."""
     control = check.optional("control", "control")
-    b, c, offset = _linear_parts(model)
+    system, (c, offset) = linearise(model, relift=False), _readout(model)
     if offset.any():
         check.notify(
             "a StateSpace has no constant term, so its outputs are the states less "
             + np.array2string(offset, threshold=8, max_line_width=1000)
         )
+    b, d = system.b, system.d
     if 1 in c.shape and not b.size:  # python-control reads an empty row as a 0 × 0 matrix
-        b = np.zeros((len(b), 1))
+        b, d = np.zeros((len(b), 1)), np.zeros((len(d), 1))
     return control.ss(
-        model.operator,
-        model.operator @ b if model.feedthrough else b,
+        system.a,
+        b,
         c,
-        c @ b if model.feedthrough else np.zeros((len(c), b.shape[1])),
+        d,
         model.dt or True,
         inputs=_labels(() if model.lifting.forcing else model.input_names, b.shape[1]),
         outputs=_labels(model.state_names, len(c)),
@@ -106,17 +106,15 @@ def inference_data(chain: np.ndarray, **arrays: np.ndarray | None) -> Any:
         return arviz.from_dict({"posterior": posterior}, dims=dims)
 
 
-def _linear_parts(model: KoopmanModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """B, C and what the state is beyond C z."""
-    lifting = model.lifting
-    if lifting.forcing:
+def _readout(model: KoopmanModel) -> tuple[np.ndarray, np.ndarray]:
+    """C, and what the state is beyond C z, which a constant observable takes up."""
+    if model.lifting.forcing:
         check.notify("this model lifts its inputs, so the exported B acts on the lifted inputs")
-    b = np.empty((lifting.size, 0)) if model.input_matrix is None else model.input_matrix
     c, offset = model.output_matrix.copy(), model.output_offset
-    if lifting.constant:
-        c[:, -1] += offset
-        offset = np.zeros_like(offset)
-    return b, c, offset
+    if not model.lifting.constant:
+        return c, offset
+    c[:, -1] += offset
+    return c, np.zeros_like(offset)
 
 
 def _labels(names: tuple[str, ...], count: int) -> list[str] | int:

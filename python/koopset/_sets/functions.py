@@ -1,9 +1,11 @@
 """The Python observables that a file cannot hold: taken out to save, and put back on loading."""
 
-import copy
 import os
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import replace
+from functools import partial
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -14,28 +16,6 @@ from .._models.model import KoopmanModel
 from .._models.observables import BuiltIn
 from .._models.pipeline import as_steps, ready_to_call
 from .._models.stages import Function, call_on_rows
-
-
-def _same(function: Any, stored: Function) -> bool:
-    values = attempt(lambda rows: call_on_rows(function, rows), stored.sample[: len(stored.probe)])
-    return values is not None and agree(values, stored.probe)
-
-
-def _candidates(step: Any, rows: np.ndarray) -> Iterator[Any]:
-    yield ready_to_call(step, rows)
-    if hasattr(step, "fit"):  # version 1 left a transformer's seed to NumPy's global one
-        yield attempt(copy.deepcopy(step).fit, rows.copy())
-
-
-def _is_told_apart(stored: Function) -> bool:
-    """Whether the probe saw every observable change. A bump far from its rows is flat there."""
-    constant = (stored.probe == 1).all(axis=0)
-    return bool((constant | (np.ptp(stored.probe, axis=0) > 1e-12)).all())
-
-
-def _has_operator(model: KoopmanModel, other: KoopmanModel) -> bool:
-    a, b = model.operator, other.operator
-    return a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=1e-9 * np.abs(a).max())
 
 
 def with_functions(
@@ -49,7 +29,11 @@ def with_functions(
     if is_foreign(observables):
         other = as_saved(observables, model)
         given = [part.function for part in other.lifting.functions]
-        verifiable = all(map(_is_told_apart, lifting.functions)) or _has_operator(model, other)
+        ours, theirs = model.operator, other.operator
+        verifiable = all(map(_is_told_apart, lifting.functions)) or (
+            ours.shape == theirs.shape
+            and np.allclose(ours, theirs, 1e-6, 1e-9 * np.abs(ours).max())
+        )
     else:
         given = [step for step in as_steps(observables) if not isinstance(step, BuiltIn)]
     if len(given) != len(lifting.functions):
@@ -57,33 +41,50 @@ def with_functions(
             f"{path}: its model uses {len(lifting.functions)} Python observables that a file cannot"
             f" hold, and got {len(given)}; pass them, as koopset.load(path, observables=...)"
         )
-    restored = []
-    for stored, step in zip(lifting.functions, given, strict=True):
-        function = next((f for f in _candidates(step, stored.sample) if _same(f, stored)), None)
-        if function is None:
-            raise ValueError(
-                f"{path}: observables gives other values than when the set was saved; pass the "
-                "same function, or the same fitted transformer"
-            )
-        restored.append(function)
+    restored = [_restored(*pair, path) for pair in zip(lifting.functions, given, strict=True)]
     if not verifiable:
         raise ValueError(
             f"{path}: observables is another fit than the set's, and its functions cannot be "
             "verified to be the same; pass the model that the set was drawn about"
         )
-    return _replaced(model, restored)
+    return _replaced(model, iter(restored))
 
 
 def without_functions(model: KoopmanModel) -> KoopmanModel:
     """The model as a file can hold it."""
-    count = len(model.lifting.functions)
-    return _replaced(model, [None] * count) if count else model
+    return _replaced(model, repeat(None)) if model.lifting.functions else model
 
 
-def _replaced(model: KoopmanModel, functions: list[Any]) -> KoopmanModel:
-    lifting = model.lifting
-    pairs = zip(lifting.functions, functions, strict=True)
-    new = {id(stored): replace(stored, function=function) for stored, function in pairs}
-    stages = tuple(new.get(id(stage), stage) for stage in lifting.stages)
-    lifting = replace(lifting, stages=stages, forcing=new.get(id(lifting.forcing)))
-    return replace(model, _lifting=lifting)
+def _is_told_apart(stored: Function) -> bool:
+    """Whether the probe saw every observable change. A bump far from its rows is flat there."""
+    constant = (stored.probe == 1).all(axis=0)
+    return bool((constant | (np.ptp(stored.probe, axis=0) > 1e-12)).all())
+
+
+def _restored(stored: Function, step: Any, path: str | os.PathLike[str]) -> Any:
+    """The user's ``step``, ready to call, if it gives the values that the file has kept."""
+
+    def is_same(function: Any) -> bool:
+        values = attempt(partial(call_on_rows, function), stored.sample[: len(stored.probe)])
+        return values is not None and agree(values, stored.probe)
+
+    if is_same(function := ready_to_call(step, stored.sample)):
+        return function
+    # Version 1 left a transformer's seed to NumPy's global one.
+    if hasattr(step, "fit") and is_same(
+        function := attempt(deepcopy(step).fit, stored.sample.copy())
+    ):
+        return function
+    raise ValueError(
+        f"{path}: observables gives other values than when the set was saved; pass the "
+        "same function, or the same fitted transformer"
+    )
+
+
+def _replaced(model: KoopmanModel, functions: Iterator[Any]) -> KoopmanModel:
+    *stages, forcing = [
+        replace(part, function=next(functions)) if isinstance(part, Function) else part
+        for part in (*model.lifting.stages, model.lifting.forcing)
+    ]
+    changes: Any = {"stages": tuple(stages), "forcing": forcing}
+    return replace(model, _lifting=replace(model.lifting, **changes))

@@ -16,16 +16,17 @@ from .._kernels import Kernel, KoopmanKernel, OperatorKernel
 from .._models.dynamics import plant
 from .._models.model import KoopmanModel
 from .._sampling import mass_matrices
-from .._sampling.chains import Sampler, as_mask, measurable
+from .._sampling.chains import Sampler, SampleSpace, as_mask, measurable
 from .._sampling.constraints import Constraint, SpectralRadius, as_constraints
+from .._sampling.diagnostics import warn_of
 from .._sampling.laws import DEFAULT_LAW
 from .._sampling.methods import CalibratedHMC, PlainHMC, Rays
-from .._sampling.sizing import MedianSize
-from .mismatch import Mismatch, Regressors
+from .mismatch import MedianMismatch, mismatch_from
+from .moments import Regressors, augmented
 from .origins import KernelOrigin
 from .proportional import forecast_rows, proportional_mass
 from .uncertainty_set import UncertaintySet, make_set
-from .weighting import shorter_kernels, weighted_kernel
+from .weighting import default_kernel, shorter_kernels
 
 _SATURATED = 0.8  # a median distance
 
@@ -108,12 +109,14 @@ def sample(
     model = as_model(nominal)
     sampler = Sampler(n, distance, radius, method, chains, seed, threads, executor, progress)
     size = None if mismatch is None else _median_mismatch(model, mismatch, distance, sampler)
-    return draw_set(model, sampler, kernel=kernel, constraints=constraints, free=free, size=size)
+    models = draw_set(model, sampler, kernel, constraints, free, size=size)
+    warn_of(models.diagnostics)
+    return models
 
 
 def _median_mismatch(
     model: KoopmanModel, wanted: Any, distance: Any, sampler: Sampler
-) -> MedianSize:
+) -> MedianMismatch:
     wanted = check.number(wanted, "mismatch", "[1e-6, 10]")
     if distance is not DEFAULT_LAW:
         raise ValueError("mismatch and distance both give the set's size; drop one of them")
@@ -127,57 +130,51 @@ def _median_mismatch(
             "mismatch is measured on the data that a model was fitted to, and this one has none; "
             "fit it with ks.edmd or ks.fit, or give distance instead"
         )
-    if (measure := Mismatch.about(model)) is None:
+    if (measure := mismatch_from(model)) is None:
         raise ValueError(
             "mismatch is a share of the spread of the model's one-step change, which is the same "
             "all over its data; fit a log in which the plant moves, or give distance instead"
         )
-    rows, columns = measure.nominal.shape
-    return MedianSize(
-        "mismatch", wanted, lambda points: measure(points.reshape(-1, columns, columns)[:, :rows])
-    )
+    return MedianMismatch(wanted, measure)
 
 
 def draw_set(
     model: KoopmanModel,
     sampler: Sampler,
-    *,
     kernel: Any = None,
     constraints: Any = (),
     free: ArrayLike | None = None,
     mass: Spec | None = None,
-    size: MedianSize | None = None,
+    size: MedianMismatch | None = None,
 ) -> UncertaintySet:
-    """`sample`, under a ``mass`` on [[K, B], [0, 1]] in place of the kernel's own."""
-    constraints = as_constraints(constraints)
-    d, point = len(model.operator), augmented(model)
+    """`sample` without its warnings. A ``mass`` on [[K, B], [0, 1]] replaces the kernel's own."""
+    constraints, point = as_constraints(constraints), augmented(model)
     sampler.reserve(point.size)
-    first = _operator_kernel(kernel, model, len(point)).resolve(point)
-    mask = free_entries(free, model, len(point))
-    shape = None if isinstance(sampler.method, PlainHMC) else sampler.method.shape
-    proportional = shape == "proportional" or (shape == "auto" and size is not None)
-    if proportional:
+    first = (default_kernel(model) if kernel is None else _given_kernel(kernel, model)).resolve(
+        point
+    )
+    mask = free_entries(free, model)
+    if isinstance(sampler.method, PlainHMC):
+        mass = mass_matrices.entrywise(mask)
+    elif (shape := sampler.method.shape) == "proportional" or (shape == "auto" and size):
         mask = forecast_rows(model, mask)
         mass = proportional_mass(model, mask)
-    elif shape is None:
-        mass = mass_matrices.entrywise(mask)
     bounds = [bound for c in constraints if (bound := c.core(model.operator, mask))]
 
     # At a distance near 1 the kernel tells no draws apart, and a shorter horizon takes its place.
-    others = shorter_kernels(model, first) if size is not None and kernel is None else ()
-    for chosen in chain([first], others):
+    for chosen in chain([first], shorter_kernels(model, first) if kernel is None else ()):
         core = measurable(chosen, point, np.flatnonzero(mask.any(axis=1)))
-        factor = mass or mass_matrices.stretched(core, mask, str(shape), sampler.threads)
-        if size is None or size.pilot_distance(core, factor, sampler) < _SATURATED:
+        factor = mass or mass_matrices.stretched(core, mask, shape, sampler.threads)
+        space = SampleSpace(core, factor, bounds, int(mask.sum()))
+        if not size or (distance := size.pilot_distance(sampler, space)) < _SATURATED:
             break
 
-    problem = core, factor, bounds, int(mask.sum())
-    draws, diagnostics = sampler.run(*problem) if size is None else size.run(sampler, *problem)
+    draws, diagnostics = size.run(sampler, space, distance) if size else sampler.run(space)
     origin = KernelOrigin(
         kernel=chosen,
-        free=mask[:d],
+        free=mask[: len(model.operator)],
         seed=sampler.seed,
-        settings=sampler.settings(constraints) | ({size.name: size.wanted} if size else {}),
+        settings=sampler.settings(constraints) | ({"mismatch": size.wanted} if size else {}),
         run=diagnostics,
         redrawable=mass is None and not constraints,
     )
@@ -185,41 +182,23 @@ def draw_set(
     return make_set(model, plants, origin, distances=draws.distances, chain=draws.chain)
 
 
-def augmented(model: KoopmanModel) -> np.ndarray:
-    """[[K, B], [0, 1]], whose iterates hold the response to a step in the input."""
-    if model.input_matrix is None:
-        return model.operator
-    top = plant(model)
-    return np.vstack([top, np.eye(top.shape[1])[len(top) :]])
-
-
-def default_kernel(model: KoopmanModel, horizon: Any = 80) -> KoopmanKernel:
-    """The kernel on [[K, B], [0, 1]] that `sample` takes if it is given none."""
-    point = augmented(model)
-    if model.statistics is None:
-        return KoopmanKernel(min(2, len(point)), horizon)
-    return weighted_kernel(model, point, horizon)
-
-
-def _operator_kernel(kernel: Any, model: KoopmanModel, size: int) -> Kernel:
-    if kernel is None:
-        return default_kernel(model)
+def _given_kernel(kernel: Any, model: KoopmanModel) -> Kernel:
     if not isinstance(kernel, OperatorKernel):
         raise TypeError(f"kernel must be KoopmanKernel(...) or TraceKernel(), not {kernel!r}")
-    inputs = size - len(model.operator)
-    if isinstance(kernel, KoopmanKernel) and inputs:  # weights given for K alone leave u as it is
+    if isinstance(kernel, KoopmanKernel) and model.input_matrix is not None:
         from scipy.linalg import block_diag
 
-        if kernel.initial is not None and len(kernel.initial) + inputs == size:
+        d, inputs = model.input_matrix.shape  # weights given for K alone leave u as it is
+        if kernel.initial is not None and len(kernel.initial) == d:
             kernel = replace(kernel, initial=block_diag(kernel.initial, np.eye(inputs)))
-        if kernel.readout is not None and kernel.readout.shape[1] + inputs == size:
+        if kernel.readout is not None and kernel.readout.shape[1] == d:
             kernel = replace(kernel, readout=block_diag(kernel.readout, np.eye(inputs)))
     return kernel
 
 
-def free_entries(free: ArrayLike | None, model: KoopmanModel, size: int) -> np.ndarray:
+def free_entries(free: ArrayLike | None, model: KoopmanModel) -> np.ndarray:
     """The mask on [[K, B], [0, 1]], without the fixed rows and the terms that a fit left out."""
-    d = len(model.operator)
+    d, size = plant(model).shape
     given = np.ones((d, size), dtype=bool) if free is None else as_mask(free, [(d, d), (d, size)])
     mask = np.pad(given, ((0, size - d), (0, size - given.shape[1])))
     if model.statistics:

@@ -1,6 +1,5 @@
 """How a set was drawn: a record for each generator, which owns that generator's diagnostics."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,45 +7,22 @@ import numpy as np
 
 from .._base.records import storable
 from .._kernels import Kernel
-from .._sampling.diagnostics import Diagnostics
+from .._sampling.diagnostics import PROBABILITIES, Diagnostics, in_brief
 
 ATTRIBUTES = ("kernel", "free", "diagnostics", "seed", "settings")  # that a set has of its origin
-_PROBABILITIES = np.linspace(0, 1, 201)  # of `Diagnostics.distance_quantiles`
 
 
 class DirectDiagnostics(Diagnostics):
     """Of draws made directly, by no chain and to no law of distances, so ``ks`` is NaN."""
-
-    @classmethod
-    def of(cls, distances: np.ndarray) -> "DirectDiagnostics":
-        unknown = np.full_like(_PROBABILITIES, np.nan)
-        return cls(
-            acceptance=1.0,
-            divergences=0,
-            reflections=0,
-            rejected_reflections=0,
-            gradients=0,
-            ess=float(len(distances)),
-            r_hat=None,
-            autocorrelation=None,
-            ks=math.nan,
-            law_quantiles=unknown,
-            distance_quantiles=np.quantile(distances, _PROBABILITIES)
-            if len(distances)
-            else unknown,
-            chains={},
-            independent=True,
-        )
 
     @property
     def has_chains(self) -> bool:
         return False
 
     def __repr__(self) -> str:
-        quantiles = np.interp([0.05, 0.5, 0.95], _PROBABILITIES, self.distance_quantiles)
         return (
             f"draws        {self.ess:.0f}, independent, and held to no law of distances\n"
-            f"distances    {', '.join(f'{d:.3g}' for d in quantiles)} at 5%, 50% and 95%"
+            f"distances    {in_brief(self.distance_quantiles)} at 5%, 50% and 95%"
         )
 
 
@@ -64,7 +40,21 @@ class Origin:
         raise NotImplementedError
 
     def diagnostics(self, distances: np.ndarray) -> Diagnostics:
-        return DirectDiagnostics.of(distances)
+        return DirectDiagnostics(
+            acceptance=1.0,
+            divergences=0,
+            reflections=0,
+            rejected_reflections=0,
+            gradients=0,
+            ess=len(distances),
+            r_hat=None,
+            autocorrelation=None,
+            ks=np.nan,
+            law_quantiles=np.nan * PROBABILITIES,
+            distance_quantiles=np.quantile(distances if len(distances) else np.nan, PROBABILITIES),
+            chains={},
+            independent=True,
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -123,21 +113,13 @@ class DriftOrigin(Origin):
         return f"drawn as drifts of the plant with a spread of {self.spread:.3g}"
 
 
-def from_attributes(
-    *,
-    kernel: Kernel,
-    free: np.ndarray,
-    diagnostics: Diagnostics,
-    seed: int,
-    settings: dict[str, Any],
-) -> Origin:
+def from_attributes(diagnostics: Diagnostics, **common: Any) -> Origin:
     """The origin of a set that is given by its attributes, as in files of versions 1 and 2.
 
     Each generator but `sample` left an entry of its own in the settings. The diagnostics that came
     with a family or a drift were not those of its draws, and are dropped.
     """
-    common: dict[str, Any] = {"kernel": kernel, "free": free, "seed": seed, "settings": settings}
-    match settings:
+    match settings := common["settings"]:
         case {"family": {"units": units}}:
             return FamilyOrigin(**common, units=units)
         case {"spread": spread}:

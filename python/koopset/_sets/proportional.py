@@ -15,6 +15,8 @@ on the data. Capping the singular values of H makes the draws cancel where the f
 norm then keeps such a row from drowning the others.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .._core import Spec
@@ -23,7 +25,8 @@ from .._models.lifting import Role
 from .._models.linearisation import fitted_windows
 from .._models.model import KoopmanModel
 from .._models.stages import Products, Shift, StoredInputs
-from .mismatch import Regressors
+from .._sampling.mass_matrices import row_by_row
+from .moments import Regressors, roles, the_constant
 
 _FAR = 1.5  # standard deviations from zero. Uniform data that only just excludes zero is at 1.7.
 _CAP = 2.0  # the terms of the Duffing and Van der Pol equations stay just below this
@@ -31,83 +34,61 @@ _WINDOWS = 4096  # of the log, among which its middle is found
 _MOST_DENSE = 2**22  # numbers in the blocks of rows that cancel, beyond which only norms are capped
 
 
-class _Basis:
-    """The regressors T r in place of r, for which T is ``forward``."""
-
-    def __init__(self, forward: np.ndarray, back: np.ndarray, root: np.ndarray) -> None:
-        self.forward, self.back, self.root = forward, back, forward @ root
-        self.lengths = np.linalg.norm(self.root, axis=1)
-
-    def sizes(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.abs(coefficients @ self.back)
-
-
 def forecast_rows(model: KoopmanModel, free: np.ndarray) -> np.ndarray:
     """``free`` without the rows of nonlinear terms, which a forecast works out anew from the state.
 
     Their noise would make up most of the kernel's distance, and leave the other rows unheld.
     """
-    mask = free.copy()
-    mask[np.flatnonzero(model.lifting.roles == Role.NONLINEAR)] = False
+    mask = free & (roles(model) != Role.NONLINEAR)[:, None]
     return mask if mask.any() else free
 
 
 def proportional_mass(model: KoopmanModel, free: np.ndarray) -> Spec:
     """``free`` is a mask on [[K, B], [0, 1]]. A model without data keeps the plain rule."""
-    nominal, data, width = plant(model), Regressors.of(model), len(free)
-    changes = nominal - np.eye(*nominal.shape)
-    spreads = np.zeros(len(nominal)) if data is None else data.spread(changes)
-    dense = np.square(free.sum(axis=1)).sum() <= _MOST_DENSE
-    bases = _bases(model, data, dense)
-
-    values, entries, counts = [], [], []
-    for row in np.flatnonzero(free.any(axis=1)):
-        # A basis may not bring in an entry that is held.
-        usable = [basis for basis in bases if not basis.forward[free[row]][:, ~free[row]].any()]
-        basis = min(usable, key=lambda basis: basis.sizes(changes[row]) @ basis.lengths)
-        sizes = basis.sizes(changes[row])[free[row], None]
-        block = basis.forward[free[row]] * sizes  # each coordinate's change in the row
-        if spreads[row] > 0:
-            block = _capped(block, basis.root[free[row]] * sizes / spreads[row], dense)
-        values.append(block[block != 0])
-        entries.append(row * width + np.nonzero(block)[1])
-        counts.append(np.count_nonzero(block, axis=1))
-    if not any(map(len, values)):
+    mass = row_by_row(_blocks(model, free))
+    if not len(mass.arguments["values"]):
         raise ValueError(
             "shape='proportional' moves each free entry of [K − I, B] in proportion to its size, "
             "and all of them are zero; free other entries, or use shape='gramian'"
         )
-    return Spec(
-        "sparse_mass",
-        values=np.concatenate(values),
-        entries=np.concatenate(entries),
-        starts=np.r_[0, np.concatenate(counts).cumsum()],
-    )
+    return mass
 
 
-def _bases(model: KoopmanModel, data: Regressors | None, dense: bool) -> list[_Basis]:
-    identity = np.eye(plant(model).shape[1])
-    bases = [_Basis(identity, identity, identity if data is None else data.root)]
-    ones = np.flatnonzero(model.lifting.roles == Role.CONSTANT)
-    if data is None or not len(ones):
-        return bases
-    far = np.abs(data.mean) > _FAR * data.spread(identity)
-    far[ones[-1]] = False
-    shear = np.outer(data.mean * far, identity[ones[-1]])
-    bases.append(_Basis(identity - shear, identity + shear, data.root))
-    if dense and (expansions := _about_the_middle(model, len(identity))):
-        bases.append(_Basis(*expansions, data.root))
-    return bases
+def _blocks(model: KoopmanModel, free: np.ndarray) -> Iterator[tuple[np.integer, np.ndarray]]:
+    nominal, data, identity = plant(model), Regressors.of(model), np.eye(len(free))
+    changes = nominal - identity[: len(nominal)]
+    spreads = data.spread(changes) if data else np.zeros(len(nominal))
+    dense = np.square(free.sum(axis=1)).sum() <= _MOST_DENSE
+    bases = [(identity, identity)]  # each T and its inverse, for the regressors T r in place of r
+    if data and (one := the_constant(model)).any():
+        far = np.abs(data.mean) > _FAR * data.spread(identity)
+        shear = np.outer(data.mean * far * (1 - one), one)
+        bases.append((identity - shear, identity + shear))
+        if dense and (middle := _about_the_middle(model, len(free))):
+            bases.append(middle)
+    roots = [forward @ data.root if data else forward for forward, _ in bases]
+    sizes = np.abs([changes @ back for _, back in bases])  # (bases, rows, regressors)
+    totals = np.einsum("brj,bj->rb", sizes, np.linalg.norm(roots, axis=2))
+
+    for row in np.flatnonzero(free.any(axis=1)):
+        # A basis may not bring in an entry that is held.
+        own = free[row]
+        best = next(
+            k for k in totals[row].argsort(kind="stable") if not bases[k][0][own][:, ~own].any()
+        )
+        terms = sizes[best, row, own, None]
+        block = bases[best][0][own] * terms  # each coordinate's change in the row
+        if spreads[row] > 0:
+            block = _capped(block, roots[best][own] * terms / spreads[row], dense)
+        yield row, block
 
 
 def _about_the_middle(model: KoopmanModel, width: int) -> tuple[np.ndarray, np.ndarray] | None:
     """T and its inverse, for a polynomial of the window that has all its lower terms."""
     lifting = model.lifting
-    if not (lifting.stages and lifting.constant and isinstance(lifting.stages[-1], Products)):
-        return None
-    *front, products = lifting.stages
-    assert isinstance(products, Products)
-    if not all(isinstance(stage, Shift | StoredInputs) for stage in front):
+    *front, products = lifting.stages or [None]
+    plain = all(isinstance(stage, Shift | StoredInputs) for stage in front)
+    if not (plain and lifting.constant and isinstance(products, Products)):
         return None
     powers = np.pad(products.exponents, ((0, 1), (0, 0)))  # the constant's too
     divides = np.array([(powers <= monomial).all(axis=1) for monomial in powers])

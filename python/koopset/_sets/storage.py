@@ -11,26 +11,32 @@ from .._base import checks as check
 from .._io.archive import Archive, dump_archive, read_archive, write_archive
 from .._io.arrays import Refused
 from .._io.matlab import parse_mat
+from .._models.model import KoopmanModel
 from .consistency import check_set, expect
 from .functions import without_functions
 from .origins import ATTRIBUTES, from_attributes
 
-_MATRICES = {"operators": "operator", "input_matrices": "input_matrix"}  # a set's, and its model's
 _EMBEDDED = "koopset_archive"
 _HARMLESS_BYTES = 2**27
 
 
+def _nominals(model: KoopmanModel) -> dict[str, np.ndarray]:
+    """The model's matrices, by the names of a set's stacks of them."""
+    both = {"operators": model.operator, "input_matrices": model.input_matrix}
+    return {name: matrix for name, matrix in both.items() if matrix is not None}
+
+
 def packed(parts: dict[str, Any]) -> dict[str, Any]:
     """A set's fields as an archive holds them."""
-    model = parts["model"]
-    stacks = {name: parts[name] for name in _MATRICES if parts[name] is not None}
-    moves = np.zeros(len(model.operator), dtype=bool)
-    for name, stack in stacks.items():
-        moves |= (stack != getattr(model, _MATRICES[name])).any(axis=(0, 2))
-    rows = np.flatnonzero(moves) if moves.any() else np.arange(1)  # see `_filled`
-    if len(rows) < len(moves):
-        stacks = {name: stack[:, rows] for name, stack in stacks.items()}
-    return parts | stacks | {"rows": rows, "model": without_functions(model)}
+    nominals = _nominals(parts["model"])
+    moves = np.any(
+        [(parts[name] != own).any(axis=(0, 2)) for name, own in nominals.items()], axis=0
+    )
+    moves[0] |= not moves.any()  # see `_filled`
+    stacks = {} if moves.all() else {name: parts[name][:, moves] for name in nominals}
+    return (
+        parts | stacks | {"rows": np.flatnonzero(moves), "model": without_functions(parts["model"])}
+    )
 
 
 def write(path: str | os.PathLike[str], parts: dict[str, Any]) -> None:
@@ -54,8 +60,9 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def mat_variable(parts: dict[str, Any]) -> dict[str, np.ndarray]:
     """What a MAT-file needs beside its matrices, to be read as a set again."""
-    rest = {name: part for name, part in parts.items() if name not in _MATRICES}
-    dump_archive(file := io.BytesIO(), "set", rest | {"model": without_functions(parts["model"])})
+    rest = parts | {"model": without_functions(parts["model"])}
+    del rest["operators"], rest["input_matrices"]
+    dump_archive(file := io.BytesIO(), "set", rest)
     return {_EMBEDDED: np.frombuffer(file.getvalue(), np.uint8)}
 
 
@@ -70,10 +77,9 @@ def _read_mat(path: str | os.PathLike[str]) -> dict[str, Any]:
     def build(archive: Archive) -> dict[str, Any]:
         parts, count = archive.fields, len(archive.fields["distances"])
         parts["input_matrices"] = None
-        for name, own in _MATRICES.items():
-            if (nominal := getattr(parts["model"], own)) is not None:
-                stack = np.asarray(variables[name] if count else [], dtype=float)
-                parts[name] = np.moveaxis(stack.reshape(*nominal.shape, count), -1, 0).copy()
+        for name, nominal in _nominals(parts["model"]).items():
+            stack = np.asarray(variables[name] if count else [], dtype=float)
+            parts[name] = stack.reshape(*nominal.shape, count).transpose(2, 0, 1).copy()
         check_set(**parts)
         return parts
 
@@ -87,9 +93,8 @@ def unpacked(archive: Archive) -> dict[str, Any]:
         parts["origin"] = from_attributes(**{name: parts.pop(name) for name in ATTRIBUTES})
     else:
         rows = parts.pop("rows")
-        for name, own in _MATRICES.items():
-            if (nominal := getattr(parts["model"], own)) is not None:
-                parts[name] = _filled(name, parts[name], rows, nominal, archive.size)
+        for name, nominal in _nominals(parts["model"]).items():
+            parts[name] = _filled(name, parts[name], rows, nominal, archive.size)
     check_set(**parts)
     return parts
 
@@ -100,7 +105,7 @@ def _filled(
     """Whole matrices, from the ``rows`` that moved and the nominal's others."""
     size, width = nominal.shape
     expect(rows, "rows", len(rows), kind="i")
-    if not (len(rows) and rows[0] >= 0 and rows[-1] < size and (rows[1:] > rows[:-1]).all()):
+    if not (len(rows) and np.array_equal(rows, np.intersect1d(rows, range(size)))):
         raise ValueError("rows are out of range or out of order")
     expect(moved, name, len(moved), len(rows), width)
     if len(rows) == size:

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from .._kernels import Kernel, TrajectoryKernel
 from .._models.observables import channel_spread
 from .._sampling import mass_matrices
-from .._sampling.chains import Sampler, as_mask, measurable
+from .._sampling.chains import Sampler, SampleSpace, as_mask, measurable
 from .._sampling.constraints import Constraint, as_constraints
-from .._sampling.diagnostics import Diagnostics
+from .._sampling.diagnostics import Diagnostics, warn_of
 from .._sampling.laws import DEFAULT_LAW
 from .._sampling.methods import CalibratedHMC, PlainHMC, Rays
 
@@ -117,7 +117,10 @@ def sample_trajectories(
 
     bundle = mask if mask.ndim == 3 else mask.reshape(1, len(mask), -1)
     mass = mass_matrices.smooth(bundle, channel_spread(nominal.reshape(-1, bundle.shape[2])))
-    draws, diagnostics = sampler.run(measurable(kernel, nominal), mass, bounds, int(mask.sum()))
+    draws, diagnostics = sampler.run(
+        SampleSpace(measurable(kernel, nominal), mass, bounds, int(mask.sum()))
+    )
+    warn_of(diagnostics)
     trajectories = draws.points.reshape(-1, *nominal.shape)
     return TrajectorySet(
         trajectories, draws.distances, draws.chain, nominal, kernel, diagnostics, sampler.seed

@@ -15,7 +15,6 @@ from .._forecast.fields import FieldView
 from .._forecast.prediction import bands, note_extrapolation, note_objection
 from .._forecast.replay import Replay
 from .._kernels import Kernel
-from .._models.dynamics import plant
 from .._models.model import KoopmanModel
 from .._models.rollout import forecast
 from .._models.starts import as_starts
@@ -23,6 +22,7 @@ from .._sampling.diagnostics import Diagnostics
 from . import exports, storage
 from .functions import with_functions
 from .mismatch import mismatch
+from .moments import augmented
 from .origins import ATTRIBUTES, Origin, from_attributes
 
 
@@ -275,8 +275,8 @@ class UncertaintySet:
         assert starts.present is not None
         options = {"relift": bool(relift), "path": bool(path)}
         note_objection(self, max(levels), starts.steps, **options)
-        present = np.atleast_2d(starts.present)
-        found = bands(self, starts, present, levels, FieldView.whole(self.model), **options)
+        field = FieldView.whole(self.model)
+        found = bands(self, starts, np.atleast_2d(starts.present), levels, field, **options)
         note_extrapolation(found[0].extrapolated)
         if (lost := np.isnan(found[0].median[..., 0]).any(axis=0)).any():
             who = "the nominal" if isinstance(self.calibration, Calibration) else "every model"
@@ -375,10 +375,10 @@ def make_set(
     """
     size, (count, _, width) = len(model.operator), plants.shape
     if distances is None:
-        points = np.tile(np.eye(width), (count + 1, 1, 1))
-        points[0, :size], points[1:, :size] = plant(model), plants[:, :size]
-        core = origin.kernel.core(points[0]).build()
-        found = core.distances(points[1:].reshape(count, -1), check.thread_count(threads))
+        points = np.tile(np.eye(width), (count, 1, 1))
+        points[:, :size] = plants[:, :size]
+        core = origin.kernel.core(augmented(model)).build()
+        found = core.distances(points.reshape(count, -1), check.thread_count(threads))
         distances = np.nan_to_num(found, nan=1)  # too far to compare
     return UncertaintySet(
         operators=plants[:, :size, :size],

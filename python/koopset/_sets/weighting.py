@@ -11,8 +11,8 @@ from .._base.records import storable
 from .._core import Spec
 from .._kernels import KoopmanKernel, spectral_radius
 from .._models.lifting import Role
-from .._models.linearisation import slopes
 from .._models.model import Fit, KoopmanModel
+from .moments import about_the_mean, augmented, linearising, lower_root, roles, the_constant
 
 _STEPS, _SPURIOUS = 80, 10  # this growth of K beyond its linearisation's is not believed
 _GAIN = 50  # of whitened steps, as a root mean square over the directions
@@ -44,19 +44,17 @@ class LinearizedKernel(KoopmanKernel):
         return Spec("shifted_kernel", nominal=nominal.ravel(), kernel=inner)
 
 
-def weighted_kernel(model: KoopmanModel, point: np.ndarray, horizon: Any) -> KoopmanKernel:
-    """``point`` is [[K, B], [0, 1]]."""
-    assert model.statistics is not None
+def default_kernel(model: KoopmanModel, horizon: Any = 80) -> KoopmanKernel:
+    """The kernel on [[K, B], [0, 1]] that `sample` takes if it is given none."""
+    point, fit = augmented(model), model.statistics
+    if fit is None:
+        return KoopmanKernel(min(2, len(point)), horizon)
     kernel = model.weighted_kernel(min(2, len(point)), horizon)
-    gain, linear = _gain(kernel, point), _roles(model, point) != Role.NONLINEAR
-    if not linear.all():
+    gain, terms = _gain(kernel, point), model.lifting.roles == Role.NONLINEAR
+    if terms.any():
         # `fit` fills these rows from the linear ones, so its K forgets each term after one step.
-        forgets = bool(model.statistics.fixed_rows[np.flatnonzero(~linear)].all())
-        return _linearized(kernel, model, point, forgets or gain > _GAIN)
-    if (
-        gain > _GAIN
-        and _gain(deeper := _below_the_floor(kernel, model.statistics), point) < gain / 2
-    ):
+        return _linearized(kernel, model, fit.fixed_rows[terms].all() or gain > _GAIN)
+    if gain > _GAIN and _gain(deeper := _below_the_floor(kernel, fit), point) < gain / 2:
         return deeper
     return kernel
 
@@ -67,14 +65,11 @@ def shorter_kernels(model: KoopmanModel, default: Any) -> Iterator[KoopmanKernel
     The last ones only scale each observable. Whitening would magnify whatever the data hardly
     holds, such as the part of a smooth signal that its delays do not foretell.
     """
-    assert model.statistics is not None
     for horizon in (20, 5):
         yield replace(default, horizon=horizon)
-    root, identity = model.statistics.initial, np.eye(len(model.statistics.initial))
-    one = np.flatnonzero(model.lifting.roles == Role.CONSTANT)[-1:]
-    means, spread = _about_the_mean(root, one)
-    spread[one], means[one] = 1, 0
-    shear = means @ identity[one]
+    (mean, deviations), one = about_the_mean(model), the_constant(model)
+    spread = np.where(one, 1, np.linalg.norm(deviations, axis=1))
+    shear, identity = np.outer(mean * (1 - one), one), np.eye(len(one))
     initial, readout = (identity + shear) * spread, (identity - shear) / spread[:, None]
     for horizon in (5, 2):
         yield KoopmanKernel(default.order, horizon, default.discount, initial, readout)
@@ -104,13 +99,11 @@ def _below_the_floor(kernel: KoopmanKernel, fit: Fit) -> KoopmanKernel:
     _, values, vectors = np.linalg.svd(fit.precision_root.T @ fit.initial)
     stretch = np.ones(len(vectors))
     stretch[: len(values)] = np.where(values > 1e-3, values.clip(1, _DEEPER), _DEEPER)
-    root = _lower_root(fit.initial @ (vectors.T / stretch))
+    root = lower_root(fit.initial @ (vectors.T / stretch))
     return replace(kernel, initial=root, readout=_left_inverse(root))
 
 
-def _linearized(
-    kernel: KoopmanKernel, model: KoopmanModel, point: np.ndarray, misleads: bool
-) -> KoopmanKernel:
+def _linearized(kernel: KoopmanKernel, model: KoopmanModel, misleads: Any) -> KoopmanKernel:
     """The kernel about the linearisation, if K ``misleads`` or grows faster than that.
 
     A forecast lifts the state anew at each step, so it reads only the state's rows of K. The other
@@ -120,55 +113,21 @@ def _linearized(
     steps l by the model's own rows with φ = P l, and holds φ as the kernel holds an input.
     """
     assert kernel.initial is not None
-    roles = _roles(model, point)
-    linear, one = roles != Role.NONLINEAR, np.flatnonzero(roles == Role.CONSTANT)[-1:]
-    k, order = linear.sum(), np.argsort(~linear, kind="stable")
-    by_window = np.pad(slopes(model), ((0, len(point) - len(model.operator)), (0, 0)))
-    tangent = np.eye(len(point))[:, linear]
-    tangent[~linear] = by_window[~linear] @ np.linalg.pinv(by_window[linear])
-    means, centred = _about_the_mean(kernel.initial, one)
-    tangent += (means - tangent @ means[linear]) @ tangent[one]
-    step = point[linear] @ tangent
-
-    growth = spectral_radius(point) / max(1.0, spectral_radius(step))
+    point, linear = augmented(model), roles(model) != Role.NONLINEAR
+    (mean, deviations), block = about_the_mean(model), np.ix_(linear, linear)
+    surrogate = np.eye(len(point))
+    surrogate[block] = (point @ linearising(model, np.flatnonzero(~linear), mean))[block]
+    growth = spectral_radius(point) / max(1.0, spectral_radius(surrogate[block]))
     if growth < _SPURIOUS ** (1 / _STEPS) and not misleads:
         return kernel
 
-    surrogate = np.eye(len(point))
-    surrogate[:k, :k] = step
-    root, floor = _lower_root(kernel.initial[order]), _FLOOR * centred[~linear]
-    root[k:, k:], root[k:, :k] = _lower_root(np.hstack([root[k:], np.diag(floor)])), 0
+    # With l first, the terms' weights are made independent of it, and floored.
+    k, order = linear.sum(), np.argsort(~linear, kind="stable")
+    root, floor = lower_root(kernel.initial[order]), np.linalg.norm(deviations[~linear], axis=1)
+    root[k:, k:], root[k:, :k] = lower_root(np.hstack([root[k:], np.diag(_FLOOR * floor)])), 0
     back = order.argsort()
-    return LinearizedKernel(
-        kernel.order,
-        kernel.horizon,
-        kernel.discount,
-        initial=root[back],
-        readout=_left_inverse(root)[:, back],
-        origin=point,
-        surrogate=surrogate[np.ix_(back, back)],
-    )
-
-
-def _roles(model: KoopmanModel, point: np.ndarray) -> np.ndarray:
-    """Of [z; u]."""
-    inputs = len(point) - len(model.operator)
-    return np.pad(model.lifting.roles, (0, inputs), constant_values=Role.INPUT)
-
-
-def _about_the_mean(root: np.ndarray, one: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each observable's mean as a column, and its spread. ``one`` lists the constant, or nothing.
-
-    Without a constant there is no such column, and the spread is about zero.
-    """
-    means = root @ root[one].T / np.square(root[one]).sum(axis=1)
-    return means, np.linalg.norm(root - means @ root[one], axis=1)
-
-
-def _lower_root(factor: np.ndarray) -> np.ndarray:
-    """The triangular F with the same F Fᵀ, and a positive diagonal."""
-    root = np.linalg.qr(factor.T)[1].T
-    return root * np.copysign(1, np.diag(root))
+    weights: Any = {"initial": root[back], "readout": _left_inverse(root)[:, back]}
+    return LinearizedKernel(**vars(kernel) | weights, origin=point, surrogate=surrogate)
 
 
 def _left_inverse(root: np.ndarray) -> np.ndarray:

@@ -3,14 +3,14 @@
 import numpy as np
 
 from ..._data.runs import Data
-from ..._forecast.calibration import Scores, SidedScores, deviations, usual_deviation
-from ..._forecast.error_model import ErrorModel, Histories, fewest_rows, reading_ages
+from ..._forecast.calibration import ExpectedError, Scores, SidedScores
+from ..._forecast.error_model import Histories, reading_ages
 from ..._forecast.fields import FieldView, left_out
 from ..._forecast.spread import Dispersion
 from ..._models.model import KoopmanModel
 from ..._models.rollout import rollout
 from ..._models.starts import Starts
-from .validation import Trials
+from .validation import Trials, moving_channels, start_counts
 
 _LEVELS = 1 - np.linspace(1, 0, 257)[1:] ** 2  # 0.25% apart at 0.9, and closer above
 _OWN_COLUMNS = 64  # more states than this share their factors
@@ -38,7 +38,7 @@ def shorter_histories(
     model: KoopmanModel, starts: Starts, measured: np.ndarray, relift: bool
 ) -> Histories:
     """Makes some of the forecasts again, with the oldest rows of their histories left out."""
-    least, window = fewest_rows(model.lifting), starts.states.shape[1]
+    least, window = model.lifting.fewest_rows, starts.states.shape[1]
     read = float((~np.isnan(starts.states)).any(axis=2).mean())
     ages = np.quantile(reading_ages(starts.states), 0.5, axis=0, method="higher")
     some = np.random.default_rng(0).permutation(len(starts))[:_HISTORY_TRIALS]
@@ -53,40 +53,30 @@ def shorter_histories(
 
 
 def conformal_scores(
-    model: KoopmanModel,
-    trials: Trials,
-    forecasts: Dispersion,
-    errors: ErrorModel,
-    truncation: np.ndarray | None,
-    counts: np.ndarray,
-    moving: np.ndarray,
-    histories: Histories | None,
+    model: KoopmanModel, data: Data, trials: Trials, forecasts: Dispersion, expected: ExpectedError
 ) -> Scores:
-    """``counts`` is how many forecasts each run of the validation data holds."""
+    """Of the ``forecasts`` for some ``trials`` from the ``data``."""
     field, steps = FieldView.whole(model), trials.starts.steps
-    pooled = model.reduction is not None or model.n_states > _OWN_COLUMNS
-    some = FieldView.thinned(model, moving, _POOLED).channels if pooled else field.channels
-    usual = usual_deviation(errors, truncation, field)[:, some]
+    pooled, some = model.reduction or model.n_states > _OWN_COLUMNS, field.channels
+    if pooled:
+        moving = moving_channels(data)
+        some = FieldView.thinned(model, moving | (not moving.any()), _POOLED).channels
+    usual = expected.usual_deviation(field)[:, some]
     signed, plain, extremes = [], [], []
     for part, measured in trials.batches():
         misses = measured[:, 1:] - field.values(forecasts.nominal[part])
-        widening = None
-        if histories:
-            widening = histories.widening(trials.starts.states[part], errors.scale, steps)
-        total, _ = deviations(errors, truncation, field, forecasts[part], measured[:, 0], widening)
-        ratios = misses / total
+        history = trials.starts.states[part]
+        ratios = misses / expected.deviations(field, forecasts[part], history, measured[:, 0])[0]
         signed.append(ratios[..., some])
         plain.append(np.abs(misses[..., some]) / usual)
-        worst = [
-            np.fmax.reduce(side, axis=2, keepdims=True) if pooled else side
-            for side in (-ratios, ratios)
-        ]
-        extremes.append(np.stack(worst, axis=1))
+        worst = np.stack([-ratios, ratios], axis=1)
+        extremes.append(np.fmax.reduce(worst, axis=3, keepdims=True) if pooled else worst)
     ratios, constant = np.concatenate(signed), np.concatenate(plain)
     if pooled:
         ratios, constant = (x.transpose(0, 2, 1).reshape(-1, steps, 1) for x in (ratios, constant))
 
     # Forecasts that overlap share their errors, so only one in h counts as new at step h.
+    counts = start_counts(model, data, steps)
     apart = np.ceil(counts[:, None] / np.arange(1, steps + 1)).sum(axis=0).astype(int)
     readings = (~np.isnan(ratios)).sum(axis=0).min(axis=1)
     independent = np.minimum(np.minimum(apart, readings), len(trials))

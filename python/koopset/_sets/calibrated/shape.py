@@ -3,9 +3,11 @@
 import numpy as np
 
 from ..._core import Spec
+from ..._forecast.error_model import positive
 from ..._models.model import KoopmanModel
 from ..._models.residuals import regressors, residuals
 from ..._models.starts import Starts
+from ..._sampling.mass_matrices import row_by_row
 
 _EXACT = 1e-10  # a row's residual counts as at least this share of the row's size
 _UNSEEN = 1e-4  # and so does a regressor's own part, where only validation data can tell
@@ -29,19 +31,15 @@ def data_mass(model: KoopmanModel, starts: Starts, following: np.ndarray, free: 
         return Spec("kronecker_mass", left=left, right=right)
 
     # Each row has entries of its own, so the rows' correlation is dropped.
-    values, entries = [], []
+    blocks = []
     for row, size in zip(rows, np.linalg.norm(spread, axis=1), strict=True):
-        own = np.flatnonzero(free[row])
-        for column in np.linalg.qr(_given_rest(root, free[row])[own].T, mode="r"):
-            values.append(size * column)
-            entries.append(row * len(free) + own)
-    first = np.cumsum([0, *map(len, values)])
-    return Spec("sparse_mass", values=np.hstack(values), entries=np.hstack(entries), starts=first)
+        own = np.linalg.qr(_given_rest(root, free[row])[free[row]].T, mode="r")
+        blocks.append((row, size * own @ np.eye(len(free))[free[row]]))
+    return row_by_row(blocks)
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:
-    sizes = np.abs(values).max(axis=0, initial=0)
-    return np.where(sizes > 0, sizes, 1)
+    return positive(np.abs(values).max(axis=0, initial=0))
 
 
 def _residual_root(errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:

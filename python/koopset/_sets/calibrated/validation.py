@@ -1,6 +1,5 @@
 """A log, as forecasts for a model to make and the states that really followed."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,12 +8,12 @@ import numpy as np
 
 from ..._data import as_data
 from ..._data.runs import Data, Run
+from ..._forecast.fields import in_batches
 from ..._models.model import KoopmanModel
 from ..._models.starts import Starts, logged_starts
+from ..coordinates import steps_differ
 
-_BATCH_FLOATS = 2**20
 _ROUNDING = 1e-12
-_SAME_STEP = 0.01  # the jitter of a logger's clock
 
 
 def as_log(model: KoopmanModel, trajectories: Any, inputs: Any, name: str) -> Data:
@@ -30,7 +29,7 @@ def as_log(model: KoopmanModel, trajectories: Any, inputs: Any, name: str) -> Da
             f"{name} has {found[0]} states and {found[1]} inputs, but the model has "
             f"{model.n_states} and {model.n_inputs}; give the same columns as in the fit"
         )
-    if data.dt and model.dt and not math.isclose(data.dt, model.dt, rel_tol=_SAME_STEP):
+    if steps_differ(data.dt, model.dt):
         raise ValueError(
             f"{name} has a time step of {data.dt:.6g}, but the model has {model.dt:.6g}; "
             "resample it"
@@ -41,7 +40,7 @@ def as_log(model: KoopmanModel, trajectories: Any, inputs: Any, name: str) -> Da
 def _on_own_clock(model: KoopmanModel, data: Data) -> bool:
     """False where a slow sensor went on its inputs' clock, and the model steps by the sensor's."""
     if data.dt and model.dt:
-        return math.isclose(data.dt, model.dt, rel_tol=_SAME_STEP)
+        return not steps_differ(data.dt, model.dt)
     return bool(model.order) or any(len(run.states) > 1 for run in data.without_gaps().runs)
 
 
@@ -98,11 +97,5 @@ class Trials:
 
     def batches(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The measured states as arrays, a few forecasts at a time because a field is large."""
-        size = max(1, _BATCH_FLOATS // self.measured[0].size)
-        for part in (slice(k, k + size) for k in range(0, len(self), size)):
+        for part in in_batches(len(self), self.measured[0].size):
             yield part, np.array(self.measured[part])
-
-    def components(self, model: KoopmanModel) -> np.ndarray:
-        """What followed, as the model's rollouts give it: (forecasts, steps, states or rank)."""
-        encode = model.reduction.encode if model.reduction else np.asarray
-        return np.array([encode(states[1:]) for states in self.measured])

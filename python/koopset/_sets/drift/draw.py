@@ -11,16 +11,16 @@ from ..._kernels import KoopmanKernel
 from ..._linear.riccati import rescaled
 from ..._models.dynamics import plant
 from ..._models.lifting import Role
+from ..moments import augmented, the_constant
 from ..origins import DriftOrigin
 from ..uncertainty_set import UncertaintySet, make_set
-from .hidden import drifted
+from .hidden import hidden_change
 from .moving import MovingPart
 from .physical import physical_basis, scaling_change
-from .window import varied_recursion
+from .window import window_change
 
 SPREAD = 0.15
 _CENTRES = 16  # draws of a hidden state's fit that are drifted, since each takes a logarithm
-_UNSEEN = 0.7  # of one sensor's residual; tuned on TUNING of bench/plants.py
 _HORIZONS = (5, 20, 80)  # of the kernel that measures the draws
 
 
@@ -73,7 +73,7 @@ def drift_set(
     part: MovingPart, count: int, spread: float, seed: int, threads: int, fitted: bool = True
 ) -> UncertaintySet:
     """``fitted`` is whether the fit's own uncertainty counts."""
-    model, size, scale = part.model, len(part.plant), part.sizes
+    model, scale = part.model, part.sizes
     if model.lifting.forcing:
         raise ValueError(
             "model lifts its inputs together with its state, so it has no gains to vary; refit it "
@@ -84,29 +84,27 @@ def drift_set(
     hidden = np.flatnonzero(part.roles == Role.HIDDEN)
     distinct = min(count, _CENTRES) if len(hidden) and spread else count
     # A drifted window leaves the directions that its data took, and meets coefficients that the
-    # data left open. `_unseen_response` then stands for the fit's uncertainty.
+    # data left open. The errors of `window_change` then stand for the fit's uncertainty.
     fitted = fitted and not (spread and not len(hidden) and model.lifting.history)
     draws = fit_draws(model, distinct, random) if fitted else nominal[None]
 
     change = np.zeros((count, *part.plant.shape))
     if spread and len(hidden):
-        centres = rescaled(draws[:, part.moving] @ part.fold[:, part.kept], scale)
-        centres = centres[:, hidden]
-        change[:, hidden] = drifted(part, centres, count, spread, random)
-        change[:, hidden] -= centres[np.arange(count) % len(centres)]
+        centres = rescaled(draws[:, part.moving] @ part.fold[:, part.kept], scale)[:, hidden]
+        change[:, hidden] = hidden_change(part, centres, count, spread, random)
     elif spread:
         change = _measured_change(part, count, spread, random)
 
     # About the mean of the data, so that a change of the dynamics does not move the plant away.
     kept = np.eye(len(part.kept))[part.kept]
-    rows, centred = kept[:size, : len(nominal)].T, kept.copy()
-    centred[:, np.flatnonzero(part.constant)[:1]] = -part.mean[:, None]
+    centred = kept - np.outer(part.mean, the_constant(model))
     plants = draws[np.arange(count) % len(draws)]
-    plants += rows @ rescaled(change, 1 / scale) @ centred
-    weights: Any = {"initial": kept.T * scale, "readout": centred / scale[:, None]}
-    square = np.vstack([nominal, np.eye(len(part.kept))[len(nominal) :]])
+    plants[:, part.moving] += rescaled(change, 1 / scale) @ centred
+    weights = kept.T * scale, centred / scale[:, None]
     origin = DriftOrigin(
-        kernel=KoopmanKernel(min(2, len(square)), _HORIZONS, **weights).resolve(square),
+        kernel=KoopmanKernel(min(2, len(kept)), _HORIZONS, "auto", *weights).resolve(
+            augmented(model)
+        ),
         free=(plants != nominal).any(axis=0),
         seed=seed,
         settings={"method": "sample_drift", "spread": spread},
@@ -123,7 +121,7 @@ def _measured_change(
     width, change = len(scale), np.zeros((count, *part.plant.shape))
     lags = part.places[: lifting.fresh * (lifting.lags + 1)].reshape(-1, lifting.fresh)
     if len(lags) > 1 and (lags >= 0).all():
-        change[:, lags[0]] = _window_change(part, lags, count, spread, random)
+        change[:, lags[0]] = window_change(part, lags, count, spread, random)
     elif len(rows := np.flatnonzero(part.roles == Role.MEASURED)):
         # Any other observable acts as a held input. A stored input shares its original's error.
         order = np.concatenate([rows, np.setdiff1d(np.arange(width), rows)])
@@ -137,38 +135,3 @@ def _measured_change(
     if model.statistics and model.statistics.terms is not None:
         change *= model.statistics.terms[part.kept]
     return change
-
-
-def _window_change(
-    part: MovingPart, lags: np.ndarray, count: int, spread: float, random: np.random.Generator
-) -> np.ndarray:
-    """Of the present outputs' rows. ``lags`` has the outputs' columns, from the newest."""
-    model, scale, taps, rows = part.model, part.sizes, part.taps, lags[0]
-    fold = part.linearising(model.lifting.roles == Role.NONLINEAR)
-    linear = rescaled(plant(model)[part.moving] @ fold[:, part.kept], scale)[rows]
-    data = part.scatter / scale[:, None]
-    a, b, pasts = linear[:, lags], linear[:, taps], data[np.append(lags, taps)]
-    change = np.zeros((count, *linear.shape))
-    if not taps.size:  # one push on all outputs stands in, to find the modes by
-        pushed = np.ones((len(rows), 1, 1)), np.pad(pasts, ((0, 1), (0, 0)))
-        change[:, :, lags] = varied_recursion(a, *pushed, count, spread, random)[0] - a
-        return change
-    new_a, new_b = varied_recursion(a, b, pasts, count, spread, random)
-    if (fit := model.statistics) and fit.residual is not None:
-        noise = fit.residual[part.moving][rows] / scale[rows]
-        new_b += spread / SPREAD * _unseen_response(b, noise, count, random)
-    change[:, :, lags], change[:, :, taps] = new_a - a, new_b - b
-    return change
-
-
-def _unseen_response(
-    b: np.ndarray, noise: np.ndarray, count: int, random: np.random.Generator
-) -> np.ndarray:
-    """Errors in the inputs' coefficients, whose effect on a step would be lost in the residual.
-
-    A fit drops the modes that lie below its sensor's noise, and a high gain would excite them.
-    With more sensors, such a mode has fewer places to hide.
-    """
-    live = b.any(axis=0)
-    sizes = _UNSEEN / len(noise) * noise[:, None, None] * live / np.sqrt(max(live.sum(), 1))
-    return sizes * random.standard_normal((count, *b.shape))

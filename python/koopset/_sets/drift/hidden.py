@@ -8,7 +8,6 @@ on the shapes of the modes, so there the rates and couplings of a staircase form
 import numpy as np
 
 from ..._linear.gramians import factor
-from ..._models.lifting import Role
 from .moving import MovingPart
 from .physical import scaling_change, staircase
 
@@ -18,10 +17,10 @@ _LEAST_SCATTER = 1e-12
 _ALIKE = 0.05  # sensors that differ by less, in shares of their signals, share a gain
 
 
-def drifted(
+def hidden_change(
     part: MovingPart, centres: np.ndarray, count: int, spread: float, random: np.random.Generator
 ) -> np.ndarray:
-    """Draws of the hidden states' rows of the plant, about each of ``centres`` in turn.
+    """Changes of the hidden states' rows of the plant, about each of ``centres`` in turn.
 
     Both are in units of ``part.sizes``.
     """
@@ -47,15 +46,14 @@ def drifted(
     plants[:, :, taps] += late - np.roll(late, -1, axis=2)
 
     if part.model.n_states > 1:
-        into = _sensor_basis(part, factors(_SENSOR, len(part.model.lifting.decoder)))
+        into = _sensor_basis(part, factors(_SENSOR, part.model.lifting.states), order)
         plants = into @ plants
         plants[:, :, :order] = plants[:, :, :order] @ np.linalg.inv(into)
-    return plants
+    return plants - centres[np.arange(count) % len(centres)]
 
 
-def _sensor_basis(part: MovingPart, gains: np.ndarray) -> np.ndarray:
+def _sensor_basis(part: MovingPart, gains: np.ndarray, order: int) -> np.ndarray:
     """T with C T = diag(gains) C. The members of a set share C, so the state becomes T x."""
-    order = int(np.count_nonzero(part.roles == Role.HIDDEN))
     moves = part.scatter[:order] / part.sizes[:order, None]
     root = factor(moves @ moves.T + _LEAST_SCATTER * np.eye(order))
     c = part.model.lifting.decoder[:, :order] * part.sizes[:order]

@@ -5,6 +5,8 @@ units and of the sample time, and keep a zero where it is. They need coordinates
 entries are like physical rates and couplings. Where those are unknown, a staircase form stands in.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..._linear.gramians import factor
@@ -80,14 +82,23 @@ def staircase(plant: np.ndarray) -> np.ndarray:
 
 def _two_sided_gramian(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The Gramian of the stable modes forward in time, plus that of the others backward."""
-    from scipy.linalg import schur, solve_continuous_lyapunov, solve_sylvester
+    from scipy.linalg import solve_continuous_lyapunov
 
-    triangle, basis, stable = schur(a, sort="lhp")
-    projector = np.diag(np.arange(len(a)) < stable) * 1.0
-    if 0 < stable < len(a):
-        decaying, growing = triangle[:stable, :stable], triangle[stable:, stable:]
-        projector[:stable, stable:] = solve_sylvester(
-            decaying, -growing, triangle[:stable, stable:]
-        )
-    forward = basis @ projector @ basis.T @ b
+    into, back = split_off(a, "lhp")
+    forward = back @ into @ b
     return solve_continuous_lyapunov(a, (b - forward) @ (b - forward).T - forward @ forward.T)
+
+
+def split_off(matrix: np.ndarray, kept: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The maps into and out of some modes' subspace, of which the first is blind to the others.
+
+    ``kept`` chooses the modes, as ``sort`` does for SciPy's Schur form.
+    """
+    from scipy.linalg import schur, solve_sylvester
+
+    triangle, basis, order = schur(matrix, sort=kept)
+    into = np.eye(order, len(matrix))
+    if 0 < order < len(matrix):
+        own, other = triangle[:order, :order], triangle[order:, order:]
+        into[:, order:] = solve_sylvester(own, -other, triangle[:order, order:])
+    return into @ basis.T, basis[:, :order]

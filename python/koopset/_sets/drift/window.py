@@ -7,16 +7,53 @@ each variant becomes the recursion that has those modes and the same other ones.
 
 import numpy as np
 
+from ..._linear.gramians import responses
 from ..._linear.rates import has_rate
-from .physical import physical_basis, scaling_change
+from ..._linear.riccati import rescaled
+from ..._models.dynamics import plant
+from ..._models.lifting import Role
+from ..moments import linearising
+from .moving import MovingPart
+from .physical import physical_basis, scaling_change, split_off
 
 _STRONG = 0.1  # a mode with this share of the outputs is the plant's
 _CLEAR = 5  # and so is one that stands this many times above the noise's modes,
 _LASTING = 0.5  # unless its eigenvalue is smaller, where the sizes of close modes cancel
 _UNREACHED = 1e-6  # a smaller share of the impulse response is rounding
+# Of one sensor's residual, for a spread of 1. Tuned on TUNING of bench/plants.py.
+_UNSEEN = 0.7 / 0.15
 
 
-def varied_recursion(
+def window_change(
+    part: MovingPart, lags: np.ndarray, count: int, spread: float, random: np.random.Generator
+) -> np.ndarray:
+    """Of the present outputs' rows, in units of ``part.sizes``. ``lags`` holds their columns."""
+    model, scale, taps, rows = part.model, part.sizes, part.taps, lags[0]
+    fold = linearising(model, np.flatnonzero(model.lifting.roles == Role.NONLINEAR), part.centre)
+    linear = rescaled(plant(model)[part.moving] @ fold[:, part.kept], scale)[rows]
+    a, b, pasts = (
+        linear[:, lags],
+        linear[:, taps],
+        (part.scatter / scale[:, None])[np.append(lags, taps)],
+    )
+    change = np.zeros((count, *linear.shape))
+    if not taps.size:  # one push on all outputs stands in, to find the modes by
+        pushed = np.ones((len(rows), 1, 1)), np.pad(pasts, ((0, 1), (0, 0)))
+        change[:, :, lags] = _varied(a, *pushed, count, spread, random)[0] - a
+        return change
+    new_a, new_b = _varied(a, b, pasts, count, spread, random)
+    if (fit := model.statistics) and fit.residual is not None:
+        # A fit drops the modes that lie below its sensor's noise, and a high gain would excite
+        # them. So b also gets errors whose effect on a step would be lost in the residual. With
+        # more sensors, such a mode has fewer places to hide.
+        noise, live = (fit.residual[part.moving][rows] / scale[rows])[:, None, None], b.any(axis=0)
+        sizes = spread * _UNSEEN / len(rows) * noise * live / np.sqrt(max(live.sum(), 1))
+        new_b += sizes * random.standard_normal(new_b.shape)
+    change[:, :, lags], change[:, :, taps] = new_a - a, new_b - b
+    return change
+
+
+def _varied(
     a: np.ndarray,
     b: np.ndarray,
     pasts: np.ndarray,
@@ -29,20 +66,20 @@ def varied_recursion(
     # Until the dead time is over and the oldest input has acted, the response follows no mode.
     acts = (np.abs(b) > _UNREACHED * np.abs(b).max()).any(axis=(0, 2))
     late = max(int(acts.argmax()), taps - lags)
-    impulse = np.eye(len(pasts), inputs, -lags * outputs)
-    response, typical = (_forecast(a, b, start, late + lags) for start in (impulse, pasts))
+    coming = _forecasts(a, b, late + lags)
+    response, typical = coming[:, :, lags * outputs :][:, :, :inputs], coming @ pasts
     companion = np.eye(lags * outputs, k=outputs)  # its state is the next outputs, in order
     companion[-outputs:] = a[:, ::-1].reshape(outputs, -1)
     entry, moves = (run[late:].reshape(len(companion), -1) for run in (response, typical))
-    into, back = _split_off(companion, *_plant_modes(companion, entry, moves, outputs))
+    into, back = _plant_modes(companion, entry, moves, outputs)
     order = len(into)
     left, right = np.exp(spread * random.standard_normal((2, count, order + inputs)))
     gains, right[:, order:] = right[:, None, None, order:].copy(), 1
     if not order:
         return np.tile(a, (count, 1, 1, 1)), b * gains
 
-    plant, readout = into @ np.hstack([companion @ back, entry]), back[:outputs]
-    plants = plant + scaling_change(plant, physical_basis(plant, readout), left[:, :order], right)
+    own, readout = into @ np.hstack([companion @ back, entry]), back[:outputs]
+    plants = own + scaling_change(own, physical_basis(own, readout), left[:, :order], right)
     views = [np.tile(readout, (count, 1, 1))]
     for _ in range(lags):
         views.append(views[-1] @ plants[:, :, :order])
@@ -60,22 +97,19 @@ def varied_recursion(
     return new_a, new_b * gains
 
 
-def _forecast(a: np.ndarray, b: np.ndarray, pasts: np.ndarray, steps: int) -> np.ndarray:
-    """(steps, outputs, columns of ``pasts``), with no further input."""
-    (outputs, lags, _), (_, taps, inputs) = a.shape, b.shape
-    y, u = np.vsplit(pasts, [lags * outputs])
-    run = np.zeros((lags + steps, outputs, pasts.shape[1]))
-    run[:lags], u = y.reshape(lags, outputs, -1)[::-1], u.reshape(taps, inputs, -1)
-    for t in range(steps):
-        run[lags + t] = np.tensordot(a, run[t : t + lags][::-1], 2)
-        run[lags + t] += np.tensordot(b[:, t:], u[: max(taps - t, 0)], 2)
-    return run[lags:]
+def _forecasts(a: np.ndarray, b: np.ndarray, steps: int) -> np.ndarray:
+    """(steps, outputs, pasts): the map from the lags to the coming outputs, with no more input."""
+    from scipy.linalg import block_diag
+
+    step = block_diag(*(np.eye(part[0].size, k=-part.shape[2]) for part in (a, b)))
+    step[: len(a)] = np.hstack([part.reshape(len(a), -1) for part in (a, b)])
+    return responses(step.T, step[: len(a)].T, steps).T.reshape(steps, len(a), -1)
 
 
 def _plant_modes(
     companion: np.ndarray, entry: np.ndarray, moves: np.ndarray, outputs: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues, and a mask of those that the inputs reach and that stand out of the noise.
+    """The maps into and out of the modes that the inputs reach and that stand out of the noise.
 
     The noise's modes lie all round the circle and a plant's mostly in its right half, so the weaker
     ones on the left give the noise's level.
@@ -87,22 +121,10 @@ def _plant_modes(
     least = _CLEAR * np.quantile(noise, 0.25) if len(noise) else 0
     strong = sizes > _STRONG * np.linalg.norm(moves[:outputs])
     clear = strong | ((sizes > least) & (np.abs(values) > _LASTING))
-    reached = residues > _UNREACHED * np.linalg.norm(entry)
-    return values, clear & reached & [has_rate(value.real, value.imag) for value in values]
-
-
-def _split_off(
-    matrix: np.ndarray, values: np.ndarray, kept: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The maps into and out of the ``kept`` modes' subspace. The first is blind to the others."""
-    from scipy.linalg import schur, solve_sylvester
+    kept = clear & (residues > _UNREACHED * np.linalg.norm(entry))
 
     def is_kept(real: float, imaginary: float) -> bool:
-        return kept[np.abs(values - complex(real, imaginary)).argmin()]
+        nearest = np.abs(values - complex(real, imaginary)).argmin()
+        return kept[nearest] and has_rate(values[nearest].real, values[nearest].imag)
 
-    triangle, basis, order = schur(matrix, sort=is_kept)
-    into = np.eye(order, len(matrix))
-    if 0 < order < len(matrix):
-        own, other = triangle[:order, :order], triangle[order:, order:]
-        into[:, order:] = solve_sylvester(own, -other, triangle[:order, order:])
-    return into @ basis.T, basis[:, :order]
+    return split_off(companion, is_kept)

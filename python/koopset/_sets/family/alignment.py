@@ -20,7 +20,7 @@ import numpy as np
 
 from ..._data.runs import Run
 from ..._linear.gramians import factor
-from ..._linear.riccati import kalman, optimum
+from ..._linear.riccati import kalman, optimum, radii
 from ..._linear.system import LinearSystem
 from ..._models.dynamics import plant
 from ..._models.estimator import along_run
@@ -30,7 +30,7 @@ from ..._models.model import KoopmanModel
 from ..._models.observables import channel_spread
 from ..._models.regression.streaming import Regression
 from ..._models.stages import StoredInputs
-from ..mismatch import Regressors
+from ..moments import Regressors, about_the_mean, with_plant
 
 _STRAY = 0.1  # of the state's spread: the process noise that lets one filter follow any unit
 _FLOOR = 1e-5  # of each state's spread, in the directions that a log never takes
@@ -79,18 +79,32 @@ def aligned(units: list[KoopmanModel], logs: list[list[Run]]) -> list[KoopmanMod
     return [_in_frame(unit, frame, runs) for unit, runs in zip(units, logs, strict=True)]
 
 
-def following(model: KoopmanModel, stray: np.ndarray, states: np.ndarray) -> KoopmanModel:
+def with_common_filter(model: KoopmanModel, units: list[KoopmanModel]) -> KoopmanModel:
+    """The mean model, with a filter that takes the units' differences from it as process noise."""
+    assert model.statistics is not None
+    root, order = model.statistics.initial, model.order
+    pushes = np.hstack([(plant(unit) - plant(model))[:order] @ root for unit in units])
+    mean, spread = (part[:order] for part in about_the_mean(model))
+    return _following(
+        model, factor(pushes @ pushes.T / len(units)), mean, factor(spread @ spread.T)
+    )
+
+
+def _following(
+    model: KoopmanModel, stray: np.ndarray, mean: np.ndarray, states: np.ndarray
+) -> KoopmanModel:
     """The model, with a filter that also follows the process noise ``stray`` times white noise.
 
-    ``states`` is a factor of the state's covariance before any reading.
+    Before any reading, the state has that ``mean``, and a covariance with the factor ``states``.
     """
+    from scipy.linalg import block_diag
+
     lifting, observer, slope = model.lifting, _observer(model), slopes(model)[:, : model.order]
     a, c = model.operator[: model.order] @ slope, lifting.decoder @ slope
-    noise = observer.noise_root
-    pushes = np.hstack([observer.gain @ noise, stray])
-    sensors = np.pad(noise, ((0, 0), (pushes.shape[1], 0)))
-    observer = replace(observer, prior_root=_PRIOR * states)
-    if found := kalman(a, c, np.pad(pushes, ((0, 0), (0, len(c)))), sensors):
+    # The innovation e moves the state by gain e, and the sensors get as much noise of their own.
+    noise = block_diag(np.hstack([observer.gain @ observer.noise_root, stray]), observer.noise_root)
+    observer = replace(observer, mean=mean, prior_root=_PRIOR * states)
+    if found := kalman(a, c, *np.vsplit(noise, [len(a)])):
         correction = np.linalg.solve(found.innovation, c @ found.covariance).T
         noise = _root(found.innovation)
         observer = replace(observer, gain=a @ correction, correction=correction, noise_root=noise)
@@ -183,12 +197,9 @@ def _frame(units: list[KoopmanModel], first: KoopmanModel, runs: list[Run]) -> K
         matrix[row, source] = 1
     decoder = own.decoder @ into[: own.size, :size]
     decoder[:, order : fresh - observer.drifts] = spare
-    lifting = replace(lifting, decoder=decoder)
-    frame = replace(
-        first, operator=matrix[:, :size], input_matrix=matrix[:, size:], _lifting=lifting, _fit=None
-    )
+    frame = with_plant(first, matrix, _lifting=replace(lifting, decoder=decoder), _fit=None)
     spread = place @ root @ place.T + np.diag(~place.any(axis=1))
-    return following(frame, _STRAY * spread, spread)
+    return _following(frame, _STRAY * spread, _observer(frame).mean, spread)
 
 
 def _rotation(
@@ -230,7 +241,7 @@ def _in_frame(unit: KoopmanModel, frame: KoopmanModel, runs: list[Run]) -> Koopm
     back = np.linalg.pinv(np.linalg.solve(metric, t)) @ np.linalg.inv(metric)
     others = np.eye(order) - t @ back
     idle = others @ matrix[:order, :order] @ others
-    a = step[:, :own] @ back + idle / max(1, np.abs(np.linalg.eigvals(idle)).max())
+    a = step[:, :own] @ back + idle / max(1, radii(idle))
     matrix[:order, :order], matrix[:order, fresh:] = a, step[:, own:] - a @ w
 
     regression = Regression(common.T, size)
@@ -239,4 +250,4 @@ def _in_frame(unit: KoopmanModel, frame: KoopmanModel, runs: list[Run]) -> Koopm
     fit = regression.statistics(np.arange(size) >= order, np.fmax.reduce(readings, axis=0))
     if unit.statistics is None:
         fit = replace(fit, count=0, moment_root=None)
-    return replace(frame, operator=matrix[:, :size], input_matrix=matrix[:, size:], _fit=fit)
+    return with_plant(frame, matrix, _fit=fit)

@@ -1,21 +1,23 @@
-"""The fits of a family: that they compare, and the coordinates that they share."""
+"""The fits of a family: the coordinates that they share, their mean, and how they differ."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._adapters import as_model
 from ..._data.runs import Run
-from ..._linear.gramians import factor
-from ..._models.dynamics import plant
+from ..._linear.rates import FASTEST, logarithm
 from ..._models.model import KoopmanModel
 from ..._models.statistics import Fit
 from ..coordinates import channel_difference, coordinate_difference, require_shared_coordinates
-from .alignment import aligned, following, own_runs
+from ..moments import augmented, lower_root, white_scatter
+from .alignment import aligned, own_runs
 
-_HORIZON = 80
+_LARGEST_GENERATOR = 64  # beyond this size, an exponential for each draw takes too long
+_ROUNDING = 1e-10  # a matrix that is nearly defective has a logarithm, but not to this precision
+_WIDEST_TURN = 2.8  # radians a step; nearer to π, the units' logarithms may take other branches
 
 
 class Family(NamedTuple):
@@ -40,73 +42,109 @@ def as_family(models: Any) -> Family:
     return Family(fits, aligned(fits, logs) if alignable else fits, logs)
 
 
-def mean_and_spread(model: KoopmanModel) -> tuple[np.ndarray, np.ndarray]:
-    """Of [z; u] over the units' data: the mean, and a factor of the covariance about it."""
-    assert model.statistics is not None
-    lifting, root = model.lifting, model.statistics.initial
-    if not (lifting.constant and model.statistics.scale.any()):
-        return np.zeros(len(root)), root
-    one = root[lifting.size - 1] / np.linalg.norm(root[lifting.size - 1])
-    return root @ one, root - np.outer(root @ one, one)
-
-
-def with_common_filter(model: KoopmanModel, units: list[KoopmanModel]) -> KoopmanModel:
-    """The mean model, with a filter that takes the units' differences from it as process noise."""
-    fit, observer, order = model.statistics, model.lifting.observer, model.order
-    assert fit is not None and observer is not None
-    pushes = np.hstack([(plant(unit) - plant(model))[:order] @ fit.initial for unit in units])
-    stray = factor(pushes @ pushes.T / len(units))
-    mean, spread = (part[:order] for part in mean_and_spread(model))
-    lifting = replace(model.lifting, observer=replace(observer, mean=mean))
-    return following(replace(model, _lifting=lifting), stray, factor(spread @ spread.T))
-
-
-def centre(units: list[KoopmanModel], point: np.ndarray) -> KoopmanModel:
-    """The model at ``point``, which is [[K, B], [0, 1]], weighted by all the units' data."""
-    first = units[0]
-    size = len(first.operator)
-    fits = [unit.statistics for unit in units if unit.statistics]
-    fixed = np.all([fit.fixed_rows for fit in fits], axis=0) if fits else np.zeros(size, bool)
-    masks = [np.ones(len(point), bool) if fit.terms is None else fit.terms for fit in fits]
+def pooled(units: list[KoopmanModel]) -> KoopmanModel:
+    """The first unit, with the statistics of all the units' data."""
+    first, fits = units[0], [unit.statistics for unit in units if unit.statistics]
     if weighted := [fit for fit in fits if fit.scale.any()]:
-        # Pooled in the first unit's whitened coordinates, where the sum is well conditioned.
-        roots = [weighted[0].readout @ fit.initial for fit in weighted]
-        root = _pooled(roots)
+        # In the first unit's whitened coordinates, where the sum is well conditioned.
+        root = _mean_root([weighted[0].readout @ fit.initial for fit in weighted])
         initial, readout = weighted[0].initial @ root, np.linalg.solve(root, weighted[0].readout)
-        scale = np.max([fit.scale for fit in weighted], axis=0)
     else:
-        sizes = _typical_sizes(point, size)
-        initial, readout, scale = np.diag(sizes), np.diag(1 / sizes), np.zeros(first.lifting.states)
-    terms = np.any(masks, axis=0) if fits and not np.any(masks, axis=0).all() else None
-    fit = Fit(fixed, initial, readout, scale, terms=terms, options=fits[0].options if fits else {})
-    means = [own.mean for own in fits if own.mean is not None]
-    if means:
-        fit = replace(fit, mean=np.mean(means, axis=0))
-    if moments := [own.moment_root for own in fits if own.moment_root is not None]:
-        fit = replace(fit, moment_root=_pooled(moments))
-    b = point[:size, size:] if len(point) > size else None
-    return replace(first, operator=point[:size, :size], input_matrix=b, _fit=fit)
+        sizes = _typical_sizes(np.mean([augmented(u) for u in units], axis=0), len(first.operator))
+        initial, readout = np.diag(sizes), np.diag(1 / sizes)
+    if not fits:
+        fixed, scale = np.zeros(len(first.operator), bool), np.zeros(first.lifting.states)
+        return replace(first, _fit=Fit(fixed, initial, readout, scale))
+
+    def known(name: str) -> list[np.ndarray]:
+        return [part for fit in fits if (part := getattr(fit, name)) is not None]
+
+    terms, means, moments = known("terms"), known("mean"), known("moment_root")
+    fit = Fit(
+        np.all(known("fixed_rows"), axis=0),
+        initial,
+        readout,
+        np.max(known("scale"), axis=0),
+        terms=np.any(terms, axis=0) if len(terms) == len(fits) else None,
+        options=fits[0].options,
+        mean=np.mean(means, axis=0) if means else None,
+        moment_root=_mean_root(moments) if moments else None,
+    )
+    return replace(first, _fit=fit)
 
 
-def _pooled(roots: list[np.ndarray]) -> np.ndarray:
+def _mean_root(roots: list[np.ndarray]) -> np.ndarray:
     """The Cholesky factor of the mean of F Fᵀ, without forming those products."""
-    triangle = np.transpose(np.linalg.qr(np.hstack(roots).T, mode="r"))
-    return triangle * np.where(np.diag(triangle) < 0, -1, 1) / np.sqrt(len(roots))
+    return lower_root(np.hstack(roots)) / np.sqrt(len(roots))
 
 
 def _typical_sizes(point: np.ndarray, size: int) -> np.ndarray:
-    """Of each of [z; u] for a model without data: those at which all inputs move z alike."""
+    """Of each of [z; u] for a model without data: under white inputs, or else by balancing."""
     from scipy.linalg import matrix_balance
 
-    operator, pulse = point[:size, :size], point[:size, size:]
-    operator = operator / max(1, np.abs(np.linalg.eigvals(operator)).max())
-    energy = np.zeros(pulse.shape)
-    for _ in range(_HORIZON):
-        energy, pulse = energy + pulse**2, operator @ pulse
-    if not (energy.any(axis=0).all() and energy.any(axis=1).all()):
-        return matrix_balance(point, permute=False, separate=True)[1][0]
-    inputs = np.ones(len(point) - size)
-    for _ in range(100):  # Sinkhorn's scaling
-        inputs = 1 / (energy / (energy @ inputs)[:, None]).mean(axis=0)
-        inputs /= inputs.max()
-    return np.sqrt(np.concatenate([energy @ inputs, inputs]))
+    if point[:size, size:].any():
+        sizes = np.linalg.norm(white_scatter(point[:size]), axis=1)
+        if sizes.all():
+            return sizes / sizes[size:].max()
+    return matrix_balance(point, permute=False, separate=True)[1][0]
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """The units, each a point [[K, B], [0, 1]] or else its logarithm.
+
+    Masses, springs and gains enter the logarithm almost linearly. A mean or an extrapolation there
+    shifts a lightly damped mode's frequency, where one of the matrices would change its damping.
+    """
+
+    coordinates: np.ndarray
+    logarithmic: bool
+    fixed: np.ndarray  # the entries that every unit shares
+    first: np.ndarray
+
+    @classmethod
+    def of(cls, points: np.ndarray, model: KoopmanModel) -> "Span":
+        """``model`` knows the sizes of the observables."""
+        assert model.statistics is not None
+        sizes, fixed = np.linalg.norm(model.statistics.initial, axis=1), model.statistics.fixed_rows
+        span = cls(points, False, (points == points[0]).all(axis=0), points[0])
+        # To a hidden state, the rest of a linear z acts as inputs. Delays have no physical form.
+        if fixed.sum() > model.lifting.constant and not (model.order and model.lifting.linear):
+            return span
+        held, rows = points * sizes / sizes[:, None], np.flatnonzero(fixed)
+        held[:, rows] = np.eye(len(sizes))[rows]
+        if (logarithms := _logarithms(held)) is None:
+            return span
+        return replace(span, coordinates=logarithms * sizes[:, None] / sizes, logarithmic=True)
+
+    def without(self, unit: int) -> "Span":
+        return replace(self, coordinates=np.delete(self.coordinates, unit, axis=0))
+
+    def centre(self) -> np.ndarray:
+        return self._points(self.coordinates.mean(axis=0))
+
+    def draw(self, count: int, factor: float, random: np.random.Generator) -> np.ndarray:
+        """Gaussian draws, as wide at ``factor`` 1 as the next unit's offset from the mean."""
+        units, mean = len(self.coordinates), self.coordinates.mean(axis=0)
+        width = factor * np.sqrt((1 + 1 / units) / max(units - 1, 1))
+        weights = width * random.standard_normal((count, units))
+        return self._points(mean + np.tensordot(weights, self.coordinates - mean, 1))
+
+    def _points(self, coordinates: np.ndarray) -> np.ndarray:
+        from scipy.linalg import expm
+
+        points = expm(coordinates) if self.logarithmic else coordinates
+        return np.where(self.fixed, self.first, points)
+
+
+def _logarithms(points: np.ndarray) -> np.ndarray | None:
+    from scipy.linalg import expm
+
+    if points.shape[1] > _LARGEST_GENERATOR:
+        return None
+    values = np.linalg.eigvals(points)
+    if np.abs(values).min() < FASTEST or np.abs(np.angle(values)).max() > _WIDEST_TURN:
+        return None
+    logarithms = np.array([logarithm(point) for point in points])
+    exact = np.abs(expm(logarithms) - points).max() <= _ROUNDING * np.abs(points).max()
+    return logarithms if exact else None
