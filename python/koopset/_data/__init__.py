@@ -1,7 +1,7 @@
 """The doors by which a user's arrays, frames and tables enter."""
 
 from .labels import as_frame, by_name, is_labelled, named_matrices
-from .logs import note_timing
+from .pairing import note_timing
 from .runs import Data, Run, as_data, as_pairs
 from .table import Table, read_matrix, read_table, rows_of
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._io.cells import is_run_name, is_time_name
+from .._io.columns import quoted
 from .._io.frames import is_frame, is_instance, to_pandas
 
 if TYPE_CHECKING:
@@ -33,11 +34,11 @@ def names_of(labels: Any) -> tuple[str, ...]:
     return names if all(isinstance(name, str) for name in names) else ()
 
 
-def numbers(frame: "pd.DataFrame", what: str) -> np.ndarray:
-    """The values of a frame, with NaN for missing ones, and without a copy where it can be."""
-    kinds = frame.dtypes.unique()
+def numbers(frame: Any, what: str) -> np.ndarray:
+    """The values of a frame or an array, with NaN for missing ones, and if it can be no copy."""
+    kinds = () if isinstance(frame, np.ndarray) else frame.dtypes.unique()
     if all(isinstance(kind, np.dtype) and kind.kind in "iufc" for kind in kinds):
-        return check.real_array(frame.to_numpy(), what, finite=False)
+        return check.real_array(frame.to_numpy() if len(kinds) else frame, what, finite=False)
     frame = frame.infer_objects()  # a row cut from a mixed frame holds objects
     for label, kind in frame.dtypes.items():
         if kind.kind not in "biufc":
@@ -111,11 +112,6 @@ def are_default(names: Names) -> bool:
     return all(match and match[1] in (None, str(k)) for k, match in enumerate(matches))
 
 
-def listing(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 8:,} more" if len(names) > 8 else ""
-    return ", ".join(map(repr, names[:8])) + more
-
-
 def find(given: Names, wanted: Names) -> list[int | None]:
     """Where each wanted name is, exactly or else regardless of case. None if not just once."""
     if given == wanted or not wanted:
@@ -147,8 +143,8 @@ def match(given: Names, wanted: Names, what: str) -> list[int] | None:
         return kept if len(kept) == len(wanted) else None
     missing = [name for name, k in zip(wanted, found, strict=True) if k is None]
     problem = (
-        f"{what} has the columns {listing(given)}, but needs {listing(wanted)}, "
-        f"and lacks {listing(missing)}"
+        f"{what} has the columns {quoted(given)}, but needs {quoted(wanted)}, "
+        f"and lacks {quoted(missing)}"
         + (" as a single column" if set(missing) & set(given) else "")
     )
     # Other words for the same channels are harmless, unless a shared name has moved.
@@ -196,40 +192,29 @@ def by_name(value: Any, names: Sequence[str], what: str, *, fill: Any = None) ->
         return check.real_array(
             [by_name(item, names, what, fill=fill) for item in value], what, finite=False
         )
-    if is_instance(value, "pandas", "Series"):
-        given = names_of(value.index)
-        # A single channel's index may be its time stamps, as text.
-        if given and (len(names) > 1 or len(given) == 1 or find(given, names) != [None]):
-            if fill is None and value.dtype.kind in "iuf":
-                row = value.to_numpy(float, na_value=np.nan)
-                return take(row, match(given, names, what))
-            return _from_entries(given, value.tolist(), names, what, fill)
     if isinstance(value, Mapping):
         if not (given := names_of(value)) and value:
-            raise TypeError(f"the keys of {what} must be names, such as {listing(names)}")
+            raise TypeError(f"the keys of {what} must be names, such as {quoted(names)}")
         return _from_entries(given, list(value.values()), names, what, fill)
-    if is_xarray(value):
+    given = names_of(value.index) if is_instance(value, "pandas", "Series") else ()
+    # A single channel's index may be its time stamps, as text.
+    if given and (len(names) > 1 or len(given) == 1 or find(given, names) != [None]):
+        values = value.to_numpy(na_value=np.nan) if fill is None else value.to_numpy()
+    elif is_xarray(value):
         values, given, *_ = _arranged(value, single=len(names) > 1)
-        if fill is None or not given:
-            return take(values, match(given, names, what))
-        return _from_entries(given, list(np.moveaxis(values, -1, 0)), names, what, fill)
-    return _from_frame(value, names, what, fill)
-
-
-def _from_frame(value: Any, names: Names, what: str, fill: Any) -> np.ndarray:
-    frame = to_pandas(value, what)
-    given = names_of(frame.columns)
-    if len(getattr(value, "shape", "")) == 1 and frame.shape[1] == 1:  # a Series
-        if len(names) == 1:
-            match(given, names, what)
-        if len(names) == 1 or not given or given[0] not in names:
-            return numbers(frame, what)[:, 0]
-    if given and len(frame) == len(given) and set(frame.index) == set(given):
-        half = _from_entries(given, list(numbers(frame.loc[list(given)], what)), names, what, fill)
-        return _from_entries(given, list(half), names, what, fill)
-    if given and fill is not None:
-        return _from_entries(given, [c.to_numpy() for _, c in frame.items()], names, what, fill)
-    return numbers(take(frame, match(given, names, what)), what)
+    else:
+        values = to_pandas(value, what)
+        given = names_of(values.columns)
+        series = len(getattr(value, "shape", "")) == values.shape[1] == 1
+        if series and (len(names) == 1 or not set(given) & set(names)):
+            match(given, names if len(names) == 1 else (), what)
+            return numbers(values, what)[:, 0]
+        if given and len(values) == len(given) and set(values.index) == set(given):
+            rows = list(numbers(values.loc[list(given)], what))
+            values = _from_entries(given, rows, names, what, fill).T
+    if fill is None or not given:
+        return numbers(take(values, match(given, names, what)), what)
+    return _from_entries(given, list(np.moveaxis(np.asarray(values), -1, 0)), names, what, fill)
 
 
 def _from_entries(given: Names, entries: list[Any], names: Names, what: str, fill: Any) -> Any:
@@ -241,10 +226,10 @@ def _from_entries(given: Names, entries: list[Any], names: Names, what: str, fil
         found = list(range(len(given)) if positions is None else positions)
     elif unknown and None in found:
         raise ValueError(
-            f"{what} names {listing(unknown)}, but the channels are {listing(names)}; use those"
+            f"{what} names {quoted(unknown)}, but the channels are {quoted(names)}; use those"
         )
     if not found:
-        raise ValueError(f"{what} is empty; give {listing(names)}")
+        raise ValueError(f"{what} is empty; give {quoted(names)}")
     columns = [_entry(None if k is None else entries[k], what, fill) for k in found]
     try:
         return np.stack(np.broadcast_arrays(*columns), axis=-1)

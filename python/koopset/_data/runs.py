@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
+from .._io.columns import reporting
+from .arguments import Samples, read_arguments
 from .labels import Names
-from .layout import note_layout, refuse_transposed
-from .logs import Samples, among_inputs, paired, read_arguments, same_order, with_columns
+from .layouts import note_layout, refuse_transposed
+from .pairing import among_inputs, paired, same_order
 from .rows import note_clock
 from .spacing import common_step, on_one_scale
-from .table import reporting
 
 _SCAN_FLOATS = 2**17
 
@@ -83,25 +84,12 @@ def _bridged(inputs: np.ndarray) -> np.ndarray:
         return inputs
     inputs = inputs.copy()
     for column in inputs.T:
-        known, lost = np.flatnonzero(~np.isnan(column)), np.flatnonzero(np.isnan(column))
-        if len(known) > 1:
-            changes = known[1:][np.diff(column[known]) != 0]
-            hold = np.median(np.diff([0, *changes, len(column)]))
-            place = np.searchsorted(known, lost).clip(1, len(known) - 1)
-            a, b = known[place - 1], known[place]
-            held = (a < lost) & (lost < b) & (b - a <= hold) & (column[a] == column[b])
-            column[lost[held]] = column[a[held]]
+        known = np.flatnonzero(~np.isnan(column))
+        spans, level = np.diff(known), np.diff(column[known]) == 0
+        hold = np.median(np.diff([0, *known[1:][~level], len(column)]))
+        for k in np.flatnonzero(level & (spans > 1) & (spans <= hold)):
+            column[known[k] : known[k + 1]] = column[known[k]]
     return inputs
-
-
-def _run(states: Samples, inputs: Samples, rows: np.ndarray | None) -> Run:
-    """``rows`` place the states among faster inputs. The last input drives no step, so may lack."""
-    if rows is None:
-        x, u = paired(states, inputs)
-    else:
-        x, u = np.full((len(inputs.values), states.values.shape[1]), np.nan), inputs.values
-        x[rows[rows >= 0]] = states.values[rows >= 0]
-    return Run(x, u if np.isfinite(u[len(x) - 1 :]).all() else u[: len(x) - 1])
 
 
 def _usable(whole: list[Run], names: Names, name: str, gaps: bool) -> list[Run]:
@@ -149,31 +137,22 @@ def as_data(
     a field, with more channels than rows. With ``gaps``, a missing reading stays in its run as NaN,
     and states that are read less often than the inputs go on the inputs' clock.
     """
-    logs, drives = read_arguments(trajectories, inputs, name, order)
-    logs, state_names = with_columns(logs, order[0], name)
-    states, clocked = [run for log in logs for run in log.runs()], logs
+    logs, state_names, drives, input_names = read_arguments(trajectories, inputs, name, order)
+    states, forces = ([run for log in side for run in log.runs()] for side in (logs, drives))
     values = [run.values for run in states]
     if not (wide or values[0].shape[1] == len(order[0])):
         refuse_transposed(values, name)
-
-    input_names, fast = tuple[str, ...](), list[Any]()
-    if drives is None:
-        whole = [Run(x, np.empty((len(x), 0))) for x in values]
-    else:
-        drives, input_names = with_columns(drives, order[1], "inputs")
-        forces = same_order(states, [run for u in drives for run in u.runs()], name)
-        fast = [among_inputs(x, u) if gaps else None for x, u in zip(states, forces, strict=True)]
-        clocked = logs if all(rows is None for rows in fast) else drives
-    with reporting(name if clocked is logs else "inputs") as notices:
-        for fault in [log.reading.fault for log in clocked if log.reading.fault][:1]:
+    pairs = list(zip(states, same_order(states, forces, name), strict=True))
+    spread = gaps and any(among_inputs(x, u) is not None for x, u in pairs)
+    clocked = drives if spread else logs
+    with reporting("inputs" if spread else name):
+        for fault in filter(None, (log.reading.fault for log in clocked)):
             raise fault
         dt = common_step([log.reading.dt for log in clocked if log.reading.dt])
         if dt is None and not order[0] and len({x.shape[1] for x in values}) == 1:
-            note_clock(values, state_names, notices)
-    if drives is not None:
-        whole = list(map(_run, states, forces, fast))
+            note_clock(values, state_names)
+    whole = [Run(*paired(x, u, gaps)) for x, u in pairs]
     runs = _usable(whole, state_names, name, gaps)
-
     if not (order[0] or any(log.reading.keys or log.time is not None for log in logs)):
         sides = [run.states for run in whole], [run.inputs for run in whole]
         note_layout(trajectories, *sides, name, wide=wide)
@@ -210,22 +189,15 @@ def as_pairs(
 
     The rows are in no order, so a gap between them means nothing.
     """
-    logs, drives = read_arguments(trajectories, inputs, "trajectories", ((), ()))
-    logs, state_names = with_columns(logs, (), "trajectories")
+    logs, state_names, drives, input_names = read_arguments(trajectories, inputs, "trajectories")
     x = [log.values for log in logs]
-    if not all(run.size and run.shape[1] == x[0].shape[1] for run in x):
-        raise ValueError("trajectories is empty, or differs in its columns; give each the same")
+    if len({run.shape[1] for run in x}) > 1:
+        raise ValueError("the runs in trajectories differ in their columns; give each the same")
     if not wide:
         refuse_transposed(x, "trajectories")
     later = read_arguments(next_states, None, "next_states", (state_names, ()))[0]
-    later = with_columns(later, state_names, "next_states")[0]
     y = _values(later, "next_states", [run.shape for run in x])
-    u = [run[:, :0] for run in x]
-    input_names: tuple[str, ...] = ()
-    if drives is not None:
-        drives, input_names = with_columns(drives, (), "inputs")
-        u = _values(drives, "inputs", [run.shape[:1] for run in x])
-
+    u = _values(drives, "inputs", [run.shape[:1] for run in x])
     what = "trajectories or next_states"
     gaps = [missing_rows([*sides], what) for sides in zip(x, u, y, strict=True)]
     runs, following = (_between(list(map(Run, side, u)), gaps) for side in (x, y))

@@ -1,15 +1,15 @@
 """The step between time stamps, on the calendar that makes regular ones even."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-DAY = 86400
+_HOUR, DAY = 3600, 86400
 MONTH = 365.25 * DAY / 12
 _JITTER = 0.01  # share of a step that always passes
-Where = Callable[[int], str]
 
 
 class UnevenTime(ValueError):
@@ -48,27 +48,29 @@ def _by_rule(stamps: Any) -> Ticks | None:
     """A count of the rows, if pandas knows a rule that gives them, such as one with holidays."""
     from pandas import date_range, offsets
 
-    rule = stamps.freq
-    if rule is None and len(stamps) > 16 and (stamps[1] - stamps[0]).total_seconds() >= 3600:
-        office = date_range(stamps[0], periods=17, freq=offsets.BusinessHour())
-        if (office == stamps[:17]).all():
-            office = date_range(stamps[0], periods=len(stamps), freq=office.freq)
-            rule = office.freq if (office == stamps).all() else None
+    rule, office = stamps.freq, offsets.BusinessHour()
+    starts = (stamps[:17], stamps)  # the first two days spare most logs a slow comparison
+    if not rule and all(s.equals(date_range(s[0], periods=len(s), freq=office)) for s in starts):
+        rule = office
     if rule is None or isinstance(rule, offsets.Tick | offsets.Day | offsets.Week):
         return None
     # Any other rule counts working hours, working days, or some number of half months.
-    sizes = {offsets.BusinessHour: 3600, offsets.BusinessDay: DAY}
     halves = 2 * elapsed(stamps, stamps[0])[-1] / (len(stamps) - 1) / rule.n / MONTH
-    size = max(round(halves), 1) * MONTH / 2
-    size = next((fixed for kind, fixed in sizes.items() if isinstance(rule, kind)), size)
-    return Ticks(rule.n * np.arange(len(stamps), dtype=float), size)
+    size = DAY if isinstance(rule, offsets.BusinessDay) else round(halves) * MONTH / 2
+    return Ticks(
+        rule.n * np.arange(len(stamps)), _HOUR if isinstance(rule, offsets.BusinessHour) else size
+    )
 
 
 def _dates(stamps: Any, local: Any) -> Ticks:
+    true = elapsed(stamps, stamps[0])
+    if np.diff(true).max() < _HOUR:
+        return Ticks(true)
     if ruled := _by_rule(stamps):
         return ruled
+    local = stamps.tz_localize(None) if local is None else local
     wall, months = elapsed(local, local[0]), _months(local.year, local.month)
-    steps, true = np.diff(wall), elapsed(stamps, stamps[0])
+    steps = np.diff(wall)
     if np.all(np.diff(months.t) > 0):  # perhaps each month's first or last working day
         spread = min(np.ptp(local.day), np.ptp(local.days_in_month - local.day))
         if spread == 0 or (spread <= 3 and np.ptp(steps) > 0):
@@ -77,7 +79,7 @@ def _dates(stamps: Any, local: Any) -> Ticks:
     if daily and np.median(steps) == DAY:
         return _working_days(local.to_numpy().astype("M8[D]")) or Ticks(wall)
     # Across a daylight-saving change, long steps are even on the wall clock only.
-    on_the_wall = daily or (steps.min() >= 2 * 3600 and np.ptp(steps) < np.ptp(np.diff(true)))
+    on_the_wall = daily or (steps.min() >= 2 * _HOUR and np.ptp(steps) < np.ptp(np.diff(true)))
     return Ticks(wall if on_the_wall and steps.all() else true)
 
 
@@ -91,7 +93,7 @@ def ticks(stamps: Any, local: Any = None) -> Ticks:
     if stamps.dtype.kind == "f":
         return Ticks(stamps)  # whose digits show how they were rounded
     if stamps.dtype.kind == "M" and len(stamps) > 1:
-        return _dates(stamps, stamps.tz_localize(None) if local is None else local)
+        return _dates(stamps, local)
     if stamps.dtype.kind == "O":
         months = _months([s.year for s in stamps], [s.month for s in stamps])
         if np.all(np.diff(months.t) > 0) and np.ptp([s.day for s in stamps]) <= 3:
@@ -141,11 +143,13 @@ def _fit(low: np.ndarray, high: np.ndarray) -> float | None:
     return None
 
 
-def _even_step(t: np.ndarray, where: Where) -> float:
-    steps, mean = np.diff(t), (t[-1] - t[0]) / (len(t) - 1)
-    jitter = _JITTER * mean + min(2 * np.spacing(np.abs(t).max()), mean / 10)
-    if 0 < mean < np.inf and np.all(np.abs(steps - mean) <= jitter):
-        return float(f"{mean:.15g}")
+def even_step(stamps: Ticks, rows: np.ndarray, where: Callable[[int], str]) -> float:
+    """The step of two or more stamps. Rounded ones pass if one even grid rounds to them all."""
+    t = np.asarray(stamps.t, float)
+    steps, mean = t[1:] - t[:-1], (t[-1] - t[0]) / (len(t) - 1)
+    jitter = _JITTER * mean + min(2 * math.ulp(max(-t[0], t[-1])), mean / 10)
+    if 0 < mean < np.inf and abs(steps - mean).max() <= jitter:
+        return float(f"{mean:.15g}") * stamps.size
     usual = np.nan_to_num(usual_step(steps))
     below, above = _rounding(t)
     # If even the finest stamps are as coarse as a step, a gap would pass for rounding.
@@ -155,7 +159,7 @@ def _even_step(t: np.ndarray, where: Where) -> float:
         step = _fit(low, high)
         plausible = np.abs(steps - (step or 0)) < 0.999 * (above[:-1] + below[1:]) + 2 * slack
         if step and plausible.all() and not (len(t) < 8 and steps.max() >= 2 * steps.min()):
-            return step
+            return step * stamps.size
         row = 2 + bisect_left(range(3, len(t)), True, key=lambda n: not _fit(low[:n], high[:n]))
         if row > 8:
             usual = _fit(low[: row // 2], high[: row // 2]) or usual
@@ -164,24 +168,18 @@ def _even_step(t: np.ndarray, where: Where) -> float:
         row = int(odd.argmax()) + 1 if odd[:row].any() else min(row, len(t) - 1)
     else:
         row = int(np.argmax((np.abs(steps - usual) > _JITTER * usual / 2) | (steps <= 0))) + 1
+    place = where(rows[row]) + (stamps.unit and f", in {stamps.unit}")
     if steps[row - 1] < 0:
         raise UnevenTime(
-            f"time goes backwards at {where(row)}; sort the rows or, if a new run starts there, "
+            f"time goes backwards at {place}; sort the rows or, if a new run starts there, "
             "give read_table the column that marks runs as run (--run), or uneven='split' "
             "(--uneven split)"
         )
     raise UnevenTime(
-        f"time is not evenly spaced at {where(row)}: a step of {steps[row - 1]:.6g} among steps "
+        f"time is not evenly spaced at {place}: a step of {steps[row - 1]:.6g} among steps "
         f"of about {usual:.6g}; give read_table uneven='split' to start a new run at each gap, or "
         "uneven='resample' to interpolate (--uneven split, --uneven resample)"
     )
-
-
-def even_step(stamps: Ticks, rows: np.ndarray, where: Where) -> float:
-    """The step of two or more stamps. Rounded ones pass if one even grid rounds to them all."""
-    t, unit = np.asarray(stamps.t, float), stamps.unit and f", in {stamps.unit}"
-    with np.errstate(all="ignore"):
-        return _even_step(t, lambda k: where(rows[k]) + unit) * stamps.size
 
 
 def is_even(stamps: Ticks) -> bool:
@@ -202,9 +200,8 @@ def common_step(steps: list[float]) -> float | None:
 
 def usual_step(steps: np.ndarray) -> float:
     """The median of the steps forward."""
-    return (
-        float(np.quantile(steps[steps > 0], 0.5, method="lower")) if np.any(steps > 0) else np.nan
-    )
+    forward = np.sort(steps[steps > 0])
+    return forward[(len(forward) - 1) // 2] if len(forward) else np.nan
 
 
 def is_smooth(steps: np.ndarray) -> bool:
@@ -222,11 +219,7 @@ def nearest(times: np.ndarray, stamps: np.ndarray) -> np.ndarray:
 
 def on_one_scale(first: Any, second: Any) -> tuple[np.ndarray, np.ndarray] | None:
     """Two sets of stamps as numbers from one origin, if they can be compared."""
-    if (
-        first is None
-        or second is None
-        or (first.dtype.kind in "iuf") != (second.dtype.kind in "iuf")
-    ):
+    if first is None or second is None or len({s.dtype.kind in "iuf" for s in (first, second)}) > 1:
         return None
     try:
         return elapsed(first, first[0]), elapsed(second, first[0])

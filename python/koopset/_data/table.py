@@ -1,8 +1,7 @@
 """Read a log, or one matrix, from a file or from memory."""
 
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -10,14 +9,23 @@ import numpy as np
 
 from .._base import checks as check
 from .._io.cells import is_text
+from .._io.columns import (
+    CHOOSE,
+    TRANSPOSED,
+    Column,
+    Sheet,
+    listing,
+    looks_transposed,
+    note,
+    reporting,
+)
 from .._io.frames import frame_sheet, is_frame, to_pandas
 from .._io.load import load
-from .._io.sheet import TRANSPOSED, Sheet, listing, looks_transposed
 from .._io.variables import as_matrix, as_sheet
 from .labels import is_xarray, xarray_frame
 from .mending import mended, onto_one_clock
-from .roles import CHOOSE, Choices, Columns, find_roles, is_padding
-from .rows import blocks, kept_rows, note_clock, read_rows, row_count
+from .roles import Choices, Columns, find_roles, padding
+from .rows import blocks, filled_rows, note_clock, read_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +81,9 @@ class Table:
         """
         if self.run is None:
             return [self]
-        runs = blocks(np.flatnonzero(np.diff(self.run)) + 1, len(self.run))
-        return [rows_of(replace(self, run=None), rows.start, rows.stop) for rows in runs]
+        return [
+            rows_of(replace(self, run=None), rows.start, rows.stop) for rows in blocks(self.run)
+        ]
 
 
 def rows_of(table: Table, start: int, stop: int | None = None) -> Table:
@@ -82,74 +91,61 @@ def rows_of(table: Table, start: int, stop: int | None = None) -> Table:
     return replace(table, **{k: v[start:stop] for k, v in arrays.items() if v is not None})
 
 
-@contextmanager
-def reporting(source: object) -> Iterator[list[str]]:
-    """Put the name of a file or an argument on errors, and on the notices that are gathered."""
-    name = source if isinstance(source, str | os.PathLike) else f"the {type(source).__name__}"
-    notices: list[str] = []
-    try:
-        yield notices
-    except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
-    for notice in dict.fromkeys(notices):
-        check.notify(f"{name}: {notice}")
+def values_of(columns: list[Column]) -> np.ndarray:
+    size = 4 * columns[0].size * (len(columns) + 1)  # with the copies on the way
+    check.fits_in_memory(size, "its table", "save a part of it")
+    return np.column_stack([column.numbers for column in columns])
 
 
-def values_of(sheet: Sheet, used: list[int]) -> np.ndarray:
-    """Some columns as a matrix."""
-    size, words = 4 * sheet.rows(used[0]) * (len(used) + 1), "mend it, or leave it out: " + CHOOSE
-    check.fits_in_memory(size, "its table", "save a part of it")  # with the copies on the way
-    hints = {i: words for i in used if sheet.kind(i) == "U" and is_text(sheet.first(i))}
-    return np.column_stack([sheet.numbers(i, hints.get(i, "")) for i in used])
-
-
-def _open(source: Any, notices: list[str], **options: Any) -> Sheet | dict[str, Any]:
+def _open(source: Any, **options: Any) -> Sheet | dict[str, Any]:
     """The columns of a table or a frame, or the variables of a file, an array or a mapping."""
     if isinstance(source, str | os.PathLike):
-        return load(source, notices, **options)
+        return load(source, **options)
+    if isinstance(source, np.ndarray | list | tuple):
+        return {
+            "": source if is_frame(source) else check.real_array(source, "the array", finite=False)
+        }
     if is_xarray(source):
         source = xarray_frame(source)
     if isinstance(source, Mapping) and not all(hasattr(v, "iloc") for v in source.values()):
         shapes = {np.shape(column) for column in source.values()}
         if len(shapes) != 1 or len(shapes.pop()) != 1:
             return {str(key): np.asarray(value) for key, value in source.items()}
-    if isinstance(source, np.ndarray) and source.dtype.names:
-        return {"": source}
-    if isinstance(source, np.ndarray | list | tuple):
-        return {"": check.real_array(source, "the array", finite=False)}
     if not is_frame(source):
         raise TypeError(f"path must be a file name, a frame or an array, not {source!r:.60}")
-    return frame_sheet(to_pandas(source, "the table"), options.get("decimal"), False, notices)
+    return frame_sheet(to_pandas(source, "the table"), options.get("decimal"))
 
 
-def _table(sheet: Sheet, asked: Choices, notices: list[str]) -> Table:
-    sheet.notices = notices
+def _table(sheet: Sheet, asked: Choices) -> Table:
     roles = find_roles(sheet, asked)
-    for i in roles.states + roles.inputs:
-        if sheet.kind(i) == "V":
-            sheet.numbers(i)  # which says what to do about its shape
+    for column in roles.states + roles.inputs + roles.run:
+        if column.kind == "V":
+            values_of([column])  # which says what to do about its shape
     if len(set(roles.own.values())) > 1:
-        onto_one_clock(sheet, roles, asked)
+        onto_one_clock(sheet.columns, roles, asked)
     reading = read_rows(sheet, roles, asked)
-    used, clock, dt = reading.states + roles.inputs, reading.clock, reading.dt
-    values, names = values_of(sheet, used)[reading.keep], tuple(map(sheet.name, used))
-    for k in np.flatnonzero(np.isnan(values).all(axis=0))[:1]:
+    used, clock, dt, n = (
+        reading.states + roles.inputs,
+        reading.clock,
+        reading.dt,
+        len(reading.states),
+    )
+    values, names = values_of(used)[reading.keep], tuple(column.name for column in used)
+    for k in np.flatnonzero(np.isnan(values).all(axis=0)):
         raise ValueError(f"column {names[k]!r} is empty; {CHOOSE}")
-    if reading.fault and not asked.uneven:
-        raise reading.fault
-    if reading.fault and clock and asked.uneven:
-        pieces, dt = mended(values, clock, reading.runs, asked.uneven, notices)
-    else:
-        time = clock.time if clock else values[:, 0]
-        pieces = [(values[rows], time[rows]) for rows in reading.runs]
+    time = clock.time if clock else values[:, 0]
+    pieces = [(values[rows], time[rows]) for rows in reading.runs]
+    if reading.fault:
+        if not (clock and asked.uneven):
+            raise reading.fault
+        pieces, dt = mended(values, clock, reading.runs, asked.uneven)
     if asked.uneven and not clock:
-        notices.append("has no time column, so uneven does nothing; give time (--time)")
-    n, lengths = len(reading.states), [len(time) for _, time in pieces]
+        note("has no time column, so uneven does nothing; give time (--time)")
     if asked.states is None:
-        note_clock([run[:, :n] for run, _ in pieces], names, notices)
+        note_clock([run[:, :n] for run, _ in pieces], names)
     values, time = map(np.concatenate, zip(*pieces, strict=True))
-    run = np.arange(len(pieces)).repeat(lengths) if len(pieces) > 1 else None
-    units = {sheet.name(i): unit for i in used if (unit := sheet.columns[i].unit)}
+    run = np.arange(len(pieces)).repeat([len(t) for _, t in pieces]) if pieces[1:] else None
+    units = {column.name: column.unit for column in used if column.unit}
     inputs = values[:, n:] if roles.inputs else None
     table = Table(values[:, :n], inputs, None, None, names[:n], names[n:], run, units)
     if clock is None or reading.counts:
@@ -157,13 +153,13 @@ def _table(sheet: Sheet, asked: Choices, notices: list[str]) -> Table:
     return replace(table, time=time, dt=dt, time_unit=clock.unit)
 
 
-def _refuse_transposed(sheet: Sheet) -> None:
+def _refuse_transposed(first: Column, *others: Column) -> None:
     """Refuse text that is very wide, or wide with its names down the first column."""
-    if sheet.lines is None:
-        return
-    rows, width = len(sheet.lines), len(sheet.names)
-    labelled = rows < width - 1 and all(map(is_text, sheet.texts(0)))
-    if looks_transposed(rows, width) or (labelled and not any(map(is_text, sheet.names[1:]))):
+    rows, width = first.size, len(others) + 1
+    labelled = rows < width - 1 and all(map(is_text, first.cells))
+    if looks_transposed(rows, width) or (
+        labelled and not any(c.named and is_text(c.name) for c in others)
+    ):
         raise ValueError(f"has {rows} rows and {width} columns; {TRANSPOSED}")
 
 
@@ -218,21 +214,21 @@ def read_table(
     >>> table.state_names, table.dt, table.run.tolist()
     (('level',), 1.0, [0, 0, 0, 1, 1])
     """
-    with reporting(path) as notices:
+    with reporting(path):
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
         if uneven not in (None, "split", "resample"):
             raise ValueError(f"uneven must be None, 'split' or 'resample', not {uneven!r}")
-        loaded = _open(path, notices, sheet=sheet, encoding=encoding, decimal=decimal)
+        loaded = _open(path, sheet=sheet, encoding=encoding, decimal=decimal)
         page = loaded if isinstance(loaded, Sheet) else as_sheet(loaded)
-        if not page.names or (page.lines is not None and not len(page.lines)):
+        if not page.columns:
             only = f", only {listing(page.skipped)}" if page.skipped else ""
             raise ValueError(f"holds no data{only}; expected one row per time step")
-        if states is None or not all(page.names):
-            _refuse_transposed(page)
+        if page.separator and (states is None or not all(c.named for c in page.columns)):
+            _refuse_transposed(*page.columns)
         if page.skipped and states is None:
-            notices.append(f"skipped {listing(page.skipped)}")
-        return _table(page, Choices(time, states, inputs, run, uneven, dayfirst), notices)
+            note(f"skipped {listing(page.skipped)}")
+        return _table(page, Choices(time, states, inputs, run, uneven, dayfirst))
 
 
 def read_matrix(path: str | os.PathLike[str]) -> np.ndarray:
@@ -255,17 +251,16 @@ def read_matrix(path: str | os.PathLike[str]) -> np.ndarray:
     ...     ks.read_matrix(f"{folder}/k.csv").tolist()
     [[0.9, 0.1], [0.0, 0.5]]
     """
-    with reporting(path) as notices:
-        sheet = _open(path, notices, matrix=True)
+    with reporting(path):
+        sheet = _open(path, matrix=True)
         if not isinstance(sheet, Sheet):
-            return as_matrix(sheet, notices)
-        sheet.notices = notices
-        used = [i for i, column in enumerate(sheet.columns) if not (column.role or column.spare)]
-        used = [i for i in used if not is_padding(sheet, i)]
-        if not used or not row_count(sheet, used):
+            return as_matrix(sheet)
+        unused = padding(sheet.columns)
+        used = [c for c in sheet.columns if not (c.role or c.spare or c in unused)]
+        if not used:
             raise ValueError("holds no numbers; save exactly one 2-D matrix")
-        values = np.column_stack([sheet.numbers(i, "a matrix needs numbers") for i in used])
-        keep = np.arange(len(values))[kept_rows(sheet, used, True)]
-        for row, j in np.argwhere(np.isnan(values[keep]))[:1]:
-            raise sheet.bad_cell(used[j], keep[row], "is missing; a matrix needs every entry")
-    return values[keep]
+        rows = np.arange(used[0].size)[filled_rows(used)]
+        values = values_of(used)[rows]
+        for row, j in np.argwhere(np.isnan(values)):
+            raise used[j].bad_cell(rows[row], "is missing; a matrix needs every entry")
+    return values

@@ -1,7 +1,7 @@
 """Bytes and frames to columns, and files that are written whole."""
 
 from .arrays import read_npz
-from .sheet import listing
+from .columns import listing
 from .write import atomic_write, write_table
 
 __all__ = ["atomic_write", "listing", "read_npz", "write_table"]

@@ -13,7 +13,7 @@ import numpy as np
 from .._base import checks as check
 from .arrays import Budget, parsing
 from .cells import is_value
-from .sheet import Column, Sheet, TextColumn
+from .columns import Column, Sheet, as_text
 from .text import parse_rows
 from .workbooks import cell_text
 
@@ -98,30 +98,30 @@ def _cells(values: Any) -> Any:
         return index
     if index.dtype.kind in "biuf" or hasattr(index[0], "calendar"):  # the dates of cftime
         return index.to_numpy()
-    cells = np.where(index.isna(), "", index.to_numpy(object))
-    texts = cells if index.inferred_type == "string" else map(cell_text, cells)
-    return TextColumn(["\0".join([text.replace("\0", " ") for text in texts])])
+    cells = np.where(index.isna(), "", index.to_numpy(object)).tolist()
+    return as_text(cells if index.inferred_type == "string" else map(cell_text, cells))
 
 
-def frame_sheet(frame: Any, decimal: str | None, matrix: bool, notices: list[str]) -> Sheet:
+def frame_sheet(frame: Any, decimal: str | None = None) -> Sheet:
     """The columns of a frame, and after them any index that is not pandas' default."""
     import pandas as pd
 
     if frame.empty:
         raise ValueError("holds no data; expected one row per time step")
-    labels = [label if isinstance(label, tuple) else (label,) for label in frame.columns]
-    names = [" ".join(map(str, label)).strip() for label in labels]
-    columns = [Column(n, _cells(v)) for n, (_, v) in zip(names, frame.items(), strict=True)]
+    columns = [
+        Column(_cells(values), " ".join(map(str, key if isinstance(key, tuple) else [key])).strip())
+        for key, values in frame.items()
+    ]
     index = frame.index
     if index.name or index.dtype.kind == "f" or not index.equals(pd.RangeIndex(len(frame))):
         for k, name in enumerate(index.names):
             name = str(name or ("index" if index.nlevels == 1 else f"level_{k}"))
-            columns.append(Column(name, _cells(index.get_level_values(k)), role="index"))
-    elif all(isinstance(column.cells, TextColumn) for column in columns):  # as under a units row
-        rows = list(zip(*(column.cells for column in columns), strict=True))
-        if any(is_value(cell.strip()) for row in rows for cell in row):
-            return parse_rows([names, *rows], decimal, matrix, notices)
-    return Sheet(columns, decimal=decimal)
+            columns.append(Column(_cells(index.get_level_values(k)), name, role="index"))
+    elif all(column.kind == "U" for column in columns):  # as under a row of units
+        rows = list(zip(*([column.name, *column.cells] for column in columns), strict=True))
+        if any(is_value(cell) for row in rows[1:] for cell in row):
+            return parse_rows(rows, decimal, False)
+    return Sheet(columns, decimal)
 
 
 def parse_parquet(raw: bytes) -> Any:

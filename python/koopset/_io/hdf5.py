@@ -13,7 +13,7 @@ import numpy as np
 from .._base import checks as check
 from .arrays import Budget, Refused, converted, parsing
 from .cells import is_time_name
-from .sheet import Column
+from .columns import Column
 from .variables import MAX_DEPTH, Unread, cell, struct_array, timed
 
 _MATLAB_ARRAYS = re.compile(r"double|single|u?int\d+|logical|char|cell|struct|")
@@ -186,7 +186,7 @@ def _typed(values: np.ndarray, kind: Any) -> np.ndarray:
 def _indexed(columns: dict[str, Any], levels: list[tuple[Any, np.ndarray]]) -> dict[str, Any]:
     for k, (name, values) in enumerate(levels):
         name = _name(name) or ("time" if values.dtype.kind in "fmM" else f"level_{k}")
-        columns[f"level_{k}" if name in columns else name] = Column("", values, role="index")
+        columns[f"level_{k}" if name in columns else name] = Column(values, role="index")
     return columns
 
 
@@ -223,13 +223,13 @@ def _decoded(values: np.ndarray, about: Any, netcdf: bool) -> Column:
         with suppress(ValueError, OverflowError):
             since = pd.to_timedelta(values.astype(float), unit.lower())
             if (since[1] - since[0]).days < 28:
-                return Column("", values, unit, role=role)
+                return Column(values, unit=unit, role=role)
             if calendar.endswith(("standard", "gregorian")) and int(origin[:4]) > 1700:
                 start = pd.Timestamp(origin).tz_localize(None)
-                return Column("", (start + since).to_numpy(), role=role)
+                return Column((start + since).to_numpy(), role=role)
         with suppress(ValueError):
             values = check.optional("cftime", "files").num2date(values, units, calendar)
-    return Column("", values, unit, role=role)
+    return Column(values, unit=unit, role=role)
 
 
 def _along_time(signal: Column, scales: list[tuple[str, Any]], budget: Budget) -> Column:
@@ -241,7 +241,7 @@ def _along_time(signal: Column, scales: list[tuple[str, Any]], budget: Budget) -
                 unwritten = np.broadcast_to(np.nan, (short, *values.shape[1:]))
                 budget.spend(8 * unwritten.size)
                 values = np.concatenate([values, unwritten])
-            return Column("", values, signal.unit, times=scale)
+            return Column(values, unit=signal.unit, times=scale)
     return signal
 
 

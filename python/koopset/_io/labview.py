@@ -10,7 +10,7 @@ import numpy as np
 from .._base import checks as check
 from .arrays import Budget, parsing
 from .cells import is_time_name
-from .sheet import Column
+from .columns import Column
 
 _SPECIAL = re.compile(r"^\*\*\*Start_Special.*?^\*\*\*End_Special", re.M | re.S)
 _TAG = re.compile(r"\*|(?!nan|inf)[a-z]", re.I)
@@ -45,7 +45,7 @@ def _times(bursts: list[Burst]) -> Column:
         times.append((times[-1][-1] + step if goes_on else start) + step * np.arange(size))
         runs.append(size + (runs.pop() if goes_on or (k and size == 1) else 0))
     lengths = tuple(runs) if len(runs) > 1 else ()
-    return Column("", np.concatenate(times), "s", runs=lengths, role="time")
+    return Column(np.concatenate(times), "", "s", "time", runs=lengths)
 
 
 class Segment(NamedTuple):
@@ -121,7 +121,7 @@ def parse_lvm(utf8: bytes) -> dict[str, Any]:
             times.cells = np.concatenate(columns)
         if not fields or top.setting("X_Columns", 1) == "Multi":
             fields[f"X_Value {len(fields)}" if fields else "X_Value"] = times
-        fields[name] = Column("", np.concatenate(pieces), units[0], times=times)
+        fields[name] = Column(np.concatenate(pieces), unit=units[0], times=times)
     return fields
 
 
@@ -163,6 +163,6 @@ def parse_tdms(raw: bytes) -> dict[str, Any]:
             for channel in group.channels():
                 values, unit = channel[:], str(channel.properties.get("unit_string", ""))
                 bursts = [] if len(values) in clocked else _bursts(channel, file, origin)
-                signal = Column("", values, unit, times=_times(bursts) if bursts else None)
+                signal = Column(values, unit=unit, times=_times(bursts) if bursts else None)
                 fields[channel.name] = list(values) if values.dtype == object else signal
     return groups

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from .arrays import parse_npy, parse_npz
+from .columns import Sheet, note
 from .frames import frame_sheet, parse_parquet
 from .hdf5 import parse_hdf5, parse_netcdf3
 from .labview import parse_lvm, parse_tdms
 from .matlab import OCTAVE, parse_mat, parse_octave
-from .sheet import Sheet
-from .text import parse_text, to_utf8
-from .workbooks import parse_workbook
+from .text import parse_rows, parse_text, to_utf8
+from .workbooks import workbook_rows
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = {
@@ -28,8 +28,6 @@ _FOREIGN = {
 
 def load(
     source: str | os.PathLike[str],
-    notices: list[str],
-    *,
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -42,9 +40,9 @@ def load(
             raise ValueError(f"{kind} files are not read; save it as CSV, Parquet, HDF5 or .mat")
     zipped = raw.startswith(b"PK\x03\x04")
     if raw.startswith(b"\xd0\xcf\x11\xe0") or (zipped and b"xl/workbook.xml" in raw):
-        return parse_workbook(raw, sheet, decimal, matrix, notices)
+        return parse_rows(workbook_rows(raw, sheet), decimal, matrix)
     if sheet is not None:
-        notices.append(f"is no workbook, so sheet {sheet!r} is ignored")
+        note(f"is no workbook, so sheet {sheet!r} is ignored")
     if zipped or suffix == ".npz":
         return parse_npz(raw)
     if raw.startswith(b"\x93NUMPY") or suffix == ".npy":
@@ -54,14 +52,14 @@ def load(
     if raw.startswith((b"CDF\x01", b"CDF\x02")):
         return parse_netcdf3(raw)
     if raw.startswith(b"PAR1\x15"):
-        return frame_sheet(parse_parquet(raw), decimal, matrix, notices)
+        return frame_sheet(parse_parquet(raw), decimal)
     if raw.startswith(b"TDSm") and b"\0" in raw[:12]:
         return parse_tdms(raw)
     if raw.startswith(b"MATLAB 5.0 MAT") or (suffix == ".mat" and b"\0" in raw):  # not -ascii
         return parse_mat(raw)
-    utf8 = to_utf8(raw, encoding, notices)
+    utf8 = to_utf8(raw, encoding)
     if utf8.startswith(b"LabVIEW Measurement"):
         return parse_lvm(utf8)
     if OCTAVE.search(utf8, 0, 4096):
         return parse_octave(utf8)
-    return parse_text(utf8, None, decimal, matrix, notices)
+    return parse_text(utf8, decimal, matrix)

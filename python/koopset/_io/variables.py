@@ -5,7 +5,7 @@ or a struct array), a string, a `Column` that is not yet named, or `Unread`.
 """
 
 import re
-from collections import Counter
+from collections import ChainMap, Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .cells import is_run_name, is_time_name
-from .sheet import Column, Sheet, listing, looks_transposed
+from .columns import Column, Sheet, as_text, listing, looks_transposed, note
 
 MAX_DEPTH = 16
 _STEP = re.compile(r"dt|Ts|wf_increment|(?i:sampl(?:e|ing)_?(?:interval|period))")
@@ -37,34 +37,40 @@ def struct_array(fields: dict[str, list[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(fields, row, strict=True)) for row in zip(*fields.values(), strict=True)]
 
 
+def _column(value: Any) -> Column:
+    return value if isinstance(value, Column) else Column(value)
+
+
 def _array(value: Any) -> np.ndarray:
     """The array in a variable, which is empty if there is none."""
-    value = value.cells if isinstance(value, Column) else value
-    return np.asarray(value) if isinstance(value, np.ndarray | np.number) else np.empty(0)
+    value = _column(value).cells
+    return np.asarray(value if isinstance(value, np.ndarray | np.number) else ())
 
 
 def timed(signal: Any, settings: Any) -> Any:
     """A signal with the times that some scalars or attributes give, such as dt or fs."""
+    rows = max(_array(signal).shape, default=0)
     for key in filter(_STEP_OR_RATE.fullmatch, settings):
-        value, shape = _array(settings[key]), _array(signal).shape
+        value = _array(settings[key])
         usable = value.size == 1 and value.dtype.kind in "iuf" and 0 < value.item() < np.inf
-        if usable and max(shape, default=0) > 1 and not getattr(signal, "times", None):
+        if usable and rows > 1 and not _column(signal).times:
             step = value.item() if _STEP.fullmatch(key) else 1 / value.item()
-            signal = signal if isinstance(signal, Column) else Column("", signal)
-            return replace(signal, times=Column("", step * np.arange(max(shape))))
+            return replace(_column(signal), times=Column(step * np.arange(rows)))
     return signal
 
 
-def _time(group: Any) -> np.ndarray:
-    """The time in a group, which is empty if there is none."""
-    times = (
-        [_array(group[key]) for key in group if is_time_name(key)] if type(group) is dict else []
-    )
-    return next((t.ravel() for t in times if t.size > 1 and t.dtype.kind in "iufM"), np.empty(0))
+def _time(group: dict[str, Any]) -> Column | None:
+    """The time that is one of a group's members."""
+    for t in (_array(group[key]) for key in filter(is_time_name, group)):
+        if t.size > 1 and t.dtype.kind in "iufM":
+            return Column(t.ravel())
+    return None
 
 
-def _items(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
+def _structs(value: Any, field: str) -> list[dict[str, Any]]:
+    """A struct or a struct array as a list, which is empty unless it has that field."""
+    items = value if isinstance(value, list) else [value]
+    return items if all(isinstance(item, dict) and field in item for item in items) else []
 
 
 def _channels(items: list[Any], rasters: list[Any]) -> dict[str, Any] | None:
@@ -76,156 +82,154 @@ def _channels(items: list[Any], rasters: list[Any]) -> dict[str, Any] | None:
     for item in items:
         fields = {key.lower(): v for key, v in item.items()} if isinstance(item, dict) else {}
         texts = {key: value for key, value in fields.items() if isinstance(value, str)}
-        name, data = texts.get("name"), _array(fields.get("data", fields.get("values")))
+        name, data = texts.get("name", ""), _array(fields.get("data", fields.get("values")))
         if rasters and (not name or sum(str(other.get("Name")) == name for other in items) > 1):
             name = f"{texts.get('path', len(found))}/{name or 'Y'}"  # every block has an Out1
-        time = _time(item)
-        for number, raster in enumerate(rasters, 1):
-            time = _array(raster["Data"]).ravel() if number == fields.get("xindex", 1) else time
-        a_run = time.size and not rasters and is_run_name(re.sub(r"[\W\d_]+$", "", name or ""))
+        times = _time(fields)
+        a_run = times and is_run_name(re.sub(r"[\W\d_]+$", "", name))
         if not name or name in found or 1 not in data.shape or a_run:
             return None
-        times = Column("", time, "s" if rasters else "") if time.size else None
-        found[name] = timed(Column("", data, texts.get("unit", ""), times=times), item)
+        for number, raster in enumerate(rasters, 1):
+            if number == fields.get("xindex", 1):
+                times = Column(_array(raster["Data"]).ravel(), unit="s")
+        found[name] = timed(Column(data, unit=texts.get("unit", ""), times=times), item)
     return found
 
 
-def _dspace(node: dict[str, Any]) -> dict[str, Any] | None:
-    rasters, signals = _items(node.get("X")), _items(node.get("Y"))
-    recorded = all(isinstance(item, dict) and "Data" in item for item in rasters + signals)
-    return _channels(signals, rasters) if recorded else None
-
-
-def _simulink(name: str, node: dict[str, Any]) -> dict[str, Any] | None:
-    """The signals of a "structure with time" under their labels."""
-    signals = _items(node.get("signals"))
-    if "time" not in node or not all(isinstance(s, dict) and "values" in s for s in signals):
+def _recording(name: str, node: dict[str, Any]) -> dict[str, Any] | None:
+    """The signals of dSPACE's recording or Simulink's "structure with time", by their labels."""
+    if rasters := _structs(node.get("X"), "Data"):
+        return _channels(_structs(node.get("Y"), "Data"), rasters)
+    if not ("time" in node and (signals := _structs(node.get("signals"), "values"))):
         return None
     fields = {"time": node["time"]}
-    for k, signal in enumerate(signals):
+    for k, signal in enumerate(signals, 1):
         label, values = signal.get("label"), signal["values"]
         if not isinstance(label, str) or not label or label in fields:
-            label = name if len(signals) == 1 else f"{name}{k + 1}"
-        if isinstance(values, np.ndarray) and values.ndim == 3:  # matrix signals end with time
+            label = name if len(signals) == 1 else f"{name}{k}"
+        if _array(values).ndim == 3:  # matrix signals end with time
             values = values.reshape(-1, values.shape[2], order="F").T
         fields[label] = values
     return fields
 
 
-def _arrays(keys: Keys, signal: Column) -> list[Column]:
-    name, path, array = "".join(keys[-1:]), ".".join(keys), signal.cells
-    if name and array.ndim == 2 and 1 in array.shape:  # MATLAB has no 1-D arrays
-        array = array.ravel()
-    if array.ndim == 2 and not looks_transposed(*array.shape):
-        return [
-            replace(signal, name=name and f"{name}[{i}]", cells=v, path=name and f"{path}[{i}]")
-            for i, v in enumerate(array.T)
-        ]
-    return [replace(signal, name=name, cells=np.atleast_1d(array), path=path)]
-
-
 def _runs(keys: Keys, items: list[Any], skipped: list[str]) -> list[Column]:
     """The columns that every item has, each with its runs end to end."""
-    notes: list[str] = []
-    runs = [{c.path: c for c in _columns(keys, item, notes)} for item in items]
-    runs = [run for run in runs if run]
-    columns = []
-    for key, column in {key: c for run in runs for key, c in run.items()}.items():
-        parts = [run[key] for run in runs if key in run]
-        kinds = {(part.cells.ndim, part.cells.dtype.kind in "biuf") for part in parts}
-        if len(parts) < len(runs) or len(kinds) > 1 or column.cells.ndim > 1:
-            notes.append(f"{key!r} (not a column of every run)")
+    runs = [{c.path: c for c in _columns(keys, item, skipped)} for item in items]
+    runs, columns = [run for run in runs if run], []
+    for path, column in ChainMap(*runs[::-1]).items():
+        parts = [run[path] for run in runs if path in run]
+        kinds = {re.sub("[biu]", "f", part.kind) for part in parts}
+        if len(parts) < len(runs) or len(kinds) > 1 or "V" in kinds:
+            skipped.append(f"{path!r} (not a column of every run)")
             continue
-        lengths = tuple(n for part in parts for n in part.runs or [len(part.cells)])
+        lengths = tuple(n for part in parts for n in part.runs or [part.size])
         cells = np.concatenate([part.cells for part in parts])
-        column = replace(column, cells=cells, runs=lengths if len(lengths) > 1 else ())
         times = [part.times.cells for part in parts if part.times]
-        column.times = Column("", np.concatenate(times)) if len(times) == len(parts) else None
-        columns.append(column)
-    skipped += dict.fromkeys(notes)
+        clock = Column(np.concatenate(times)) if len(times) == len(parts) else None
+        columns.append(
+            replace(column, cells=cells, times=clock, runs=lengths if lengths[1:] else ())
+        )
     return columns
 
 
-def _numbered_runs(node: dict[str, Any]) -> list[str]:
+def _numbered_runs(groups: dict[str, Any]) -> list[str]:
     """The keys of groups such as run1, run2, ... run10, in order."""
     found = {}
-    for key, item in node.items():
+    for key in groups:
         match = re.fullmatch(r"(\D*?)[ _-]?(\d{1,9})", key)
-        if match and isinstance(item, dict) and (not match[1] or is_run_name(match[1])):
+        if match and (not match[1] or is_run_name(match[1])):
             found[key] = int(match[2])
     return sorted(found, key=found.__getitem__) if len(found) > 1 else []
 
 
-def _captures(node: dict[str, Any]) -> list[str]:
+def _captures(groups: dict[str, Any]) -> list[str]:
     """The keys of groups that hold the same signals one after another, in order of time."""
-    times = {key: _time(item) for key, item in node.items() if isinstance(item, dict)}
-    for key in times:
-        stated = (v.times.cells for v in node[key].values() if isinstance(v, Column) and v.times)
-        times[key] = next(stated, times[key]).astype(float)
-    keys = sorted((key for key in times if times[key].size), key=lambda key: times[key][0])
-    apart = [times[a][-1] < times[b][0] and {*node[a]} == {*node[b]} for a, b in pairwise(keys)]
+    times = {}
+    for key, group in groups.items():
+        for clock in filter(None, [_time(group), *(_column(v).times for v in group.values())]):
+            times[key] = clock.cells[[0, -1]].astype(float)
+    keys = sorted(times, key=lambda key: times[key][0])
+    apart = [times[a][1] < times[b][0] and {*groups[a]} == {*groups[b]} for a, b in pairwise(keys)]
     return keys if apart and all(apart) else []
 
 
-def _columns(keys: Keys, node: Any, skipped: list[str]) -> list[Column]:
-    signal = node if isinstance(node, Column) else Column("", node)
+def _group(keys: Keys, node: dict[str, Any], skipped: list[str]) -> list[Column]:
+    node = _recording("".join(keys[-1:]) or "signal", node) or node
+    if keys and not _time(node):
+        node = {key: timed(item, node) for key, item in node.items()}
+    groups = {key: item for key, item in node.items() if isinstance(item, dict)}
+    runs = (numbered := _numbered_runs(groups)) or _captures(groups)
+    columns = _runs(keys, [node[key] for key in runs], skipped)
+    for key in [key for key in node if key not in numbered]:
+        for c in _columns((*keys, key) if key else keys, node[key], skipped):
+            columns.append(replace(c, name=c.path, spare=True) if key in runs else c)
+    return columns
+
+
+def _columns(keys: Keys, variable: Any, skipped: list[str]) -> list[Column]:
+    name, path, signal = "".join(keys[-1:]), ".".join(keys), _column(variable)
     node = signal.cells
-    if isinstance(node, list) and node and all(isinstance(item, str) for item in node):
-        node = np.array(node)
     if isinstance(node, list) and node:
-        if not (channels := _channels(node, [])):
-            return _runs(keys, node, skipped)
-        node = channels
-    if isinstance(node, np.ndarray) and node.dtype.names:
-        node = {field: node[field] for field in node.dtype.names}
+        if all(isinstance(item, str) for item in node):
+            node = np.array(node)
+        elif not (node := _channels(node, [])):
+            return _runs(keys, signal.cells, skipped)
+    if fields := _array(node).dtype.names:
+        node = {field: node[field] for field in fields}
     if isinstance(node, dict):
-        node = _simulink("".join(keys[-1:]) or "signal", node) or _dspace(node) or node
-        if keys and not _time(node).size:
-            node = {key: timed(item, node) for key, item in node.items()}
-        numbered = _numbered_runs(node)
-        runs = numbered or _captures(node)
-        columns = _runs(keys, [node[key] for key in runs], skipped) if runs else []
-        for key in [key for key in node if key not in numbered]:
-            for c in _columns((*keys, key) if key else keys, node[key], skipped):
-                columns.append(replace(c, name=c.path, spare=True) if key in runs else c)
-        return columns
-    if isinstance(node, np.ndarray) and node.size > 1 and node.nbytes:
-        return _arrays(keys, replace(signal, cells=node))
-    what = "text" if isinstance(node, str) else "a scalar" if np.size(node) == 1 else "empty"
-    skipped.append(f"{'.'.join(keys)!r} ({node.what if isinstance(node, Unread) else what})")
-    return []
+        return _group(keys, node, skipped)
+    if _array(node).size < 2:
+        what = "text" if isinstance(node, str) else "a scalar" if np.size(node) else "empty"
+        skipped.append(f"{path!r} ({getattr(node, 'what', what)})")
+        return []
+    if name and node.ndim == 2 and 1 in node.shape:  # MATLAB has no 1-D arrays
+        node = node.ravel()
+    if node.ndim != 2 or looks_transposed(*node.shape):
+        return [replace(signal, name=name, cells=node, path=path)]
+    return [
+        replace(signal, name=name and f"{name}[{i}]", cells=cells, path=name and f"{path}[{i}]")
+        for i, cells in enumerate(node.T)
+    ]
 
 
 def as_sheet(variables: dict[str, Any]) -> Sheet:
     """Vectors and fields as columns, and a matrix ``X`` as ``X[0]``, ``X[1]``, ..."""
     skipped: list[str] = []
     plain = {key: v for key, v in variables.items() if isinstance(v, np.ndarray)}
-    for key, array in plain.items():
-        if len(variables) == array.size == 1 and not array.dtype.names:
-            return Sheet([Column(key, array.reshape(1))])
-    columns = _columns((), plain, skipped)
-    loose = len(columns)
-    columns += _columns((), {k: v for k, v in variables.items() if k not in plain}, skipped)
+    loose = _group((), plain, skipped)
+    nested = _group((), {k: v for k, v in variables.items() if k not in plain}, skipped)
+    columns = loose + nested
     # Beside the data, nested variables hold settings, tables of gains and signals at other rates.
-    sizes = [len(column.cells) for column in columns]
-    longest, repeats = max(sizes, default=0), Counter(column.name for column in columns)
-    rows = max(sizes[:loose], default=0)
-    first_time = next((i for i, column in enumerate(columns) if is_time_name(column.name)), -1)
-    if rows < longest and (rows < 10 or first_time >= loose):
-        rows, loose = longest, 0
-    for i, column in enumerate(columns):
-        column.name = column.path if repeats[column.name] > 1 else column.name
-        fits = sizes[i] == rows if loose else rows in column.cells.shape  # if only transposed
-        if i >= loose and not (fits or column.spare) and len(columns) > 1:
+    # The loose arrays are the data, unless longer ones are nested and they are few or have no time.
+    rows, longest = (max((c.size for c in side), default=0) for side in (loose, columns))
+    time = next((c for c in columns if is_time_name(c.name)), None)
+    if rows < longest and (rows < 10 or time in nested):
+        rows, nested = longest, columns
+    for column in nested if len(columns) > 1 else ():
+        fits = rows in column.cells.shape if nested is columns else rows == column.size
+        if not (fits or column.spare):
             column.spare = True
             skipped.append(f"{column.path!r} (of shape {column.cells.shape})")
+    repeats = Counter(column.name for column in columns)
     clocks = {c.cells.tobytes(): c for c in columns if c.role == "time" or is_time_name(c.name)}
-    for column, times in [(column, column.times) for column in columns if column.times]:
-        name = f"time {len(clocks) + 1}" if clocks else "time"
-        fresh = replace(times, name=name, path=name, runs=times.runs or column.runs, role="time")
-        column.times = clocks.setdefault(times.cells.tobytes(), fresh)
-        columns += [fresh] if column.times is fresh else []
-    return Sheet(columns, skipped=skipped)
+    for column in columns[:]:
+        column.name = column.path if repeats[column.name] > 1 else column.name
+        if times := column.times:  # each distinct one becomes a column
+            name = f"time {len(clocks) + 1}" if clocks else "time"
+            fresh = replace(
+                times, name=name, path=name, runs=times.runs or column.runs, role="time"
+            )
+            column.times = clocks.setdefault(times.cells.tobytes(), fresh)
+            columns += [fresh] if column.times is fresh else []
+        if column.kind in "SU":
+            decoded = (
+                np.char.decode(column.cells, errors="replace")
+                if column.kind == "S"
+                else column.cells
+            )
+            column.cells, column.kind = as_text(decoded), "U"
+    return Sheet(columns, skipped=[*dict.fromkeys(skipped)])
 
 
 def _leaves(path: str, node: Any) -> Iterator[tuple[str, Any]]:
@@ -233,34 +237,27 @@ def _leaves(path: str, node: Any) -> Iterator[tuple[str, Any]]:
         for key, item in node.items() if isinstance(node, dict) else enumerate(node):
             yield from _leaves(f"{path}.{key}" if path else str(key), item)
     else:
-        yield path, node.cells if isinstance(node, Column) else node
+        yield path, _column(node).cells
 
 
-def as_matrix(variables: dict[str, Any], notices: list[str]) -> np.ndarray:
+def as_matrix(variables: dict[str, Any]) -> np.ndarray:
     """The only matrix among some variables. Scalars and vectors beside it are settings."""
-    leaves = dict(_leaves("", variables))
-    arrays = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, np.ndarray)}
-    found = [name for name, array in arrays.items() if array.size > 1 or len(arrays) == 1]
-    found = [name for name in found if min(arrays[name].shape, default=0) > 1] or found
-    found = [name for name in found if name in variables] or found
-    described = {
-        name: f"{name or 'array'!r} "
-        + (str(leaf.shape) if name in arrays else f"({getattr(leaf, 'what', 'text')})")
-        for name, leaf in leaves.items()
-    }
-    if len(found) != 1 or arrays[found[0]].ndim != 2 or not arrays[found[0]].size:
-        held = listing(list(described.values()))
+    leaves, best, described = dict(_leaves("", variables)), defaultdict(list), {}
+    for name, leaf in leaves.items():
+        array = _array(leaf)
+        best[min(array.shape, default=0) > 1, min(array.size, 2), name in variables].append(name)
+        what = leaf.shape if array is leaf else f"({getattr(leaf, 'what', 'text')})"
+        described[name] = f"{name or 'array'!r} {what}"
+    name, *rivals = best[max(best)] if best else [""]
+    if rivals or (array := _array(leaves.get(name))).ndim != 2 or not array.size:
+        held = listing(described.values())
         raise ValueError(f"holds {held or 'nothing'}; save exactly one dense 2-D matrix")
-    array = arrays[found[0]]
     if array.dtype.kind not in "biuf":
         raise ValueError(f"holds {array.dtype.name}, not real numbers; convert it")
-    with np.errstate(all="ignore"):
-        matrix = array.astype(float)
-    if not (finite := np.isfinite(matrix)).all():
-        row, column = divmod(int(finite.argmin()), matrix.shape[1])
-        raise ValueError(
-            f"entry [{row}, {column}] is {matrix[row, column]}; a matrix needs finite numbers"
-        )
-    if others := [text for name, text in described.items() if name != found[0]]:
-        notices.append(f"read {found[0]!r}, and skipped {listing(others)}")
+    matrix = array.astype(float)
+    for row, j in np.argwhere(~np.isfinite(matrix)):
+        raise ValueError(f"entry [{row}, {j}] is {matrix[row, j]}; a matrix needs finite numbers")
+    del described[name]
+    if described:
+        note(f"read {name!r}, and skipped {listing(described.values())}")
     return matrix

@@ -9,10 +9,10 @@ from typing import Any
 from .._base import checks as check
 from .arrays import Budget, Refused, parsing
 from .cells import is_value
-from .sheet import Sheet, listing
-from .text import parse_rows
+from .columns import note, quoted
 
 _MOST_ROWS = 2**20  # Excel's own limit
+_TABLE_ROWS = 50  # more numbers than a cover sheet has
 Cells = Iterable[Iterable[Any]]
 
 
@@ -67,32 +67,23 @@ def _texts(cells: Cells, raw: bytes) -> list[list[str]]:
     return [row and (row + [""] * (right - len(row)))[left:] for row in rows]
 
 
-def _first_table(pages: dict[str, Cells], raw: bytes) -> tuple[str, list[list[str]]]:
-    """The first sheet with many rows of numbers, or else the one with most: not a cover sheet."""
-    found = []
-    for name, cells in pages.items():
-        rows = _texts(cells, raw)
-        found.append((sum(any(map(is_value, row)) for row in rows[:2000]), name, rows))
-        if found[-1][0] >= 50:
-            break
-    return max(found, key=lambda page: page[0])[1:]
-
-
-def parse_workbook(
-    raw: bytes, wanted: str | int | None, decimal: str | None, matrix: bool, notices: list[str]
-) -> Sheet:
+def workbook_rows(raw: bytes, wanted: str | int | None) -> list[list[str]]:
+    """The wanted sheet, or the first with many rows of numbers, or else the one with most."""
     with parsing("an Excel workbook"):
         pages = _xlsx(raw) if raw.startswith(b"PK") else _xls(raw)
-        names = list(pages)
-        if wanted is None:
-            chosen, rows = _first_table(pages, raw)
-            if others := listing([repr(name) for name in names if name != chosen]):
-                way_out = "to choose, give sheet (--sheet)"
-                notices.append(f"read sheet {chosen!r}, and skipped {others}; {way_out}")
-        else:
-            keys = {str(k): name for k, name in enumerate(names)} | {n.casefold(): n for n in names}
-            if (key := str(wanted).casefold()) not in keys:
-                listed = listing(list(map(repr, names)))
-                raise Refused(f"has no sheet {wanted!r}; choose from {listed}")
-            rows = _texts(pages[names[wanted] if isinstance(wanted, int) else keys[key]], raw)
-    return parse_rows(rows, decimal, matrix, notices)
+        if wanted is not None:
+            named = [name for name in pages if name.casefold() == str(wanted).casefold()]
+            numbered = [name for k, name in enumerate(pages) if str(k) == str(wanted)]
+            for name in numbered if isinstance(wanted, int) else named + numbered:
+                return _texts(pages[name], raw)
+            raise Refused(f"has no sheet {wanted!r}; choose from {quoted(pages)}")
+        most = -1
+        for name, cells in pages.items():
+            rows = _texts(cells, raw)
+            if (count := sum(any(map(is_value, row)) for row in rows[:2000])) > most:
+                most, chosen, table = count, name, rows
+            if most >= _TABLE_ROWS:
+                break
+        if others := quoted(name for name in pages if name != chosen):
+            note(f"read sheet {chosen!r}, and skipped {others}; to choose, give sheet (--sheet)")
+        return table

@@ -4,26 +4,22 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from .cells import NUMBER, TIME_NAME, UNIT, is_text, is_value, needs_apostrophe
+from .cells import TIME_NAME, UNIT, is_text, is_value, needs_apostrophe
+from .columns import listing, note
 
 # A spreadsheet's error values also start with "#", but they stand in rows of data.
 COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t])|%|//)#*")
 Rows = dict[int, list[str]]
 
 
-@dataclass
-class Layout:
+class Layout(NamedTuple):
     separator: str
     names: list[str]  # empty strings where there is no header
     start: int  # 0-based line of the first data row
     shortest: int  # a row may leave out the cells after this many
-    units: list[str] = field(default_factory=list)
-    # What an instrument's header adds:
-    clocks: dict[int, int] = field(default_factory=dict)  # the column that times each channel
-    grid: tuple[float, float] | None = None  # the start and step, where no column has the time
+    units: list[str]
 
 
 def split(lines: Iterable[str], separator: str) -> Any:
@@ -110,9 +106,7 @@ def _header(above: Rows, comments: Rows, numeric: list[int], width: int, size: i
     return max(candidates, key=rank, default=None)
 
 
-def find_layout(
-    head: list[str], separator: str | None, decimal: str | None, matrix: bool, notices: list[str]
-) -> Layout:
+def find_layout(head: list[str], separator: str, decimal: str | None, matrix: bool) -> Layout:
     """The layout that the first lines show. In a ``matrix``, a row of numbers is never a header."""
     lines = {i: line for i, line in enumerate(head) if line.strip() and not COMMENT.match(line)}
     separator = separator or _separator(list(lines.values()), decimal)
@@ -161,7 +155,7 @@ def find_layout(
             if width > 2:  # "0,1" is as likely to be a first sample as pandas' default header
                 header, names = first, top
             role = "data" if header is None else "column names"
-            notices.append(f"took line {first + 1} as {role}; add a header if that is wrong")
+            note(f"took line {first + 1} as {role}; add a header if that is wrong")
 
     def is_label(row: list[str]) -> bool:
         """Titles and units. Any other row under the header is data, and its faults are errors."""
@@ -175,51 +169,11 @@ def find_layout(
     units = next((above[i] for i in under if any(map(UNIT.fullmatch, filter(None, above[i])))), [])
     skipped = [i + 1 for i in above if i < start and i != header and above[i] is not units]
     if units:
-        notices.append(f"took line {under[0] + 1} as the units")
+        note(f"took line {under[0] + 1} as the units")
     if skipped:
-        listed = ", ".join(map(str, skipped if len(skipped) <= 5 else [*skipped[:5], "..."]))
-        notices.append(f"skipped line {listed} above the data as a title or units")
+        note(f"skipped line {listing(map(str, skipped))} above the data as a title or units")
     if header in above and any(map(is_value, names)):
-        notices.append(f"took line {below + 1} as column names although it holds numbers")
+        note(f"took line {below + 1} as column names although it holds numbers")
     names = [n[1:] if n.startswith("'") and needs_apostrophe(n) else n for n in names]
     size = _filled(names) if _filled(names) >= used else width
     return Layout(separator, (names + [""] * size)[:size], start, numeric[-1] + 1, units)
-
-
-def _seconds(cell: str) -> float:
-    """The time in a cell such as "2e-6" or "tInc = 2e-6s"."""
-    if not (found := NUMBER.fullmatch(cell.rpartition("=")[2].strip().rstrip("s"))):
-        raise ValueError(f"its header has {cell[:40]!r} for a time; mend it")
-    return float(found[0].replace(",", "."))
-
-
-def oscilloscope(head: list[str]) -> Layout | None:
-    """The layout of a Rigol, Keysight or Tektronix export, if the first lines show one."""
-    if len(head) < 3:
-        return None
-    top = next((i for i, line in enumerate(head[:-2]) if line.strip()), 0)
-    separator = next((mark for mark in "\t;" if mark in head[top]), ",")
-    first, second = (cells_of(line, separator) or [""] for line in head[top : top + 2])
-    n = next((k for k, cell in enumerate(first) if re.match(r"Start$|t0 *=", cell)), 0)
-    after = "".join(first[n + 1 : n + 2])
-    if n and after.startswith("tInc"):  # Rigol: "CH1V,t0 =-1e-3, tInc = 2e-6"
-        start, step = map(_seconds, first[n : n + 2])
-        return Layout(separator, first[:n], top + 1, n, grid=(start, step))
-    if n and after == "Increment" and second[0][:1].isalpha():  # Rigol, with a row of units
-        start, step = map(_seconds, [*second[n:], "?", "?"][:2])
-        return Layout(separator, first[:n], top + 2, n, second[:n], grid=(start, step))
-    if first[0] in ("x-axis", "X", "") and second[0].lower() == "second":  # Keysight, older Rigol
-        n = len(first) if first[-1] else len(first) - 1
-        clocks = dict.fromkeys(range(1, n), 0)
-        return Layout(separator, first[:n], top + 2, 1, ["s", *second[1:]], clocks)
-    if first[0] == "Record Length" and len(first) >= 5 and first[3] and first[4]:  # Tektronix
-        # Settings fill the top of three columns, beside the time and the values of each channel.
-        rows = [cells_of(line, separator) + [""] * len(first) for line in head[top : top + 30]]
-        layout = Layout(separator, [""] * len(first), top, 5, [""] * len(first))
-        for k in range(0, len(first) - 4, 6):
-            keys = {row[k]: row[k + 1] for row in rows}
-            layout.names[k + 3 : k + 5] = "time", keys.get("Source", f"CH{k // 6 + 1}")
-            layout.units[k + 3 : k + 5] = "s", keys.get("Vertical Units", "")
-            layout.clocks[k + 4] = k + 3 if first[k + 3] else 3
-        return layout
-    return None

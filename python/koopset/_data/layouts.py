@@ -1,83 +1,16 @@
-"""How an argument divides into runs, and the layouts that have a second reading."""
+"""Arrays whose axes may have been meant in another order.
 
-from collections.abc import Iterator, Mapping, ValuesView
+A reading is judged by how well an affine map explains its steps.
+"""
+
 from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
-from .._io.cells import is_run_name
-from .._io.frames import is_frame, is_instance
-from .labels import is_xarray, names_of, xarray_frame
-from .table import Table
 
 _SAMPLE = 512  # rows that a reading is judged on
 _WIDEST = 64  # channels
-
-
-def _is_run(item: Any) -> bool:
-    if isinstance(item, Mapping):
-        return any(map(np.ndim, item.values()))
-    return isinstance(item, Table) or is_xarray(item) or is_frame(item) or np.ndim(item) > 1
-
-
-def _is_row(item: Any) -> bool:
-    if is_instance(item, "pandas", "Series"):
-        return bool(names_of(item.index)) and not item.index[0][:1].isdigit()
-    return isinstance(item, Mapping) and not _is_run(item)
-
-
-def _as_list(value: Any) -> Any:
-    """Any other collection of runs as a list of them, and anything else as it is."""
-    if is_instance(value, "pandas.api.typing", "DataFrameGroupBy", "SeriesGroupBy"):
-        return [group for _, group in value]
-    if is_instance(value, "pandas", "DataFrame") and value.columns.nlevels > 1:
-        for level in filter(is_run_name, value.columns.names):  # runs side by side
-            return [value.xs(key, axis=1, level=level) for key in value.columns.unique(level)]
-    if isinstance(value, Mapping) and value and all(map(_is_whole, value.values())):
-        return list(value.values())
-    if isinstance(value, np.ndarray) and value.dtype == object and value.size:  # such as a cell
-        return list(value.flat) if np.ndim(value.flat[0]) else value
-    return list(value) if isinstance(value, Iterator | ValuesView) else value
-
-
-def split(value: Any, what: str, count: int | None = None) -> list[Any]:
-    """The items in an argument, of which there are ``count`` if that is known."""
-    if is_xarray(value):
-        return [xarray_frame(value)]
-    value = _as_list(value)
-    if isinstance(value, Table) or is_frame(value):
-        return [value]
-    if isinstance(value, list | tuple) and value:
-        if all(map(_is_row, value)):
-            import pandas as pd
-
-            return [pd.DataFrame([dict(row) for row in value])]
-        if all(is_instance(item, "pandas", "DataFrame") for item in value):
-            return [_like(frame, value[0].columns) for frame in value]
-        if _is_run(value[0]):
-            return [xarray_frame(item) if is_xarray(item) else item for item in value]
-        if np.ndim(value[0]):
-            # Flat items are runs of one channel, unless they look like the rows of one run.
-            lengths = {np.size(item) for item in value}
-            if len(value) == count or (count is None and max(lengths) > len(value)):
-                return list(value)
-            if len(lengths) > 1 and min(lengths) > 1:
-                return list(value)
-    array = check.real_array(value, what, finite=False)
-    several = array.ndim == 3 or (array.ndim == 2 and len(array) == count != 1)
-    return list(array) if several else [array]
-
-
-def _like(frame: Any, columns: Any) -> Any:
-    """A frame with these columns in their order, even if their labels are not text."""
-    same = columns.is_unique and len(columns) == frame.shape[1] and set(columns) == set(frame)
-    return frame[columns] if same and not frame.columns.equals(columns) else frame
-
-
-def _is_whole(item: Any) -> bool:
-    """Whether an entry of a dict is a run, and not a column."""
-    return _is_run(item) and len(getattr(item, "shape", "..")) > 1
 
 
 def refuse_transposed(states: list[np.ndarray], what: str) -> None:
