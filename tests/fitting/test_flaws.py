@@ -1,5 +1,7 @@
 """Logs as they really are: each gets the right model, or a message that names the cause."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +18,9 @@ U = levels(0, 1200, 25)
 
 
 def blanked(y, u=None):
-    data, flaws = screened(as_data(y, u, "y", gaps=True))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*screen=False")
+        data, flaws = screened(as_data(y, u, "y", gaps=True))
     return np.flatnonzero(np.isnan(data.runs[0].states[:, 0]) & ~np.isnan(y)).tolist(), flaws
 
 

@@ -1,5 +1,7 @@
 """Models with a hidden state, against a plain simulation and statsmodels' Kalman filter."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,7 +9,8 @@ from scipy import signal
 
 import koopset as ks
 from koopset._data.runs import Data, Run
-from koopset._identify.innovations import Innovations, Saturation, state_space_model
+from koopset._identify.state_space.model import state_space_model
+from koopset._identify.state_space.realisation import Realisation
 from koopset._models.estimator import Estimator
 from koopset._models.linearisation import linearise
 from koopset._models.residuals import one_step_errors
@@ -21,8 +24,10 @@ FORMS = {
     "feedthrough": {"d": np.array([[0.3, 0], [0, -0.2]])},
     "dead time": {"dead_times": (0, 4), "d": np.array([[0, 0.1], [0, 0.0]])},
     "units": {
-        "units": Saturation(
-            np.array([[0.3, 0, 0.2, 0.4, 0, 0.1]]), np.array([[0], [-0.3], [0.2]]), np.ones((2, 1))
+        "units": SimpleNamespace(
+            weights=np.array([[0.3, 0, 0.2, 0.4, 0, 0.1]]),
+            on_state=np.array([[0], [-0.3], [0.2]]),
+            on_output=np.ones((2, 1)),
         )
     },
 }
@@ -31,12 +36,22 @@ FORMS = {
 def equations(size, **changes):
     parts = {"a": A, "b": B, "c": C, "d": np.zeros((2, 2)), "gain": GAIN}
     offsets = {"state_offset": np.array([0.1, 0, -0.2]), "output_offset": np.array([50.0, -3])}
-    return Innovations(**parts | offsets | changes, noise=size**2 * np.eye(2))
+    plain = {"units": None, "dead_times": (0, 0)}
+    return SimpleNamespace(**parts | offsets | plain | changes, noise=size**2 * np.eye(2))
+
+
+def realisation(eq):
+    theta = np.r_[np.c_[eq.a, eq.b, eq.state_offset], np.c_[eq.c, eq.d, eq.output_offset]]
+    if units := eq.units:
+        theta = np.r_[np.c_[theta, np.r_[units.on_state, units.on_output]], np.c_[units.weights, 0]]
+    direct = tuple(theta[3:, 3:5].any(axis=0))
+    theta = np.c_[theta, np.pad(eq.gain, ((0, len(theta) - 3), (0, 0)))]
+    return Realisation(theta, 3, eq.dead_times, direct, len(theta) - 5)
 
 
 def run(eq, u, errors):
     late = np.transpose(
-        [np.r_[[u[0, j]] * k, u[: len(u) - k, j]] for j, k in enumerate(eq.dead_times or (0, 0))]
+        [np.r_[[u[0, j]] * k, u[: len(u) - k, j]] for j, k in enumerate(eq.dead_times)]
     )
     x, rows = np.zeros(3), []
     for v, e in zip(late, errors, strict=True):
@@ -52,7 +67,8 @@ def run(eq, u, errors):
 def logged(form, size):
     eq, (u, e) = equations(size, **FORMS[form]), np.random.default_rng(0).normal(size=(2, 400, 2))
     y = run(eq, u, size * e)
-    return eq, state_space_model(eq, Data([Run(y, u)], 0.1, (), ())), y, u, size * e
+    model = state_space_model(realisation(eq), eq.noise, Data([Run(y, u)], 0.1, (), ()))
+    return eq, model, y, u, size * e
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 import koopset as ks
-from koopset._identify import forms
+from koopset._identify import contest
 from koopset._identify.window import search
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 @pytest.fixture(autouse=True)
 def windows_only(monkeypatch):
-    monkeypatch.setattr(forms, "may_hide_a_state", lambda request: False)
+    monkeypatch.setattr(contest, "may_hide_a_state", lambda request: False)
 
 
 def free_run(model, y, u, start=50):

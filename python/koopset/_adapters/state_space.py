@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
-from .._identify.innovations import Innovations, state_space_model
+from .._identify.state_space.model import state_space_model
+from .._identify.state_space.realisation import Realisation
 from .._linear.riccati import kalman
 from .._models.model import KoopmanModel
 from .classes import class_names
@@ -84,7 +85,7 @@ def with_outputs(system: Any, states: KoopmanModel) -> KoopmanModel:
     found = kalman(a, c, np.pad(loads, ((0, 0), (0, len(c)))), sensors)
     gain, errors = (found.gain, found.innovation) if found else (0 * c.T, np.diag(noise**2))
     return replace(
-        state_space_model(Innovations(a, b, c, d, gain, errors)),
+        state_space_model(Realisation.of(a, b, c, d, gain), errors),
         dt=states.dt,
         state_names=tuple(getattr(system, "output_labels", (f"y{k}" for k in range(len(c))))),
         input_names=states.input_names,

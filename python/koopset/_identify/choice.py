@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .._base import checks as check
 from .._data.runs import Data
 from .._models.model import KoopmanModel
@@ -16,6 +18,8 @@ class Choice:
     descriptions: tuple[str, ...]  # of the winner, and then of the runners-up
     errors: tuple[float, ...]  # over ``steps``, in standard deviations
     tried: int
+    center: np.ndarray  # the standard units that it was fitted in
+    spread: np.ndarray
     screen: bool = False  # whether flawed readings are left out
     held_out: bool = True  # or else the errors are those of the fitted log
     diagnosis: Diagnosis = None  # type: ignore[assignment]
@@ -41,11 +45,10 @@ class Choice:
         """Whether the feedthrough may be that of a controller, and not of the plant."""
         return self.diagnosis.feedback
 
-    def attached(self, model: KoopmanModel, **facts: Any) -> KoopmanModel:
-        """The model with this choice, whose diagnosis gains the ``facts``."""
+    def attached(self, model: KoopmanModel, **changes: Any) -> KoopmanModel:
+        """The model with this choice, after those changes to its fields."""
         assert model.statistics is not None
-        choice = replace(self, diagnosis=replace(self.diagnosis, **facts))
-        return replace(model, _fit=replace(model.statistics, selection=choice))
+        return replace(model, _fit=replace(model.statistics, selection=replace(self, **changes)))
 
     def refit(self, model: KoopmanModel, data: Data) -> KoopmanModel:
         """The same form in the same coordinates, on other data."""

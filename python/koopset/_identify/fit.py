@@ -1,23 +1,23 @@
 """From a log to a model, with nothing to choose."""
 
-from collections.abc import Callable
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
+from itertools import count
 from typing import Any, Literal
 
 from .._base import checks as check
 from .._base.progress import as_executor, as_progress, progress_bar
-from .._data.runs import Data, as_data
+from .._data.runs import as_data, missing_rows
 from .._models.model import KoopmanModel
-from .._models.reduction import Reduction, as_rank
-from .._models.regression.log import Log
-from .forms import MOST_ORDER, Contest, may_hide_a_state
-from .pitfalls import note_gaps, note_wrapping
-from .request import Request
-from .window import scope
-from .window.fitter import Problem
-from .window.runner import TOTAL, runner
-from .window.search import Runner
+from .._models.reduction import as_rank
+from .contest import Contest, may_hide_a_state
+from .pitfalls import note_wrapping
+from .rank import reduction_of
+from .request import MOST_DEAD_TIME, MOST_STEPS, Request
+
+_MOST_ORDER = 48
+_TYPICAL_FITS = 120  # of a search. Those to come are not known, so progress is an estimate.
 
 
 def fit(
@@ -91,63 +91,50 @@ def fit(
     >>> ks.fit(y, u, order="auto", linear=True).order
     1
     """
+    if isinstance(order, str):
+        if order != "auto":
+            raise ValueError(f'order is {order!r}; pass None, "auto" or a number of states')
+    elif order is not None:
+        order = check.integer(order, "order", 1, _MOST_ORDER)
+    most_delays = MOST_DEAD_TIME if max_delays is None else max_delays
     request = Request(
-        steps=None if steps is None else check.integer(steps, "steps"),
+        steps=None if steps is None else min(check.integer(steps, "steps"), MOST_STEPS),
         linear=check.flag(linear, "linear"),
         stable=check.flag(stable, "stable"),
         feedthrough=None if feedthrough is None else check.flag(feedthrough, "feedthrough"),
-        max_delays=None if max_delays is None else check.integer(max_delays, "max_delays", 0),
-        order=_as_order(order),
+        most_delays=check.integer(most_delays, "max_delays", 0),
+        order=order,
         screen=check.flag(screen, "screen"),
         threads=check.thread_count(threads),
     )
     dt = None if dt is None else check.number(dt, "dt", "(0, inf)")
     rank, executor = None if rank is None else as_rank(rank), as_executor(executor)
-    bar = progress_bar(as_progress(progress), TOTAL, "fitting", "%")
-    gaps = bool(request.order) or (rank is None and may_hide_a_state(request))
+    bar = progress_bar(as_progress(progress), 100, "fitting", "%")
+    gaps = bool(order) or (rank is None and may_hide_a_state(request))
     data = as_data(trajectories, inputs, "trajectories", wide=True, gaps=gaps)
-    data, channels = replace(data, dt=dt or data.dt), data.runs[0].states.shape[1]
+    data = replace(data, dt=dt or data.dt)
     if feedthrough and not data.runs[0].inputs.shape[1]:
         raise ValueError("feedthrough needs inputs, and there are none; pass inputs=")
     # Runs of a few rows cannot spare the last, which feedthrough needs an input for.
     if feedthrough is None and all(len(run.inputs) < min(len(run.states), 4) for run in data.runs):
         request = replace(request, feedthrough=False)
 
-    whole = data.without_gaps()
-    reduction, missed = scope.components(whole, rank) if whole.runs else (None, 0.0)
-    with bar as report, runner(request.threads, executor, report) as run:
-        if reduction:
-            request, kept = replace(request, screen=False), reduction.reduced(whole)
-            if not isinstance(rank, int):
-                kept, reduction, missed = _with_best_rank(kept, reduction, missed, request, run)
-        else:
-            check.operator_size(channels, "the state")
-            if whole.runs:
-                note_wrapping(whole)
-            kept = data
-        model = Contest(kept, reduction, missed, request, run).winner()
-    if reduction or not model.order:
-        note_gaps(data)
+    whole, finished = data.without_gaps(), count(1)
+    with bar as report, ThreadPoolExecutor(request.threads) as pool:
+
+        def run(task: Callable, *arguments: Iterable) -> Iterator:
+            for result in (executor or pool).map(task, *arguments):
+                report(int(99 * (1 - 0.2 ** (next(finished) / _TYPICAL_FITS))))
+                yield result
+
+        reduction = reduction_of(whole, rank, request, run) if whole.runs else None
+        if not reduction:
+            check.operator_size(data.runs[0].states.shape[1], "the state")
+            note_wrapping(whole)
+        model = Contest(whole if reduction else data, reduction, request, run).winner()
+    missing = sum(len(missing_rows([each.states], "trajectories")) for each in data.runs)
+    if missing and (reduction or not model.order):
+        check.notify(
+            f"skipped {missing} rows of trajectories that hold NaN, and split the runs there"
+        )
     return model
-
-
-def _as_order(order: Any) -> int | Literal["auto"] | None:
-    if isinstance(order, str):
-        if order != "auto":
-            raise ValueError(f'order is {order!r}; pass None, "auto" or a number of states')
-        return "auto"
-    return None if order is None else check.integer(order, "order", 1, MOST_ORDER)
-
-
-def _with_best_rank(
-    data: Data, reduction: Reduction, missed: float, request: Request, run: Runner
-) -> tuple[Data, Reduction, float]:
-    """``missed`` is the share of the field's variance that lies outside its components."""
-    log = Log.of(data, request.span, request.feedthrough is not False, True)
-    scope.require_rows(log, len(reduction.basis))
-    steps = min(request.steps or 20, scope.longest_steps(log, 0))
-    kept = scope.best_rank(Problem(log, steps, False, request.stable), run, missed)
-    variances = log.values[:, : log.states].var(axis=0)
-    missed += (1 - missed) * variances[kept:].sum() / variances.sum()
-    data = replace(data, runs=[replace(r, states=r.states[:, :kept]) for r in data.runs])
-    return data, scope.truncated(reduction, kept), missed

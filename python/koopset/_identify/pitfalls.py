@@ -1,41 +1,21 @@
 """Warnings about data on which a fit would mislead."""
 
-import math
-from collections.abc import Iterator
-
 import numpy as np
 
 from .._base import checks as check
-from .._data.runs import Data, missing_rows
+from .._data.runs import Data
 from .._models.model import KoopmanModel
 from .._models.regression.log import Log
 from .._models.rollout import rollout
 from .._models.starts import logged_starts
 from .diagnosis import ExcitationError
-from .flaws import Flaw, screened
 
-_MOST_RUNS, _SCAN_FLOATS = 256, 2**16
-_MOST_STEPS, _RUNS = 2**15, 3
+_MOST_RUNS, _MOST_SUSPECTS, _SCAN_FLOATS = 256, 32, 2**16  # of the search for angles
+_MOST_STEPS, _RUNS = 2**15, 3  # of the free runs that show a drift
 # In standard deviations. Without inputs, chaos or noise alone soon takes a good model 1.4 away.
 _STRAYED, _STRAYED_UNFORCED = 0.1, 2.0
 _BROKEN_PROMISE = 10  # times the error that the fit reports
 _DIVERGED = 1e3  # standard deviations, which is what a run that has overflowed counts as
-
-
-def examined(data: Data, screen: bool) -> tuple[Data, tuple[Flaw, ...]]:
-    """Warns of each flaw of the readings, and leaves NaN in its place."""
-    data, flaws = screened(data) if screen else (data, ())
-    for flaw in flaws:
-        check.notify(f"{flaw}; if they are real, fit with screen=False")
-    return data, flaws
-
-
-def note_gaps(data: Data) -> None:
-    """For a model that cannot bridge a missing reading."""
-    if missing := sum(len(missing_rows([run.states], "trajectories")) for run in data.runs):
-        check.notify(
-            f"skipped {missing} rows of trajectories that hold NaN, and split the runs there"
-        )
 
 
 def drift(model: KoopmanModel, data: Data, spread: np.ndarray, promised: float) -> float:
@@ -97,16 +77,19 @@ def note_offset(regressors: np.ndarray, x: np.ndarray, inputs: np.ndarray) -> No
 
 def note_wrapping(data: Data) -> bool:
     """Warns of each state that jumps from one end of its range to the other, as an angle does."""
-    extremes = [
-        (x.min(axis=0), x.max(axis=0), np.abs(np.diff(x, axis=0)).max(axis=0))
-        for x in _blocks(data)
+    blocks = [  # views, since the data may fill the memory
+        run.states[k : k + rows + 1]
+        for run in data.runs[:: len(data.runs) // _MOST_RUNS + 1]
+        for rows in [_SCAN_FLOATS // run.states.shape[1] + 4]
+        for k in range(0, len(run.states) - 1, rows)
     ]
-    if not extremes:
+    if not blocks:
         return False
-    lows, highs, jumps = np.array(extremes).transpose(1, 0, 2)
-    low, width = lows.min(axis=0), highs.max(axis=0) - lows.min(axis=0)
-    suspects = np.flatnonzero(jumps.max(axis=0) > 0.7 * width)
-    found = [k for k in suspects[:32] if _wraps(data, k, low[k], width[k])]
+    low = np.min([x.min(axis=0) for x in blocks], axis=0)
+    width = np.max([x.max(axis=0) for x in blocks], axis=0) - low
+    jump = np.max([np.abs(np.diff(x, axis=0)).max(axis=0) for x in blocks], axis=0)
+    suspects = np.flatnonzero(jump > 0.7 * width)[:_MOST_SUSPECTS]
+    found = [k for k in suspects if _wraps([x[:, k] for x in blocks], low[k], width[k])]
     for k in found:
         check.notify(
             f"state {data.state_names[k] if data.state_names else f'x{k}'} jumps across its whole "
@@ -116,30 +99,24 @@ def note_wrapping(data: Data) -> bool:
     return bool(found)
 
 
-def _blocks(data: Data) -> Iterator[np.ndarray]:
-    rows = _SCAN_FLOATS // data.runs[0].states.shape[1] + 4
-    for run in data.runs[:: len(data.runs) // _MOST_RUNS + 1]:
-        yield from (run.states[k : k + rows + 1] for k in range(0, len(run.states) - 1, rows))
-
-
-def _wraps(data: Data, channel: int, low: float, width: float) -> bool:
+def _wraps(blocks: list[np.ndarray], low: float, width: float) -> bool:
     steps = jumps = seamless = 0
     visited = np.zeros(9, dtype=bool)
-    for block in _blocks(data):
-        x = (block[:, channel] - low) / width
+    for block in blocks:
+        x = (block - low) / width
         change = np.diff(x)
-        if ((np.abs(change) > 0.4) & (np.abs(change) < 0.6)).any():
+        if (np.abs(np.abs(change) - 0.5) < 0.1).any():
             return False  # noise, or a fast signal, takes steps of every size
         at = np.flatnonzero(np.abs(change) > 0.5)
-        before, after = change[np.maximum(at - 1, 0)], change[np.minimum(at + 1, len(change) - 1)]
+        before, after = change.take([at - 1, at + 1], mode="clip")
         onward = (before * change[at] < 0) & (np.abs(before - after) < np.abs(before + after) / 3)
         steps, jumps, seamless = steps + len(change), jumps + len(at), seamless + onward.sum()
         visited[(8 * x).astype(int)] = True
     if jumps > 0.4 * steps or steps < 10:
         return False
-    # In other units than these, it must sweep its range and keep its speed across the jump.
-    turn = any(0.9 * period < width <= 1.001 * period for period in (2 * math.pi, 360))
+    # Its range is a turn, in radians or degrees, from 0 or about it. In other units it must sweep
+    # its range, and keep its speed across the jump.
+    turn = any(0.9 * period < width <= 1.001 * period for period in (2 * np.pi, 360))
     return bool(
-        (turn and -0.51 * width / 0.9 <= low <= 0.1 * width)
-        or (visited[:8].all() and seamless > jumps / 2)
+        (turn and -0.57 <= low / width <= 0.1) or (visited[:8].all() and seamless > jumps / 2)
     )

@@ -1,14 +1,15 @@
 """What one long linear fit says of a log: its dead times, and what moves its inputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._core import native
+from .._models.program import Program
 from .._models.regression.log import Log
-from .completion import REST, at_rest_before, filled, is_step_test
-from .window.scope import usable_depth
-from .window.structure import Structure
+from .._models.regression.refinement import TappedProgram
+from .holdout import usable_depth
+from .request import Request
 
 _FLOOR = 1e-10  # a mean square that rounding could explain
 _RIDGE = 1e-11  # more than the rounding of the moments
@@ -25,6 +26,9 @@ _RESPONSE = 100  # the rows of a step response that show its sign
 _CHANCE = 20  # one regressor explains this many times its share once in 100,000 logs
 _DRIVEN_BY_NOISE = 1e-5  # the least surprise of such a signal, over its variance
 _SMOOTH, _WHITE = 1e-3, 0.7  # the surprise of an input, over its variance
+REST = 50  # rows, at least, that a step test is taken to have rested for
+_QUIET = 0.1  # a channel's standard deviation at rest, over its range
+_MOST_SWINGS = 3  # of an input, for it to count as a step test
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,20 +48,24 @@ class Survey:
         """Whether the plant plainly runs away. A fast oscillation that grows may be an artefact."""
         return any(pole.real > UNSTABLE for pole in self.poles)
 
+    @property
+    def unstable_loop(self) -> bool:
+        return self.unstable and self.feedback
+
 
 class _Moments:
     """Of the lags of every channel. Lag −1 is the next row, and column −1 the constant."""
 
     def __init__(self, log: Log, delays: int, reach: int) -> None:
-        structure = Structure(log.states, delays, (range(-1, reach + 1),) * log.inputs)
-        stretches = log.stretches(structure.depth)
-        sums = structure.regressors.moments(
-            log.values, stretches.starts, stretches.lengths, log.states
-        )
-        self.table = sums / max(stretches.steps, 1)
-        self.spare = max(stretches.steps - structure.size, 1)
+        inputs = range(log.states, log.states + log.inputs)
+        taps = [(lag, column) for lag in range(delays + 1) for column in range(log.states)]
+        taps += [(lag, column) for column in inputs for lag in range(-1, reach + 1)]
+        terms, rows = list(range(len(taps) + 1)), log.stretches(max(delays, reach))
+        regressors = TappedProgram(taps, Program(len(taps)), terms)
+        sums = regressors.moments(log.values, rows.starts, rows.lengths, log.states)
+        self.table, self.spare = sums / max(rows.steps, 1), max(rows.steps - len(terms), 1)
         following = [(-1, column) for column in range(log.states)]
-        self.lags, self.columns = np.array([*structure.taps, (0, -1), *following]).T
+        self.lags, self.columns = np.array([*taps, (0, -1), *following]).T
         self.outputs = (self.columns >= 0) & (self.columns < log.states)
         self.past = self.lags >= 0
 
@@ -76,12 +84,11 @@ class _Moments:
         return float(max(np.diag(self.table)[targets].sum() - explained, 0) + _FLOOR)
 
 
-def survey(log: Log, most_delay: int, feedthrough: bool | None) -> Survey:
-    """Dead times are looked for up to ``most_delay``."""
-    complete, step_test = filled(log), is_step_test(log)
+def survey(log: Log, request: Request) -> Survey:
+    complete, step_test, feedthrough = _filled(log), is_step_test(log), request.feedthrough
     if not log.inputs:
         return Survey(complete, step_test)
-    usable = min(usable_depth(log), most_delay)
+    usable = min(usable_depth(log), request.most_delays)
     rows = log.stretches(usable).steps
     reach = min(usable, min(rows // 6, 400) // log.inputs)
     delays = min(usable, 7, max(min(rows // 8, 64) // log.states - 1, 0))
@@ -114,6 +121,47 @@ def survey(log: Log, most_delay: int, feedthrough: bool | None) -> Survey:
             k - log.states for k in moving if measured and _unexcited(moments, log, k, feedthrough)
         ),
     )
+
+
+def _filled(log: Log) -> Log:
+    """With its lost readings interpolated, which is good enough for a first estimate."""
+    values, time = log.values.copy(), np.arange(len(log.values))
+    for channel in values.T:
+        lost = np.isnan(channel)
+        channel[lost] = np.interp(time[lost], time[~lost], channel[~lost])
+    return replace(log, values=values)
+
+
+def is_step_test(log: Log) -> bool:
+    """Whether some input only steps between two levels, a few times at most.
+
+    Such a run starts at rest. Its few steps are all that it says of that input, so none of them
+    can be spent on a window of history, or held out.
+    """
+    ends = np.cumsum(log.lengths)[:-1]
+    for column in log.states + np.flatnonzero(log.moves[log.states :]):
+        place = (log.values[:, column] - log.low[column]) / (log.high - log.low)[column]
+        at_a_level = np.flatnonzero(np.abs(place - 0.5) > 0.3)
+        within_a_run = np.diff(np.searchsorted(ends, at_a_level, side="right")) == 0
+        swings = np.diff(place[at_a_level] > 0.5) & within_a_run
+        if len(at_a_level) > 0.9 * len(place) and 0 < swings.sum() <= _MOST_SWINGS:
+            return True
+    return False
+
+
+def at_rest_before(log: Log, rows: int) -> Log:
+    """With so many rows of rest before each run that is quiet until its inputs first move.
+
+    Without them, a free initial state could take the credit for the answer to an early step.
+    """
+    parts, reach = [], _QUIET * (log.high - log.low)
+    for run in np.split(log.values, np.cumsum(log.lengths)[:-1]):
+        moved = (np.abs(run - run[0]) > reach / 2)[:, log.states :].any(axis=1)
+        before = np.ma.masked_invalid(run[: moved.argmax() or None])
+        rest = before.mean(axis=0).filled(np.nan)
+        quiet = np.isfinite(rest).all() and (before.std(axis=0) <= reach).all()
+        parts.append(np.vstack([np.tile(rest, (rows if quiet else 0, 1)), run]))
+    return replace(log, values=np.vstack(parts), lengths=np.array(list(map(len, parts))))
 
 
 def _restless(log: Log, column: int) -> bool:

@@ -11,12 +11,13 @@ from ..._linear.riccati import kalman
 from .realisation import Realisation
 from .segments import Segments
 
-EXACT = 1e-15  # a variance, in standard units, that rounding could explain
+ROUNDING = 1e-15  # a variance, in standard units, that rounding could explain
 _ROUND = 10  # steps, after which the chart and the weights of the outputs are chosen anew
 _ROW_OVERHEAD = 1200  # what a row costs beside its products, in multiplications
 _WORTH_THREADS = 1e8  # multiplications
 _WARM_UP = 50  # rows
 _UNIT_RIDGE = 0.3  # on the units' coefficients, in variances of one error
+_STATE_PRICE = 0.02  # the share of the squared error of a free run that a state must remove
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +57,22 @@ class Criterion:
         row = unknowns * ((order + outputs) ** 2 + outputs * unknowns / 2)
         return self.segments.size * (row + _ROW_OVERHEAD * (1 + realisation.units / 4))
 
+    def affordable(self, realisation: Realisation, work: float, most: int) -> int:
+        """The number of steps that take so many multiplications."""
+        return int(np.clip(round(work / self.work(realisation)), 1, most))
+
+    def penalised(self, found: Scored) -> float:
+        """The logarithm of a free run's squared error, and a price for the model's size."""
+        model, rows = found.realisation, self.segments.size
+        schwarz = np.log(rows) * model.parameters / rows / model.outputs
+        return found.loss / model.outputs + max(_STATE_PRICE * model.order, schwarz)
+
     def filtered(
         self, realisation: Realisation, covariance: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The predictions and the states."""
-        rows = self._core(realisation, covariance).filtered()
+        rows = self.core(realisation, covariance).filtered()
         return rows[:, : realisation.outputs], rows[:, realisation.outputs :]
-
-    def errors(self, found: Scored) -> np.ndarray:
-        """They are NaN where a reading is."""
-        return self.segments.readings - self.filtered(found.realisation, found.covariance)[0]
 
     def whitened(self, found: Scored) -> Scored:
         states = self.filtered(found.realisation, found.covariance)[1]
@@ -87,7 +94,7 @@ class Criterion:
             covariance = np.eye(outputs) * np.trace(covariance) / outputs
         # Outputs that are not read together have no covariance. The floor serves duplicates.
         together = (lost == lost[:, :1]).all()
-        variances = np.diag(covariance) * (1 + 1e-9) + EXACT
+        variances = np.diag(covariance) * (1 + 1e-9) + ROUNDING
         covariance = covariance * together
         np.fill_diagonal(covariance, np.where(segments.log.moves[:outputs], variances, 1))
         pivots = np.diag(np.linalg.cholesky(covariance))
@@ -97,10 +104,9 @@ class Criterion:
     def started(self, realisation: Realisation) -> Scored:
         """Scores a first guess, once it is moved to where the search may begin."""
         if self.stable and (radius := realisation.radius) > self._plant_limit:
-            realisation = replace(realisation, theta=realisation.theta.copy())
-            realisation.a[:] *= (1 - 1e-4) / radius
+            realisation = realisation.changed(a=realisation.a * ((1 - 1e-4) / radius))
         if self.free_run:
-            return self.scored(realisation.with_gain(0))
+            return self.scored(realisation.changed(gain=0))
         if realisation.filter_radius >= self._filter_limit:
             order, outputs = realisation.order, realisation.outputs
             # The same noise, and a little more on every state, has a filter that is stable.
@@ -108,7 +114,7 @@ class Criterion:
             steady = kalman(realisation.a, realisation.c, process, np.eye(outputs, order + outputs))
             if steady is None:
                 return Scored(realisation, np.eye(outputs), np.inf)
-            realisation = realisation.with_gain(steady.gain)
+            realisation = realisation.changed(gain=steady.gain)
         return self.scored(realisation)
 
     def refined(
@@ -123,7 +129,7 @@ class Criterion:
             start = estimate.realisation
             chart = self.chart(start) if free is None else free
             count = min(steps, 5 * _ROUND if start.units else _ROUND)
-            theta, ended = self._core(start, estimate.covariance, chart).minimise(tolerance, count)
+            theta, ended = self.core(start, estimate.covariance, chart).minimise(tolerance, count)
             found = self.scored(replace(start, theta=theta), estimate.covariance)
             gain, steps = estimate.loss - found.loss, steps - count
             if gain > 0:
@@ -137,26 +143,18 @@ class Criterion:
         if len(starts) < 2:
             return [self.refined(start, steps, tolerance) for start in starts]
         alone = replace(self, threads=0)
-        pool = ThreadPoolExecutor(self.threads)
-        try:
+        with ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(lambda start: alone.refined(start, steps, tolerance), starts))
-        finally:
-            pool.shutdown(cancel_futures=True)
 
     def chart(self, realisation: Realisation) -> np.ndarray:
         free = realisation.free
         if self.free_run:
             free[:, -realisation.outputs :] = False
-        if realisation.units and not self.keep_readout:  # they converge faster with room to move
-            return free
-        if realisation.units:  # they are part of the coordinates, which are to stay
+        if not realisation.units:  # those converge faster with room to move
+            return realisation.identifiable(free, self.keep_readout)
+        if self.keep_readout:  # the units are part of the coordinates
             free[realisation.order :] = False
-            return free
-        return realisation.identifiable(free, self.keep_readout)
-
-    def information(self, estimate: Scored, free: np.ndarray) -> np.ndarray:
-        """JᵀJ over the ``free`` entries: the inverse of their covariance."""
-        return self._core(estimate.realisation, estimate.covariance, free).linearise()[2]
+        return free
 
     @property
     def _filter_limit(self) -> float:
@@ -167,12 +165,13 @@ class Criterion:
     def _plant_limit(self) -> float:
         return 1 - 1e-9 if self.stable else np.inf
 
-    def _core(
+    def core(
         self,
         realisation: Realisation,
         covariance: np.ndarray | None,
         free: np.ndarray | None = None,
     ) -> Any:
+        """The compiled sum of squares, as a function of the ``free`` entries."""
         segments, theta = self.segments, realisation.theta
         if covariance is None:
             covariance = 1e-6 * np.eye(realisation.outputs)
@@ -183,7 +182,7 @@ class Criterion:
         return native.PredictionError(
             inputs=segments.inputs(realisation.dead_times),
             readings=segments.readings,
-            starts=np.cumsum(segments.lengths) - segments.lengths,
+            starts=segments.firsts,
             lengths=segments.lengths,
             start_ridge=self.start_ridge,
             states=realisation.order,

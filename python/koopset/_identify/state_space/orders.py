@@ -1,15 +1,22 @@
-"""The search for the order, the dead times and the poles at 1, by the one-step likelihood."""
+"""From a log to the linear model with a hidden state that predicts it best.
 
-from collections.abc import Iterable, Iterator
+Orders rise from subspace starts for as long as Schwarz's criterion gains. Then the dead times, the
+feedthrough and the poles at 1 of the best model are changed one at a time.
+"""
+
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
+from ..._core import native
+from ..._models.regression.log import Log
+from ..request import Request
+from ..survey import MANY_GAPS, UNSTABLE, Survey
 from .criterion import Criterion, Scored
 from .realisation import Realisation
-from .segments import Segments
-from .subspace import LongPredictor, long_predictors
-from .unit_poles import with_drift, with_integrator, with_new_drift
+from .segments import DEAD_TIME_MARGIN, Segments
+from .subspace import LongPredictor, long_predictors, regress
 
 ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32)
 _PATIENCE = 2  # orders in a row without a gain, or twice that while the long predictor is far ahead
@@ -20,18 +27,72 @@ _FORECAST_STEPS = 60
 _MOST_ROWS = 4000  # from which a state must earn a fixed share of the loss, and not ever less
 _SHORT = 1000  # rows
 _LONGEST_DELAY_SEARCH = 8  # the order up to which dead times are traded against states
+_DISTURBED_SHARE = 0.1  # of an input's variance, from which feedback biases a free-run fit
+_POLE, _FILTERS = 0.8, 12  # of the bank through which the errors may reach the inputs
+
+
+def search_orders(log: Log, found: Survey, request: Request) -> "OrderSearch":
+    order, readings = request.fixed_order or 1, np.isfinite(log.values[:, : log.states]).sum()
+    if readings < (needed := 2 * order * (log.inputs + 2 * log.states + len(log.lengths))):
+        raise ValueError(
+            f"too little data: trajectories has {readings} readings, and order {order} needs "
+            f"{needed}; add rows, or lower the order"
+        )
+    if order > log.states * (request.most_delays + 1):
+        raise ValueError(
+            f"max_delays={request.most_delays} leaves too few readings to estimate {order} states "
+            "from; raise it, or lower the order"
+        )
+    # Under feedback, D cannot be told from the inverse of the controller.
+    optional = request.feedthrough is None and not found.follows
+    direct = tuple(bool(request.feedthrough) or (optional and k < 0) for k in found.first_lags)
+    guess = tuple(0 if d else time for d, time in zip(direct, found.dead_times, strict=True))
+    longest = max(guess, default=0)
+    if np.isnan(log.values).mean() > MANY_GAPS:  # gaps hide the dead time
+        longest = max(longest, min(request.most_delays, len(log.values) // 25))
+    search = OrderSearch(log, found, request, guess, direct, longest)
+    later = search.best.realisation.dead_times
+    if max(later, default=0) > longest + DEAD_TIME_MARGIN and not found.step_test:
+        # A spare state may have gone to the rows that answer to inputs from before the log.
+        return OrderSearch(log, found, request, later, direct, max(later))
+    return search
 
 
 class OrderSearch:
-    """``complete`` is the log without gaps, for the subspace starts. ``order`` fixes the order."""
+    """From a guess of the dead times, on the rows that the ``longest`` one leaves usable."""
 
     def __init__(
-        self, criterion: Criterion, complete: Segments, order: int | None, most_delay: int
+        self,
+        log: Log,
+        found: Survey,
+        request: Request,
+        dead_times: tuple[int, ...],
+        direct: tuple[bool, ...],
+        longest: int,
     ) -> None:
-        self.criterion, self.complete = criterion, complete
-        self.order, self.most_delay = order, most_delay
+        self.log, self.found, self.request = log, found, request
+        self.segments = segments = Segments.usable(log, longest).sample()
+        self.criterion = Criterion(segments, request.threads, request.stable)
         self.tried: list[Scored] = []
         self.predictors: dict[tuple[int, ...], list[LongPredictor]] = {}  # by their dead times
+
+        self._orders(dead_times, direct, ORDERS)
+        if any(dead_times):  # chance or a high relative degree may have suggested them
+            top = self.best.realisation.order
+            self._orders((0,) * log.inputs, direct, [n for n in ORDERS if top - 1 <= n <= top + 2])
+
+        # A state can stand in for a step of dead time, so the next lower order gets its turn. Gaps
+        # or a short log hide a dead time from the guess, and many states may stand in.
+        top = self.best.realisation.order
+        hidden = segments.counts.min() < 0.9 * segments.size or segments.size < _SHORT
+        for order in sorted({top - 1, top, 1, 2} if hidden else {top - 1, top}):
+            alike = [each for each in self.tried if each.realisation.order == order]
+            if alike and order <= min(top, _LONGEST_DELAY_SEARCH):
+                self._dead_times(min(alike, key=self.score))
+
+        if not request.feedthrough and any(self.best.realisation.direct):
+            self._try(self.best.realisation.restructured(direct=(False,) * log.inputs))
+        self._poles_at_one()
 
     def score(self, estimate: Scored) -> float:
         """Schwarz's criterion, for a row.
@@ -39,20 +100,18 @@ class OrderSearch:
         A real plant is in no model class, so on a long log it would admit state after state for
         gains of no use. Beyond ``_MOST_ROWS`` the price of a parameter therefore stays as it is.
         """
-        model, segments = estimate.realisation, self.criterion.segments
-        rows = int(segments.counts.max())
-        priced = min(rows, _MOST_ROWS)
-        spare = segments.counts.sum() - model.order * len(segments.starts) - model.parameters
-        if spare < 1:
+        model, segments = estimate.realisation, self.segments
+        rows, starts = min(segments.counts.max(), _MOST_ROWS), model.order * len(segments.starts)
+        spare = segments.counts.sum() - starts - model.parameters
+        if spare < 1 or (model.decaying and model.a[-1, -1] > 1):
             return np.inf
-        fitted_starts = model.outputs * model.order * len(segments.starts) / spare
         # A dead time that one more state could stand in for is more likely a high relative degree.
-        of_a_state = len(model.dead_times) + 2 * model.outputs
+        of_a_state = self.log.inputs + 2 * model.outputs
         parameters = model.parameters + min(sum(model.dead_times) / 2, 1.4) * of_a_state
-        parameters += np.log1p(model.dead_times).sum() / 2
+        parameters += np.log1p(model.dead_times).sum() / 2  # and its digits are parameters too
         parameters += model.integrators / 2  # or a slow lag would too often pass for one
-        price = np.log(priced) * parameters / priced
-        return float(estimate.loss + price + 2 * fitted_starts)
+        # The initial states are fitted too, at Akaike's price.
+        return estimate.loss + np.log(rows) * parameters / rows + 2 * model.outputs * starts / spare
 
     @property
     def best(self) -> Scored:
@@ -64,26 +123,28 @@ class OrderSearch:
         wanted = np.array(self.best.realisation.dead_times)
         return self.predictors[min(self.predictors, key=lambda times: np.abs(times - wanted).sum())]
 
-    def run(self, dead_times: tuple[int, ...], direct: tuple[bool, ...], optional: bool) -> None:
-        """From a first guess of the dead times. With ``optional``, D must earn its place."""
-        self._orders(dead_times, direct, ORDERS)
-        if any(dead_times):  # chance or a high relative degree may have suggested them
-            top, none = self.best.realisation.order, (0,) * len(dead_times)
-            self._orders(none, direct, [order for order in ORDERS if top - 1 <= order <= top + 2])
-        self._dead_times()
-        found = self.best.realisation
-        if any(found.dead_times) and np.abs(np.subtract(found.dead_times, dead_times)).max() > 1:
-            near = range(max(found.order - 2, 1), found.order + 3)
-            self._orders(found.dead_times, found.direct, near)
-            self._dead_times()
-        if optional and any(self.best.realisation.direct):
-            self._try(_without_feedthrough(self.best.realisation))
-            self._climb(self.best)
-        self._poles_at_one()
+    @property
+    def biases_forecasts(self) -> bool:
+        """Whether feedback would bias a fit over many steps, where the inputs follow the outputs.
+
+        The bias grows with the share of the input that answers to the disturbances. Those are the
+        one-step errors of a consistent fit, and their sum where it has a drift. An unstable plant
+        amplifies any share at all. But if the survey does not find half of that growth, the fit is
+        unsure of it and proves nothing, as on the fatigue rig of the benchmark.
+        """
+        model, inputs = self.best.realisation, self.segments.inputs()
+        if model.radius > UNSTABLE:
+            return self.found.unstable or max(map(abs, self.found.poles)) ** 2 > model.radius
+        predictions, states = self.criterion.filtered(model, self.best.covariance)
+        errors = np.nan_to_num(self.segments.readings - predictions)
+        past, drifts = native.laguerre_states(errors, _POLE, _FILTERS), states[:, model.plant :]
+        causes = np.c_[errors, past, drifts, np.ones(len(errors))]
+        explained = (causes @ regress(causes, inputs).T).var(axis=0)
+        chance = causes.shape[1] / len(causes)
+        return bool((explained > (_DISTURBED_SHARE + chance) * inputs.var(axis=0) + 1e-20).any())
 
     def _refine(self, starts: list[Scored], effort: int = 1) -> list[Scored]:
-        affordable = round(_WORK / self.criterion.work(starts[0].realisation))
-        steps = effort * int(np.clip(affordable, 1, _STEPS))
+        steps = effort * self.criterion.affordable(starts[0].realisation, _WORK, _STEPS)
         found = self.criterion.each_refined(starts, steps, _TOLERANCE)
         self.tried += found
         return found
@@ -94,59 +155,44 @@ class OrderSearch:
     def _orders(
         self, dead_times: tuple[int, ...], direct: tuple[bool, ...], orders: Iterable[int]
     ) -> None:
-        predictors = long_predictors(self.complete, dead_times, direct, self.order or 16)
+        fixed, outputs = self.request.fixed_order, self.log.states
+        complete = Segments.of(self.found.complete).sample()
+        predictors = long_predictors(complete, dead_times, direct, fixed or 16)
         self.predictors[dead_times] = predictors
         bases = [
             (predictor, states)
             for predictor in predictors
             for states in (predictor.for_prediction(), predictor.for_forecasts(_FORECAST_STEPS))
         ]
-        within_reach = min(predictor.loss for predictor in predictors)
+        far_behind = min(predictor.loss for predictor in predictors) + _FAR_AHEAD * outputs
         least, idle = np.inf, 0
-        for order in (self.order,) if self.order else orders:
+        for order in (fixed,) if fixed else orders:
             starts = [p.realise(states[:order]) for p, states in bases if len(states) >= order]
-            if not starts and self.order:
+            if not starts and fixed:
                 raise ValueError(
                     f"the runs of trajectories are too short for order {order}; lower it"
                 )
-            if not starts or order > self.complete.log.states * (self.most_delay + 1):
+            if not starts or order > outputs * (self.request.most_delays + 1):
                 break
             scored = sorted(map(self.criterion.started, starts), key=lambda start: start.loss)
             cheap = self.criterion.work(starts[0]) * _STEPS < _WORK
-            found = self._refine(scored, 3) if self.order else self._refine(scored[: 1 + cheap])
+            found = self._refine(scored, 3) if fixed else self._refine(scored[: 1 + cheap])
             score = min(map(self.score, found))
             least, idle = (score, 0) if score < least else (least, idle + 1)
-            behind = self.best.loss > within_reach + _FAR_AHEAD * self.complete.log.states
-            if idle >= (2 * _PATIENCE if behind else _PATIENCE):
+            if idle >= (2 * _PATIENCE if self.best.loss > far_behind else _PATIENCE):
                 break
 
-    def _dead_times(self) -> None:
-        """A state can stand in for a step of dead time, so the next lower order gets its turn.
-
-        Gaps or a short log hide a dead time from the first guess, and many states may stand in.
-        """
-        top, segments = self.best.realisation.order, self.criterion.segments
-        lowest = (
-            {1, 2}
-            if segments.counts.min() < 0.9 * segments.size or segments.size < _SHORT
-            else set()
-        )
-        for order in sorted({top - 1, top} | lowest):
-            alike = [found for found in self.tried if found.realisation.order == order]
-            if alike and order <= min(top, _LONGEST_DELAY_SEARCH):
-                self._climb(min(alike, key=self.score))
-
-    def _climb(self, found: Scored) -> None:
+    def _dead_times(self, found: Scored) -> None:
         """Tries each input without its dead time, and moves that in strides that double."""
 
         def gains(k: int, time: int) -> bool:
             nonlocal found
-            times = list(found.realisation.dead_times)
-            times[k] = min(max(time, 0), self.most_delay)
-            if tuple(times) in seen:
+            before = found.realisation.dead_times
+            times = (*before[:k], min(max(time, 0), self.request.most_delays), *before[k + 1 :])
+            if times in seen:
                 return False
-            seen.add(tuple(times))
-            moved = self._try(replace(found.realisation, dead_times=tuple(times)))
+            seen.add(times)
+            moved = self._try(replace(found.realisation, dead_times=times))
             found = min(found, moved, key=self.score)
             return found is moved
 
@@ -160,30 +206,15 @@ class OrderSearch:
 
     def _poles_at_one(self) -> None:
         """Takes drifts and integrators one by one, for as long as that gains."""
-        while True:
+        best, stable = None, self.request.stable
+        while best is not self.best:
             best = self.best
-            for start in self._unit_pole_starts(best):
-                found = self._try(start, 2)
-                if found.realisation.decaying and np.diag(found.realisation.a)[-1] > 1:
-                    self.tried.pop()
-            if self.best is best:
-                return
-
-    def _unit_pole_starts(self, best: Scored) -> Iterator[Realisation]:
-        model, stable = best.realisation, self.criterion.stable
-        starts = [] if stable else [with_integrator(model)]
-        if model.dead_times and model.drifts < model.outputs and not model.decaying:
-            if not model.drifts:
-                starts.append(with_drift(model, decaying=True))
-            if not stable:
-                starts.append(with_drift(model, decaying=False))
-            room = min(_LONGEST_DELAY_SEARCH, model.outputs * self.most_delay)
-            if not stable and not self.order and model.order <= room:
-                starts.append(with_new_drift(model, self.criterion.errors(best)))
-        return filter(None, starts)
-
-
-def _without_feedthrough(model: Realisation) -> Realisation:
-    theta = model.theta.copy()
-    theta[model.order :, model.order : model.constant] = 0
-    return replace(model, theta=theta, direct=(False,) * len(model.direct))
+            model = best.realisation
+            starts = [] if stable else [model.with_integrator()]
+            if self.log.inputs and model.drifts < model.outputs and not model.decaying:
+                if not model.drifts:
+                    starts.append(model.with_drift(decaying=True))
+                if not stable:
+                    starts.append(model.with_drift(decaying=False))
+            for start in filter(None, starts):
+                self._try(start, 2)

@@ -1,4 +1,4 @@
-"""A model with a hidden state, in standard units, as the one matrix that the core fits.
+"""A model with a hidden state, as the one matrix that the core fits.
 
          x   u   1   w   e
     x⁺ [ A   B   f   Aw  L ]
@@ -10,12 +10,15 @@ the first ``integrators`` states have poles at 1, and no input reaches the last 
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..._base.records import storable
+from ..._linear.riccati import radii
 
 _PRIORITY = 1e6  # makes an entry the pivot wherever it is not zero but for rounding
+_NEAR = 0.05  # how far from 1 a pole may be, and still be tried as one at 1
 
 
 @storable("realisation")
@@ -30,6 +33,13 @@ class Realisation:
     drifts: int = 0
     decaying: bool = False  # the drifts have poles of their own, and not 1
 
+    @classmethod
+    def of(cls, *matrices: np.ndarray) -> "Realisation":
+        """From A, B, C, D and L, with no offsets."""
+        a, b, c, d, gain = matrices
+        theta = np.block([[a, b, 0 * a[:, :1], gain], [c, d, 0 * c[:, :1], 0 * c @ gain]])
+        return cls(theta, len(a), (0,) * b.shape[1], tuple(column.any() for column in d.T))
+
     @property
     def outputs(self) -> int:
         return len(self.theta) - self.order - self.units
@@ -40,12 +50,22 @@ class Realisation:
         return self.order + len(self.dead_times)
 
     @property
-    def a(self) -> np.ndarray:
-        return self.theta[: self.order, : self.order]
+    def plant(self) -> int:
+        """The number of states before the drifts."""
+        return self.order - self.drifts
 
     @property
-    def b(self) -> np.ndarray:
-        return self.theta[: self.order, self.order : self.constant]
+    def feedthrough(self) -> bool:
+        return any(d and not time for d, time in zip(self.direct, self.dead_times, strict=True))
+
+    @property
+    def stored(self) -> int:
+        """How many rows of input a `KoopmanModel` of it must hold."""
+        return max(self.dead_times, default=0) + self.feedthrough
+
+    @property
+    def a(self) -> np.ndarray:
+        return self.theta[: self.order, : self.order]
 
     @property
     def c(self) -> np.ndarray:
@@ -57,17 +77,16 @@ class Realisation:
 
     @property
     def radius(self) -> float:
-        return spectral_radius(self.a)
+        return radii(self.a)
 
     @property
     def settles(self) -> bool:
         """Whether it is stable but for its drifts."""
-        plant = self.order - self.drifts
-        return not self.integrators and spectral_radius(self.a[:plant, :plant]) < 1
+        return not self.integrators and bool(radii(self.a[: self.plant, : self.plant]) < 1)
 
     @property
     def filter_radius(self) -> float:
-        return spectral_radius(self.a - self.gain @ self.c)
+        return radii(self.a - self.gain @ self.c)
 
     @property
     def could_be_measured(self) -> bool:
@@ -77,7 +96,7 @@ class Realisation:
     @property
     def free(self) -> np.ndarray:
         """Which entries its structure leaves open."""
-        order, plant = self.order, self.order - self.drifts
+        order, plant = self.order, self.plant
         free = np.ones(self.theta.shape, dtype=bool)
         free[order:, -self.outputs :] = False
         free[order + self.outputs :, self.constant + 1 :] = False
@@ -88,17 +107,24 @@ class Realisation:
         free[range(plant, order), range(plant, order)] = self.decaying
         return free
 
-    def with_gain(self, gain: np.ndarray | float) -> "Realisation":
+    def changed(self, **blocks: np.ndarray | float) -> "Realisation":
+        """With other values in ``a`` or ``gain``."""
         changed = replace(self, theta=self.theta.copy())
-        changed.gain[:] = gain
+        for name, values in blocks.items():
+            getattr(changed, name)[:] = values
         return changed
 
-    def in_basis(self, basis: np.ndarray, origin: np.ndarray | None = None) -> "Realisation":
+    def restructured(self, **structure: Any) -> "Realisation":
+        """With those fields changed, and exact zeros and ones in the entries that are fixed."""
+        model, fixed = replace(self, **structure), np.eye(*self.theta.shape)
+        fixed[self.order :] = 0
+        return replace(model, theta=np.where(model.free, model.theta, fixed))
+
+    def _in_basis(self, basis: np.ndarray, origin: np.ndarray) -> "Realisation":
         """The same model in the state x′, where x = ``basis`` x′ + ``origin``."""
         theta, order = self.theta.copy(), self.order
-        if origin is not None:
-            theta[:, self.constant] += theta[:, :order] @ origin
-            theta[:order, self.constant] -= origin
+        theta[:, self.constant] += theta[:, :order] @ origin
+        theta[:order, self.constant] -= origin
         theta[:, :order] = theta[:, :order] @ basis
         theta[:order] = np.linalg.solve(basis, theta[:order])
         return replace(self, theta=theta)
@@ -111,12 +137,42 @@ class Realisation:
         covariance = np.atleast_2d(np.cov(states.T, bias=True))
         covariance += np.diag(1e-8 * np.diag(covariance) + 1e-12 * np.trace(covariance) + 1e-300)
         origin = states.mean(axis=0)
-        origin[self.order - self.drifts :] *= not self.decaying
-        return self.in_basis(np.linalg.cholesky(covariance[::-1, ::-1])[::-1, ::-1], origin).exact()
+        origin[self.plant :] *= not self.decaying
+        basis = np.linalg.cholesky(covariance[::-1, ::-1])[::-1, ::-1]
+        return self._in_basis(basis, origin).restructured()
 
-    def exact(self) -> "Realisation":
-        """With the zeros and ones of its structure put back, after a change has rounded them."""
-        return replace(self, theta=np.where(self.free, self.theta, np.round(self.theta) + 0.0))
+    def with_integrator(self) -> "Realisation | None":
+        """The direction that A most nearly keeps becomes the next of the leading states."""
+        if (change := self._change_near_rest()) is None:
+            return None
+        rotation = np.linalg.svd(change)[2][::-1].T
+        return self._rotated(rotation).restructured(integrators=self.integrators + 1)
+
+    def with_drift(self, decaying: bool) -> "Realisation | None":
+        """The combination of states that A and B most nearly leave alone becomes a drift.
+
+        That is the Popov–Belevitch–Hautus test for a mode at 1 that no input reaches.
+        """
+        if (change := self._change_near_rest()) is None or self.plant < 2:
+            return None
+        b = self.theta[self.integrators : self.plant, self.order : self.constant]
+        rotation = np.linalg.svd(np.hstack([change, b]))[0]
+        model = self._rotated(rotation).restructured(drifts=self.drifts + 1, decaying=decaying)
+        if decaying:
+            model.a[-1, -1] = min(model.a[-1, -1], 1 - 1e-4)
+        return model
+
+    def _change_near_rest(self) -> np.ndarray | None:
+        """A − I of the states that are neither integrators nor drifts, if a pole is near 1."""
+        plain = slice(self.integrators, self.plant)
+        change = (self.a - np.eye(self.order))[plain, plain]
+        return change if (np.abs(np.linalg.eigvals(change)) < _NEAR).any() else None
+
+    def _rotated(self, rotation: np.ndarray) -> "Realisation":
+        """``rotation`` acts on those states."""
+        basis, plain = np.eye(self.order), slice(self.integrators, self.plant)
+        basis[plain, plain] = rotation
+        return self._in_basis(basis, np.zeros(self.order))
 
     def identifiable(self, free: np.ndarray, keep_readout: bool = False) -> np.ndarray:
         """``free``, without as many entries as a change of basis could set at will.
@@ -156,7 +212,3 @@ class Realisation:
         linear = order * (inputs + 2 * outputs) + outputs * (sum(self.direct) + 1)
         pinned = self.integrators + self.drifts * (inputs + (not self.decaying))
         return linear - pinned + self.units * (2 * order + inputs + 1)
-
-
-def spectral_radius(matrix: np.ndarray) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max())

@@ -1,11 +1,17 @@
-"""The stretches of a log on which a model with a hidden state is fitted."""
+"""The stretches of a log on which a model with a hidden state is fitted or scored."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._models.regression.log import Log
+from ..survey import REST, at_rest_before, is_step_test
+
+LONGEST = 4096  # rows that are fitted from one initial state
+SEARCH_ROWS = 12_000  # on which candidates are compared. The winner is then fitted on all.
+DEAD_TIME_MARGIN = 4  # by which a guess may be short
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +22,7 @@ class Segments:
     starts: np.ndarray
     lengths: np.ndarray
     warm_up: int = 0  # the first rows of each, or quarter if that is less, count as not read
+    history: float = np.inf  # nor do the rows after so many, which are then forecast
 
     @classmethod
     def of(cls, log: Log, skip: int = 0) -> "Segments":
@@ -23,56 +30,63 @@ class Segments:
         skipped = np.minimum(skip, log.lengths // 4)
         return cls(log, np.cumsum(log.lengths) - log.lengths + skipped, log.lengths - skipped)
 
-    def cut(self, longest: int) -> "Segments":
-        """In nearly equal pieces of at most so many rows."""
+    @classmethod
+    def usable(cls, log: Log, dead_time: int) -> "Segments":
+        """Without the rows that answer to inputs from before a run, unless it began at rest."""
+        if is_step_test(log):
+            return cls.of(at_rest_before(log, REST))
+        return cls.of(log, dead_time + DEAD_TIME_MARGIN if log.inputs else 0)
+
+    def sample(self, longest: int = LONGEST, rows: float = SEARCH_ROWS) -> "Segments":
+        """Cut into nearly equal pieces, of which an even spread with so many rows is kept."""
         counts = -(-self.lengths // longest)
-        owner = np.repeat(np.arange(len(counts)), counts)
-        place = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+        ends = np.cumsum(counts)
+        kept = max(round(ends[-1] * min(rows / self.size, 1)), 1)
+        picks = (2 * np.arange(kept) + 1) * ends[-1] // (2 * kept)
+        owner = np.searchsorted(ends, picks, side="right")
+        place = picks - (ends - counts)[owner]
         first, end = (self.lengths[owner] * k // counts[owner] for k in (place, place + 1))
         return replace(self, starts=self.starts[owner] + first, lengths=end - first)
-
-    def thinned(self, rows: int) -> "Segments":
-        """Evenly spread ones, of about so many rows in all."""
-        count = len(self.starts)
-        kept = int(np.clip(round(count * rows / self.size), 1, count))
-        picks = (2 * np.arange(kept) + 1) * count // (2 * kept)
-        return replace(self, starts=self.starts[picks], lengths=self.lengths[picks])
 
     @property
     def size(self) -> int:
         return int(self.lengths.sum())
 
+    @property
+    def firsts(self) -> np.ndarray:
+        """Where each begins, once they are laid end to end."""
+        return np.cumsum(self.lengths) - self.lengths
+
+    @cached_property
+    def ages(self) -> np.ndarray:
+        """How far each row is into its segment."""
+        return np.arange(self.size) - self.firsts.repeat(self.lengths)
+
     @cached_property
     def rows(self) -> np.ndarray:
         """Those of the log, segment after segment."""
-        before = np.cumsum(self.lengths) - self.lengths
-        return np.repeat(self.starts - before, self.lengths) + np.arange(self.size)
+        return self.ages + self.starts.repeat(self.lengths)
 
     @property
-    def ages(self) -> np.ndarray:
-        """How far each row is into its segment."""
-        return self.rows - np.repeat(self.starts, self.lengths)
+    def outputs(self) -> np.ndarray:
+        return self.log.values[self.rows, : self.log.states]
 
     @cached_property
     def readings(self) -> np.ndarray:
-        readings = self.log.values[self.rows, : self.log.states]
-        if self.warm_up:
-            readings[
-                self.ages < np.minimum(self.warm_up, self.lengths // 4).repeat(self.lengths)
-            ] = np.nan
-        return readings
+        """The outputs that count as read."""
+        warm_up = np.minimum(self.warm_up, self.lengths // 4).repeat(self.lengths)
+        read = (self.ages >= warm_up) & (self.ages < self.history)
+        return np.where(read[:, None], self.outputs, np.nan)
 
     @cached_property
     def counts(self) -> np.ndarray:
         """How many readings each output has."""
         return np.maximum(np.isfinite(self.readings).sum(axis=0), 1)
 
-    def inputs(self, dead_times: tuple[int, ...]) -> np.ndarray:
+    def inputs(self, dead_times: ArrayLike = 0) -> np.ndarray:
         """Each after its dead time. Before a run starts, it is taken to have held still."""
         log, ends = self.log, np.cumsum(self.log.lengths)
-        if not any(dead_times):
-            return log.values[self.rows, log.states :]
-        firsts = (ends - log.lengths)[np.searchsorted(ends, self.starts, side="right")]
+        origins = (ends - log.lengths)[np.searchsorted(ends, self.starts, side="right")]
         sources = self.rows[:, None] - np.array(dead_times, dtype=np.int64)
-        sources = np.maximum(sources, np.repeat(firsts, self.lengths)[:, None])
+        sources = np.maximum(sources, origins.repeat(self.lengths)[:, None])
         return log.values[sources, log.states + np.arange(log.inputs)]

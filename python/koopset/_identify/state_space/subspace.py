@@ -19,7 +19,9 @@ from functools import cached_property
 import numpy as np
 
 from ..._core import native
-from .realisation import Realisation, spectral_radius
+from ..._linear.riccati import radii
+from ..holdout import typical_length
+from .realisation import Realisation
 from .segments import Segments
 
 _FILTERS = 40  # for each channel
@@ -70,11 +72,9 @@ class LongPredictor:
         present = 1 + self.size + np.flatnonzero(self.direct)
         known = self.factor[:, np.r_[: 1 + self.size, present]]
         wanted = self.factor[:, -self.outputs :]
-        noise = np.linalg.norm(wanted - known @ _regress(known, wanted).T, axis=0).min()
+        noise = np.linalg.norm(wanted - known @ regress(known, wanted).T, axis=0).min()
         ridge = noise / np.sqrt(self.rows) * np.eye(known.shape[1])
-        coefficients = _regress(
-            np.vstack([known, ridge]), np.pad(wanted, ((0, len(ridge)), (0, 0)))
-        )
+        coefficients = regress(np.vstack([known, ridge]), np.pad(wanted, ((0, len(ridge)), (0, 0))))
         errors = wanted - known @ coefficients.T
         return coefficients[:, 1 : 1 + self.size], errors.T @ errors
 
@@ -83,19 +83,10 @@ class LongPredictor:
         """log det of the covariance of its errors on fresh data, after Akaike."""
         return _log_det(self._regression[1]) + 2 * self.size * self.outputs / self.rows
 
-    @property
-    def excitation(self) -> np.ndarray:
-        """The covariance of the part of the input that no past and no controller explains."""
-        known, u, y = np.split(self.factor, [1 + self.size, -self.outputs], axis=1)
-        known = known if any(self.direct) else np.hstack([known, y])
-        left = u - known @ _regress(known, u).T
-        return left.T @ left
-
     def for_prediction(self) -> np.ndarray:
         """T, with the most telling row first."""
         readout, covariance = self._regression
-        floor = np.diag(1e-9 * np.diag(covariance) + _ROUNDING**2)
-        white = np.linalg.solve(np.linalg.cholesky(covariance + floor), readout)
+        white = np.linalg.solve(np.linalg.cholesky(_floored(covariance)), readout)
         shifts = range(0, self.size, self._channels)
         return self._states(np.vstack([np.pad(white[:, k:], ((0, 0), (0, k))) for k in shifts]))
 
@@ -103,7 +94,7 @@ class LongPredictor:
         """The same, for forecasts of about so many steps. O doubles its horizon at each turn."""
         sight = self._regression[0]
         power = self._bank[:, : self.size] + self._bank[:, -self.outputs :] @ sight
-        power /= max(spectral_radius(power), 1)
+        power /= max(radii(power), 1)
         for _ in range(int(np.log2(steps)) + 1):
             sight, power = triangle(np.vstack([sight, sight @ power])), power @ power
         return self._states(sight)
@@ -121,9 +112,9 @@ class LongPredictor:
         following[0] -= x[0]  # the first row of R holds the means
         x[0] = 0
         known = np.hstack([x, u * self.direct, one])
-        readout = _regress(known, y)
+        readout = regress(known, y)
         readout[:, order:-1] *= self.direct
-        top = _regress(np.hstack([x, u, one, y - known @ readout.T]), following)
+        top = regress(np.hstack([x, u, one, y - known @ readout.T]), following)
         theta = np.vstack([top, np.pad(readout, ((0, 0), (0, self.outputs)))])
         return Realisation(theta, order, self.dead_times, self.direct)
 
@@ -137,8 +128,7 @@ def long_predictors(
     """
     signals = np.hstack([segments.inputs(dead_times), segments.readings])
     channels, outputs = signals.shape[1], segments.log.states
-    lengths = np.sort(segments.lengths)
-    typical = lengths[np.searchsorted(np.cumsum(lengths), segments.size / 2)]
+    typical = typical_length(segments.lengths)
     room = min(_MOST_REGRESSORS, segments.size // _ROWS_A_REGRESSOR) // channels
     least = -(-order // outputs)
     most = max(min(max(min(_FILTERS, room), least), typical // 3), 1)
@@ -177,10 +167,13 @@ def triangle(columns: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
-def _regress(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def regress(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(known, wanted, rcond=_ROUNDING)[0].T
 
 
+def _floored(covariance: np.ndarray) -> np.ndarray:
+    return covariance + np.diag(1e-9 * np.diag(covariance) + _ROUNDING**2)
+
+
 def _log_det(covariance: np.ndarray) -> float:
-    floor = np.diag(1e-9 * np.diag(covariance) + _ROUNDING**2)
-    return float(np.linalg.slogdet(covariance + floor)[1])
+    return np.linalg.slogdet(_floored(covariance))[1]

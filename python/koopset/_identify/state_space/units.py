@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from .criterion import Criterion, Scored
-from .free_runs import penalised
 from .realisation import Realisation
 
 MOST_ORDER = 8
@@ -20,7 +19,7 @@ _WORTH_UNITS = 0.1  # the share of the squared error that a probe must remove, b
 _ROWS_A_PARAMETER = 10
 
 
-def with_units(model: Realisation, count: int) -> Realisation:
+def _with_units(model: Realisation, count: int) -> Realisation:
     """The same model, and units that have no effect yet. Each bends somewhere within the data."""
     theta = np.insert(model.theta, [model.constant + 1] * count, 0, axis=1)
     grown = replace(model, theta=np.pad(theta, ((0, count), (0, 0))), units=count)
@@ -38,7 +37,7 @@ def _probe(criterion: Criterion, model: Realisation) -> tuple[Realisation, float
     Many random units, of which only the effects are fitted, sketch the nonlinear map f. The
     direction in which its Jacobian varies most over the log is what f bends along.
     """
-    wide = with_units(model, _PROBES)
+    wide = _with_units(model, _PROBES)
     free = wide.free
     free[:, : wide.constant] = free[:, -wide.outputs :] = free[-_PROBES:] = False
     start = criterion.started(wide)
@@ -50,7 +49,7 @@ def _probe(criterion: Criterion, model: Realisation) -> tuple[Realisation, float
     )
     slopes = 1 - np.tanh(states @ weights.T + theta[-_PROBES:, wide.constant]) ** 2
     variation = weights.T @ (np.cov(slopes.T) * (effects.T @ effects)) @ weights
-    grown = with_units(model, _UNITS)
+    grown = _with_units(model, _UNITS)
     aligned = grown.theta[-_UNITS:][:_ALIGNED]
     if np.isfinite(variation).all():
         aligned[:, : wide.constant] = 0
@@ -66,15 +65,13 @@ def _no_slower(model: Realisation, radius: float) -> Realisation:
         return model
     poles, modes = np.linalg.eig(model.a)
     poles *= radius / np.maximum(np.abs(poles), radius)
-    damped = replace(model, theta=model.theta.copy())
-    damped.a[:] = (modes * poles @ np.linalg.pinv(modes)).real
-    return damped
+    return model.changed(a=(modes * poles @ np.linalg.pinv(modes)).real)
 
 
 def race(criterion: Criterion, linear: list[Scored]) -> Scored | None:
     """Successive halving among starts of several orders. ``linear`` has the best first."""
     criterion = criterion.for_units()
-    few = replace(criterion, segments=criterion.segments.cut(_RACE_SEGMENT).thinned(_RACE_ROWS))
+    few = replace(criterion, segments=criterion.segments.sample(_RACE_SEGMENT, _RACE_ROWS))
     best, rows = linear[0], few.segments.size
     # Units seldom make up for a linear part with twice the squared error.
     close = best.loss + best.realisation.outputs * np.log(2)
@@ -82,7 +79,7 @@ def race(criterion: Criterion, linear: list[Scored]) -> Scored | None:
     field: list[Scored] = []
     for found in linear:
         model = found.realisation
-        size = with_units(model, _UNITS).parameters
+        size = _with_units(model, _UNITS).parameters
         if model.order <= MOST_ORDER and _ROWS_A_PARAMETER * size <= rows and found.loss < close:
             model = _no_slower(model, slowest)
             start, gain = _probe(few, few.whitened(few.started(model)).realisation)
@@ -91,7 +88,7 @@ def race(criterion: Criterion, linear: list[Scored]) -> Scored | None:
             field.append(few.started(start))
 
     for steps in _HEATS:
-        field = sorted(few.each_refined(field, steps, 1e-6), key=lambda f: penalised(f, rows))
+        field = sorted(few.each_refined(field, steps, 1e-6), key=few.penalised)
         field = field[: (len(field) + 1) // 2]
     if not field or field[0].loss == np.inf:
         return None

@@ -1,21 +1,23 @@
 """Fits one candidate: least squares, nonlinear terms, and refinement on the multi-step error."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..._core import native
-from ..._models.regression.log import Log, Windows
+from ..._models.regression.log import Windows
 from ..._models.regression.refinement import ForecastError, Refiner
-from .greedy import choose
+from ..holdout import Holdout, free_runs
 from .structure import Structure, Term, dictionary
 
 STOPS = (2, 5, 10, 16, 24, 40)  # the numbers of nonlinear terms that are scored
 MOST_WORK = 1.3e5  # on JᵀJ for one step
-_HARMLESS = 1.1  # a growth of the mean squared error
 _LOUDER = 1.5  # the amplitude, over the data's, at which a model should still stay bounded
+_DIVERGED = 3  # the error of a free run, in standard deviations
+# The share of its gain that counts. A hinge extrapolates worse than a monomial, and a term that
+# brings in feedthrough makes a controller wait for the next input.
+_OF_HINGE, _OF_FEEDTHROUGH = 0.7, 0.5
 
 
 @dataclass(frozen=True)
@@ -25,12 +27,10 @@ class Candidate:
     lags: Structure
     ridge: float
     refined: bool = True
-    thorough: bool = False  # refined on more forecasts, as many coefficients need
     terms: int = 0  # how many nonlinear ones are added
     looks_ahead: bool = False  # they are chosen by the multi-step error, not the one-step
     hinges: bool = True  # or else only monomials
     shrinkage: float = 0.1  # their ridge, times the one-step error that is left without them
-    radius: float | None = None  # a limit on the poles of the linear terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,19 +40,12 @@ class Equation:
     structure: Structure
     theta: np.ndarray
 
-    @property
-    def radius(self) -> float:
-        """Of the linear terms, which alone act far from the data."""
-        return self.structure.stabiliser().radius(self.theta)
-
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Holdout):
     """What all candidates share. It can be sent to another process."""
 
-    log: Log
-    steps: int
-    feedthrough: bool  # whether it is allowed
+    feedthrough: bool = False  # whether it is allowed
     stable: bool = False
     threads: int = 0
     unstable_loop: bool = False  # the log was taken under feedback, which the plant needs
@@ -76,12 +69,11 @@ class Problem:
 
     def free_run(self, equation: Equation, amplitude: float = 1.0) -> float:
         """The root mean square error of whole runs, through the log times ``amplitude``."""
-        stretches = self.log.stretches(equation.structure.depth)
-        error = self.error(equation.structure, stretches.cut(2**13, 2**15, whole=True))
+        error = self.error(equation.structure, free_runs(self.log, equation.structure.depth))
         return replace(error, log=amplitude * error.log, limit=1e9)(equation.theta) ** 0.5
 
     def diverges(self, equation: Equation) -> bool:
-        return self.free_run(equation) > 3 or self.free_run(equation, _LOUDER) > 3
+        return any(self.free_run(equation, amplitude) > _DIVERGED for amplitude in (1, _LOUDER))
 
 
 class Fitter:
@@ -92,11 +84,10 @@ class Fitter:
     ) -> None:
         self.problem, self.candidate, self.stretches = problem, candidate, stretches
         lags, rows = candidate.lags, stretches.steps
+        # The steps of all forecasts together, on which it is refined.
         budget = min(max(3 * rows, 3000), 6000 + rows // 4)
         if lags.states**3 * (lags.size + candidate.terms) ** 2 > MOST_WORK / 10:
             budget //= 2
-        if candidate.thorough:
-            budget = min(2 * rows, 2**16)
         self.windows = stretches.cut(problem.steps, max(effort * budget, rows * (effort > 1)))
         self.tolerance, self.most = 2e-3 / effort**2, 12 * effort
         self.shrinkage = 0.0
@@ -105,44 +96,28 @@ class Fitter:
             self.shrinkage = candidate.shrinkage / (error + 1e-12)
 
     def path(
-        self, whole: bool = False, products: tuple[Term, ...] | None = None
-    ) -> Iterator[tuple[int, Equation]]:
-        """Fits with more and more nonlinear terms, or at least that with the candidate's number.
+        self, every: bool = False, products: tuple[Term, ...] | None = None
+    ) -> dict[int, Equation]:
+        """The fit with the candidate's number of nonlinear terms, and perhaps those with fewer.
 
         The terms are chosen, unless ``products`` gives them.
         """
         candidate = self.candidate
         lags, stops = candidate.lags, [stop for stop in STOPS if stop <= candidate.terms]
         if not stops:
-            yield 0, self.fit(lags)
-        elif candidate.looks_ahead:
-            equation = self.fit(lags)
-            for stop in stops:
-                terms = self._multi_step_terms(equation, stop) if products is None else products
-                grown = replace(lags, products=terms[:stop])
-                start = np.pad(equation.theta, ((0, 0), (0, grown.size - equation.structure.size)))
-                theta = self.refiner(grown).run(start, self.tolerance, self.most)
-                yield stop, (equation := Equation(grown, theta))
-        else:
-            products = self._one_step_terms(stops[-1]) if products is None else products
-            for stop in stops if whole else stops[-1:]:
-                yield stop, self.fit(replace(lags, products=products[:stop]))
-
-    def without_drift(self, equation: Equation) -> Equation:
-        """Refined on whole runs, if that costs the short forecasts next to nothing.
-
-        An integrator sums a bias that is too small for a short forecast to show.
-        """
-        refiner = self.refiner(equation.structure)
-        whole = self.problem.error(equation.structure, self.stretches.cut(2**14, 2**16, whole=True))
-        theta = replace(refiner, error=whole).by_stages(equation.theta, self.tolerance, self.most)
-        harmless = refiner.error(theta) < _HARMLESS * refiner.error(equation.theta)
-        return replace(equation, theta=theta) if harmless else equation
-
-    def final(self, products: tuple[Term, ...] | None = None) -> Equation:
-        """The end of the path."""
-        *_, (_, equation) = self.path(products=products)
-        return self.without_drift(equation) if equation.structure.integrators else equation
+            return {0: self.fit(lags)}
+        if not candidate.looks_ahead:
+            terms = self._one_step_terms() if products is None else products
+            stops = stops if every else stops[-1:]
+            return {stop: self.fit(replace(lags, products=terms[:stop])) for stop in stops}
+        equation, path = self.fit(lags), {}
+        for stop in stops:
+            terms = self._multi_step_terms(equation, stop) if products is None else products
+            grown = replace(lags, products=terms[:stop])
+            start = np.pad(equation.theta, ((0, 0), (0, grown.size - equation.structure.size)))
+            theta = self.refiner(grown).run(start, self.tolerance, self.most)
+            path[stop] = equation = Equation(grown, theta)
+        return path
 
     def fit(self, structure: Structure) -> Equation:
         moments = self.problem.moments(structure, self.stretches)
@@ -156,13 +131,12 @@ class Fitter:
     def refiner(self, structure: Structure, moments: np.ndarray | None = None) -> Refiner:
         problem, size = self.problem, structure.size
         moments = problem.moments(structure, self.stretches) if moments is None else moments
-        radius = self.candidate.radius or (problem.stable and not structure.products)
         return Refiner(
             problem.error(structure, self.windows),
             moments[:size, :size],
             self._ridge(structure),
             relative=True,
-            project=structure.stabiliser(float(radius)) if radius else None,
+            project=structure.stabiliser() if problem.stable and not structure.products else None,
             free=structure.free,
             most_work=MOST_WORK,
         )
@@ -182,13 +156,12 @@ class Fitter:
     def _offered(self, structure: Structure, most: int) -> tuple[Structure, np.ndarray]:
         """With every term that may join, and how much the gain of each counts."""
         terms = [term for term in self._dictionary[:most] if term not in structure.products]
-        # A hinge must earn its place over a monomial, which extrapolates better.
-        weights = np.where([len(term) == 1 for term in terms], 0.7, 1.0)
+        weights = np.where([len(term) == 1 for term in terms], _OF_HINGE, 1.0)
         if not structure.feedthrough:
-            weights *= np.where(list(map(structure.needs_feedthrough, terms)), 0.5, 1.0)
+            weights *= np.where(list(map(structure.needs_feedthrough, terms)), _OF_FEEDTHROUGH, 1.0)
         return replace(structure, products=(*structure.products, *terms)), weights
 
-    def _one_step_terms(self, count: int) -> tuple[Term, ...]:
+    def _one_step_terms(self) -> tuple[Term, ...]:
         lags = self.candidate.lags
         wide, weights = self._offered(lags, 220)
         moments, size = self.problem.moments(wide, self.stretches.cut(16, 2**14)), wide.size
@@ -198,7 +171,7 @@ class Fitter:
         if self.problem.unstable_loop:  # or the noisiest sensor would choose for all
             misfit = np.hstack([-theta, np.eye(lags.states)])
             sides = sides / np.sqrt(np.einsum("ij,jk,ik->i", misfit, moments, misfit).clip(1e-20))
-        chosen = choose(gram, sides, lags.size, count, weights)
+        chosen = _greedy(gram, sides, lags.size, self.candidate.terms, weights)
         return tuple(wide.products[k] for k in chosen)
 
     def _multi_step_terms(self, equation: Equation, count: int) -> tuple[Term, ...]:
@@ -211,7 +184,7 @@ class Fitter:
             return structure.products
         ridge = np.tile(self._ridge(wide), states) * squares.sum()
         sides, have = (gradient + ridge * theta.ravel())[:, None], len(structure.products)
-        chosen = choose(gram + np.diag(ridge), sides, structure.size, count - have, weights)
+        chosen = _greedy(gram + np.diag(ridge), sides, structure.size, count - have, weights)
         return (*structure.products, *(wide.products[have + k] for k in chosen))
 
 
@@ -227,3 +200,33 @@ def _least_squares(
         theta = native.solve_normal(gram + np.diag(ridge * error + 1e-13 * np.diag(gram)), sides)
         error = max(float((products * targets).sum() - (theta * sides).sum()), 0) / len(theta)
     return theta + structure.pinned, error
+
+
+def _greedy(
+    gram: np.ndarray, sides: np.ndarray, given: int, count: int, weights: np.ndarray
+) -> list[int]:
+    """The ``count`` best terms after the first ``given``, numbered from there, best first.
+
+    This is orthogonal least squares: a Cholesky factorisation of ``gram`` whose next pivot is the
+    term that lowers the sum of squares most, times its weight. A term may own a column in each of
+    several blocks, and ``sides`` has a column for each target.
+    """
+    columns = np.arange(len(gram)).reshape(-1, given + len(weights))
+    norms, sides, factor = np.diag(gram).copy(), sides.copy(), np.empty((0, len(gram)))
+    floor, pivots = 1e-11 * norms + 1e-300, columns[:, :given].ravel()
+    chosen: list[int] = []
+    while len(chosen) < min(count, len(weights)):
+        for k in pivots:
+            if norms[k] > floor[k]:
+                root = np.sqrt(norms[k])
+                row = (gram[k] - np.einsum("k,kj->j", factor[:, k], factor)) / root
+                sides -= np.outer(row, sides[k] / root)
+                factor, norms = np.vstack([factor, row]), norms - row**2
+                norms[k] = 0
+        gains = (sides**2).sum(axis=1) / np.where(norms > floor, norms, np.inf)
+        gains = gains[columns[:, given:]].sum(axis=0) * weights
+        if not gains.max() > 1e-22:
+            break
+        chosen.append(int((gains > (1 - 1e-4) * gains.max()).argmax()))  # ties fall alike always
+        pivots = columns[:, given + chosen[-1]]
+    return chosen

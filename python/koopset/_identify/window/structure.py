@@ -97,7 +97,7 @@ class Structure:
         """Θ with only the pinned coefficients."""
         return np.eye(self.states, self.size) * ~self.free
 
-    def stabiliser(self, limit: float = 1.0) -> Stabiliser:
+    def stabiliser(self) -> Stabiliser:
         """For the linear terms, whose companion matrix is in the leading columns of Θ.
 
         An integrator's pole is left out: its row of Θ steps its newest difference.
@@ -106,7 +106,7 @@ class Structure:
         rows = np.arange(self.states)
         for channel in self.integrators:
             shift[channel, channel], rows[channel] = 1, self.states + channel
-        return Stabiliser(shift, rows, np.arange(self.size), limit=limit)
+        return Stabiliser(shift, rows, np.arange(self.size))
 
     @cached_property
     def regressors(self) -> TappedProgram:
