@@ -190,7 +190,8 @@ def test_the_names_of_z_are_its_formulas():
 
 def test_the_rig_demo(tmp_path, capsys):
     assert koopset("demo rig -n 50 --out .") == 0
-    printed = capsys.readouterr().out
+    printed, notes = capsys.readouterr()
+    assert "fails its review" not in notes
     plain, robust = map(int, re.search(r"leaves (\d+) unstable.* (\d+)", printed).groups())
     assert 4 * robust < plain and 80 <= int(re.search(r"hold (\d+)%", printed)[1]) <= 97
     assert (tmp_path / "rig.png").stat().st_size > 10_000

@@ -70,6 +70,9 @@ def test_an_exact_model_passes_and_a_wrong_log_is_refused():
         ks.residuals(TRUE, y[:10], u[:10])
     with pytest.raises(ValueError, match="0 inputs"):
         ks.residuals(TRUE, y)
+    table = ks.read_table({"t": np.arange(100), "x0": y, "u0": u}, time="t", inputs="u0")
+    with pytest.raises(ValueError, match="time step of 1"):
+        ks.residuals(ks.edmd(y, inputs=u, dt=2), table)
 
 
 def test_the_logs_estimate_holds_under_feedback_and_knows_its_error():
@@ -86,6 +89,16 @@ def test_the_logs_estimate_holds_under_feedback_and_knows_its_error():
     frequencies, cross = signal.csd(u, y, fs=2 * np.pi)
     ratio = np.interp(radians, frequencies, cross / signal.welch(u, fs=2 * np.pi)[1])
     assert np.median(np.abs(ratio - truth) / error) > 3
+
+
+def test_the_logs_estimate_reaches_the_slow_motion_of_a_fast_noisy_log():
+    """With plain lags alone, it is off by 15% or more."""
+    random, radians = np.random.default_rng(0), np.geomspace(0.003, 0.03, 8)
+    u, plant = random.normal(size=60).repeat(100), ([0, 2e-4], np.poly([0.99, 0.98]))
+    y = signal.lfilter(*plant, u)
+    model = ks.edmd(y + random.normal(0, 0.2 * y.std(), len(y)), inputs=u)
+    response = LogMoments.of_fit(model).plant(False).response(radians)[0]
+    assert_allclose(response[:, 0, 0], signal.freqz(*plant, radians)[1], rtol=0.08)
 
 
 def test_a_band_holds_the_true_response_or_is_left_out():

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from review import TUNING
+from review import HELD_OUT, TUNING, lqg
 from scipy import signal
 
 import koopset as ks
@@ -79,6 +79,16 @@ def test_two_plants_in_three_is_a_failure():
     assert [trial.worst.b.item() for trial in result.trials if len(trial.poles) == 3] == [0.1]
 
 
+def test_a_loop_that_needs_its_resonances_in_step_fails():
+    """Only a drift that moves each mode of the arm on its own loses as many as its units do."""
+    rig = HELD_OUT[-1]
+    plant = rig.linear(rig.rates, 0)
+    law = lqg(plant, np.eye(1), 100 * rig.effort, 0.1 * rig.dither, np.array(rig.noise))
+    result = review(*(control.ss(s.a, s.b, s.c, s.d, True) for s in (law, plant)))
+    held = (rig.units.closed(law).radius() < 1).mean()
+    assert result.trials[0].share == pytest.approx(held, abs=0.1) and not result.passed
+
+
 def logged(zeros, poles, u, noise=0.02):
     y = signal.lfilter(zeros, poles, u)
     return y + np.random.default_rng(1).normal(0, noise * y.std(), len(u))
@@ -94,6 +104,12 @@ def test_a_loop_that_holds_only_its_model_fails_on_the_log():
         assert result.passed == holds and grades(result)["margins"] == "ok"
     assert grades(result)["on the log"] == "FAIL" and not result.residuals.passed
     assert len(result.plot().axes) == 9
+
+
+def test_a_step_test_counts_from_its_first_row():
+    u = np.append(np.zeros(10), np.ones(490))
+    model = ks.fit(logged([0, 0.1], [1, -0.9], u), u, order="auto", linear=True)
+    assert grades(review(gain(-1), model))["excitation"] == "ok"
 
 
 def test_a_loop_may_not_lean_on_frequencies_that_were_never_excited():

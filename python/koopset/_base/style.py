@@ -117,12 +117,6 @@ def readings(ax: Axes, time: np.ndarray, values: np.ndarray, **line: Any) -> Non
     ax.plot(time[read], values[read], **line)
 
 
-def runs(ax: Axes, time: np.ndarray, values: np.ndarray, limit: float, **line: Any) -> None:
-    """A thin line for each row, which ends where it first passes ``limit``."""
-    gone = np.logical_or.accumulate(np.abs(values) > limit, axis=-1)
-    ax.plot(time, np.where(gone.cumsum(axis=-1) > 1, np.nan, values).T, linewidth=0.7, **line)
-
-
 def unit_circle(ax: Axes, **line: Any) -> np.ndarray:
     """Draw it, label the complex plane, and return its points."""
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 1441))

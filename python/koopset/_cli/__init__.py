@@ -1,6 +1,7 @@
 """The ``koopset`` command. Each subcommand's module declares its options and runs it."""
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,9 +10,7 @@ from typing import NoReturn
 from .. import __version__
 from . import demo, design, fit, gain, info, predict, sample
 
-# How many words each takes, of those that may begin with a minus sign.
-_NUMBERS = dict.fromkeys(("--x0", "--input", "--past-input", "--set-point"), 1)
-_NUMBERS |= dict.fromkeys(("--input-bounds", "--rate-bounds"), 2)
+_NEGATIVE = re.compile(r"-(\.?\d|inf)", re.IGNORECASE)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,22 +30,14 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _shielded(arguments: Sequence[str]) -> list[str]:
-    """Put a space before such words, since argparse takes "-1,0" for an option."""
-    words, awaited = [], 0
-    for word in arguments:
-        negative = awaited > 0 and word.startswith("-") and not word.startswith("--")
-        words.append(f" {word}" if negative else word)
-        awaited = _NUMBERS.get(word, awaited - 1)
-    return words
-
-
 def _say(kind: str, message: object) -> None:
     print(f"koopset: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(_shielded(sys.argv[1:] if argv is None else argv))
+    words = sys.argv[1:] if argv is None else argv
+    # Without a space before it, argparse takes a number such as "-1,0" for an option.
+    options = _parser().parse_args([f" {x}" if _NEGATIVE.match(x) else x for x in words])
     if hasattr(sys.stdout, "reconfigure"):  # a column's name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
 

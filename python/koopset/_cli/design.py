@@ -125,7 +125,9 @@ def _report(
 
     about = [*labelled(lines, width=CHARACTERS).splitlines(), ""]
     title = f"Review of the design for {title}"
-    draw_page(review, title, about, log.units, log.time_unit, Figure).savefig(file, dpi=110)
+    draw_page(review, title, about, log.units, log.time_unit, Figure).savefig(
+        file, format="png", dpi=110
+    )
 
 
 def run(options: argparse.Namespace) -> int:

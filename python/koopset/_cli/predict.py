@@ -131,12 +131,10 @@ def _logged_start(options: argparse.Namespace, models: UncertaintySet, steps: in
 
 
 def _write_csv(path: Path, band: Band) -> None:
-    steps = np.arange(len(band.median))
-    names, columns = ["time" if band.dt else "step"], [steps * (band.dt or 1)]
-    for j, state in enumerate(band.state_names):
-        names += [f"{state}_{part}" for part in _PARTS]
-        columns += [getattr(band, part)[:, j] for part in _PARTS]
-    write_table(path, names, np.column_stack(columns))
+    names = [f"{state}_{part}" for state in band.state_names for part in _PARTS]
+    time = np.arange(len(band.median)) * (band.dt or 1)
+    values = np.dstack([getattr(band, part) for part in _PARTS]).reshape(len(time), -1)
+    write_table(path, ["time" if band.dt else "step", *names], np.column_stack([time, values]))
 
 
 def _write_plot(path: Path, bands: list[Band], measured: np.ndarray | None) -> None:

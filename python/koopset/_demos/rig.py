@@ -74,7 +74,7 @@ def run(out: Path, n: int, seed: int) -> None:
     _say("test", f"{covered}; the error is {result.relative_error:.2f} standard deviations")
 
     # The calibrated set stands for this rig. Other rigs need the wider one that the design draws.
-    cost = ks.control.Cost(state=np.eye(6)[_HELD], input=0.01)
+    cost = ks.control.Cost(state=np.eye(6)[_HELD], input=0.05)
     feedback = ks.control.robust_lqr(model, cost, seed=seed)
     dearer = f"{feedback.robust.nominal_cost:.2f} times plain LQR's cost on the fitted model"
     _say("design", f"one gain for {len(feedback.models)} variations of the model, at {dearer}")

@@ -16,10 +16,12 @@ import numpy as np
 from .._adapters import as_model
 from .._base import style
 from .._data import Run
+from .._models.dynamics import encode
 from .._models.model import KoopmanModel
 from .._models.residuals import one_step_errors
 from .._sets.calibrated.validation import as_log
 from .._sets.uncertainty_set import UncertaintySet
+from .spectrum import spread_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -189,9 +191,7 @@ def residuals(model: Any, trajectories: Any, inputs: Any = None) -> Residuals:
     """
     model = model.model if isinstance(model, UncertaintySet) else as_model(model)
     runs = as_log(model, trajectories, inputs, "trajectories").runs
-    if model.reduction:
-        runs = [Run(model.reduction.encode(run.states), run.inputs) for run in runs]
-    result = tested(model, runs)
+    result = tested(model, [Run(encode(model, run.states), run.inputs) for run in runs])
     if result is None:
         raise ValueError(
             f"trajectories has fewer than {_FEWEST} readings that follow the "
@@ -211,8 +211,7 @@ def tested(model: KoopmanModel, runs: list[Run]) -> Residuals | None:
     if counts.min() < _FEWEST:
         return None
     rms = np.sqrt(np.nanmean(errors**2, axis=0))
-    spread = np.nanstd(np.concatenate([run.states for run in runs]), axis=0)
-    exact = rms <= _EXACT * np.where(spread > 0, spread, 1)
+    exact = rms <= _EXACT * spread_of(np.concatenate([run.states for run in runs]))
     longest = max(np.isfinite(part).any(axis=1).sum() for part in each)
     lags = min(
         max(_LAGS, model.lifting.stored + 5), counts.min() // _ROWS_A_LAG, max(longest - 1, 1)

@@ -11,7 +11,7 @@ from ..._linear.system import LinearSystem
 from ..._models.lifting import Role
 from ..._models.linearisation import linearise, operating_point
 from ..._models.model import KoopmanModel
-from ..._scores.spectrum import LogMoments, kept_runs
+from ..._scores.spectrum import LogMoments, kept_runs, spread_of
 from .._bounds import BOUNDS
 from .._controller.base import Controller
 from .._controller.linear import LinearController
@@ -36,12 +36,6 @@ def largest_pole(plants: LinearSystem, law: LinearSystem) -> Any:
     """Of the loop with one plant, or with each of a stack."""
     poles = plants.closed(law).poles().astype(complex)
     return np.take_along_axis(poles, np.abs(poles).argmax(axis=-1, keepdims=True), -1).T[0]
-
-
-def spread_of(values: np.ndarray) -> np.ndarray:
-    """The standard deviation of each column, or 1 for one that never moves."""
-    spread = np.nanstd(values, axis=0)
-    return np.where(spread > 0, spread, 1)
 
 
 def whole_log(model: KoopmanModel) -> Run:

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._scores.spectrum import spread_of
 from .._bounds import Limits
 from .findings import Finding, Grade, motion, period
-from .loop import Loop, largest_pole, spread_of, whole_log
+from .loop import Loop, largest_pole, whole_log
 from .margins import DISK, Margins
 
 _NOISE = 3.0, 0.5  # in standard deviations of the logged input

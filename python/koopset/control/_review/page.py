@@ -212,6 +212,12 @@ def _worst(review: Review) -> LinearSystem:
     return min(review.trials, key=lambda trial: trial.share).worst
 
 
+def _until_gone(runs: np.ndarray, limit: float) -> np.ndarray:
+    """A run that has left the picture is not drawn as it crosses it again."""
+    gone = np.logical_or.accumulate(np.abs(runs) > limit, axis=-1)
+    return np.where(gone.cumsum(axis=-1) > 1, np.nan, runs)
+
+
 def _sets(review: Review, axes: Any, units: dict[str, str], clock: str) -> None:
     """The responses last twice the steps in which the median drifted plant settles."""
     assert review.loop
@@ -228,9 +234,9 @@ def _sets(review: Review, axes: Any, units: dict[str, str], clock: str) -> None:
     for k, title in enumerate((push, "The input that it takes")):
         ax, ends = axes[k], np.append(own[:, k], 0)
         time, swing = style.time_axis(ax, steps, model.dt, clock), np.ptp(ends) or 1
-        others = drifted[:, :steps, k]
-        style.runs(ax, time, others, 3 * swing, color=BLUE, alpha=0.25, label="drifted")
-        style.runs(ax, time, worst[:, k], 3 * swing, color=RED, label="worst plant")
+        others, lost = (_until_gone(x[..., :steps, k], 3 * swing).T for x in (drifted, worst))
+        ax.plot(time, others, color=BLUE, alpha=0.25, linewidth=0.7, label="drifted")
+        ax.plot(time, lost, color=RED, linewidth=0.7, label="worst plant")
         ax.plot(time, own[:, k], color=INK, label="model")
         ax.set_ylim(ends.min() - 0.3 * swing, ends.max() + 0.5 * swing)
         finish(ax, title, ylabel=f"change of {with_unit(names[k], units.get(names[k]))}")
