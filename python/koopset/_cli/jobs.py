@@ -13,6 +13,7 @@ import koopset as ks
 
 from .._base import checks as check
 from .._io import listing
+from .._sets.moments import about_the_mean
 from . import files
 
 Stage = Callable[[str, int], Callable[[int, int], None]]
@@ -87,10 +88,7 @@ def weights(model: ks.KoopmanModel, options: argparse.Namespace) -> tuple[np.nda
     """On the states and on the inputs. Inverse variances make the cost free of their units."""
     variances, size = np.ones(model.n_states + model.n_inputs), len(model.operator)
     if model.statistics is not None:
-        root = model.statistics.initial
-        if model.lifting.constant:
-            one = root[size - 1]
-            root = root - np.outer(root @ one, one) / (one @ one)
+        root = about_the_mean(model)[1]
         variances = np.square([*model.output_matrix @ root[:size], *root[size:]]).sum(axis=1)
     on_states, on_inputs = np.split(1 / np.where(variances > 0, variances, 1), [model.n_states])
     if options.state_weight is not None:

@@ -1,6 +1,5 @@
 """Sets that a design never saw, and how many of their plants the controller holds."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,7 +8,8 @@ import numpy as np
 from ..._identify.uncertainty import fit_draws
 from ..._linear.system import LinearSystem
 from ..._sampling import Beta, Rays
-from ..._sets.kernel import sample
+from ..._sampling.chains import Sampler
+from ..._sets.kernel import draw_set
 from .findings import Finding, Grade, motion
 from .loop import STABLE, Loop, largest_pole
 
@@ -82,19 +82,9 @@ def other_plants(
         yield tried("the fit's own uncertainty", loop.plants(draws))
     if given is not None:
         yield tried("the given set", given.part(inputs=loop.chosen))
+    sampler = Sampler(count // 2, Beta(1, 20), method=Rays(), seed=_SEED, threads=1, progress=False)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the law of distances need not be met exactly
-            law = Beta(1, 20)
-            kernel = sample(
-                model,
-                count // 2,
-                distance=law,
-                method=Rays(),
-                seed=_SEED,
-                threads=1,
-                progress=False,
-            )
+        kernel = draw_set(model, sampler)
     except ValueError as error:  # the kernel cannot measure every model
         yield Finding("other plants", Grade.UNKNOWN, f"no kernel set: {error}")
     else:
