@@ -9,17 +9,15 @@ from .._base import checks as check
 from .._data import named_matrices
 from .._models.model import KoopmanModel
 from . import from_deeptime, from_pydmd, from_pykoop, state_space
-from .classes import class_names
+from .probing import class_names
 
-_Converter = Callable[[Any, float | None], KoopmanModel]
-
-# Each library's converter, and its test of class names, which tells models from observables.
-_LIBRARIES: dict[str, tuple[_Converter, Callable[[list[str]], bool]]] = {
-    "pykoop": (from_pykoop.convert, from_pykoop.is_model),
-    "pydmd": (from_pydmd.convert, bool),
-    "deeptime": (from_deeptime.convert, from_deeptime.is_model),
-    "control": (state_space.from_control, state_space.is_model),
-    "scipy.signal": (state_space.from_scipy, state_space.is_model),
+# Each library's converter, and the base classes that tell its models from its observables.
+_LIBRARIES: dict[str, tuple[Callable[[Any, float | None], KoopmanModel], set[str] | None]] = {
+    "pykoop": (from_pykoop.convert, {"KoopmanPipeline", "KoopmanRegressor", "LmiHinfZpkMeta"}),
+    "pydmd": (from_pydmd.convert, None),
+    "deeptime": (from_deeptime.convert, {"Estimator", "Model"}),
+    "control": (state_space.from_control, {"InputOutputSystem"}),
+    "scipy.signal": (state_space.from_scipy, {"LinearTimeInvariant"}),
 }
 _STATE_SPACE = (state_space.from_control, state_space.from_scipy)
 
@@ -87,8 +85,8 @@ def is_foreign(source: Any) -> bool:
     return _converter(source) is not None
 
 
-def _converter(source: Any) -> _Converter | None:
-    for library, (convert, is_model) in _LIBRARIES.items():
-        if is_model(class_names(source, library)):
+def _converter(source: Any) -> Callable[[Any, float | None], KoopmanModel] | None:
+    for library, (convert, bases) in _LIBRARIES.items():
+        if any(bases is None or name in bases for name in class_names(source, library)):
             return convert
     return None

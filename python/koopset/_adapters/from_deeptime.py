@@ -8,14 +8,20 @@ import numpy as np
 from .._base import checks as check
 from .._models.lifting import Lifting
 from .._models.model import KoopmanModel
-from .._models.stages import Function, Products, Stage, call_on_rows
-from .classes import class_names, exact_class, unfitted
+from .._models.stages import Function, Products, call_on_rows
 from .modal import Modal, real_model
-from .probing import as_stage, attempt, fixed_rows, trial_blocks, tried, unweighted
-
-
-def is_model(names: list[str]) -> bool:
-    return "Estimator" in names or "Model" in names
+from .probing import (
+    as_function,
+    as_products,
+    attempt,
+    class_names,
+    exact_class,
+    fixed_rows,
+    trial_blocks,
+    tried,
+    unfitted,
+    unweighted,
+)
 
 
 def convert(source: Any, dt: float | None) -> KoopmanModel:
@@ -28,13 +34,9 @@ def convert(source: Any, dt: float | None) -> KoopmanModel:
     model = source.fetch_model() if "Estimator" in names else source
     if model is None:
         raise unfitted(source)
-    kind = (class_names(model, "deeptime") or [""])[0]
-    if kind == "DMDModel":
-        return _dmd(model)
-    if kind == "EDMDModel":
-        return _edmd(model)
-    if kind == "CovarianceKoopmanModel":
-        return _tica(model)
+    for kind in class_names(model, "deeptime")[:1]:
+        if kind in _MODELS:
+            return _MODELS[kind](model)
     raise TypeError(
         f"nominal is a deeptime {names[0]}, which gives no forecast of the state by one linear "
         "operator; use DMD, EDMD or TICA"
@@ -73,44 +75,37 @@ def _edmd(model: Any) -> KoopmanModel:
     size, kind = len(operator), exact_class(model.basis, "deeptime")
     if kind == "Identity":
         return KoopmanModel(operator)
-    stage: Stage
+    columns = _state_columns(model.basis, size)
+    states = len(columns)
+    stage: Function | Products
     if kind == "Monomials":
-        # At 2 in one channel and 1 in the others, a monomial is 2 to that channel's exponent.
-        exponents = np.log2(model.basis(1 + np.eye(model.basis.d))).T.round().astype(np.int64)
-        stage = Products(exponents, np.zeros(model.basis.d))
-        decoder = (exponents.T == 1) * (exponents.sum(axis=1) == 1) * 1.0
+        stage = as_products(model.basis, states)
     else:
-        stage, decoder = _any_basis(copy.deepcopy(model.basis), size)
-    states = len(decoder)
-    lifting = Lifting(states, (stage,), False, decoder, np.zeros(states))
-    fit = unweighted(fixed_rows(lifting), states, 0)
-    return KoopmanModel(operator, _lifting=lifting, _fit=fit)
+        stage = as_function(copy.deepcopy(model.basis), trial_blocks(states))
+    lifting = Lifting(states, (stage,), False, np.eye(size)[columns], np.zeros(states))
+    return KoopmanModel(operator, _lifting=lifting, _fit=unweighted(fixed_rows(lifting), states))
 
 
-def _state_columns(basis: Any, states: int, size: int) -> np.ndarray | None:
-    """Where the basis holds each of this many states, if it does for every trial state."""
-    blocks = trial_blocks(states)
-    # Each wrong width is dismissed on a few rows, since it may give a great many columns.
-    first = attempt(lambda rows: call_on_rows(basis, rows), blocks[0][:3])
-    if (first is not None and first.shape[1] != size) or (found := tried(basis, blocks)) is None:
-        return None
-    rows, values = found
-    same = np.array([(values == state[:, None]).all(axis=0) for state in rows.T])
-    return same.argmax(axis=1) if same.shape[1] == size and same.any(axis=1).all() else None
-
-
-def _any_basis(basis: Any, size: int) -> tuple[Function, np.ndarray]:
-    """The basis and its decoder. deeptime does not record the number of states, so try each."""
+def _state_columns(basis: Any, size: int) -> np.ndarray:
+    """Where the basis holds each state. deeptime does not record their number, so try each."""
     columns = None
     for states in range(1, size + 1):
-        found = _state_columns(basis, states, size)
-        if found is None and columns is not None:  # too few states can pass, as with x[:, -1]
+        blocks = trial_blocks(states)
+        # Each wrong width is dismissed on a few rows, since it may give a great many columns.
+        first = attempt(call_on_rows, basis, blocks[0][:3])
+        found = tried(basis, blocks) if first is None or first.shape[1] == size else None
+        same = found and np.array([(state == found[1].T).all(axis=1) for state in found[0].T])
+        if same is not None and same.shape[1] == size and same.any(axis=1).all():
+            columns = same.argmax(axis=1)  # too few states can pass, as with x[:, -1], so go on
+        elif columns is not None:
             break
-        columns = found
     if columns is None:
         raise ValueError(
             "nominal has a basis without the state among its functions, at states of either sign "
             "and any size, so no state can be read from its forecast; add each state to the basis "
             "as a column, and refit"
         )
-    return as_stage(basis, len(columns)), np.eye(size)[columns]
+    return columns
+
+
+_MODELS = {"DMDModel": _dmd, "EDMDModel": _edmd, "CovarianceKoopmanModel": _tica}

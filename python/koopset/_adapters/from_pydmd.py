@@ -7,8 +7,8 @@ import numpy as np
 
 from .._base import checks as check
 from .._models.model import KoopmanModel
-from .classes import class_names, exact_class, unfitted
 from .modal import Modal, real_model
+from .probing import class_names, exact_class, unfitted
 
 _DISCRETE = ("DMD", "FbDMD", "CDMD", "RDMD", "PiDMD", "SubspaceDMD", "DMDc")
 _CONTINUOUS = ("BOPDMD", "VarProDMD")
@@ -16,8 +16,11 @@ _HANKEL = ("HankelDMD", "HODMD")
 
 
 def convert(source: Any, dt: float | None) -> KoopmanModel:
-    dmd, wrappers = _unwrapped(source)
-    name = _name(dmd)
+    dmd, wrappers = source, []  # the innermost model, and the preprocessing around it
+    while (name := _name(dmd)) in (*_HANKEL, "PrePostProcessingDMD"):
+        if name not in _HANKEL:
+            wrappers.append(dmd)
+        dmd = dmd._sub_dmd if name in _HANKEL else dmd.pre_post_processed_dmd
     if name not in _DISCRETE + _CONTINUOUS:
         raise TypeError(
             f"nominal is a PyDMD {name}, whose forecast koopset cannot reproduce with one linear "
@@ -49,18 +52,6 @@ def convert(source: Any, dt: float | None) -> KoopmanModel:
 
 def _name(dmd: Any) -> str:
     return (class_names(dmd, "pydmd") or [type(dmd).__name__])[0]
-
-
-def _unwrapped(dmd: Any) -> tuple[Any, list[Any]]:
-    """The innermost model, and the preprocessing around it, outermost first."""
-    wrappers = []
-    while (name := _name(dmd)) in (*_HANKEL, "PrePostProcessingDMD"):
-        if name in _HANKEL:
-            dmd = dmd._sub_dmd
-        else:
-            wrappers.append(dmd)
-            dmd = dmd.pre_post_processed_dmd
-    return dmd, wrappers
 
 
 def _real(data: Any) -> np.ndarray:

@@ -1,8 +1,11 @@
-"""pykoop pipelines and regressors, whose ``coef_.T`` is [A B]."""
+"""pykoop pipelines and regressors, whose ``coef_.T`` is [A B].
+
+A window of a pipeline is its last ``delays + 1`` states and then as many inputs, each newest first.
+"""
 
 import copy
 import sys
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,56 +13,137 @@ import numpy as np
 from .._base import checks as check
 from .._models.lifting import Lifting
 from .._models.model import KoopmanModel
-from .._models.stages import Products, Shift, Stage, StoredInputs
-from .classes import class_names, exact_class, unfitted
-from .probing import affine_form, as_stage, attempt, fixed_rows, trial_blocks, unweighted
-from .pykoop_pipeline import Pipeline
+from .._models.stages import Shift, Stage, StoredInputs
+from .probing import (
+    affine_form,
+    as_function,
+    as_products,
+    attempt,
+    class_names,
+    exact_class,
+    fixed_rows,
+    trial_blocks,
+    unfitted,
+    unweighted,
+)
+
+_LANDMARKS = 64  # centres of radial functions that are tried
+_MONOMIAL = ("PolynomialLiftingFn", "ConstantLiftingFn", "DelayLiftingFn", "BilinearInputLiftingFn")
 
 
-def is_model(names: list[str]) -> bool:
-    return not {"KoopmanPipeline", "KoopmanRegressor", "LmiHinfZpkMeta"}.isdisjoint(names)
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    """A copy of a pipeline's lifting functions, applied to many windows at once."""
+
+    functions: list[Any]
+    first: int  # 1 if they expect a first column of episode numbers
+    states: int
+    inputs: int
+    length: int  # of a window
+    size: int  # of the lifted state
+
+    def lift_state(self, windows: np.ndarray) -> np.ndarray:
+        unforced = np.pad(windows, ((0, 0), (0, self.inputs * self.length)))
+        return self._lift(unforced)[:, : self.size]
+
+    def lift_input(self, windows: np.ndarray) -> np.ndarray:
+        return self._lift(windows)[:, self.size :]
+
+    def series(self, windows: np.ndarray) -> np.ndarray:
+        """The windows end to end as one episode, since pykoop would loop over separate ones."""
+        parts = np.hsplit(windows, [self.states * self.length])
+        each = np.dstack([part.reshape(len(part), self.length, -1) for part in parts])
+        return np.concatenate(each[:, ::-1])
+
+    def _lift(self, windows: np.ndarray) -> np.ndarray:
+        rows = np.pad(self.series(windows), ((0, 0), (self.first, 0)))
+        for function in self.functions:
+            rows = function.transform(rows)
+        return rows[:: self.length, self.first :]
 
 
 def convert(source: Any, dt: float | None, *, lifts_inputs: bool = False) -> KoopmanModel:
     """With ``lifts_inputs``, B acts on the pipeline's lifted inputs even where it need not."""
     piped = "KoopmanPipeline" in class_names(source, "pykoop")
-    regressor = getattr(source, "regressor_", None) if piped else source
-    if regressor is None or not hasattr(regressor, "coef_"):
+    regressor: Any = getattr(source, "regressor_", None) if piped else source
+    if not hasattr(regressor, "coef_"):
         raise unfitted(source)
-    both, size = check.matrix(regressor.coef_, "nominal.coef_").T, regressor.n_states_in_
-    if len(both) != size:
+    plant, size = check.matrix(regressor.coef_, "nominal.coef_").T, regressor.n_states_in_
+    if len(plant) != size:
         raise ValueError(
-            f"nominal predicts {len(both)} values from {size} states, so it cannot be iterated; "
+            f"nominal predicts {len(plant)} values from {size} states, so it cannot be iterated; "
             "refit it with n_inputs set to the number of input columns"
         )
     check.operator_size(size, "nominal")
-    states, inputs = source.n_states_in_, source.n_inputs_in_
-    columns = source.feature_names_in_
-    names = () if columns is None else tuple(columns[int(source.episode_feature_) :])
-    a, b = both[:, :size], both[:, size:]
-    labels: dict[str, Any] = {"state_names": names[:states], "input_names": names[states:]}
-    if not piped:
-        return KoopmanModel(a, b, **labels)
-    functions = tuple(copy.deepcopy(f) for _, f in source.lifting_functions_)
-    episodes, delays = bool(source.episode_feature_), source.min_samples_ - 1
-    pipeline = Pipeline(functions, episodes, states, inputs, delays, size)
-    decoder, offset = _readout(pipeline)
-    lifting = Lifting(states, _state_stages(pipeline), False, decoder, offset)
-    fixed = fixed_rows(lifting)
-    if form := None if lifts_inputs else _input_form(pipeline, b.shape[1]):
-        a, b, lifting = _on_plain_inputs(a, b, lifting, *form)
+    states, inputs, first = source.n_states_in_, source.n_inputs_in_, int(source.episode_feature_)
+    names = () if source.feature_names_in_ is None else tuple(source.feature_names_in_[first:])
+    lifting, fit = Lifting.identity(size), None
+    if piped:
+        functions = [copy.deepcopy(function) for _, function in source.lifting_functions_]
+        pipeline = Pipeline(functions, first, states, inputs, source.min_samples_, size)
+        plant, lifting, fixed = _piped(source, pipeline, plant, lifts_inputs)
+        fit = unweighted(fixed, states, plant.shape[1] - lifting.size)
+    a, b = np.hsplit(plant, [lifting.size])
+    return KoopmanModel(
+        a, b, state_names=names[:states], input_names=names[states:], _lifting=lifting, _fit=fit
+    )
+
+
+def _piped(
+    source: Any, pipeline: Pipeline, plant: np.ndarray, lifts_inputs: bool
+) -> tuple[np.ndarray, Lifting, np.ndarray]:
+    """[K B], its lifting, and which of its rows are fixed."""
+    states, inputs, length = pipeline.states, pipeline.inputs, pipeline.length
+    window, landmarks = (states + inputs) * length, _landmarks(pipeline)
+    stages: list[Stage] = [Shift(length - 1)] if length > 1 else []
+    if _gives_monomials(pipeline.functions):
+        stages.append(as_products(pipeline.lift_state, states * length))
     else:
-        window = (states + inputs) * (delays + 1)
-        forcing = as_stage(pipeline.lift_input, window, pipeline.landmarks)
-        lifting = replace(lifting, forcing=forcing, inputs=inputs)
-    _verify(source, pipeline, np.hstack([a, b]), lifting)
-    fixed = np.pad(fixed, (0, len(a) - size), constant_values=True)
-    fit = unweighted(fixed, states, b.shape[1])
-    return KoopmanModel(a, b, **labels, _lifting=lifting, _fit=fit)
+        blocks = [*trial_blocks(states * length), landmarks[:, : states * length]]
+        stages.append(as_function(pipeline.lift_state, blocks))
+    lifting = Lifting(states, tuple(stages), False, *_readout(source, pipeline))
+    fixed = fixed_rows(lifting)
+    if inputs:
+        form = affine_form(pipeline.lift_input, [*trial_blocks(window, 3), landmarks])
+        # A function that is flat on every trial may still have a bump elsewhere.
+        if (
+            lifts_inputs
+            or not form
+            or form[0][:, : states * length].any()
+            or not form[0].any(axis=1).all()
+        ):
+            forcing = as_function(pipeline.lift_input, [*trial_blocks(window), landmarks])
+            lifting = replace(lifting, forcing=forcing, inputs=inputs)
+        else:
+            plant, lifting = _on_plain_inputs(
+                plant, lifting, form[0][:, states * length :], form[1]
+            )
+    for block in [*trial_blocks(window), landmarks]:
+        if attempt(_differs, source, pipeline, plant, lifting, block[-1:]):
+            raise ValueError(
+                "nominal forecasts otherwise than its lifting functions and its coef_ imply, so "
+                "its conversion cannot be verified; fit its data with koopset.edmd instead"
+            )
+    return plant, lifting, np.pad(fixed, (0, lifting.size - len(fixed)), constant_values=True)
 
 
-def _readout(pipeline: Pipeline) -> tuple[np.ndarray, np.ndarray]:
-    if readout := affine_form(pipeline.retract, pipeline.size):
+def _gives_monomials(functions: list[Any]) -> bool:
+    """Whether the lifted state is monomials of the window, which a file can hold."""
+    return all(
+        _gives_monomials([inner for _, inner in function.lifting_functions_state_])
+        if exact_class(function, "pykoop") == "SplitPipeline"
+        else exact_class(function, "pykoop") in _MONOMIAL
+        for function in functions
+    )
+
+
+def _readout(source: Any, pipeline: Pipeline) -> tuple[np.ndarray, np.ndarray]:
+    """The decoder and the offset."""
+
+    def retract(lifted: np.ndarray) -> np.ndarray:
+        return np.array([source.retract_state(row, False)[-1] for row in lifted[:, None]])
+
+    if readout := affine_form(retract, trial_blocks(pipeline.size, 3)):
         return readout
     found = ", ".join(type(function).__name__ for function in pipeline.functions)
     raise ValueError(
@@ -68,106 +152,74 @@ def _readout(pipeline: Pipeline) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _input_form(pipeline: Pipeline, drives: int) -> tuple[list[np.ndarray], np.ndarray] | None:
-    """Each G_k and c, if B multiplies no more than Σ G_k u_{t−k} + c."""
-    length = pipeline.delays + 1
-    if not drives:
-        return [np.empty((0, 0))], np.empty(0)
-    window = (pipeline.states + pipeline.inputs) * length
-    if not (form := affine_form(pipeline.lift_input, window, pipeline.landmarks)):
-        return None
-    of_states, of_inputs = np.hsplit(form[0], [pipeline.states * length])
-    # A function that is flat on every trial may still have a bump elsewhere.
-    if of_states.any() or not of_inputs.any(axis=1).all():
-        return None
-    gains = np.hsplit(of_inputs, length)
-    return gains[: max(k for k, gain in enumerate(gains) if gain.any()) + 1], form[1]
-
-
 def _on_plain_inputs(
-    a: np.ndarray, b: np.ndarray, lifting: Lifting, gains: list[np.ndarray], bias: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, Lifting]:
-    """Past inputs become observables that shift, and centred inputs leave a constant."""
-    size, past, inputs, constant = len(a), len(gains) - 1, gains[0].shape[1], bool(bias.any())
-    stored = past * inputs
-    total = size + stored + constant
-    both = np.zeros((total, total + inputs))
-    drifts = [(b @ bias)[:, None]] if constant else []
-    both[:size] = np.hstack([a, *(b @ gain for gain in gains[1:]), *drifts, b @ gains[0]])
-    sources = np.r_[total : total + inputs, size : size + stored][:stored]
-    both[size + np.arange(stored), sources] = 1
-    if constant:
-        both[-1, total - 1] = 1
-    # pykoop's own forecasts take the start's history of inputs, and callers may pass it alike.
-    delayed = past or b.shape[1] != inputs
+    plant: np.ndarray, lifting: Lifting, gain: np.ndarray, bias: np.ndarray
+) -> tuple[np.ndarray, Lifting]:
+    """For a B that multiplies gain [u_t; u_{t−1}; …] + bias.
+
+    The past inputs become observables that shift, and a bias leaves a constant.
+    """
+    size, inputs, constant = lifting.size, gain.shape[1] // (lifting.delays + 1), bool(bias.any())
+    past = int(np.flatnonzero(gain.any(axis=0))[-1]) // inputs
+    added = past * inputs + constant
     lifting = replace(
         lifting,
         stages=(*lifting.stages, StoredInputs(past, inputs)) if past else lifting.stages,
         constant=constant,
-        decoder=np.pad(lifting.decoder, ((0, 0), (0, total - size))),
+        decoder=np.pad(lifting.decoder, ((0, 0), (0, added))),
         inputs=inputs if past else 0,
-        leading_inputs=lifting.delays if delayed else 0,
+        # pykoop's own forecasts take the start's history of inputs, and callers may pass it alike.
+        leading_inputs=lifting.delays if past or len(gain) != inputs else 0,
     )
-    return both[:, :total], both[:, total:], lifting
+    present, stored, _ = np.hsplit(gain, [inputs, (past + 1) * inputs])
+    driven = plant[:, size:] @ np.hstack([stored, bias[:, None][:, :constant], present])
+    repeated = np.array([lifting.copies[size + k] for k in range(added)], dtype=int)
+    return np.vstack(
+        [np.hstack([plant[:, :size], driven]), np.eye(lifting.size + inputs)[repeated]]
+    ), lifting
 
 
-def _verify(source: Any, pipeline: Pipeline, both: np.ndarray, lifting: Lifting) -> None:
-    """Compare one step with pykoop's own, from windows of every size."""
-    length, inputs = pipeline.delays + 1, pipeline.inputs
-
-    def differ(window: np.ndarray) -> bool:
-        x, u = np.split(window, [pipeline.states * length])
-        with sys.modules["pykoop"].config_context(skip_validation=True):  # of the columns' names
-            drives = np.pad(u.reshape(length, inputs)[::-1], ((0, 1), (0, 0)))
-            history = x.reshape(length, -1)[::-1]
-            theirs = source.predict_trajectory(history, drives, episode_feature=False)[-1]
-        stored = u[inputs : inputs * (lifting.stored + 1)]
-        terms = lifting.regressors(np.r_[x, stored][None], u[None, :inputs])[0]
-        ours = lifting.decoder @ both @ terms + lifting.offset
-        room = np.abs(lifting.decoder) @ np.abs(both) @ np.abs(terms) + np.abs(lifting.offset)
-        return bool((np.abs(ours - theirs) > 1e-6 * room).any())
-
-    blocks = [*trial_blocks((pipeline.states + inputs) * length), pipeline.landmarks]
-    if any(attempt(differ, block[-1]) for block in blocks if len(block)):
-        raise ValueError(
-            "nominal forecasts otherwise than its lifting functions and its coef_ imply, so its "
-            "conversion cannot be verified; fit its data with koopset.edmd instead"
-        )
+def _differs(
+    source: Any, pipeline: Pipeline, plant: np.ndarray, lifting: Lifting, window: np.ndarray
+) -> bool:
+    """Whether one step from a window is other than pykoop's own."""
+    x, u = np.hsplit(pipeline.series(window), [pipeline.states])
+    with sys.modules["pykoop"].config_context(skip_validation=True):  # of the columns' names
+        theirs = source.predict_trajectory(x, np.pad(u, ((0, 1), (0, 0))), episode_feature=False)[
+            -1
+        ]
+    ours = np.append(x[::-1], u[-2::-1][: lifting.stored])
+    terms = lifting.regressors(ours[None], u[-1:])[0]
+    room = np.abs(lifting.decoder) @ np.abs(plant) @ np.abs(terms) + np.abs(lifting.offset)
+    return bool(
+        (np.abs(lifting.decoder @ plant @ terms + lifting.offset - theirs) > 1e-6 * room).any()
+    )
 
 
-def _state_stages(pipeline: Pipeline) -> tuple[Stage, ...]:
-    stages, states = _storable(pipeline.functions), pipeline.states
-    if stages is None:
-        window = states * (pipeline.delays + 1)
-        function = as_stage(pipeline.lift_state, window, pipeline.landmarks[:, :window])
-        return (Shift(pipeline.delays), function) if pipeline.delays else (function,)
-    spare = pipeline.delays - sum(stage.count for stage in stages if isinstance(stage, Shift))
-    if spare:  # the inputs reach further back than the states, and both windows have one length
-        stages = [Shift(spare), _monomials(np.eye(states, states * (spare + 1))), *stages]
-    return tuple(stages)
+def _landmarks(pipeline: Pipeline) -> np.ndarray:
+    """Windows at rest near the centres of radial functions, which are flat elsewhere."""
+    points = _centres(pipeline.functions, pipeline.states + pipeline.inputs, pipeline.first)
+    points = points[:: len(points) // _LANDMARKS + 1]
+    points = np.vstack([points, 0.9 * points + 0.1 * np.roll(points, 1, axis=0), 1.001 * points])
+    return np.hstack(
+        [np.tile(part, pipeline.length) for part in np.hsplit(points, [pipeline.states])]
+    )
 
 
-def _storable(functions: Any) -> list[Stage] | None:
-    """What the functions do to the state, as stages that a file can hold, or None."""
-    stages: list[Stage] = []
-    for function in functions:
-        kind, states = exact_class(function, "pykoop"), function.n_states_in_
-        if kind == "SplitPipeline":
-            inner = _storable(f for _, f in function.lifting_functions_state_)
-            if inner is None:
-                return None
-            stages += inner
-        elif kind == "PolynomialLiftingFn":
-            rows = function.transform_order_[: function.n_states_out_]
-            stages.append(_monomials(function.transformer_.powers_[rows, :states]))
-        elif kind == "ConstantLiftingFn":
-            stages.append(_monomials(np.eye(states + 1, states)))
-        elif kind == "DelayLiftingFn":
-            stages.append(Shift(function.n_states_out_ // states - 1))
-        elif kind != "BilinearInputLiftingFn":
-            return None
-    return stages
-
-
-def _monomials(exponents: np.ndarray) -> Products:
-    return Products(exponents.astype(np.int64), np.zeros(exponents.shape[1]))
+def _centres(functions: list[Any], width: int, first: int) -> np.ndarray:
+    """The centres of these functions, each in the coordinates that enter the first of them."""
+    points = [np.empty((0, width))]
+    for k, function in enumerate(functions):
+        entering = function.n_states_in_ + function.n_inputs_in_
+        if hasattr(function, "lifting_functions_state_"):
+            inner = [f for _, f in function.lifting_functions_state_]
+            centres = _centres(inner, function.n_states_in_, first)
+        else:
+            centres = getattr(getattr(function, "centers_", None), "centers_", np.empty((0, 0)))
+        centres = np.pad(centres, ((0, 0), (first, entering - centres.shape[1])))
+        for rows in centres[:: len(centres) // _LANDMARKS + 1, None]:
+            for earlier in reversed(functions[:k]):
+                rows = attempt(earlier.inverse_transform, rows)
+            if rows is not None:
+                points.append(rows[-1:, first:])
+    return np.vstack(points)

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base import checks as check
-from .._models.lifting import Lifting
-from .._models.model import Fit, KoopmanModel
+from .._models.lifting import Lifting, Role
+from .._models.model import KoopmanModel
 from .._models.observables import channel_spread
 from .._models.reduction import Reduction
 from .._models.regression.streaming import Regression
 from .._models.stages import Projection, Shift, Stage
+from .._models.statistics import Fit
 from .probing import fixed_rows, unweighted
 
 _FIELD = 64  # channels, from which bands are better made in the components
@@ -37,13 +38,12 @@ def real_model(modal: Modal, dt: float | None, way_out: str) -> KoopmanModel:
             "nominal has no modes, or NaN or infinite ones; refit it with another rank"
         )
     modal = replace(modal, modes=modal.modes.astype(complex))  # in double precision
-    window = len(modal.modes)
-    states = window // (modal.delays + 1)
     basis = _real_basis(modal, way_out)
-    size = basis.shape[1]
+    window, size = basis.shape
+    states = window // (modal.delays + 1)
     basis = np.eye(size) if size == window else basis
     operator = _restricted(modal, basis).real
-    b = None if modal.input_matrix is None else basis.T @ modal.input_matrix
+    b = np.empty((size, 0)) if modal.input_matrix is None else basis.T @ modal.input_matrix
 
     stages: tuple[Stage, ...] = (Shift(modal.delays),) if modal.delays else ()
     # A window that the operator does not merely shift must not be rebuilt from the forecast.
@@ -55,11 +55,9 @@ def real_model(modal: Modal, dt: float | None, way_out: str) -> KoopmanModel:
         center = basis.T @ modal.mean
         offset = modal.mean[:states] - decoder @ center
         operator = np.block([[operator, (center - operator @ center)[:, None]], [0 * center, 1]])
-        decoder = np.pad(decoder, ((0, 0), (0, 1)))
-        b = None if b is None else np.pad(b, ((0, 1), (0, 0)))
+        decoder, b = np.pad(decoder, ((0, 0), (0, 1))), np.pad(b, ((0, 1), (0, 0)))
     lifting = Lifting(states, stages, modal.mean is not None, decoder, offset)
-    fixed = np.arange(lifting.size) >= size if lifting.reduces else fixed_rows(lifting)
-    fit = _fit(modal, lifting, operator, b, fixed)
+    fit = _fit(modal, lifting, np.hstack([operator, b]))
     model = KoopmanModel(operator, b, dt=dt, _lifting=lifting, _fit=fit)
     return _with_reduction(model, basis) if states >= _FIELD and size < window else model
 
@@ -114,15 +112,14 @@ def _span(columns: np.ndarray, units: np.ndarray) -> np.ndarray:
     return vectors[:, values > 1e-14 * values[0]]
 
 
-def _fit(
-    modal: Modal, lifting: Lifting, operator: np.ndarray, b: np.ndarray | None, fixed: np.ndarray
-) -> Fit | None:
+def _fit(modal: Modal, lifting: Lifting, plant: np.ndarray) -> Fit | None:
+    """What the snapshots tell, if the library has kept them."""
+    fixed = lifting.roles == Role.CONSTANT if lifting.reduces else fixed_rows(lifting)
     if modal.snapshots is None:
-        return unweighted(fixed, lifting.states, 0 if b is None else b.shape[1])
+        return unweighted(fixed, lifting.states, plant.shape[1] - lifting.size)
     z = lifting.of_windows(modal.snapshots.T).T
-    x, after = z, operator @ z
-    if b is not None and modal.inputs is not None:
-        x, after = np.vstack([z, modal.inputs]), after + b @ modal.inputs
+    x = z if modal.inputs is None else np.vstack([z, modal.inputs])
+    after = plant @ x
     regression = Regression(x, lifting.size)
     # As in edmd, each snapshot counts by the length of its step.
     lengths = np.linalg.norm((after - z).T / channel_spread(z.T), axis=1)

@@ -1,6 +1,7 @@
-"""Learning the structure of another library's functions by trying them on fixed rows.
+"""Learning what another library's objects are, without importing it.
 
-The libraries keep no data, so the rows cover what data may be: small and large, of either sign.
+Models are known by their classes, and functions by trying them on fixed rows. The libraries keep
+no data, so the rows cover what data may be: small and large, of either sign.
 """
 
 import warnings
@@ -10,12 +11,28 @@ from typing import Any
 import numpy as np
 
 from .._models.lifting import Lifting
-from .._models.model import Fit
-from .._models.stages import Function, call_on_rows
+from .._models.stages import Function, Products, call_on_rows
+from .._models.statistics import Fit
 
 _STEP = 2.0**30  # so long that an offset does not round a small slope away
 _SIZES = (1e-3, 0.1, 1.0, 3.0, 10.0, 30.0, 1e2, 3e2, 1e3, 1e4, 1e6, 1e9)
 _ROWS = 8  # of each size
+
+
+def class_names(source: Any, library: str) -> list[str]:
+    """The classes of ``source`` that ``library`` defines, most derived first."""
+    return [
+        c.__name__ for c in type(source).__mro__ if f"{c.__module__}.".startswith(f"{library}.")
+    ]
+
+
+def exact_class(source: Any, library: str) -> str:
+    """The name of the class if it is the library's own. A user's subclass may do anything."""
+    return type(source).__name__ if type(source).__module__.split(".")[0] == library else ""
+
+
+def unfitted(source: Any) -> ValueError:
+    return ValueError(f"nominal is an unfitted {type(source).__name__}; call its fit method first")
 
 
 def trial_blocks(channels: int, rows: int = _ROWS) -> list[np.ndarray]:
@@ -29,27 +46,27 @@ def trial_blocks(channels: int, rows: int = _ROWS) -> list[np.ndarray]:
     return blocks
 
 
-def attempt(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:
-    """The result, or None for rows outside the function's domain."""
+def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result, or None for arguments outside the function's domain."""
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return function(rows)
+            return function(*arguments)
     except Exception:  # a user's code may reject rows in any way
         return None
 
 
-def tried(function: Any, blocks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray] | None:
+def tried(function: Any, blocks: list[np.ndarray]) -> list[np.ndarray] | None:
     """The rows that ``function`` accepts, and its results, which may be NaN."""
     pairs = []
     for block in blocks:
         for rows in (block, block[:2]):  # the first two are positive
-            if (values := attempt(lambda x: call_on_rows(function, x), rows)) is not None:
+            if (values := attempt(call_on_rows, function, rows)) is not None:
                 pairs.append((rows, values))
                 break
     if len({values.shape[1] for _, values in pairs}) != 1:
         return None
-    return np.vstack([rows for rows, _ in pairs]), np.vstack([values for _, values in pairs])
+    return [np.vstack(side) for side in zip(*pairs, strict=True)]
 
 
 def agree(values: np.ndarray, expected: np.ndarray) -> bool:
@@ -59,9 +76,14 @@ def agree(values: np.ndarray, expected: np.ndarray) -> bool:
     return values.shape == expected.shape and bool((np.abs(values - expected) <= room).all())
 
 
-def as_stage(function: Any, channels: int, landmarks: Any = ()) -> Function:
-    """``landmarks`` are further rows to try, where the function is known to change."""
-    blocks = trial_blocks(channels) + ([landmarks] if np.size(landmarks) else [])
+def as_products(function: Callable[[np.ndarray], np.ndarray], channels: int) -> Products:
+    """For monomials. At 2 in one channel and 1 in the others, each is 2 to its exponent."""
+    exponents = np.log2(function(1 + np.eye(channels))).T.round().astype(np.int64)
+    return Products(exponents, np.zeros(channels))
+
+
+def as_function(function: Any, blocks: list[np.ndarray]) -> Function:
+    """For anything else, with its results on those trial rows that it accepts."""
     found = tried(function, blocks)
     if found is None or not (usable := (np.abs(found[1]) < 1e100).all(axis=1)).any():
         raise ValueError(
@@ -69,7 +91,7 @@ def as_stage(function: Any, channels: int, landmarks: Any = ()) -> Function:
             "so its conversion cannot be verified; fit with koopset.edmd instead"
         )
     sample, probe = found[0][usable], found[1][usable]
-    again = attempt(lambda x: call_on_rows(function, x), sample[::-1])
+    again = attempt(call_on_rows, function, sample[::-1])
     if again is None or not agree(again[::-1], probe):
         raise ValueError(
             "nominal has observables whose value at a state depends on the other rows or on "
@@ -79,10 +101,11 @@ def as_stage(function: Any, channels: int, landmarks: Any = ()) -> Function:
 
 
 def affine_form(
-    function: Callable[[np.ndarray], np.ndarray], channels: int, landmarks: Any = ()
+    function: Callable[[np.ndarray], np.ndarray], blocks: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """M and c, if ``function`` maps each row x to M x + c."""
-    trials = np.vstack(trial_blocks(channels, 3) + ([landmarks] if np.size(landmarks) else []))
+    trials = np.vstack(blocks)
+    channels = trials.shape[1]
     values = attempt(function, np.vstack([trials, np.zeros(channels), _STEP * np.eye(channels)]))
     if values is None or not np.isfinite(values).all():  # it has a domain, which no affine map has
         return None
@@ -115,7 +138,7 @@ def fixed_rows(lifting: Lifting) -> np.ndarray:
     return (seen & ~refuted).any(axis=1) | ones
 
 
-def unweighted(fixed: np.ndarray, states: int, drives: int) -> Fit | None:
+def unweighted(fixed: np.ndarray, states: int, drives: int = 0) -> Fit | None:
     """The fit of a model that has kept no data."""
     identity = np.eye(len(fixed) + drives)
     return Fit(fixed, identity, identity, np.zeros(states)) if fixed.any() else None

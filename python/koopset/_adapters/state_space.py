@@ -10,13 +10,9 @@ from .._identify.state_space.model import state_space_model
 from .._identify.state_space.realisation import Realisation
 from .._linear.riccati import kalman
 from .._models.model import KoopmanModel
-from .classes import class_names
+from .probing import class_names
 
 _STRAY = 1e-3  # noise on every state, so that the observer also follows what no input reaches
-
-
-def is_model(names: list[str]) -> bool:
-    return "InputOutputSystem" in names or "LinearTimeInvariant" in names
 
 
 def from_control(system: Any, dt: float | None) -> KoopmanModel:

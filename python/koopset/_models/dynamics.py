@@ -1,6 +1,7 @@
 """A model as the core steps it. cpp/dynamics/dynamics.hpp has the equations."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -37,11 +38,12 @@ class Model(Protocol):
     def dt(self) -> float | None: ...
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Dynamics:
     """The state is the lifting's window, lifted anew at every step, or if ``linear``, z."""
 
-    model: Model
+    lifting: Lifting
+    drives: int
     linear: bool
     observed: bool  # the outputs are all of z, in place of the readings
 
@@ -51,43 +53,25 @@ class Dynamics:
             raise ValueError(
                 "this model lifts its inputs together with its state, so it needs relift=True"
             )
-        return cls(model, model.lifting.reduces or not relift, observed)
+        return cls(model.lifting, model.n_inputs, model.lifting.reduces or not relift, observed)
 
     @property
     def compiled(self) -> bool:
         """Whether the core can run it without calling Python."""
-        return self.linear or not self.model.lifting.functions
+        return self.linear or not self.lifting.functions
 
     @property
-    def _affine(self) -> bool:
+    def affine(self) -> bool:
         """Whether Θ starts with a column for 1, which adds the decoder's offset."""
-        lifting = self.model.lifting
-        return not (self.linear or lifting.observer) and bool(lifting.offset.any())
+        return not (self.linear or self.lifting.observer) and bool(self.lifting.offset.any())
 
     @property
     def core(self) -> Any:
-        lifting = self.model.lifting
-        fresh, stored = lifting.fresh, lifting.stored * lifting.inputs
-        if self.linear:
-            fresh, stored = lifting.size, 0
-            program, terms = Program(fresh), list(range(fresh))
-        elif lifting.program:
-            program, terms = lifting.program[0].copy(), lifting.program[1]
-        else:  # Python gives the regressors, which follow the program's values
-            program = Program(lifting.window)
-            terms = [program.one + 1 + k for k in range(plant(self.model).shape[1])]
-        outputs = list(range(fresh))
-        if self.observed:
-            outputs = terms
-        elif self.linear or lifting.observer:
-            readings = zip(lifting.decoder, lifting.offset, strict=True)
-            outputs = [program.sum(terms, row, offset) for row, offset in readings]
-        terms = [program.one, *terms] if self._affine else terms
-        return native.Dynamics(program.core(), terms, outputs, fresh, stored, self.model.n_inputs)
+        return _core(self)
 
     def rows(self, matrices: np.ndarray) -> np.ndarray:
         """The part of a stack of K or B that gives the fresh entries."""
-        lifting = self.model.lifting
+        lifting = self.lifting
         if self.linear:
             return matrices
         return matrices[:, : lifting.fresh] if lifting.observer else lifting.decoder @ matrices
@@ -95,18 +79,36 @@ class Dynamics:
     def coefficients(self, *stacks: np.ndarray) -> np.ndarray:
         """Θ, (models, fresh, terms + drives), from a stack of [K B], or from one of each."""
         parts = list(map(self.rows, stacks))
-        if self._affine:
-            parts.insert(0, np.tile(self.model.lifting.offset[:, None], (len(parts[0]), 1, 1)))
+        if self.affine:
+            parts.insert(0, np.tile(self.lifting.offset[:, None], (len(parts[0]), 1, 1)))
         return np.concatenate(parts, axis=2)
 
     def run(
         self, stacks: list[np.ndarray], windows: np.ndarray, *arguments: Any, **options: Any
     ) -> np.ndarray:
         """Each model from each window. The other arguments are those of the core's rollout."""
-        lifting = self.model.lifting
-        starts = lift_windows(lifting, windows) if self.linear else windows
-        outside = None if self.compiled else lifting.regressors
+        starts = lift_windows(self.lifting, windows) if self.linear else windows
+        outside = None if self.compiled else self.lifting.regressors
         return self.core.rollout(outside, self.coefficients(*stacks), starts, *arguments, **options)
+
+
+@lru_cache(maxsize=16)  # outside the model, which could not be pickled with the core's object
+def _core(dynamics: Dynamics) -> Any:
+    lifting, program = dynamics.lifting, Program(dynamics.lifting.window)
+    fresh, stored = lifting.fresh, lifting.stored * lifting.inputs
+    if dynamics.linear:
+        fresh, stored = lifting.size, 0
+        program, terms = Program(fresh), list(range(fresh))
+    elif dynamics.compiled:
+        terms = lifting.compile(program, np.arange(lifting.window))
+    else:
+        terms = program.outside(lifting.size + (len(lifting.forcing.columns) if lifting.forcing else dynamics.drives))
+    outputs = terms if dynamics.observed else list(range(fresh))
+    if not dynamics.observed and (dynamics.linear or lifting.observer):
+        readings = zip(lifting.decoder, lifting.offset, strict=True)
+        outputs = [program.sum(terms, row, offset) for row, offset in readings]
+    terms = [program.one, *terms] if dynamics.affine else terms
+    return native.Dynamics(program.core(), terms, outputs, fresh, stored, dynamics.drives)
 
 
 def only_shifts(lifting: Lifting, *stacks: np.ndarray) -> bool:

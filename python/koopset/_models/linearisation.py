@@ -87,16 +87,16 @@ def linearise(
     present input. That entry is left out, and so D appears and the system keeps true time.
     Without ``relift`` the state is all of z, and B acts on the lifted inputs of a forcing.
     """
-    lifting, dynamics = model.lifting, Dynamics(model, model.lifting.reduces or not relift, False)
+    lifting = model.lifting
     if lifting.forcing and relift:
         raise ValueError(
             "this model lifts its inputs together with its state, so it has no input matrix to "
             "linearise; refit it with koopset.fit or koopset.edmd"
         )
     stack = plant(model)[None] if plants is None else plants[:, : lifting.size]
-    a, b = np.split(dynamics.rows(stack), [lifting.size], axis=2)
-    c = lifting.decoder
-    if not dynamics.linear:
+    (a, b), c = np.dsplit(stack, [lifting.size]), lifting.decoder
+    if relift and not lifting.reduces:
+        a, b = np.dsplit(Dynamics.of(model).rows(stack), [lifting.size])
         t, window = slopes(model, about), lifting.window
         moves = np.eye(window + model.n_inputs)[lifting.shifts]
         moves = np.broadcast_to(moves, (len(stack), *moves.shape))

@@ -66,8 +66,9 @@ class Program:
         self.addends += addends
         return self._append(Instruction(kind, first, len(self.addends), shift))
 
-    def copy(self) -> "Program":
-        return Program(self.arguments, self.instructions.copy(), self.addends.copy())
+    def outside(self, count: int) -> list[int]:
+        """The places of the values that Python gives in place of any instructions."""
+        return list(range(self.one + 1, self.one + 1 + count))
 
     def core(self) -> Any:
         tables = np.reshape(self.instructions, (-1, 6)), np.reshape(self.addends, (-1, 2))

@@ -68,7 +68,7 @@ class FreeRows:
         standard = self._standard(fitted)
         theta = gain * standard[np.ix_(rows, self.used)]
 
-        budget = _LARGE_BUDGET if lifting.program and theta.size < _FEW else _BUDGET
+        budget = _LARGE_BUDGET if not lifting.functions and theta.size < _FEW else _BUDGET
         windows = stretches.cut(steps, max(budget, stretches.steps), whole=True)
         error = ForecastError(
             self._terms(log), log.values, windows, log.limit, check.thread_count()
@@ -103,8 +103,7 @@ class FreeRows:
                 with np.errstate(all="ignore"):
                     return lifting.regressors(*np.hsplit(raw, [window])) @ back[self.used].T
 
-            places = [program.one + 1 + k for k in range(self.used.sum())]
-            return TappedProgram(taps, program, places, outside)
+            return TappedProgram(taps, program, program.outside(self.used.sum()), outside)
         raw = [program.sum([k], [log.spread[j]], log.center[j]) for k, j in enumerate(columns)]
         values = lifting.compile(program, np.array(raw[:window])) + raw[window:]
         terms = [
