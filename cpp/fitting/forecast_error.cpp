@@ -14,9 +14,8 @@ namespace {
 
 using Derivatives = ForecastError::Derivatives;
 
-constexpr Index kGramRows = 32;  // rows of J that are summed at once, while they are in cache
-constexpr Index kOutsideForecasts = 1024;  // that share a call of outside code, if memory allows
-constexpr double kDifference = 1e-5;       // the step of its central differences, in standard units
+constexpr Index kGramRows = 32;       // rows of J that are summed at once, while they are in cache
+constexpr double kDifference = 1e-5;  // of outside code's central differences, in standard units
 
 // A tap on the state, through which one step's error reaches later ones.
 struct StateTap {
@@ -153,10 +152,13 @@ class Forecaster {
     for (Sensitivities& jacobian : jacobians_) jacobian.flush(gram, coefficients_.size() + 1);
   }
 
-  // Roughly, with what outside code takes and gives.
-  Index floats_per_lane() const {
+  // How many forecasts may share a call of outside code: its arrays should stay in cache, and
+  // the workspaces of all should take little memory.
+  Index most_together() const {
     const Index jacobian = jacobians_.empty() ? 0 : jacobians_[0].rows.size();
-    return 2 * std::ssize(path_) + 8 * std::ssize(differences_) + coefficients_.size() + jacobian;
+    const Index workspace = 2 * std::ssize(path_) + coefficients_.size() + jacobian;
+    const Index exchanged = std::ssize(wanted_ == Derivatives::kNone ? values_ : differences_);
+    return std::min((Index{1} << 22) / workspace, (Index{1} << 14) / exchanged);
   }
 
  private:
@@ -264,8 +266,7 @@ class Team {
       : job_(job), wanted_(wanted) {
     members_.emplace_back(job, coefficients, limit, wanted);
     if (!job.regressors.outside) return;
-    const Index affordable = (Index{1} << 22) / members_[0].floats_per_lane();
-    const Index forecasts = std::min({kOutsideForecasts, affordable, job.starts.size()});
+    const Index forecasts = std::min(members_[0].most_together(), job.starts.size());
     while (width() < forecasts) members_.emplace_back(job, coefficients, limit, wanted);
   }
 

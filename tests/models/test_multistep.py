@@ -148,6 +148,54 @@ def test_stable_is_the_constrained_least_squares_fit():
     assert ks.edmd(stable, stable=True).operator == ks.edmd(stable).operator
 
 
+def growing():
+    """A forced oscillator that slowly grows, with a little noise."""
+    random = np.random.default_rng(0)
+    u = random.normal(size=(24, 1)).repeat(5, axis=0)
+    x = signal.dlsim(([[1, 0.05], [-0.05, 1]], [[0], [1]], np.eye(2), [[0], [0]], 1), u)[1]
+    return x + 0.005 * x.std(axis=0) * random.normal(size=x.shape), u
+
+
+def test_stable_spares_the_rows_that_a_forecast_reads():
+    x, u = growing()
+    plain, model = (ks.edmd(x, ks.Polynomial(2), inputs=u, stable=s) for s in (False, True))
+    errors = [np.linalg.norm(forecast_errors(m, x, u, 20)) for m in (plain, model)]
+    assert radius(plain) > 1 + 1e-3 and errors[1] < 1.5 * errors[0]
+
+
+def test_stable_holds_during_the_refinement():
+    """Moving the poles only afterwards doubles the error."""
+    x, u = growing()
+    lags = ks.Delays(2, inputs=1)
+    plain, model = (ks.edmd(x, lags, inputs=u, steps=20, stable=s) for s in (False, True))
+    errors = [np.linalg.norm(forecast_errors(m, x, u, 20)) for m in (plain, model)]
+    assert radius(model) <= 1 and errors[1] < 1.8 * errors[0]
+
+
+@pytest.mark.parametrize("most_work", [1e6, 0])
+def test_python_observables_are_refined_like_compiled_ones(noisy, most_work, monkeypatch):
+    """Runs of unequal length give forecasts of unequal length."""
+    monkeypatch.setattr(multistep, "Refiner", partial(multistep.Refiner, most_work=most_work))
+    x, u = (np.split(part, [7, 40]) for part in noisy)
+    cubic = ks.Monomials([(1, 0), (0, 1), (3, 0)]), lambda rows: rows[:, :1] ** 3
+    ours, theirs = (
+        ks.edmd(x, [step, ks.Delays(1)], inputs=u, steps=9, ridge=1e-6) for step in cubic
+    )
+    assert_allclose(*(m.simulate(x[1][:2], 9, u[1][1:]) for m in (ours, theirs)), rtol=1e-3)
+
+
+def test_an_error_of_python_observables_ends_the_refinement(noisy):
+    x, u = noisy
+
+    def tabulated(rows):
+        if not np.isin(rows, x).all():
+            raise KeyError("no such state")
+        return rows**2
+
+    with pytest.raises(KeyError, match="no such state"):
+        ks.edmd(x, [tabulated, ks.Delays(0)], inputs=u, steps=3)
+
+
 def test_bad_options():
     with pytest.raises(ValueError, match="steps must be at least 1"):
         ks.edmd([3, 2, 1], steps=0)

@@ -94,8 +94,9 @@ def _state_columns(basis: Any, size: int) -> np.ndarray:
         # Each wrong width is dismissed on a few rows, since it may give a great many columns.
         first = attempt(call_on_rows, basis, blocks[0][:3])
         found = tried(basis, blocks) if first is None or first.shape[1] == size else None
-        same = found and np.array([(state == found[1].T).all(axis=1) for state in found[0].T])
-        if same is not None and same.shape[1] == size and same.any(axis=1).all():
+        rows, values = found or (blocks[0], blocks[0][:, :0])
+        same = (values[:, None] == rows[..., None]).all(axis=0)
+        if values.shape[1] == size and same.any(axis=1).all():
             columns = same.argmax(axis=1)  # too few states can pass, as with x[:, -1], so go on
         elif columns is not None:
             break

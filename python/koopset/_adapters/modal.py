@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base import checks as check
-from .._models.lifting import Lifting, Role
+from .._models.lifting import Lifting
 from .._models.model import KoopmanModel
 from .._models.observables import channel_spread
 from .._models.reduction import Reduction
 from .._models.regression.streaming import Regression
 from .._models.stages import Projection, Shift, Stage
 from .._models.statistics import Fit
-from .probing import fixed_rows, unweighted
+from .probing import unweighted
 
 _FIELD = 64  # channels, from which bands are better made in the components
 _IMAGINARY = 1e-5  # dropping this much changes the real part of a forecast by its square
@@ -114,7 +114,7 @@ def _span(columns: np.ndarray, units: np.ndarray) -> np.ndarray:
 
 def _fit(modal: Modal, lifting: Lifting, plant: np.ndarray) -> Fit | None:
     """What the snapshots tell, if the library has kept them."""
-    fixed = lifting.roles == Role.CONSTANT if lifting.reduces else fixed_rows(lifting)
+    fixed = np.isin(np.arange(lifting.size), list(lifting.copies))
     if modal.snapshots is None:
         return unweighted(fixed, lifting.states, plant.shape[1] - lifting.size)
     z = lifting.of_windows(modal.snapshots.T).T

@@ -106,7 +106,11 @@ def kalman(a: np.ndarray, c: np.ndarray, e: np.ndarray, f: np.ndarray) -> Filter
 def _by_doubling(
     a: np.ndarray, b: np.ndarray, q: np.ndarray, r: np.ndarray, s: np.ndarray
 ) -> np.ndarray:
-    """P, by doubling the horizon. It copes with delay models whose pencil QZ cannot reorder."""
+    """P, by doubling the horizon. It copes with delay models whose pencil QZ cannot reorder.
+
+    Once the cross term is folded into A and Q, the cost to go of a horizon obeys
+    P = Q + Aᵀ P⁺ (1 + G P⁺)⁻¹ A, with G = B R⁻¹ Bᵀ. Two such maps compose to one of that form.
+    """
     if np.linalg.cond(r) > 1e12:
         raise np.linalg.LinAlgError
     steer = np.linalg.solve(r, b.T).T
@@ -137,10 +141,8 @@ def _weakest_mode(plant: np.ndarray, weight: np.ndarray, names: Sequence[str]) -
     size = len(plant)
     a, b = np.hsplit(plant, [size])
     b, seen = (m / (np.linalg.norm(m) or 1) for m in (b, weight[:size, :size]))
-    found = [(np.inf, _ILL)]
-    for value in np.linalg.eigvals(a):
-        if abs(value) < 1 - _MARGINAL or value.imag < 0:
-            continue
+    found, values = [(np.inf, _ILL)], np.linalg.eigvals(a)
+    for value in values[(np.abs(values) >= 1 - _MARGINAL) & (values.imag >= 0)]:
         shifted = a - value * np.eye(size)
         margin, mode = _null_mode(np.hstack([shifted, b]), value, names)
         found.append((

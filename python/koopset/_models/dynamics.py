@@ -102,7 +102,9 @@ def _core(dynamics: Dynamics) -> Any:
     elif dynamics.compiled:
         terms = lifting.compile(program, np.arange(lifting.window))
     else:
-        terms = program.outside(lifting.size + (len(lifting.forcing.columns) if lifting.forcing else dynamics.drives))
+        terms = program.outside(
+            lifting.size + (len(lifting.forcing.columns) if lifting.forcing else dynamics.drives)
+        )
     outputs = terms if dynamics.observed else list(range(fresh))
     if not dynamics.observed and (dynamics.linear or lifting.observer):
         readings = zip(lifting.decoder, lifting.offset, strict=True)

@@ -43,10 +43,6 @@ class Observer:
     delays: int  # past readings that are enough to estimate x from
     drifts: int = 0  # the last entries of x, which are disturbances
 
-    @property
-    def noise(self) -> np.ndarray:
-        return self.noise_root @ self.noise_root.T
-
 
 @storable("lifting")
 @dataclass(frozen=True, eq=False)
@@ -103,6 +99,7 @@ class Lifting:
 
     @cached_property
     def stored(self) -> int:
+        """How many samples of the inputs the window holds."""
         counts = (stage.count for stage in self.stages if isinstance(stage, StoredInputs))
         return self.lags if self.forcing else sum(counts)
 
@@ -176,12 +173,10 @@ class Lifting:
 
     def of_series(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """(size, time − history), from the states and inputs of a run, with time along columns."""
-        end = x.shape[1] - 1 + self.feedthrough
-        stored = (
-            Shift(self.stored - 1)(u[:, self.history - self.input_delays : end])
-            if self.stored
-            else None
-        )
+        stored = None
+        if self.stored:
+            first, end = self.history - self.input_delays, x.shape[1] - 1 + self.feedthrough
+            stored = Shift(self.stored - 1)(u[:, first:end])
         return self(x[:, self.history - self.delays :], stored)
 
     def regressors(self, windows: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -208,7 +203,7 @@ class Lifting:
 
     def formulas(self, states: Sequence[str], inputs: Sequence[str]) -> list[str]:
         """Each observable in those channels' names, such as "pos[t-1]", or else z0, z1, …."""
-        if self.program is None:
+        if self.functions:
             return [f"z{k}" for k in range(self.size)]
 
         def lagged(names: Sequence[str], lags: range) -> list[str]:
@@ -218,7 +213,8 @@ class Lifting:
         names = lagged(states, range(self.lags + 1))
         if self.observer:
             names = [f"z{k}" for k in range(self.fresh)]
-        program, places = self.program
+        program = Program(self.window)
+        places = self.compile(program, np.arange(self.window))
         texts = program.formulas(names + lagged(inputs, range(newest, newest + self.stored)))
         return [texts[place] for place in places]
 
@@ -249,10 +245,9 @@ class Lifting:
     @cached_property
     def shifts(self) -> np.ndarray:
         """The entry of [window; u] that each entry after the fresh ones takes at a step."""
-        states, stored, u = np.split(
-            np.arange(self.window + self.inputs), [self.first_input, self.window]
-        )
-        return np.r_[states[: -self.fresh], np.r_[u, stored][: len(stored)]]
+        places, first = np.arange(self.window + self.inputs), self.first_input
+        inputs = np.roll(places[first:], self.inputs)  # u comes first, and the oldest drops out
+        return np.r_[places[: first - self.fresh], inputs[: self.window - first]]
 
     @cached_property
     def copies(self) -> dict[int, int]:

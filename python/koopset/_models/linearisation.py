@@ -45,20 +45,17 @@ def slopes(model: Model, about: Point | None = None) -> np.ndarray:
     if not len(points):
         points = Estimator(model).update(*(about or operating_point(model)))[None]
     sizes = np.maximum(np.ptp(points, axis=0), _NUDGE * np.abs(points).max(axis=0))
-    if len(points) == 1:
-        sizes = np.maximum(np.abs(points[0]), _window_sizes(model))
+    if len(points) == 1:  # which has no spread, so take the size of each entry in the data
+        z = (
+            np.linalg.norm(model.statistics.initial, axis=1)[: lifting.size, None]
+            if model.statistics
+            else 0
+        )
+        sizes = np.maximum(np.abs(points[0]), (exact * z).max(axis=0))
     steps = _NUDGE * np.where(sizes > 0, sizes, 1)
     nudges = np.diag(steps)
     change = sum(lifting.of_windows(s + nudges) - lifting.of_windows(s - nudges) for s in points)
     return np.where(computed[:, None], np.transpose(change) / (2 * steps * len(points)), exact)
-
-
-def _window_sizes(model: Model) -> np.ndarray:
-    lifting, sizes = model.lifting, np.zeros(model.lifting.window)
-    if model.statistics is not None:
-        held = np.flatnonzero(lifting.sources >= 0)
-        sizes[lifting.sources[held]] = np.linalg.norm(model.statistics.initial[held], axis=1)
-    return sizes
 
 
 def fitted_windows(model: Model, most: int) -> np.ndarray:
@@ -66,9 +63,9 @@ def fitted_windows(model: Model, most: int) -> np.ndarray:
     lifting, excerpt = model.lifting, model.statistics and model.statistics.excerpt
     runs = excerpt.runs if excerpt else []
     runs = runs[:: -(-len(runs) // most) or 1]
+    stride = max(1, sum(len(run.states) for run in runs) // most)
     found = [np.empty((0, lifting.window))]
     for run in runs:
-        stride = max(1, sum(len(other.states) for other in runs) // most)
         if lifting.observer:
             found.append(along_run(model, run)[0][lifting.history :: stride])
         else:

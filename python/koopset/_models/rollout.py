@@ -10,6 +10,7 @@ from .dynamics import Dynamics, Model, only_shifts, plant
 from .starts import Starts, as_starts, drives, windows
 
 _DIVERGED = 1e9  # times the size of the data, the start or the forcing
+_FEWER = "use fewer models or steps"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +32,12 @@ def forecast(
     past_inputs: Any = None,
     **options: Any,
 ) -> np.ndarray:
-    """The full states of a stack of matrices in a model's coordinates, from a user's one start."""
+    """The full states from a user's one start, for a stack of matrices as in `rollout`."""
     starts = as_starts(model, x0, steps, inputs, past_inputs)
     assert starts.present is not None
-    floats = (1 if operators is None else len(operators)) * (starts.steps + 1) * model.n_states
-    check.fits_in_memory(floats, "these runs", "use fewer models or steps")
     runs = rollout(model, starts, operators, input_matrices, **options)[:, 0]
     if model.reduction:
+        check.fits_in_memory(runs[..., 0].size * model.n_states, "these runs", _FEWER)
         runs = model.reduction.decode(runs)
         runs[:, 0] = np.where(np.isnan(starts.present), runs[:, 0], starts.present)
     return runs
@@ -65,7 +65,7 @@ def rollout(
     if operators is None:
         operators, input_matrices = np.split(plant(model)[None], [lifting.size], axis=2)
     floats = len(operators) * len(starts) * (steps // every + 1) * lifting.states
-    check.fits_in_memory(floats, "these runs", "use fewer models or steps")
+    check.fits_in_memory(floats, "these runs", _FEWER)
     b = operators[..., :0] if input_matrices is None else input_matrices
     dynamics = Dynamics.of(
         model, relift or (lifting.lags > 0 and only_shifts(lifting, operators, b))

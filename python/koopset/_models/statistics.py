@@ -65,8 +65,10 @@ def run_length(run: Run, feedthrough: bool) -> int:
 
 def joined_rows(run: Run, start: int, stop: int) -> np.ndarray:
     """[states, inputs] of those rows. Where the last input is missing, the one before is held."""
-    held = np.minimum(np.arange(start, stop), len(run.inputs) - 1)
-    return np.hstack([run.states[start:stop], run.inputs[held]])
+    inputs = run.inputs[start:stop]
+    if len(inputs) < stop - start:
+        inputs = np.concatenate([inputs, run.inputs[-1:]])
+    return np.concatenate([run.states[start:stop], inputs], axis=1)
 
 
 def thinned(data: Data, most: int, piece: int, feedthrough: bool) -> tuple[np.ndarray, np.ndarray]:

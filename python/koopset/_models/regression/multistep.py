@@ -1,4 +1,8 @@
-"""`edmd`'s ``steps`` and ``stable``, which act on the rows of a one-step fit."""
+"""`edmd`'s ``steps`` and ``stable``, which act on the rows of a one-step fit.
+
+Both work on [K B] in the regression's standard basis, where units and offsets are gone, and map
+only their change back, so that the entries which they leave alone stay exact.
+"""
 
 from dataclasses import dataclass
 

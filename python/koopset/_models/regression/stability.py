@@ -1,4 +1,10 @@
-"""Moves some entries of an operator, as little as it can, until the operator is stable."""
+"""Moves some entries of an operator, as little as it can, until the operator is stable.
+
+To first order, a change Δ of those entries changes the size of pole k by ⟨G_k, Δ⟩. The least Δ in a
+metric M that takes an excess e_k off each is −Σ w_k G_k M⁻¹, where by duality w ≥ 0 minimises
+½ wᵀ C w − eᵀ w, with C_kl = ⟨G_k, G_l M⁻¹⟩. That is a non-negative least-squares problem. The step
+is repeated, aiming a little deeper each time, until all poles are inside.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +14,8 @@ import numpy as np
 from ..._core import native
 
 _INSIDE = 1e-9  # how far within the unit circle, so that no other rounding puts a pole out
+_OUTER = 0.98  # poles larger than this are kept from being pushed out by a step
+_MOST_STEPS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +49,10 @@ class Stabiliser:
 
         def distance(theta: np.ndarray) -> float:
             change = theta - wanted
-            return float(
-                np.einsum("ij,jk,ik->", change / self.mobility, moment, change, optimize=True)
-            )
+            return np.vdot(change / self.mobility @ moment, change)
 
         theta, share = self(wanted, moment), 0.5
-        for _ in range(min(40, 2**24 // len(self.matrix) ** 3) if distance(theta) else 0):
+        for _ in range(min(_MOST_STEPS, 2**24 // len(self.matrix) ** 3) if distance(theta) else 0):
             trial = self(theta + share * (wanted - theta), moment)
             gain = 1 - distance(trial) / distance(theta)
             theta, share = (trial, min(1.5 * share, 1)) if gain > 0 else (theta, share / 3)
@@ -56,15 +62,13 @@ class Stabiliser:
 
     def __call__(self, theta: np.ndarray, metric: np.ndarray) -> np.ndarray:
         """``metric`` measures a change in all of Θ, or in each of its rows."""
-        if self.radius(theta) <= 1 - _INSIDE:
-            return theta
-        best, least = theta, np.inf
-        for attempt in range(40):
-            theta = theta - self._step(theta, metric, 2 * _INSIDE * 1.4**attempt)
-            if (radius := self.radius(theta)) <= 1 - _INSIDE:
+        trials: list[np.ndarray] = []
+        for attempt in range(_MOST_STEPS):
+            if self.radius(theta) <= 1 - _INSIDE:
                 return theta
-            best, least = (theta, radius) if radius < least else (best, least)
+            trials.append(theta := theta - self._step(theta, metric, 2 * _INSIDE * 1.4**attempt))
         # Poles that collide have no derivative. Shrinking all of Θ always ends inside.
+        best = min(trials, key=self.radius)
         shares = 1 - np.r_[0, np.geomspace(1e-9, 1, 60)]
         return next((s * best for s in shares if self.radius(s * best) <= 1 + 1e-13), 0 * best)
 
@@ -74,7 +78,7 @@ class Stabiliser:
         from scipy.optimize import nnls
 
         poles, left, right = eig(self._operator(theta), left=True)
-        outer = np.flatnonzero((np.abs(poles) > 0.98) & (poles.imag >= 0))
+        outer = np.flatnonzero((np.abs(poles) > _OUTER) & (poles.imag >= 0))
         outer = outer[np.argsort(-np.abs(poles[outer]))][: max(2**22 // theta.size, 4)]
         padded = np.zeros((2, self.matrix.shape[1], len(outer)), dtype=complex)
         padded[:, self._live] = left[:, outer].conj(), right[:, outer]

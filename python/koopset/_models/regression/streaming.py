@@ -1,4 +1,12 @@
-"""Least squares for z⁺ = K z + B u, streamed so that memory does not grow with the data."""
+"""Least squares for z⁺ = K z + B u, streamed so that memory does not grow with the data.
+
+With a row [xᵀ yᵀ] for each snapshot, only the triangle of their QR decomposition is kept,
+
+    R = [[R_xx, R_xy], [0, R_yy]].
+
+The coefficients minimise |R_xx Θᵀ − R_xy|, and R_yy is the error that no Θ removes. Unlike the
+normal equations, this does not square the condition number.
+"""
 
 import zlib
 from typing import Any, NamedTuple
@@ -53,12 +61,12 @@ class Regression:
         self.checksums = [0] * (self.terms + size)
 
     def _standard(self, values: np.ndarray) -> np.ndarray:
-        rows = len(values)
         if self.constant is not None:
-            values = values - np.outer(self.shift[:rows], values[self.constant])
-        return values / self.unit[:rows, None]
+            values = values - np.outer(self.shift[: len(values)], values[self.constant])
+        return values / self.unit[: len(values), None]
 
     def add(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
+        """The ``weights`` count only in the second moment that a kernel is weighted by."""
         from scipy.linalg.lapack import dtpqrt
 
         for k, row in enumerate([*x, *y]):
@@ -81,40 +89,37 @@ class Regression:
         lengths, identity = self.unit * scale, np.eye(self.terms)
         return (identity + shear) * lengths, (identity - shear) / lengths[:, None]
 
+    def _root(self) -> tuple[np.ndarray, np.ndarray]:
+        """R for means in place of sums, and the root mean square of each standard regressor."""
+        root = self.triangle / np.sqrt(self.count)
+        scale = np.linalg.norm(root[:, : self.terms], axis=0)
+        return root, np.where(scale, scale, 1)
+
     def standardised(self) -> Basis:
-        root = np.triu(self.triangle[: self.terms, : self.terms]) / np.sqrt(self.count)
-        scale = np.linalg.norm(root, axis=0)
-        scale[scale == 0] = 1
-        root = root / scale
+        root, scale = self._root()
+        root = root[:, : self.terms] / scale
         return Basis(*self._basis(scale), np.einsum("ki,kj->ij", root, root), self.constant)
 
     def solve(self, ridge: float, used: np.ndarray) -> Estimate:
         """On the ``used`` regressors, and of least norm in standardised observables."""
-        d, terms = self.size, self.terms
-        triangle = np.triu(self.triangle[:terms]) / np.sqrt(self.count)
-        scale = np.linalg.norm(triangle[:, :terms], axis=0)
-        scale[scale == 0] = 1
+        d, terms, (root, scale) = self.size, self.terms, self._root()
+        x, y = root[:terms, :terms] / scale, root[:, terms:] / scale[:d]
         penalty = np.diag(np.sqrt(ridge) * (np.arange(terms) != self.constant))
-        left = np.vstack([triangle[:, :terms] / scale, penalty])
-        right = np.vstack([triangle[:, terms:] / scale[:d], np.zeros((terms, d))])
+        left, right = np.vstack([x, penalty]), np.vstack([y[:terms], np.zeros((terms, d))])
         fitted = np.zeros((d, terms))
         fitted[:, used] = np.linalg.lstsq(left[:, used], right, rcond=_RANK_TOLERANCE)[0].T
+        y[:terms] -= x @ fitted.T  # now the residuals
         _, values, vectors = np.linalg.svd(left[:, used], full_matrices=False)
         seen = values > _RANK_TOLERANCE * values[0]
-        precision_root = np.zeros((terms, used.sum()))
-        precision_root[used] = (vectors[seen].T / values[seen]) @ vectors[seen]
         # The adjoint of K in the data's inner product G: G Kᵀ G⁺.
-        root = left[:, :d]
-        inverse = np.linalg.pinv(root, _RANK_TOLERANCE)
-        adjoint = (root.T @ (root @ fitted[:, :d].T @ inverse)) @ inverse.T
-        misfit = right[:terms] - left[:terms] @ fitted.T
-        beyond = np.triu(self.triangle[terms:, terms:]) / np.sqrt(self.count) / scale[:d]
+        z, inverse = left[:, :d], np.linalg.pinv(left[:, :d], _RANK_TOLERANCE)
+        adjoint = (z.T @ (z @ fitted[:, :d].T @ inverse)) @ inverse.T
         out, back = self._basis(scale)
         return Estimate(
             out[:d, :d] @ fitted @ back,
             out[:d, :d] @ adjoint @ back[:d, :d],
-            back.T @ precision_root,
-            np.linalg.norm(np.vstack([misfit, beyond]), axis=0) * (self.unit * scale)[:d],
+            back[used].T @ ((vectors[seen].T / values[seen]) @ vectors[seen]),
+            np.linalg.norm(y, axis=0) * np.diag(out)[:d],
         )
 
     def copies(self) -> dict[int, int]:
@@ -134,7 +139,7 @@ class Regression:
     ) -> Fit:
         """What a model keeps of these snapshots."""
         out, terms = self._basis(np.ones(self.terms))[0], self.terms
-        root = np.einsum("ik,jk->ij", out, np.triu(self.triangle[:terms, :terms]))
+        root = np.einsum("ik,jk->ij", out, self.triangle[:terms, :terms])
         if estimate is not None:
             rest |= {name: getattr(estimate, name) for name in Estimate._fields[1:]}
         return Fit(
