@@ -146,3 +146,32 @@ def test_a_model_on_a_slow_sensors_clock_takes_the_log_that_it_was_fitted_on():
     y, u = (pandas.Series(x, pandas.to_timedelta(clock, "s")) for x in (y, u))
     models = ks.calibrate(ks.edmd(y[::5], inputs=u), y[::5], u, steps=5, n=20, seed=0)
     assert ks.evaluate(models, y[::5], u, steps=5).coverage == pytest.approx(0.9, abs=0.02)
+
+
+def duffing(seed, drive=0.7, noise=0.0):
+    random = np.random.default_rng(seed)
+    u = random.normal(0, drive, (240, 1)).repeat(10, axis=0)
+    x = ks.systems.Duffing().simulate([1, 0], 2400, u + random.normal(0, 0.05, u.shape))[:-1]
+    return x + random.normal(0, noise, x.shape), u
+
+
+@LEAVES_THE_DATA
+def test_two_wild_readings_in_validation_hardly_change_the_band():
+    (x, u), (held, drives), test = (duffing(k, 0.7 + 0.5 * (k == 2), 1e-3) for k in range(3))
+    model, spiked = ks.edmd(x, ks.Delays(1), inputs=u), held.copy()
+    spiked[[500, 1500]] += 30
+    clean, result = (
+        ks.evaluate(ks.calibrate(model, log, drives, steps=10, n=40, seed=0), *test, steps=10)
+        for log in (held, spiked)
+    )
+    assert result.score < 1.2 * clean.score and result.coverage > clean.coverage - 0.03
+
+
+@LEAVES_THE_DATA
+def test_directions_that_the_data_never_took_do_not_use_up_the_set():
+    """Noise-free delays are nearly collinear, so the fit's covariance is huge across them."""
+    x, u = duffing(0)
+    model = ks.edmd(x, [ks.Delays(2), ks.Polynomial(2)], inputs=u)
+    models = ks.calibrate(model, *duffing(1), steps=10, n=40, seed=0)
+    result = ks.evaluate(models, *duffing(2, 1.0), steps=10)
+    assert result.coverage > 0.83 and result.score < 0.73 * result.constant.score

@@ -80,3 +80,17 @@ def test_the_set_says_how_it_was_drawn_and_claims_no_law(tmp_path):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         ks.sample_drift(np.eye(2), **options)
+
+
+def test_with_two_inputs_the_modes_of_a_hidden_state_also_move_apart():
+    a, b = np.diag([0.95, 0.8, 0.6]), [[1, 0], [1, 1], [0, 1]]
+    models = ks.sample_drift(StateSpace(a, b, np.ones((1, 3)), np.zeros((1, 2)), dt=1), 50, seed=0)
+    rates = np.sort(-np.log(np.abs(np.linalg.eigvals(models.operators))))
+    assert np.log(rates[:, -1] / rates[:, 0]).std() > 0.05  # the clock alone would leave 0
+
+
+def test_a_strong_mixture_without_inputs_drifts_as_a_plant_like_it():
+    mix = np.array([[1, 1], [1, 1.02]])
+    operator = mix @ np.diag([0.95, 0.6]) @ np.linalg.inv(mix)
+    poles = np.linalg.eigvals(ks.sample_drift(operator, COUNT, seed=0).operators)
+    assert_allclose(np.log(-np.log(np.sort(poles))).std(axis=0), 0.15 * np.sqrt(2), rtol=ERROR)

@@ -244,3 +244,13 @@ def test_a_set_can_still_be_made_from_its_attributes(delayed):
     assert made.seed == 5 and made.diagnostics is delayed.diagnostics and made.free is delayed.free
     with pytest.raises(TypeError, match="needs an origin"):
         ks.UncertaintySet(**parts | {"kernel": None})
+
+
+@pytest.mark.parametrize("name", ["bumps", "waves", "polynomial", "fit", "fit_rank", "calibrated"])
+def test_no_array_of_a_lifting_or_a_calibration_can_lose_a_row(name, tmp_path):
+    arrays = dict(np.load(DATA / "ec56f1d" / f"{name}.npz"))
+    for key, array in arrays.items():
+        if key.startswith(("model.lifting", "model.reduction", "calibration")) and array.size:
+            np.savez(tmp_path / "bad.npz", **arrays | {key: array[1:]})
+            with pytest.raises(ValueError, match="damaged"):
+                ks.load(tmp_path / "bad.npz")

@@ -3,7 +3,7 @@
 import numpy as np
 import plants
 import pytest
-from family_hidden import through_sensors
+from family_hidden import scores, through_sensors
 from numpy.testing import assert_allclose
 from scipy import signal
 
@@ -70,12 +70,12 @@ def test_the_units_bases_do_not_matter():
 
 
 def test_bands_from_separate_fits_cover_other_units():
-    random, scores = np.random.default_rng(0), []
+    random, found = np.random.default_rng(0), []
     for _ in range(3):
         fits = [ks.fit(*log(spring(random), random)[:2], order=2, linear=True) for _ in range(6)]
         models = ks.sample_family(fits, 150, seed=0)
-        scores.append(coverage(models, [spring(random) for _ in range(30)], random))
-    covered, width = np.mean(scores, axis=0)
+        found.append(coverage(models, [spring(random) for _ in range(30)], random))
+    covered, width = np.mean(found, axis=0)
     assert covered > 0.85 and width < 2
 
 
@@ -132,3 +132,9 @@ def test_unstable_units_without_data(inputs):
     ]
     models = ks.sample_family([in_any_basis(system, random) for system in systems], 20, seed=0)
     assert np.abs(np.linalg.eigvals(models.nominal)).max() == pytest.approx(1.25, abs=0.03)
+
+
+def test_units_without_data_that_drift_away_get_bands_of_a_sound_width():
+    """The logs that stand in for their data are under feedback. Without it, this width is 16."""
+    covered, width = scores(plants.HELD_OUT[8], seed=0)
+    assert covered > 0.85 and width < 2

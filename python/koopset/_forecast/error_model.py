@@ -1,14 +1,14 @@
 """The expected size of a forecast's error, given the set's spread and the start's history."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .._base.records import storable
+from .arrays import held, interpolated, positive
 from .spread import Dispersion
 
-_AMPLE = 4  # times the trusted spread, which is alarming enough as it is
+_AMPLE = 4  # times the trusted spread, from which a band is wide enough without inflation
 _SHARES = 1 / (1 + np.exp(-np.arange(-4.0, 4.0)))  # 2% to 95%, even in the odds
 _GROWTHS = np.arange(4.0)  # 2 is a missing cubic term
 _EVIDENCE = 40  # with fewer independent forecasts than this, growth is presumed to be 0
@@ -17,18 +17,6 @@ _REACH = 3  # times a rare mean square amplitude, beyond which growth is not ext
 _WILD = 10  # times the rare value, at which one forecast stops counting for more
 _STEPS = 8  # neighbouring steps say the same, so the likelihood looks at this many
 _GAUSSIAN = np.sqrt(np.pi / 2)  # standard deviation over mean absolute value
-
-
-def held(table: np.ndarray, steps: int) -> np.ndarray:
-    """A row for each step, with the last one held beyond the table."""
-    return table.take(np.arange(steps), axis=0, mode="clip")
-
-
-def interpolated(at: Any, places: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """The rows of a table, which belong to rising ``places``, at one place or at several."""
-    place = np.interp(at, places, np.arange(len(places)))
-    below, above = table[place.astype(int)], table[np.ceil(place).astype(int)]
-    return below + (place % 1 * (above - below).T).T
 
 
 def _model_term(spread: np.ndarray, excess: np.ndarray, growth: np.ndarray | float) -> np.ndarray:
@@ -74,25 +62,25 @@ def typical(sizes: np.ndarray) -> np.ndarray:
     return np.minimum(sizes, _WILD * np.quantile(sizes, _RARE, axis=0)).mean(axis=0)
 
 
-def infer(
-    forecasts: Dispersion, errors: np.ndarray, independent: float, least_share: float
-) -> ErrorModel:
-    """``errors`` are positive or missing, and worth as much as ``independent`` forecasts."""
+def infer(forecasts: Dispersion, errors: np.ndarray, independent: float) -> ErrorModel:
+    """The error model that validation forecasts bear out.
+
+    Their ``errors`` are positive or missing, and worth as much as ``independent`` forecasts.
+    """
     amplitude_unit = positive(typical(forecasts.amplitude))
     excess = np.maximum(forecasts.amplitude / amplitude_unit, 1)
     most_excess = _REACH * np.quantile(excess, _RARE, axis=0)
     excess = np.minimum(excess, most_excess)
     spread_unit = positive(np.quantile(forecasts.spread, _RARE, axis=0))
     spread = np.minimum(forecasts.spread / spread_unit, _WILD)
-    quantile = np.nanquantile if np.isnan(errors).any() else np.quantile  # which is far quicker
+    quantile = np.nanquantile if np.isnan(errors).any() else np.quantile  # the first is slow
     errors = np.minimum(errors, _WILD * quantile(errors, _RARE, axis=0))
 
     steps, states = errors.shape[1:]
     some = np.unique(np.linspace(0, steps - 1, _STEPS + 1)[1:].round().astype(int))
-    shares = _SHARES[min(least_share, 0.5) <= _SHARES]
     share, growth = np.transpose(
         [
-            _posterior(spread[:, some, j], excess[:, some], errors[:, some, j], shares, independent)
+            _posterior(spread[:, some, j], excess[:, some], errors[:, some, j], independent)
             for j in range(states)
         ]
     )
@@ -105,31 +93,26 @@ def infer(
 
 
 def _posterior(
-    spread: np.ndarray, excess: np.ndarray, errors: np.ndarray, shares: np.ndarray, weight: float
+    spread: np.ndarray, excess: np.ndarray, errors: np.ndarray, weight: float
 ) -> tuple[float, float]:
     """The mean share and growth of one state, under Laplace errors with a free scale at each step.
 
     The best fit would often be a share of 0, from data that cannot tell 0 from a tenth. The mean
     keeps what the data cannot rule out, which is what matters once the amplitude changes.
     """
-    losses, read = np.empty((len(_GROWTHS), len(shares))), ~np.isnan(errors)
+    losses, read = np.empty((len(_GROWTHS), len(_SHARES))), ~np.isnan(errors)
     weight = min(weight, read.sum(axis=0).mean())
     portion = read / read.sum(axis=0)  # of each forecast, in the mean at its step
     errors = np.where(read, errors, 0) * portion
     for k, growth in enumerate(_GROWTHS.tolist()):
         term = _model_term(spread, excess, growth)
         term = term / positive(term.mean(axis=0))
-        deviation = np.sqrt(1 + shares[:, None, None] * (term - 1))
+        deviation = np.sqrt(1 + _SHARES[:, None, None] * (term - 1))
         loss = (portion * np.log(deviation)).sum(axis=1) + np.log((errors / deviation).sum(axis=1))
         losses[k] = weight * loss.mean(axis=1) + growth * _EVIDENCE / weight
     posterior = np.exp(losses.min() - losses)
     posterior /= posterior.sum()
-    return posterior.sum(axis=0) @ shares, posterior.sum(axis=1) @ _GROWTHS
-
-
-def positive(values: np.ndarray) -> np.ndarray:
-    """Sizes to divide by, with 1 in place of 0."""
-    return np.where(values > 0, values, 1)
+    return posterior.sum(axis=0) @ _SHARES, posterior.sum(axis=1) @ _GROWTHS
 
 
 @storable("histories")

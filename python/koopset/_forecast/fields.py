@@ -8,14 +8,7 @@ import numpy as np
 
 from .._models.model import KoopmanModel
 from .._models.reduction import Reduction
-
-_BATCH_FLOATS = 2**20
-
-
-def in_batches(count: int, floats: int) -> list[slice]:
-    """Slices of ``count`` items of so many ``floats`` each, of which a batch takes a few MB."""
-    size = max(1, _BATCH_FLOATS // floats)
-    return [slice(k, k + size) for k in range(0, count, size)]
+from .arrays import in_batches
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from .._models.model import KoopmanModel
 from .._models.residuals import regressors
 from .._models.rollout import Noise, rollout
 from .._models.starts import Starts
+from .arrays import held, interpolated
 from .calibration import FEWEST_MODELS
-from .error_model import held, interpolated
 
 _MOST_LEVERAGE = 1e12
 

@@ -12,7 +12,7 @@ from .._core import native
 from .._models.model import KoopmanModel
 from .._models.rollout import rollout
 from .._models.starts import Starts
-from .fields import in_batches
+from .arrays import in_batches
 
 _SHORT_WORK = 2**19  # values of runs for which starting threads would not pay
 EDGE = 0.9  # the reach from which a fit has little data

@@ -140,9 +140,8 @@ def _at(record: Any, path: str) -> Iterator[Any]:
 
 def _between(record: Any, path: str, low: float, high: float = inf) -> None:
     for values in _at(record, path):
-        _require(
-            np.all((low < values) & (values < high)), f"{path.replace('?', '')} is out of range"
-        )
+        inside = (low < values) & (values < high)
+        _require(np.all(inside), f"{path.replace('?', '')} is out of range")
 
 
 def _require(holds: Any, otherwise: str) -> None:

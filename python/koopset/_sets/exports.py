@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -85,8 +86,8 @@ def state_space(model: KoopmanModel) -> Any:
         c,
         d,
         model.dt or True,
-        inputs=_labels(() if model.lifting.forcing else model.input_names, b.shape[1]),
-        outputs=_labels(model.state_names, len(c)),
+        inputs=labels(model.input_names) if model.n_inputs and not model.lifting.forcing else None,
+        outputs=labels(model.state_names),
         remove_useless_states=False,
     )
 
@@ -117,7 +118,7 @@ def _readout(model: KoopmanModel) -> tuple[np.ndarray, np.ndarray]:
     return c, np.zeros_like(offset)
 
 
-def _labels(names: tuple[str, ...], count: int) -> list[str] | int:
-    """python-control keeps the dot for subsystems, and merges signals of one name."""
-    labels = [name.replace(".", "_") for name in names]
-    return labels if len(set(labels)) == count else count
+def labels(names: Sequence[str]) -> list[str] | int:
+    """For python-control, which keeps the dot for subsystems, and merges signals of one name."""
+    texts = [name.replace(".", "_") for name in names]
+    return texts if len(set(texts)) == len(texts) else len(texts)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._forecast.error_model import positive
+from .._forecast.arrays import positive
 from .._linear.gramians import responses
 from .._linear.riccati import radii
 from .._models.dynamics import plant

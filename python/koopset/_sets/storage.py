@@ -39,8 +39,9 @@ def packed(parts: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-def write(path: str | os.PathLike[str], parts: dict[str, Any]) -> None:
-    write_archive(path, "set", packed(parts))
+def write_with_model(path: str | os.PathLike[str], kind: str, parts: dict[str, Any]) -> None:
+    """Save an archive that has a part "model", and say so if some of that cannot be stored."""
+    write_archive(path, kind, parts | {"model": without_functions(parts["model"])})
     if parts["model"].lifting.functions:
         check.notify(
             f"{path} holds everything but the model's own Python observables, which cannot be "

@@ -304,7 +304,7 @@ class UncertaintySet:
         if os.fspath(path).lower().endswith(".mat"):
             self.to_mat(path)
         else:
-            storage.write(path, vars(self))
+            storage.write_with_model(path, "set", storage.packed(vars(self)))
 
     def to_mat(self, path: str | os.PathLike[str]) -> None:
         """Export for MATLAB, where ``operators(:, :, k)`` is the k-th model. `load` reads it back.

@@ -202,12 +202,10 @@ class _Study:
 
     def explain(self, models: UncertaintySet, stride: int = 1) -> tuple[Dispersion, ErrorModel]:
         """The set's forecasts, and how the errors follow their spread."""
-        starts, fit = self.trials.starts[::stride], models.model.statistics
+        starts = self.trials.starts[::stride]
         forecasts = forecast_spread(models, starts, self.units, self.relift, self.threads)
-        # Sampling error alone gives a least-squares fit this share.
-        least = models.free.any(axis=0).sum() / fit.count if fit and fit.count else 0
         independent = min(self.independent, len(starts))
-        return forecasts, infer(forecasts, self.errors[::stride], independent, least)
+        return forecasts, infer(forecasts, self.errors[::stride], independent)
 
     def mean_distance(self, draw: Callable[..., UncertaintySet]) -> float:
         """That at which the models' spread is as large as their share of the errors."""

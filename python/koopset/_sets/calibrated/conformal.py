@@ -69,8 +69,11 @@ def conformal_scores(
         ratios = misses / expected.deviations(field, forecasts[part], history, measured[:, 0])[0]
         signed.append(ratios[..., some])
         plain.append(np.abs(misses[..., some]) / usual)
-        worst = np.stack([-ratios, ratios], axis=1)
-        extremes.append(np.fmax.reduce(worst, axis=3, keepdims=True) if pooled else worst)
+        low, high = (
+            pick.reduce(ratios, 2, keepdims=True) if pooled else ratios
+            for pick in (np.fmin, np.fmax)
+        )
+        extremes.append(np.stack([-low, high], axis=1))
     ratios, constant = np.concatenate(signed), np.concatenate(plain)
     if pooled:
         ratios, constant = (x.transpose(0, 2, 1).reshape(-1, steps, 1) for x in (ratios, constant))

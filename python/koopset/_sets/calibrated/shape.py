@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._core import Spec
-from ..._forecast.error_model import positive
+from ..._forecast.arrays import positive
 from ..._models.model import KoopmanModel
 from ..._models.residuals import regressors, residuals
 from ..._models.starts import Starts

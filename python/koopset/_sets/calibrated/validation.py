@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._data import as_data
 from ..._data.runs import Data, Run
-from ..._forecast.fields import in_batches
+from ..._forecast.arrays import in_batches
 from ..._models.model import KoopmanModel
 from ..._models.starts import Starts, logged_starts
 from ..coordinates import steps_differ

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._forecast.error_model import positive
+from ..._forecast.arrays import positive
 from ..._models.dynamics import plant
 from ..._models.lifting import Role
 from ..._models.model import KoopmanModel

@@ -16,8 +16,8 @@ from ..._linear.riccati import radii
 _DECAY = 1 / 2000  # a step, added to every mode so that an integrator has a Gramian
 _DISTINCT = 1e4  # the largest condition number of a change of basis
 # The spectral radius of |A| over that of A is near 1 in physical coordinates, and 2 once rotated.
-_MIXED, _WILD = 1.5, 4
-_STILL = 1e-3  # a rate that is not worth the name
+_MIXED, _STRONGLY_MIXED = 1.5, 4
+_STILL = 1e-3  # a step, added to the fastest rate so that a chain of integrators has one
 
 
 def scaling_change(
@@ -42,7 +42,8 @@ def _unmixed(plant: np.ndarray) -> np.ndarray:
     """The identity, unless the coordinates mix the physical ones.
 
     In a mixture, large entries cancel, and an error in each would make a plant of another kind.
-    Then a staircase serves. Where that is wild too, the Schur basis has nothing that cancels.
+    Then a staircase serves. Without a sound one, a strong mixture gets the Schur basis, in which
+    nothing cancels.
     """
     from scipy.linalg import schur
 
@@ -52,10 +53,8 @@ def _unmixed(plant: np.ndarray) -> np.ndarray:
     if reach <= _MIXED * fastest:
         return np.eye(order)
     if plant[:, order:].any() and np.linalg.cond(basis := staircase(plant)) < _DISTINCT:
-        steps = radii(np.abs(np.linalg.solve(basis, rates @ basis)))
-        if steps < min(reach, _WILD * fastest):
-            return basis
-    return np.eye(order) if reach < _WILD * fastest else schur(rates)[1]
+        return basis
+    return np.eye(order) if reach < _STRONGLY_MIXED * fastest else schur(rates)[1]
 
 
 def _in_basis(plant: np.ndarray, basis: np.ndarray) -> np.ndarray:
