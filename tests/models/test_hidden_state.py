@@ -159,7 +159,9 @@ def test_a_nonlinear_model_has_its_slope_at_a_point_or_its_mean_slope():
     for t in range(2000):
         y[t + 1] = 0.5 * y[t] - 0.1 * y[t] ** 3 + u[t]
     model = ks.edmd(y, ks.Polynomial(3), inputs=u)
-    assert_allclose(linearise(model, about=(np.ones(1), np.zeros(1))).a, 0.2, rtol=1e-6)
+    high = np.flatnonzero(y[:-1] > 0)  # pairs leave no log, and so only their mean
+    pairs = ks.edmd(y[high], ks.Polynomial(3), inputs=u[high], next_states=y[high + 1])
+    assert_allclose(linearise(pairs).a, 0.5 - 0.3 * y[high].mean() ** 2, rtol=1e-6)
     slope = 0.5 - 0.3 * y**2
     assert_allclose(linearise(model).a, slope.mean(), atol=4 * slope.std() / np.sqrt(32))
 

@@ -16,10 +16,9 @@ _LIBRARIES: dict[str, tuple[Callable[[Any, float | None], KoopmanModel], set[str
     "pykoop": (from_pykoop.convert, {"KoopmanPipeline", "KoopmanRegressor", "LmiHinfZpkMeta"}),
     "pydmd": (from_pydmd.convert, None),
     "deeptime": (from_deeptime.convert, {"Estimator", "Model"}),
-    "control": (state_space.from_control, {"InputOutputSystem"}),
-    "scipy.signal": (state_space.from_scipy, {"LinearTimeInvariant"}),
+    "control": (state_space.convert, {"InputOutputSystem"}),
+    "scipy.signal": (state_space.convert, {"LinearTimeInvariant"}),
 }
-_STATE_SPACE = (state_space.from_control, state_space.from_scipy)
 
 
 def as_model(source: Any, *, dt: float | None = None, outputs: bool = False) -> KoopmanModel:
@@ -57,7 +56,7 @@ def as_model(source: Any, *, dt: float | None = None, outputs: bool = False) -> 
     dt = None if dt is None else check.number(dt, "dt", "(0, inf)")
     if isinstance(source, KoopmanModel):
         model = source
-    elif check.flag(outputs, "outputs") and _converter(source) in _STATE_SPACE:
+    elif check.flag(outputs, "outputs") and _converter(source) is state_space.convert:
         model = state_space.with_outputs(source, as_model(source, dt=dt))
     elif convert := _converter(source):
         model = convert(source, dt)

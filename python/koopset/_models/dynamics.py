@@ -84,12 +84,15 @@ class Dynamics:
         return np.concatenate(parts, axis=2)
 
     def run(
-        self, stacks: list[np.ndarray], windows: np.ndarray, *arguments: Any, **options: Any
+        self, stacks: list[np.ndarray], windows: np.ndarray, u: Any, limits: Any, **options: Any
     ) -> np.ndarray:
-        """Each model from each window. The other arguments are those of the core's rollout."""
-        starts = lift_windows(self.lifting, windows) if self.linear else windows
-        outside = None if self.compiled else self.lifting.regressors
-        return self.core.rollout(outside, self.coefficients(*stacks), starts, *arguments, **options)
+        """The readings of each model from each window. cpp/dynamics/rollout.hpp has the options."""
+        lifting, theta = self.lifting, self.coefficients(*stacks)
+        starts = lift_windows(lifting, windows) if self.linear else windows
+        outside = None if self.compiled else lifting.regressors
+        return self.core.rollout(
+            outside, theta, starts, u, np.full(lifting.states, limits), **options
+        )
 
 
 @lru_cache(maxsize=16)  # outside the model, which could not be pickled with the core's object

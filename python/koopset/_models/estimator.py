@@ -16,10 +16,11 @@ from .statistics import run_length
 UNBOUNDED = 1e300  # as the limit of a rollout: only an overflow counts as divergence
 
 
-def _filter(model: Model, dynamics: Any, stored: np.ndarray) -> Any:
+def _filter(model: Model, stored: np.ndarray) -> Any:
     """A filter of some runs, before their first reading. ``stored`` is (runs, stored, inputs)."""
     lifting, newest_first = model.lifting, stored[:, ::-1].reshape(len(stored), -1)
-    return native.Filter(dynamics, plant(model)[: lifting.fresh], lifting.observer, newest_first)
+    theta = plant(model)[: lifting.fresh]
+    return native.Filter(Dynamics.of(model).core, theta, lifting.observer, newest_first)
 
 
 def filtered(model: Model, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
@@ -28,16 +29,14 @@ def filtered(model: Model, states: np.ndarray, inputs: np.ndarray) -> np.ndarray
     ``states`` is (runs, rows, outputs). ``inputs`` holds what the window stores at the first row,
     oldest first, and then an input for each step.
     """
-    stored, dynamics, lost = model.lifting.stored, Dynamics.of(model).core, np.isnan(states)
+    stored, lost = model.lifting.stored, np.isnan(states)
     # Runs share one covariance if the model is linear, and they lose the same readings.
     groups = 1 if model.lifting.linear and (lost == lost[0]).all() else len(states)
     inputs = inputs[:, : stored + states.shape[1] - 1]
-    windows = [
-        _filter(model, dynamics, u[:, :stored]).follow(
-            y.swapaxes(0, 1), u[:, stored:].swapaxes(0, 1), 1
-        )[0][0]
-        for y, u in zip(np.split(states, groups), np.split(inputs, groups), strict=True)
-    ]
+    windows = []
+    for y, u in zip(np.split(states, groups), np.split(inputs, groups), strict=True):
+        series = y.swapaxes(0, 1), u[:, stored:].swapaxes(0, 1)
+        windows.append(_filter(model, u[:, :stored]).follow(*series, 1)[0][0])
     return np.concatenate(windows)
 
 
@@ -49,7 +48,7 @@ def along_run(model: Model, run: Run) -> tuple[np.ndarray, np.ndarray]:
     lifting, rows = model.lifting, run_length(run, model.lifting.feedthrough)
     u = run.inputs if len(run.inputs) else np.zeros((1, lifting.inputs))
     u = u.take(np.arange(-lifting.stored, rows - 1) + lifting.feedthrough, axis=0, mode="clip")
-    follower = _filter(model, Dynamics.of(model).core, u[None, : lifting.stored])
+    follower = _filter(model, u[None, : lifting.stored])
     windows, errors = follower.follow(run.states[:rows, None], u[lifting.stored :, None], rows)
     return windows[:, 0], errors[:, 0]
 
@@ -97,9 +96,8 @@ class Estimator:
         elif self.window is None:
             self.window = np.r_[np.tile(y, lifting.lags + 1), np.tile(applied, lifting.stored)]
         else:
-            self.window = np.concatenate(
-                [y, np.concatenate([self.window, applied])[lifting.shifts]]
-            )
+            moved = np.concatenate([self.window, applied])[lifting.shifts]
+            self.window = np.concatenate([y, moved])
         if np.isnan(measured).any():
             measured = np.where(lost, lifting.decoder @ self.z + lifting.offset, measured)
         self.measured = measured.copy()
@@ -108,16 +106,14 @@ class Estimator:
     def _filtered(self, y: np.ndarray, applied: np.ndarray) -> np.ndarray:
         model, rows, steps = self.model, 1, 1
         if self._filter is None:
-            stored = np.tile(applied, (1, model.lifting.stored, 1))
-            self._filter = _filter(model, Dynamics.of(model).core, stored)
+            self._filter = _filter(model, np.tile(applied, (1, model.lifting.stored, 1)))
             rows, steps = model.lifting.delays + 1, model.lifting.delays
         self._filter = copy.deepcopy(self._filter)  # so that a shallow copy of this is a snapshot
-        return self._filter.follow(np.tile(y, (rows, 1, 1)), np.tile(applied, (steps, 1, 1)), 1)[0][
-            0, 0
-        ]
+        series = np.tile(y, (rows, 1, 1)), np.tile(applied, (steps, 1, 1))
+        return self._filter.follow(*series, 1)[0][0, 0]
 
     def _forecast(self, applied: np.ndarray) -> np.ndarray:
         assert self.window is not None
-        model, limits = self.model, np.full(self.model.lifting.states, UNBOUNDED)
-        runs = Dynamics.of(model).run([plant(model)[None]], self.window[None], [[applied]], limits)
+        model, window = self.model, self.window[None]
+        runs = Dynamics.of(model).run([plant(model)[None]], window, [[applied]], UNBOUNDED)
         return decode(model, runs[0, 0, 1])

@@ -167,7 +167,7 @@ class Lifting:
         return np.concatenate([x, np.full_like(x[:1], one)]) if self.constant else x
 
     def of_windows(self, windows: np.ndarray, *labels: Any) -> np.ndarray:
-        """(runs, window) to (runs, size)."""
+        """(runs, window) to (runs, size). ``labels`` are the last arguments of a call."""
         series = windows[:, : self.first_input].reshape(len(windows), self.lags + 1, self.fresh)
         return self(series[:, ::-1].T, windows.T[self.first_input :, None], *labels)[:, 0].T
 
@@ -188,9 +188,7 @@ class Lifting:
 
     def compile(self, program: Program, window: np.ndarray) -> list[int]:
         """Writes z as a function of the program's values ``window``, and gives its places."""
-        places = self.of_windows(
-            window[None], lambda stage, x: stage.compile(program, x), program.one
-        )
+        places = self.of_windows(window[None], lambda s, x: s.compile(program, x), program.one)
         return places[0].tolist()
 
     @cached_property

@@ -16,10 +16,8 @@ from .starts import every_start, windows
 _NUDGE = 1e-5  # of a central difference, in sizes of the entry
 _SAMPLES = 64  # windows of the fitted log over which a slope is averaged
 
-Point = tuple[np.ndarray, np.ndarray]  # outputs and inputs
 
-
-def operating_point(model: Model) -> Point:
+def operating_point(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """The mean output and input of the fitted data, or 0 where no constant lets them matter."""
     lifting, fit = model.lifting, model.statistics
     mean = np.zeros(plant(model).shape[1])
@@ -27,13 +25,12 @@ def operating_point(model: Model) -> Point:
     if fit is not None and constant.any():
         one = fit.initial[constant.argmax()]
         mean = fit.initial @ one / (one @ one) if fit.mean is None else fit.mean
-    return decode(model, lifting.decoder @ mean[: lifting.size] + lifting.offset), mean[
-        lifting.size :
-    ]
+    z, u = np.split(mean, [lifting.size])
+    return decode(model, lifting.decoder @ z + lifting.offset), u
 
 
-def slopes(model: Model, about: Point | None = None) -> np.ndarray:
-    """T = ∂z/∂s, (d, window): its mean over the fitted log, or at rest ``about`` a point."""
+def slopes(model: Model) -> np.ndarray:
+    """T = ∂z/∂s, (d, window): its mean over the fitted log, or else at the operating point."""
     lifting = model.lifting
     if isinstance(projection := lifting.reduces and lifting.stages[-1], Projection):
         return projection.matrix
@@ -41,16 +38,13 @@ def slopes(model: Model, about: Point | None = None) -> np.ndarray:
     computed = (lifting.sources < 0) & (lifting.roles != Role.CONSTANT)
     if not computed.any():
         return exact.astype(float)
-    points = fitted_windows(model, _SAMPLES) if about is None else np.empty(0)
+    points = fitted_windows(model, _SAMPLES)
     if not len(points):
-        points = Estimator(model).update(*(about or operating_point(model)))[None]
+        points = Estimator(model).update(*operating_point(model))[None]
     sizes = np.maximum(np.ptp(points, axis=0), _NUDGE * np.abs(points).max(axis=0))
     if len(points) == 1:  # which has no spread, so take the size of each entry in the data
-        z = (
-            np.linalg.norm(model.statistics.initial, axis=1)[: lifting.size, None]
-            if model.statistics
-            else 0
-        )
+        fit = model.statistics
+        z = np.linalg.norm(fit.initial[: lifting.size], axis=1, keepdims=True) if fit else 0
         sizes = np.maximum(np.abs(points[0]), (exact * z).max(axis=0))
     steps = _NUDGE * np.where(sizes > 0, sizes, 1)
     nudges = np.diag(steps)
@@ -75,9 +69,7 @@ def fitted_windows(model: Model, most: int) -> np.ndarray:
     return spread[:: -(-len(spread) // most) or 1]
 
 
-def linearise(
-    model: Model, plants: np.ndarray | None = None, about: Point | None = None, relift: bool = True
-) -> LinearSystem:
+def linearise(model: Model, plants: np.ndarray | None = None, relift: bool = True) -> LinearSystem:
     """From u_t to y_t, for the model itself or for each [K B] of a stack.
 
     The state is the window, with any hidden state first. Under feedthrough the window holds the
@@ -94,16 +86,15 @@ def linearise(
     (a, b), c = np.dsplit(stack, [lifting.size]), lifting.decoder
     if relift and not lifting.reduces:
         a, b = np.dsplit(Dynamics.of(model).rows(stack), [lifting.size])
-        t, window = slopes(model, about), lifting.window
+        t, window = slopes(model), lifting.window
         moves = np.eye(window + model.n_inputs)[lifting.shifts]
         moves = np.broadcast_to(moves, (len(stack), *moves.shape))
         a, b = np.split(np.hstack([np.concatenate([a @ t, b], axis=2), moves]), [window], axis=2)
         c = c @ t if lifting.observer else np.eye(lifting.states, window)
     d = np.zeros((len(c), b.shape[2]))
     if lifting.feedthrough:  # ξ = s − B u steps by ξ⁺ = A ξ + A B u, and y = C ξ + C B u
-        kept = np.delete(
-            np.arange(a.shape[1]), lifting.first_input + np.arange(model.n_inputs) if relift else []
-        )
+        present = lifting.first_input + np.arange(model.n_inputs if relift else 0)
+        kept = np.delete(np.arange(a.shape[1]), present)
         a, b, c, d = a[:, kept][..., kept], (a @ b)[:, kept], c[:, kept], c @ b
     if model.reduction:
         c, d = model.reduction.basis @ c, model.reduction.basis @ d

@@ -67,19 +67,14 @@ def rollout(
     floats = len(operators) * len(starts) * (steps // every + 1) * lifting.states
     check.fits_in_memory(floats, "these runs", _FEWER)
     b = operators[..., :0] if input_matrices is None else input_matrices
-    dynamics = Dynamics.of(
-        model, relift or (lifting.lags > 0 and only_shifts(lifting, operators, b))
-    )
-    shared = slice(1 if starts.inputs.strides[0] == 0 else None)
-    limits = np.full(
-        lifting.states, limit or _limits(model, starts.states, b, starts.inputs[shared])
-    )
+    relift = relift or (lifting.lags > 0 and only_shifts(lifting, operators, b))
+    dynamics = Dynamics.of(model, relift)
+    shared = slice(1 if starts.inputs.strides[0] == 0 else None)  # all starts have the same inputs
+    limits = limit or _limits(model, starts.states, b, starts.inputs[shared])
     options: dict[str, Any] = {"stride": every, "threads": check.thread_count(threads)}
     if noise:
-        series = (
-            noise.series @ np.linalg.pinv(lifting.decoder).T if dynamics.linear else noise.series
-        )
-        options |= {"noise": series, "offsets": noise.offsets}
+        into = np.linalg.pinv(lifting.decoder).T if dynamics.linear else np.eye(lifting.states)
+        options |= {"noise": noise.series @ into, "offsets": noise.offsets}
     u = drives(model, starts)[shared]
     runs = dynamics.run([operators, b], windows(model, starts), u, limits, **options)
     if steps % every == 0 and (dynamics.linear or lifting.observer):  # the start, not its estimate

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._core import native
+from ..._linear.riccati import radii
 
 _INSIDE = 1e-9  # how far within the unit circle, so that no other rounding puts a pole out
 _OUTER = 0.98  # poles larger than this are kept from being pushed out by a step
@@ -26,7 +27,6 @@ class Stabiliser:
     rows: np.ndarray
     columns: np.ndarray
     mobility: np.ndarray | float = 1.0  # how readily each row moves, as a column
-    limit: float = 1.0  # on the spectral radius
 
     @cached_property
     def _live(self) -> np.ndarray:
@@ -38,11 +38,10 @@ class Stabiliser:
     def _operator(self, theta: np.ndarray) -> np.ndarray:
         matrix = self.matrix.copy()
         matrix[np.ix_(self.rows, self.columns)] = theta
-        return matrix[np.ix_(self._live, self._live)] / self.limit
+        return matrix[np.ix_(self._live, self._live)]
 
     def radius(self, theta: np.ndarray) -> float:
-        """The spectral radius, as a share of its limit."""
-        return float(np.abs(np.linalg.eigvals(self._operator(theta))).max())
+        return radii(self._operator(theta))
 
     def nearest(self, wanted: np.ndarray, moment: np.ndarray) -> np.ndarray:
         """Slides along the edge of the stable region, which is not convex, towards ``wanted``."""
@@ -86,7 +85,7 @@ class Stabiliser:
         overlap = (padded[0] * padded[1]).sum(axis=0)
         turn = np.exp(-1j * (np.angle(poles[outer]) + np.angle(overlap)))
         slopes = np.einsum("ik,jk->kij", padded[0, self.rows] * turn, padded[1, self.columns]).real
-        excess = (np.abs(poles[outer]) - 1 + margin) * np.abs(overlap) * self.limit
+        excess = (np.abs(poles[outer]) - 1 + margin) * np.abs(overlap)
         stiff = metric + 1e-12 * np.diag(np.diag(metric))
         moves = native.solve_normal(stiff, slopes.reshape(-1, len(metric)))
         moves = moves.reshape(slopes.shape) * self.mobility
