@@ -11,8 +11,6 @@
 namespace koopset::bindings {
 namespace {
 
-constexpr Index kShortRollout = 2'000'000;  // multiplications for which threads would not pay
-
 // A row for each instruction and for each addend, with the fields in their order.
 Program make_program(Index arguments, const Array& instructions, const Array& addends) {
   Program program{arguments, {}, {}};
@@ -47,8 +45,8 @@ Matrix values_at(const Program& program, const Array& arguments, const Indices& 
 
 // `outside` is None, or maps windows and drives, a row a run, to what Θ multiplies.
 Array rollout(const Dynamics& dynamics, const py::object& outside, const Array& models,
-              const Array& starts, const Array& inputs, const Vector& limits, Index stride,
-              int threads, const Array& noise, const Indices& noise_offsets) {
+              const Array& starts, const Array& inputs, const Vector& limits, int threads,
+              Index stride, const Array& noise, const Indices& noise_offsets) {
   const Index steps = inputs.shape(1);
   Rollout job{dynamics,
               {},
@@ -61,7 +59,6 @@ Array rollout(const Dynamics& dynamics, const py::object& outside, const Array& 
               steps,
               stride};
   if (!outside.is_none()) {
-    threads = 1;
     job.outside = [&](Matrix& block, const Matrix& drives) {
       const InPython scope;
       const Matrix windows = block.topRows(dynamics.window()).transpose();
@@ -69,7 +66,6 @@ Array rollout(const Dynamics& dynamics, const py::object& outside, const Array& 
       block.bottomRows(block.rows() - dynamics.window() - 1) = rows_of(lifted).transpose();
     };
   }
-  if (models.size() * starts.shape(0) < kShortRollout / std::max<Index>(steps, 1)) threads = 0;
   Array result({models.shape(0), starts.shape(0), job.kept(), limits.size()});
   double* out = result.mutable_data();
   {
@@ -128,7 +124,7 @@ void bind_dynamics(py::module_& module) {
   py::class_<Dynamics>(module, "Dynamics", py::module_local())
       .def(py::init<Program, Places, Places, Index, Index, Index>())
       .def("rollout", rollout, "outside"_a, "models"_a, "starts"_a, "inputs"_a, "limits"_a,
-           "stride"_a = 1, "threads"_a = 1, "noise"_a = Matrix(), "offsets"_a = Indices());
+           "threads"_a, "stride"_a = 1, "noise"_a = Matrix(), "offsets"_a = Indices());
   py::class_<Filter>(module, "Filter", py::module_local())
       .def(py::init(&make_filter))
       .def("follow", follow)

@@ -94,31 +94,22 @@ def _piped(
 ) -> tuple[np.ndarray, Lifting, np.ndarray]:
     """[K B], its lifting, and which of its rows are fixed."""
     states, inputs, length = pipeline.states, pipeline.inputs, pipeline.length
-    window, landmarks = (states + inputs) * length, _landmarks(pipeline)
+    landmarks = _landmarks(pipeline)
+    blocks = [*trial_blocks((states + inputs) * length), landmarks]
     stages: list[Stage] = [Shift(length - 1)] if length > 1 else []
     if _gives_monomials(pipeline.functions):
         stages.append(as_products(pipeline.lift_state, states * length))
     else:
-        blocks = [*trial_blocks(states * length), landmarks[:, : states * length]]
-        stages.append(as_function(pipeline.lift_state, blocks))
+        unforced = [*trial_blocks(states * length), landmarks[:, : states * length]]
+        stages.append(as_function(pipeline.lift_state, unforced))
     lifting = Lifting(states, tuple(stages), False, *_readout(source, pipeline))
     fixed = fixed_rows(lifting)
-    if inputs:
-        form = affine_form(pipeline.lift_input, [*trial_blocks(window, 3), landmarks])
-        # A function that is flat on every trial may still have a bump elsewhere.
-        if (
-            lifts_inputs
-            or not form
-            or form[0][:, : states * length].any()
-            or not form[0].any(axis=1).all()
-        ):
-            forcing = as_function(pipeline.lift_input, [*trial_blocks(window), landmarks])
-            lifting = replace(lifting, forcing=forcing, inputs=inputs)
-        else:
-            plant, lifting = _on_plain_inputs(
-                plant, lifting, form[0][:, states * length :], form[1]
-            )
-    for block in [*trial_blocks(window), landmarks]:
+    if inputs and not lifts_inputs and (form := _input_form(pipeline, landmarks)):
+        plant, lifting = _on_plain_inputs(plant, lifting, *form)
+    elif inputs:
+        forcing = as_function(pipeline.lift_input, blocks)
+        lifting = replace(lifting, forcing=forcing, inputs=inputs)
+    for block in blocks:
         if attempt(_differs, source, pipeline, plant, lifting, block[-1:]):
             raise ValueError(
                 "nominal forecasts otherwise than its lifting functions and its coef_ imply, so "
@@ -152,6 +143,16 @@ def _readout(source: Any, pipeline: Pipeline) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
+def _input_form(pipeline: Pipeline, landmarks: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The gain and the bias, if the lifted inputs are an affine function of the inputs alone."""
+    if form := affine_form(pipeline.lift_input, [*trial_blocks(landmarks.shape[1], 3), landmarks]):
+        of_states, of_inputs = np.hsplit(form[0], [pipeline.states * pipeline.length])
+        # A function that is flat on every trial may still have a bump elsewhere.
+        if not of_states.any() and of_inputs.any(axis=1).all():
+            return of_inputs, form[1]
+    return None
+
+
 def _on_plain_inputs(
     plant: np.ndarray, lifting: Lifting, gain: np.ndarray, bias: np.ndarray
 ) -> tuple[np.ndarray, Lifting]:
@@ -173,10 +174,8 @@ def _on_plain_inputs(
     )
     present, stored, _ = np.hsplit(gain, [inputs, (past + 1) * inputs])
     driven = plant[:, size:] @ np.hstack([stored, bias[:, None][:, :constant], present])
-    repeated = np.array([lifting.copies[size + k] for k in range(added)], dtype=int)
-    return np.vstack(
-        [np.hstack([plant[:, :size], driven]), np.eye(lifting.size + inputs)[repeated]]
-    ), lifting
+    shifts = np.eye(lifting.size + inputs)[[lifting.copies[size + k] for k in range(added)]]
+    return np.block([[plant[:, :size], driven], [shifts]]), lifting
 
 
 def _differs(
@@ -185,15 +184,11 @@ def _differs(
     """Whether one step from a window is other than pykoop's own."""
     x, u = np.hsplit(pipeline.series(window), [pipeline.states])
     with sys.modules["pykoop"].config_context(skip_validation=True):  # of the columns' names
-        theirs = source.predict_trajectory(x, np.pad(u, ((0, 1), (0, 0))), episode_feature=False)[
-            -1
-        ]
-    ours = np.append(x[::-1], u[-2::-1][: lifting.stored])
-    terms = lifting.regressors(ours[None], u[-1:])[0]
+        theirs = source.predict_trajectory(x, np.pad(u, ((0, 1), (0, 0))), episode_feature=False)
+    terms = lifting.regressors(np.append(x[::-1], u[-2::-1][: lifting.stored])[None], u[-1:])[0]
+    ours = lifting.decoder @ plant @ terms + lifting.offset
     room = np.abs(lifting.decoder) @ np.abs(plant) @ np.abs(terms) + np.abs(lifting.offset)
-    return bool(
-        (np.abs(lifting.decoder @ plant @ terms + lifting.offset - theirs) > 1e-6 * room).any()
-    )
+    return bool((np.abs(ours - theirs[-1]) > 1e-6 * room).any())
 
 
 def _landmarks(pipeline: Pipeline) -> np.ndarray:
@@ -201,9 +196,8 @@ def _landmarks(pipeline: Pipeline) -> np.ndarray:
     points = _centres(pipeline.functions, pipeline.states + pipeline.inputs, pipeline.first)
     points = points[:: len(points) // _LANDMARKS + 1]
     points = np.vstack([points, 0.9 * points + 0.1 * np.roll(points, 1, axis=0), 1.001 * points])
-    return np.hstack(
-        [np.tile(part, pipeline.length) for part in np.hsplit(points, [pipeline.states])]
-    )
+    parts = np.hsplit(points, [pipeline.states])
+    return np.hstack([np.tile(part, pipeline.length) for part in parts])
 
 
 def _centres(functions: list[Any], width: int, first: int) -> np.ndarray:

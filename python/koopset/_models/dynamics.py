@@ -6,11 +6,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._base import checks as check
 from .._core import native
 from .lifting import Lifting
 from .program import Program
 from .reduction import Reduction
 from .statistics import Fit
+
+_SHORT_WORK = 2_000_000  # multiplications for which starting threads would not pay
 
 
 class Model(Protocol):
@@ -84,15 +87,22 @@ class Dynamics:
         return np.concatenate(parts, axis=2)
 
     def run(
-        self, stacks: list[np.ndarray], windows: np.ndarray, u: Any, limits: Any, **options: Any
+        self,
+        stacks: list[np.ndarray],
+        windows: np.ndarray,
+        u: np.ndarray,
+        limits: Any,
+        threads: int | None = None,
+        **options: Any,
     ) -> np.ndarray:
         """The readings of each model from each window. cpp/dynamics/rollout.hpp has the options."""
         lifting, theta = self.lifting, self.coefficients(*stacks)
         starts = lift_windows(lifting, windows) if self.linear else windows
         outside = None if self.compiled else lifting.regressors
-        return self.core.rollout(
-            outside, theta, starts, u, np.full(lifting.states, limits), **options
-        )
+        short = theta.size * len(starts) * u.shape[1] < _SHORT_WORK
+        threads = 0 if short else 1 if outside else check.thread_count(threads)
+        limits = np.full(lifting.states, limits)
+        return self.core.rollout(outside, theta, starts, u, limits, threads, **options)
 
 
 @lru_cache(maxsize=16)  # outside the model, which could not be pickled with the core's object

@@ -114,6 +114,6 @@ class Estimator:
 
     def _forecast(self, applied: np.ndarray) -> np.ndarray:
         assert self.window is not None
-        model, window = self.model, self.window[None]
-        runs = Dynamics.of(model).run([plant(model)[None]], window, [[applied]], UNBOUNDED)
+        model, window, u = self.model, self.window[None], applied[None, None]
+        runs = Dynamics.of(model).run([plant(model)[None]], window, u, UNBOUNDED)
         return decode(model, runs[0, 0, 1])

@@ -201,7 +201,7 @@ class Lifting:
 
     def formulas(self, states: Sequence[str], inputs: Sequence[str]) -> list[str]:
         """Each observable in those channels' names, such as "pos[t-1]", or else z0, z1, …."""
-        if self.functions:
+        if self.program is None:
             return [f"z{k}" for k in range(self.size)]
 
         def lagged(names: Sequence[str], lags: range) -> list[str]:
@@ -211,8 +211,7 @@ class Lifting:
         names = lagged(states, range(self.lags + 1))
         if self.observer:
             names = [f"z{k}" for k in range(self.fresh)]
-        program = Program(self.window)
-        places = self.compile(program, np.arange(self.window))
+        program, places = self.program
         texts = program.formulas(names + lagged(inputs, range(newest, newest + self.stored)))
         return [texts[place] for place in places]
 

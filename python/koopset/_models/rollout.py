@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
-from .dynamics import Dynamics, Model, only_shifts, plant
+from .dynamics import Dynamics, Model, only_shifts
 from .starts import Starts, as_starts, drives, windows
 
 _DIVERGED = 1e9  # times the size of the data, the start or the forcing
@@ -63,7 +63,8 @@ def rollout(
     """
     lifting, steps = model.lifting, starts.steps
     if operators is None:
-        operators, input_matrices = np.split(plant(model)[None], [lifting.size], axis=2)
+        operators = model.operator[None]
+        input_matrices = None if model.input_matrix is None else model.input_matrix[None]
     floats = len(operators) * len(starts) * (steps // every + 1) * lifting.states
     check.fits_in_memory(floats, "these runs", _FEWER)
     b = operators[..., :0] if input_matrices is None else input_matrices
@@ -71,12 +72,12 @@ def rollout(
     dynamics = Dynamics.of(model, relift)
     shared = slice(1 if starts.inputs.strides[0] == 0 else None)  # all starts have the same inputs
     limits = limit or _limits(model, starts.states, b, starts.inputs[shared])
-    options: dict[str, Any] = {"stride": every, "threads": check.thread_count(threads)}
+    options: dict[str, Any] = {"stride": every}
     if noise:
         into = np.linalg.pinv(lifting.decoder).T if dynamics.linear else np.eye(lifting.states)
         options |= {"noise": noise.series @ into, "offsets": noise.offsets}
     u = drives(model, starts)[shared]
-    runs = dynamics.run([operators, b], windows(model, starts), u, limits, **options)
+    runs = dynamics.run([operators, b], windows(model, starts), u, limits, threads, **options)
     if steps % every == 0 and (dynamics.linear or lifting.observer):  # the start, not its estimate
         np.copyto(runs[:, :, 0], starts.states[:, -1], where=~np.isnan(starts.states[:, -1]))
     return runs

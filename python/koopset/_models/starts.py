@@ -103,9 +103,9 @@ def as_window(x0: Any, model: Model, *, many: bool = False) -> np.ndarray:
             f"x0 has shape {x.shape}, but this model starts from "
             + (need if lifting.delays else f"one state of shape ({count},)")
         )
-    if np.isinf(window).any():
+    if hidden and np.isinf(window).any():
         raise ValueError("x0 has an infinite value; mend it, or mark it as NaN")
-    if np.isnan(window).all(axis=(-2, -1)).any():
+    if hidden and np.isnan(window).all(axis=(-2, -1)).any():
         raise ValueError("x0 holds only NaN; give a history with some readings in it")
     if window.shape[-2] < lifting.fewest_rows:
         raise ValueError(
