@@ -29,6 +29,7 @@ Program make_program(Index arguments, const Array& instructions, const Array& ad
 // The values at `places`, a row each. The arguments have a column for each sample.
 template <Index Count, class Value>
 Matrix values_at(const Program& program, const Array& arguments, const Indices& places) {
+  const FlushDenormals flush{true};  // as in a rollout. Eigen's exp ends at a denormal, not at 0.
   const Index samples = arguments.shape(1);
   Matrix block = Matrix::Zero(program.values(), Count * sizeof(Value) / sizeof(double));
   Matrix values(places.size(), samples);

@@ -95,3 +95,9 @@ def test_a_mask_of_k_alone_holds_b(forced):
     models = ks.sample(model, 10, free=np.ones((2, 2), bool), seed=0)
     assert (models.input_matrices == model.input_matrix).all()
     assert (models.operators != model.operator).all()
+
+
+@pytest.mark.parametrize("rows", [1, 40])
+def test_a_bump_is_zero_far_from_its_centre(rows):
+    model = ks.edmd(np.sin(np.arange(50)), ks.RadialBasis(2))
+    assert not model.lift(np.full((rows, 1), 1e6))[:, 1:3].any()

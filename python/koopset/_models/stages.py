@@ -108,7 +108,7 @@ class Products(Formula):
     def __post_init__(self) -> None:
         check.integer(self.exponents.min(), "an exponent", 0)
         degree = self.exponents.sum(axis=1, dtype=float).max()  # which cannot wrap around
-        check.integer(degree, "a monomial's degree", 0, MAX_DEGREE)
+        check.integer(int(degree), "a monomial's degree", 0, MAX_DEGREE)
 
     def width(self, channels: int) -> int:
         return len(self.exponents)
