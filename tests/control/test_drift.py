@@ -94,3 +94,13 @@ def test_a_strong_mixture_without_inputs_drifts_as_a_plant_like_it():
     operator = mix @ np.diag([0.95, 0.6]) @ np.linalg.inv(mix)
     poles = np.linalg.eigvals(ks.sample_drift(operator, COUNT, seed=0).operators)
     assert_allclose(np.log(-np.log(np.sort(poles))).std(axis=0), 0.15 * np.sqrt(2), rtol=ERROR)
+
+
+def test_a_set_and_a_model_that_lifts_its_inputs_are_refused_by_name():
+    with pytest.raises(TypeError, match="is a set already"):
+        ks.sample_drift(ks.sample_drift(np.eye(2) / 2, 2, seed=0))
+    pykoop = pytest.importorskip("pykoop")
+    bilinear = pykoop.KoopmanPipeline([("f", pykoop.BilinearInputLiftingFn())], pykoop.Edmd())
+    bilinear.fit(np.random.default_rng(0).normal(size=(80, 3)), n_inputs=1)
+    with pytest.raises(ValueError, match="lifts its inputs"):
+        ks.sample_drift(bilinear)

@@ -16,7 +16,8 @@ from .laws import as_law, expit, logit
 from .methods import CalibratedHMC, Method, PlainHMC, Rays
 
 _DRAWS_A_CHAIN = 25
-# A smaller job takes milliseconds, and in double precision its draws are alike in any units.
+# From these on, the force is in single precision. A smaller job takes milliseconds, and in double
+# precision its draws are alike in any units.
 _ROUGH_DRAWS, _ROUGH_ENTRIES = 100, 1000
 _NEAREST, _FARTHEST = 1e-10, 1 - 1e-9  # what a distance can resolve
 _INSIDE = 1 - 1e-7  # of a radius, so that no other way of rounding puts a draw out
@@ -92,6 +93,7 @@ class Sampler:
         }
 
     def reserve(self, entries: int) -> None:
+        """Raise if points of so many entries would not fit in memory."""
         what, result = f"{self.n:,} samples", self.n * (entries + 2)
         check.fits_in_memory(result, what, "lower n")
         bookkeeping = self.n * (8 + 6 * min(entries, 32) * (self._streams < self.n))
@@ -165,7 +167,7 @@ class Sampler:
     ) -> None:
         """``strata`` gives each distance its n-th of the law, or is None for independent ones."""
         quantiles = random.random(self.n)
-        if strata is not None:  # the turn gives every draw the whole law, whatever its place
+        if strata is not None:  # a random shift gives every draw the whole law, whatever its place
             strata = (strata + random.integers(self.n)) % self.n
             quantiles = (strata + quantiles) / self.n
         targets = tops = self._targets(quantiles)
@@ -217,9 +219,8 @@ class Sampler:
             numbers, near, tuned = np.setdiff1d(numbers, first)[::-1], slice(first[0]), first[::-1]
 
             def between(values: np.ndarray) -> np.ndarray:
-                return np.exp(
-                    np.interp(logit(targets[near]), logit(targets[tuned]), np.log(values))
-                )
+                logits = logit(targets)
+                return np.exp(np.interp(logits[near], logits[tuned], np.log(values)))
 
             scales[near] = targets[near] * between(draws.table["scale"][tuned] / targets[tuned])
             steps[near] = between(draws.table["step_size"][tuned])

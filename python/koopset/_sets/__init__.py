@@ -1,1 +1,1 @@
-"""Uncertainty sets: their forecasts, files and exports."""
+"""Uncertainty sets: the set itself, its generators, and its files and exports."""

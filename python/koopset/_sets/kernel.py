@@ -1,4 +1,4 @@
-"""From a nominal operator to a set of nearby ones."""
+"""The kernel's generator: from a nominal operator to a set of nearby ones."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
@@ -150,9 +150,7 @@ def draw_set(
     """`sample` without its warnings. A ``mass`` on [[K, B], [0, 1]] replaces the kernel's own."""
     constraints, point = as_constraints(constraints), augmented(model)
     sampler.reserve(point.size)
-    first = (default_kernel(model) if kernel is None else _given_kernel(kernel, model)).resolve(
-        point
-    )
+    first = _operator_kernel(kernel, model).resolve(point)
     mask = free_entries(free, model)
     if isinstance(sampler.method, PlainHMC):
         mass = mass_matrices.entrywise(mask)
@@ -182,7 +180,9 @@ def draw_set(
     return make_set(model, plants, origin, distances=draws.distances, chain=draws.chain)
 
 
-def _given_kernel(kernel: Any, model: KoopmanModel) -> Kernel:
+def _operator_kernel(kernel: Any, model: KoopmanModel) -> Kernel:
+    if kernel is None:
+        return default_kernel(model)
     if not isinstance(kernel, OperatorKernel):
         raise TypeError(f"kernel must be KoopmanKernel(...) or TraceKernel(), not {kernel!r}")
     if isinstance(kernel, KoopmanKernel) and model.input_matrix is not None:

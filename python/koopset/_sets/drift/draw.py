@@ -74,11 +74,6 @@ def drift_set(
 ) -> UncertaintySet:
     """``fitted`` is whether the fit's own uncertainty counts."""
     model, scale = part.model, part.sizes
-    if model.lifting.forcing:
-        raise ValueError(
-            "model lifts its inputs together with its state, so it has no gains to vary; refit it "
-            "with koopset.fit or koopset.edmd"
-        )
     check.fits_in_memory(12 * count * len(part.kept) ** 2, "the set", "ask for fewer models")
     random, nominal = np.random.default_rng(seed), plant(model)
     hidden = np.flatnonzero(part.roles == Role.HIDDEN)
@@ -100,11 +95,11 @@ def drift_set(
     centred = kept - np.outer(part.mean, the_constant(model))
     plants = draws[np.arange(count) % len(draws)]
     plants[:, part.moving] += rescaled(change, 1 / scale) @ centred
-    weights = kept.T * scale, centred / scale[:, None]
+    kernel = KoopmanKernel(
+        min(2, len(kept)), _HORIZONS, initial=kept.T * scale, readout=centred / scale[:, None]
+    )
     origin = DriftOrigin(
-        kernel=KoopmanKernel(min(2, len(kept)), _HORIZONS, "auto", *weights).resolve(
-            augmented(model)
-        ),
+        kernel=kernel.resolve(augmented(model)),
         free=(plants != nominal).any(axis=0),
         seed=seed,
         settings={"method": "sample_drift", "spread": spread},
@@ -119,7 +114,7 @@ def _measured_change(
     """Errors in the rates and couplings of the measured states, in units of ``part.sizes``."""
     model, lifting, scale, taps = part.model, part.model.lifting, part.sizes, part.taps
     width, change = len(scale), np.zeros((count, *part.plant.shape))
-    lags = part.places[: lifting.fresh * (lifting.lags + 1)].reshape(-1, lifting.fresh)
+    lags = part.places[: lifting.first_input].reshape(-1, lifting.fresh)
     if len(lags) > 1 and (lags >= 0).all():
         change[:, lags[0]] = window_change(part, lags, count, spread, random)
     elif len(rows := np.flatnonzero(part.roles == Role.MEASURED)):

@@ -12,14 +12,21 @@ from ..moments import about_the_mean, linearising, white_scatter
 
 
 class MovingPart:
-    """All of z but the constant, and but the nonlinear terms that K only carries along.
+    """z without the constant, and without the nonlinear terms that K only carries along.
 
     A `fit` carries its terms as a fixed combination of the other observables. A gain on them would
     trust that, and meet the real terms in the loop. So ``fold`` maps [z; u] to itself with those
     terms linearised. The terms of `edmd` have rows of their own, and count as states.
+
+    ``moving`` is the mask on z, and ``kept`` that on [z; u]. ``plant`` is [A B] on what is kept.
     """
 
     def __init__(self, model: KoopmanModel) -> None:
+        if model.lifting.forcing:
+            raise ValueError(
+                "model lifts its inputs together with its state, so it has no gains to vary; refit "
+                "it with koopset.fit or koopset.edmd"
+            )
         roles, fit = model.lifting.roles, model.statistics
         self.model, self.constant = model, roles == Role.CONSTANT
         carried = (roles == Role.NONLINEAR) & (False if fit is None else fit.fixed_rows)
@@ -50,10 +57,9 @@ class MovingPart:
     @cached_property
     def taps(self) -> np.ndarray:
         """(1 + stored, inputs): the columns of u, and of each stored input from the newest."""
-        lifting, inputs = self.model.lifting, self.model.n_inputs
-        first = lifting.window - lifting.stored * inputs
-        places = np.append(self.places[lifting.window :], self.places[first : lifting.window])
-        taps = places.reshape(1 + lifting.stored, inputs)
+        lifting = self.model.lifting
+        _, stored, present = np.split(self.places, [lifting.first_input, lifting.window])
+        taps = np.append(present, stored).reshape(1 + lifting.stored, len(present))
         return taps if (taps >= 0).all() else taps[:1]
 
     @cached_property
