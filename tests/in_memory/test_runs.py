@@ -151,3 +151,35 @@ def test_a_field_is_not_copied(wrap):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert np.shares_memory(run.states, field) and peak < field.nbytes / 10
+
+
+@pytest.mark.parametrize(
+    ("states", "inputs", "message"),
+    [
+        ([], None, "empty|shape"),
+        ([X, X[:, :1]], None, r"differ in their number of columns \(2; 1\)"),
+        ([X, X], [X], "inputs has 1 runs"),
+        (X, X.T, "looks transposed"),
+        (X * np.nan, None, "every row"),
+        (X * np.inf, None, "infinite value in row 0"),
+        (driven(), STATES + INPUTS, "every column"),
+        ([driven(index=np.arange(40) / k) for k in (2, 4)], INPUTS, "steps from 0.25 to 0.5"),
+    ],
+)
+def test_data_that_does_not_fit_together(states, inputs, message):
+    with pytest.raises(ValueError, match=message):
+        as_data(states, inputs, "log")
+
+
+def test_runs_with_other_labels_go_by_position():
+    renamed = STACKED[INPUTS].rename(index=str.upper, level="run")
+    with pytest.warns(UserWarning, match="run 'c' of trajectories is paired .* with run 'C'"):
+        assert_plant(ks.edmd(STACKED[STATES], inputs=renamed), 0.5)
+
+
+def test_a_column_called_time_may_be_an_input():
+    with pytest.warns(UserWarning, match="'time' is used as an input"):
+        assert as_data(X, {"time": np.arange(200), "u": X[:, 0]}, "log").input_names == (
+            "time",
+            "u",
+        )

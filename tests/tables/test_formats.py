@@ -274,3 +274,56 @@ def test_sizes_are_checked_before_unpacking(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(ValueError, match="far more data"):
             read_table(path)
+
+
+def records(fields, *rows):
+    return np.array(list(rows), [(field, "O") for field in fields.split()])
+
+
+def test_signals_without_labels_of_their_own(tmp_path):
+    scope = records("values label", (X.T[:, None, :], ""))  # a matrix signal ends with time
+    savemat(path := tmp_path / "log.mat", {"out": {"time": T, "signals": scope}})
+    check(read_table(path), ("out[0]", "out[1]"))
+    outputs = records("Name Path Data", ("Out1", "pos", X[:, 0]), ("Out1", "vel", X[:, 1]))
+    savemat(path, {"rec": {"X": {"Data": T}, "Y": outputs}})
+    check(read_table(path), ("pos/Out1", "vel/Out1"))
+
+
+def test_named_runs_are_not_channels(tmp_path):
+    runs = records("name time data", ("run 1", T, X[:, 0]), ("run 2", T, X[:, 1]))
+    savemat(path := tmp_path / "log.mat", {"runs": runs})
+    assert_array_equal([run.states[:, 0] for run in read_table(path).split()], X.T)
+
+
+def test_cells_that_are_no_runs_are_skipped_or_refused(tmp_path):
+    runs = cell({"a": T, "b": T}, {"a": T[:5]})
+    savemat(path := tmp_path / "log.mat", {"runs": runs, "grid": cell(T, T, T, T).reshape(2, 2)})
+    with pytest.warns(UserWarning, match=r"not a column of every run.*cell array of shape \(2, 2"):
+        assert read_table(path).state_names == ("a",)
+    savemat(path, {"a": cell(T[:5], T[5:]), "b": cell(T[:6], T[6:])})
+    with pytest.raises(ValueError, match="runs differ in length"):
+        read_table(path)
+
+
+def test_the_runs_in_an_octave_struct_array(tmp_path):
+    items = "".join(OCTAVE.format("<cell-element>", lines(x[:, None])) for x in X.T)
+    (path := tmp_path / "log.txt").write_text(
+        "# name: runs\n# type: struct\n# ndims: 2\n 1 2\n# length: 1\n"
+        f"# name: pos\n# type: cell\n# rows: 1\n# columns: 2\n{items}"
+    )
+    assert_array_equal([run.states[:, 0] for run in read_table(path).split()], X.T)
+
+
+def test_what_is_no_log_is_refused_by_name(tmp_path):
+    (path := tmp_path / "log.csv").write_bytes(b"\x1f\x8b\x08\0")
+    with pytest.raises(ValueError, match="gzip files are not read"):
+        read_table(path)
+    with pytest.raises(ValueError, match=r"holds no data, only 'gain' \(a scalar\)"):
+        read_table({"gain": 2})
+    with pytest.raises(TypeError, match="path must be a file name"):
+        read_table(3)
+    for option in "decimal", "uneven":
+        with pytest.raises(ValueError, match=f"{option} must be"):
+            read_table(COLUMNS, **{option: "x"})
+    with pytest.raises(ValueError, match="time needs numbers or dates"):
+        read_table(COLUMNS | {"t": ["soon"] * 12}, time="t")

@@ -188,3 +188,12 @@ def test_a_borrowed_time_is_pointed_out(tmp_path):
     hdf5(path := tmp_path / "log.h5", {"fast": {"time": K / 4, "a": A}, "other": {"b": B}})
     with pytest.warns(UserWarning, match=r"'other\.b' has no time in its group"):
         read_table(path)
+
+
+def test_two_rates_in_each_of_several_runs(tmp_path):
+    runs = {"run1": (A, B[:5]), "run2": (B, A[:5])}
+    runs = {k: groups({"a": (a, 0, 0.25), "b": (b, 0, 1.0)}) for k, (a, b) in runs.items()}
+    savemat(path := tmp_path / "log.mat", runs)
+    table = read_table(path, states=["a", "b"])
+    assert_array_equal(table.states[::4, 1], [*B[:5], *A[:5]])
+    assert np.bincount(table.run).tolist() == [20, 20]

@@ -233,3 +233,19 @@ def test_a_measured_file_with_no_time(rigs):
     table = read_table(path := rigs / "tanks" / "tanks.csv", states="yEst", inputs="uEst")
     expected = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(2, 0))
     assert_array_equal(np.hstack([table.states, table.inputs]), expected)
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        "t,x,y\nclock,position,speed\n",  # descriptions under the names
+        "x,y,z\nsensor,sensor,sensor\n",
+        "x,y,z\nby,Ada,on,rig A\n",
+    ],
+)
+def test_the_names_among_several_rows_of_words(read, top):
+    assert read(top + "0,5,3\n1,2,7\n2,4,1\n").state_names[-1] in ("y", "z")
+
+
+def test_remarks_with_numbers_do_not_make_spaces_the_separator(read):
+    assert read("x,note\n1,valve 2 open\n2,set 100 200\n").state_names == ("x",)

@@ -188,3 +188,13 @@ def test_a_regular_calendar_is_even(read, offset, step, in_files):
 def test_a_counter_with_a_unit_is_no_date(read):
     table = read(20240101 + np.arange(12), header="time_us")
     assert (table.dt, table.time_unit) == (1, "us")
+
+
+def test_long_steps_are_even_on_the_wall_clock():
+    stamps = pd.date_range("2024-03-28 06:00", periods=20, freq="6h").tz_localize("Europe/Berlin")
+    assert sample_interval(stamps) == 6 * 3600
+
+
+@pytest.mark.parametrize("stamps", [["11:59:30 AM", "12:00:00 PM"], ["59:30.0", "60:00.0"]])
+def test_other_times_of_day(read, stamps):
+    assert read(stamps).dt == 30

@@ -10,18 +10,8 @@ import numpy as np
 from .._base import checks as check
 from .._io.cells import is_run_name
 from .._io.columns import note, quoted, reporting
-from .._io.frames import frame_sheet, is_frame, is_instance, to_pandas
-from .labels import (
-    Names,
-    are_default,
-    find,
-    is_xarray,
-    match,
-    names_of,
-    numbers,
-    take,
-    xarray_frame,
-)
+from .._io.frames import frame_sheet, is_frame, is_instance, is_xarray, names_of, to_pandas
+from .labels import Names, are_default, find, match, numbers, take
 from .roles import Choices, find_roles
 from .rows import Reading, blocks, read_rows
 from .table import Table, values_of
@@ -54,7 +44,7 @@ class Samples(NamedTuple):
 def _is_run(item: Any) -> bool:
     if isinstance(item, Mapping):
         return any(map(np.ndim, item.values()))
-    return isinstance(item, Table) or is_xarray(item) or is_frame(item) or np.ndim(item) > 1
+    return isinstance(item, Table) or is_frame(item) or np.ndim(item) > 1
 
 
 def _is_row(item: Any) -> bool:
@@ -80,7 +70,7 @@ def _as_list(value: Any) -> Any:
 
 def _parts(value: Any, what: str, count: int | None = None) -> list[Any]:
     """The arrays, frames or tables in an argument, of which there are ``count`` if it is known."""
-    value = xarray_frame(value) if is_xarray(value) else _as_list(value)
+    value = value if is_xarray(value) else _as_list(value)
     if isinstance(value, Table) or is_frame(value):
         return [value]
     if isinstance(value, list | tuple) and value:
@@ -90,10 +80,9 @@ def _parts(value: Any, what: str, count: int | None = None) -> list[Any]:
             return [pd.DataFrame([dict(row) for row in value])]
         if all(is_instance(item, "pandas", "DataFrame") for item in value):
             first = value[0].columns  # labels that are not text are put in one order here
-            return [
-                f[first] if set(f) == set(first) and not first.equals(f.columns) else f
-                for f in value
-            ]
+            orders = {tuple(frame) for frame in value}
+            alike = len(orders) > 1 and all(set(labels) == set(first) for labels in orders)
+            return [frame[first] if alike else frame for frame in value]
         if _is_run(value[0]):
             return list(value)
         if np.ndim(value[0]):
@@ -140,9 +129,8 @@ def _read(part: Any, what: str, wanted: Names, also: Names = (), timed: bool = T
         runs = [slice(None)] if part.run is None else blocks(part.run)
         values = _read(part.states, what, ()).values
         return Samples(values, tuple(part.state_names), Reading(runs=runs, dt=part.dt))
-    if is_xarray(part) or is_frame(part):
-        frame = xarray_frame(part) if is_xarray(part) else to_pandas(part, what)
-        return _from_frame(frame, what, wanted, also, timed)
+    if is_frame(part):
+        return _from_frame(to_pandas(part, what), what, wanted, also, timed)
     array = check.real_array(part, what, finite=False)
     if array.ndim not in (1, 2) or array.size == 0:
         shapes = "it must be (T,) or (T, channels), not empty"
@@ -206,22 +194,25 @@ def _without_copies(states: Samples, inputs: Samples, what: str) -> Samples:
 def _in_one_order(logs: list[Samples], wanted: Names, what: str) -> tuple[list[Samples], Names]:
     """Every log with the model's columns, or else with those of the first that has names."""
     logs = [log.pick(match(log.names, wanted, what)) for log in logs]
+    if len(widths := {log.values.shape[1]: log.names for log in logs}) > 1:
+        found = "; ".join(quoted(names) or str(width) for width, names in widths.items())
+        raise ValueError(
+            f"the runs in {what} differ in their number of columns ({found}); give each the same, "
+            "and check that none is transposed"
+        )
     if not are_default(wanted):
         return logs, wanted
-    named = dict.fromkeys(log.names for log in logs if log.names)
-    names = min(named, key=are_default, default=())
-    for other in [other for other in named if len(other) != len(names)]:
-        raise ValueError(
-            f"the runs in {what} differ in their number of columns: one has {quoted(names)}, "
-            f"and another {quoted(other)}; give each the same"
-        )
+    names = min(filter(None, (log.names for log in logs)), key=are_default, default=())
     return [log.pick(match(log.names, names, f"a run in {what}")) for log in logs], names
 
 
 def read_arguments(
     trajectories: Any, inputs: Any, name: str, order: tuple[Names, Names] = ((), ())
 ) -> tuple[list[Samples], Names, list[Samples], Names]:
-    """The states and the inputs, with their names, from two arguments or the columns of one."""
+    """The states and the inputs, with their names, from two arguments or the columns of one.
+
+    Without inputs, their list is empty.
+    """
     parts, (state_names, input_names) = _parts(trajectories, name), order
     if not parts:
         raise ValueError(f"{name} is empty; give at least one run")
@@ -231,7 +222,7 @@ def read_arguments(
     if inputs is None and any(map(_has_inputs, parts)):
         drives = [_read_inputs(part, (), states[0]) for part in filter(_has_inputs, parts)]
     elif inputs is None and (not input_names or None in find(states[0].names, input_names)):
-        drives, input_names = [log.pick([]) for log in states], ()
+        drives, input_names = [], ()
     elif inputs is None or chosen:
         logs, chosen = states, chosen or input_names
         states = [_without(log, chosen, state_names, name) for log in logs]

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._io.cells import CLOCK, DATE, TIME_UNIT, is_text, unit_in
 from .._io.columns import Column, note
-from .spacing import DAY, Ticks, elapsed, is_even, ticks
+from .spacing import DAY, elapsed, is_even, ticks
 
 Rows = slice | np.ndarray
 _DAY_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b,?(.*)", re.S)
@@ -27,7 +27,7 @@ class Clock(NamedTuple):
         """Numbers as they are, and dates as seconds since the first."""
         return elapsed(self.stamps, 0 if self.stamps.dtype.kind in "if" else self.stamps[0])
 
-    def ticks(self, rows: Rows = slice(None)) -> Ticks:
+    def ticks(self, rows: Rows = slice(None)) -> np.ndarray:
         return ticks(self.stamps[rows], None if self.local is None else self.local[rows])
 
 

@@ -1,7 +1,7 @@
 """Matching labelled values to a model's channels, and labelling results."""
 
-import math
 import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,32 +10,17 @@ import numpy as np
 from .._base import checks as check
 from .._io.cells import is_run_name, is_time_name
 from .._io.columns import quoted
-from .._io.frames import is_frame, is_instance, to_pandas
+from .._io.frames import arranged, is_frame, is_instance, is_xarray, names_of, to_pandas
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Names = tuple[str, ...]
 _MADE_UP = re.compile(r"[xu]\[?(\d+)\]?|col(?:umn_)?\d+")  # by koopset, python-control or polars
-_CHANNELS = re.compile(
-    r"(channel|state|input|variable|feature|sensor|component|column|point|pixel)s?"
-    r"|[xyz]|lat(itude)?|lon(gitude)?|space",
-    re.I,
-)
-
-
-def is_xarray(value: Any) -> bool:
-    return is_instance(value, "xarray", "DataArray", "Dataset")
-
-
-def names_of(labels: Any) -> tuple[str, ...]:
-    """The labels of an axis, if they are all text."""
-    names = tuple(labels)
-    return names if all(isinstance(name, str) for name in names) else ()
 
 
 def numbers(frame: Any, what: str) -> np.ndarray:
-    """The values of a frame or an array, with NaN for missing ones, and if it can be no copy."""
+    """The values of a frame or an array, with NaN for missing ones. Floats are not copied."""
     kinds = () if isinstance(frame, np.ndarray) else frame.dtypes.unique()
     if all(isinstance(kind, np.dtype) and kind.kind in "iufc" for kind in kinds):
         return check.real_array(frame.to_numpy() if len(kinds) else frame, what, finite=False)
@@ -48,64 +33,6 @@ def numbers(frame: Any, what: str) -> np.ndarray:
     return check.real_array(values, what, finite=False)
 
 
-def _is_time(array: Any, dim: Any) -> bool:
-    dated = dim in array.coords and array[dim].dtype.kind in "mM"
-    return dated or dim in ("step", "steps") or is_time_name(dim)
-
-
-def _dimensions(array: Any, single: bool) -> tuple[list[Any], list[Any], list[Any]]:
-    """The dimensions of runs, time and channels. Unknown ones count as in a plain array."""
-    time = [dim for dim in array.dims if _is_time(array, dim)][:1]
-    runs = [dim for dim in array.dims if dim not in time and is_run_name(dim)]
-    rest = [dim for dim in array.dims if dim not in time + runs]
-    channels = [dim for dim in rest if _CHANNELS.fullmatch(str(dim))]
-    channels = channels or [dim for dim in rest if names_of(array.indexes.get(dim, ()))][-1:]
-    rest = [dim for dim in rest if dim not in channels]
-    if not time and rest and (channels or len(rest) > 1 or not single):
-        time = [rest.pop(-1 if channels or len(rest) == 1 else -2)]
-    if not time and not single and channels:
-        time = [channels.pop(0)]
-    between = array.ndim == 3 and time == [array.dims[1]]
-    if not runs and len(rest) + len(channels) == 2 and rest and (channels or between):
-        runs = [rest.pop(0)]
-    return runs, time, [dim for dim in array.dims if dim not in runs + time]
-
-
-def _arranged(value: Any, single: bool) -> tuple[np.ndarray, Names, Any, Any]:
-    """An xarray object as ([runs], [time], channels), with its names and the other axes' indexes.
-
-    With ``single``, a lone dimension of unknown name holds channels and not time.
-    """
-    if is_instance(value, "xarray", "Dataset"):
-        variables = list(value.data_vars.values())
-        value = variables[0] if len(variables) == 1 else value.to_array("variable")
-    runs, time, channels = _dimensions(value, single)
-    shape = [math.prod(value.sizes[dim] for dim in dims) for dims in (runs, time) if dims]
-    width = math.prod(value.sizes[dim] for dim in channels)
-    values = value.transpose(*runs, *time, *channels).to_numpy().reshape(*shape, width)
-    run_labels, stamps, labels = (
-        value.indexes.get(dims[0]) if len(dims) == 1 else None for dims in (runs, time, channels)
-    )
-    if not channels:
-        labels = [value.name]
-    return values, () if labels is None else names_of(labels), run_labels, stamps
-
-
-def xarray_frame(value: Any) -> "pd.DataFrame":
-    import pandas as pd
-
-    if is_instance(value, "xarray", "Dataset") and len(value.dims) == 1:
-        times = {k for k in value.coords if value[k].ndim and _is_time(value, k)}
-        return value.drop_vars(set(value.coords) - set(value.dims) - times).to_dataframe()
-    values, names, runs, time = _arranged(value, single=False)
-    if values.ndim == 3:
-        axes = [
-            range(n) if i is None else i for i, n in zip((runs, time), values.shape, strict=False)
-        ]
-        time = pd.MultiIndex.from_product(axes, names=["run", getattr(time, "name", None)])
-    return pd.DataFrame(values.reshape(-1, values.shape[-1]), time, list(names) or None, copy=False)
-
-
 def are_default(names: Names) -> bool:
     """Whether the names only number the channels, and so say nothing of what they are."""
     matches = map(_MADE_UP.fullmatch, names)
@@ -116,17 +43,13 @@ def find(given: Names, wanted: Names) -> list[int | None]:
     """Where each wanted name is, exactly or else regardless of case. None if not just once."""
     if given == wanted or not wanted:
         return list(range(len(wanted)))
-    exact: dict[str, int | None] = {}
-    loose: dict[str, int | None] = {}
+    exact, loose, claimed = defaultdict(list), defaultdict(list), set(wanted)
     for k, name in enumerate(given):
-        for table, key in ((exact, name), (loose, name.strip().casefold())):
-            table[key] = None if key in table else k
-    claimed = {exact.get(name) for name in wanted}
-    fallbacks = (loose.get(name.strip().casefold()) for name in wanted)
-    return [
-        exact.get(name, None if k in claimed else k)
-        for name, k in zip(wanted, fallbacks, strict=True)
-    ]
+        exact[name].append(k)
+        if name not in claimed:
+            loose[name.strip().casefold()].append(k)
+    found = [exact[name] or loose[name.strip().casefold()] for name in wanted]
+    return [places[0] if len(places) == 1 else None for places in found]
 
 
 def match(given: Names, wanted: Names, what: str) -> list[int] | None:
@@ -148,9 +71,8 @@ def match(given: Names, wanted: Names, what: str) -> list[int] | None:
         + (" as a single column" if set(missing) & set(given) else "")
     )
     # Other words for the same channels are harmless, unless a shared name has moved.
-    if len(kept) != len(wanted) or any(
-        k not in (None, i) for k, i in zip(found, kept, strict=True)
-    ):
+    moved = any(k not in (None, i) for k, i in zip(found, kept, strict=False))
+    if moved or len(kept) != len(wanted):
         raise ValueError(f"{problem}; rename the columns, or pass an array to go by position")
     check.notify(f"{problem}, so they are taken by position; rename them if that is right")
     return kept
@@ -168,15 +90,13 @@ def take(values: Any, positions: list[int] | None) -> Any:
 
 def is_labelled(value: Any) -> bool:
     """Whether `by_name` reads ``value``, or leaves it as it is."""
-    if isinstance(value, list | tuple):  # of rows, or of the windows of a batch
-        return bool(value) and all(map(_names_channels, value))
-    return is_frame(value) or is_xarray(value)
-
-
-def _names_channels(item: Any) -> bool:
-    if is_instance(item, "pandas", "Series"):
-        return bool(names_of(item.index))
-    return is_frame(item) or is_xarray(item)
+    if not isinstance(value, list | tuple):
+        return is_frame(value)
+    # A list holds rows, or the windows of a batch.
+    return bool(value) and all(
+        names_of(item.index) if is_instance(item, "pandas", "Series") else is_frame(item)
+        for item in value
+    )
 
 
 def by_name(value: Any, names: Sequence[str], what: str, *, fill: Any = None) -> Any:
@@ -189,9 +109,8 @@ def by_name(value: Any, names: Sequence[str], what: str, *, fill: Any = None) ->
     if not (names and is_labelled(value)):
         return value
     if isinstance(value, list | tuple):
-        return check.real_array(
-            [by_name(item, names, what, fill=fill) for item in value], what, finite=False
-        )
+        items = [by_name(item, names, what, fill=fill) for item in value]
+        return check.real_array(items, what, finite=False)
     if isinstance(value, Mapping):
         if not (given := names_of(value)) and value:
             raise TypeError(f"the keys of {what} must be names, such as {quoted(names)}")
@@ -199,9 +118,13 @@ def by_name(value: Any, names: Sequence[str], what: str, *, fill: Any = None) ->
     given = names_of(value.index) if is_instance(value, "pandas", "Series") else ()
     # A single channel's index may be its time stamps, as text.
     if given and (len(names) > 1 or len(given) == 1 or find(given, names) != [None]):
-        values = value.to_numpy(na_value=np.nan) if fill is None else value.to_numpy()
+        values = (
+            value.to_numpy(float, na_value=np.nan)
+            if value.dtype.kind in "iuf"
+            else value.to_numpy()
+        )
     elif is_xarray(value):
-        values, given, *_ = _arranged(value, single=len(names) > 1)
+        values, given, *_ = arranged(value, single=len(names) > 1)
     else:
         values = to_pandas(value, what)
         given = names_of(values.columns)

@@ -105,8 +105,8 @@ def mended(
     values: np.ndarray, clock: Clock, runs: list[Rows], uneven: str
 ) -> tuple[list[Piece], float]:
     """The runs, split or resampled, and their step: the mean of those that are no gap or repeat."""
-    counts, time = [count.t * count.size for count in map(clock.ticks, runs)], clock.time
-    steps = np.concatenate([np.diff(t) for t in counts]).astype(float)
+    counts, time = [*map(clock.ticks, runs)], clock.time
+    steps = np.concatenate([np.diff(t) for t in counts])
     if not np.any(steps > 0):
         raise ValueError("the time never advances; choose another column as time (--time)")
     step = float(f"{steps[np.abs(steps / usual_step(steps) - 1) < 0.6].mean():.12g}")

@@ -6,9 +6,8 @@ import numpy as np
 
 from .._base import checks as check
 from .._io.columns import quoted
-from .._io.frames import is_instance
+from .._io.frames import is_instance, names_of
 from .arguments import Samples
-from .labels import names_of
 from .spacing import nearest, on_one_scale, placed
 
 Pair = tuple[np.ndarray, np.ndarray]  # states and inputs whose rows go together
@@ -109,7 +108,7 @@ def paired(states: Samples, inputs: Samples, gaps: bool) -> Pair:
     if (rows := among_inputs(states, inputs)) is not None and gaps:
         x = np.full((len(u), x.shape[1]), np.nan)
         x[rows[rows >= 0]] = states.values[rows >= 0]
-    elif rows is not None and np.median(np.diff(rows)) > 1:
+    elif rows is not None:
         x, u = _averaged(x, u, rows)
     elif aligned := _aligned(states, inputs, fits):
         x, u = aligned

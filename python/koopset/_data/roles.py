@@ -13,7 +13,7 @@ import numpy as np
 from .._io.cells import TIME_NAME, TIME_UNIT, is_run_name, is_time_name
 from .._io.columns import CHOOSE, Column, Sheet, listing, note, quoted
 from .clocks import time_columns
-from .spacing import Ticks, is_even, is_smooth
+from .spacing import is_even, is_smooth
 
 Columns = str | int | Iterable[str | int] | None
 _WORD = re.compile(r"[^\W_]+")
@@ -155,7 +155,7 @@ def _evidence(column: Column, first: bool, mended: bool) -> Evidence | None:
     if not timely:
         return Evidence.COUNTER if len(steps) > 1 and np.mean(steps == 1) > _MOSTLY else None
     if name.split(" ")[0] == "T":
-        even = rises > _MOSTLY and (mended or is_even(Ticks(distinct)))
+        even = rises > _MOSTLY and (mended or is_even(distinct))
         return Evidence.CAPITAL_T if even else None
     newest_first = named and len(steps) > 1 and np.all(steps < 0)
     plain = _PLAIN_TIME.match(name) or mended or not t[0] or column.kind in "iu"
@@ -202,12 +202,9 @@ def _states(columns: list[Column], rest: list[Column], clocks: Clocks) -> list[C
     times = [c for clock in islice(clocks, 1) for c in time_columns(columns, clock)]
     unused = [c for c in padding(columns) if c in rest and c not in times]
     for c in unused:
-        if c.first and any(
-            cell != str(k) for k, cell in enumerate(map(str, c.cells), c.first == "1")
-        ):
-            note(
-                f"left out the unnamed column {columns.index(c)}; to use it, choose it by its index"
-            )
+        counted = enumerate(map(str, c.cells), c.first == "1")  # R counts from 1
+        if c.first and not all(cell == str(k) for k, cell in counted):
+            note(f"left out the unnamed column {columns.index(c)}; to use it, give its index")
     others = [c for c in clocks if c not in times + unused and clocks[c] != Evidence.CAPITAL_T]
     signals = [c for c in rest if c not in times + unused + others]
     states = [c for c in signals if not c.spare] or [c for c in signals if _own_clock(c, clocks)]
@@ -233,7 +230,7 @@ def find_roles(sheet: Sheet, asked: Choices, data: Container[Column] = ()) -> Ro
     for _, levels in groupby(index, _group):
         _read_index(list(levels))
     rest = [c for c in columns if c not in taken and c.role not in ("run", "index")]
-    alone = len(columns) - len(index) == 1
+    alone = len(columns) - len(index) == 1  # the only column is data, whatever it is called
     free = [c for c in rest if c.role or not (alone or c in data)]
     free = [c for c in free if c.path or not (c.spare or (t and x))]
     clocks = dict.fromkeys(t, Evidence.STATED) | _clocks(free, columns[0], bool(asked.uneven))

@@ -11,7 +11,7 @@ from .._io.cells import is_run_name, is_text
 from .._io.columns import CHOOSE, NOTES, Column, Sheet, listing, note
 from .clocks import Clock, Rows, read_clock
 from .roles import CALENDAR, Choices, Evidence, Roles, padding
-from .spacing import UnevenTime, common_step, even_step, is_smooth
+from .spacing import UnevenTime, common_step, even_step
 
 _SAMPLE = 512  # rows that a column is judged on
 _WIDEST = 64  # columns that are all looked at
@@ -69,7 +69,8 @@ def _run_column(free: list[Column], rows: np.ndarray, time: np.ndarray) -> list[
         if 2 * (count := np.count_nonzero(np.bincount(codes))) > len(codes):
             continue
         if breaks:
-            left = sum(np.count_nonzero(np.diff(time[run]) <= 0) for run in _grouped(codes, time))
+            runs = [time[run] for run in _grouped(codes, time)]
+            left = sum(np.count_nonzero(t[1:] <= t[:-1]) for t in runs)
             # The quarters of each year take turns too, but are a finer time.
             in_turn = count == np.unique(time, return_counts=True)[1].max()
             fits = count == breaks + 1 or (in_turn and not CALENDAR.fullmatch(name))
@@ -120,6 +121,7 @@ def _is_remarks(column: Column) -> bool:
 
 
 def _read(sheet: Sheet, roles: Roles, asked: Choices, t: Column | None) -> Reading:
+    """The reading in which ``t`` is the time."""
     used, marks = ([t] if t else []) + roles.states + roles.inputs, roles.run
     if len(sizes := {column.size: column.name for column in used + marks}) > 1:
         listed = listing(f"{name!r} has {size}" for size, name in sizes.items())
@@ -128,7 +130,7 @@ def _read(sheet: Sheet, roles: Roles, asked: Choices, t: Column | None) -> Readi
             "or transpose a matrix that does not have one row per time step"
         )
     reading = Reading()
-    time = rows = np.arange(*sizes)
+    time = rows = np.arange(used[0].size)  # without a clock, the rows keep the order
     if t:
         reading.keep = filled_rows(used)  # a lost sample then shows as a gap in time
         reading.clock = read_clock(sheet.columns, t, reading.keep, asked.dayfirst)
@@ -191,7 +193,8 @@ def _rises_like_a_clock(runs: list[np.ndarray], column: int) -> bool:
     if np.mean(off < 0.01) > 0.75:  # the rest may be gaps and restarts
         return True
     near = column == 0 and len(steps) >= 20 and steps.min() > 0 and np.mean(off < 0.6) > 0.95
-    return bool(near and not is_smooth(steps) and np.corrcoef(steps[1:], steps[:-1])[0, 1] < 0.4)
+    # The jitter of a clock is uncorrelated, and the speed of a state is not.
+    return bool(near and np.corrcoef(steps[1:], steps[:-1])[0, 1] < 0.4)
 
 
 def note_clock(states: list[np.ndarray], names: tuple[str, ...]) -> None:

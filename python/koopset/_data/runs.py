@@ -1,6 +1,7 @@
 """Measured data in any accepted form, as a list of runs or of snapshot pairs."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -71,10 +72,10 @@ def missing_rows(arrays: list[np.ndarray], name: str) -> np.ndarray:
 
 def _between(runs: list[Run], gaps: list[np.ndarray]) -> list[Run]:
     return [
-        Run(run.states[start:stop], run.inputs[start:stop])
+        Run(run.states[gap + 1 : stop], run.inputs[gap + 1 : stop])
         for run, rows in zip(runs, gaps, strict=True)
-        for start, stop in zip([0, *(rows + 1)], [*rows, len(run.states)], strict=True)
-        if stop > start
+        for gap, stop in pairwise([-1, *rows.tolist(), len(run.states)])
+        if stop > gap + 1
     ]
 
 
@@ -94,15 +95,6 @@ def _bridged(inputs: np.ndarray) -> np.ndarray:
 
 def _usable(whole: list[Run], names: Names, name: str, gaps: bool) -> list[Run]:
     """The runs, split where an input is missing or, unless they may have ``gaps``, a reading."""
-    for label, widths in (
-        (name, {run.states.shape[1] for run in whole}),
-        ("inputs", {run.inputs.shape[1] for run in whole}),
-    ):
-        if len(widths) > 1:
-            raise ValueError(
-                f"the runs in {label} differ in their number of columns, {sorted(widths)}; time "
-                "runs along rows, so check that none is transposed"
-            )
     if gaps:
         whole = [Run(run.states, _bridged(run.inputs)) for run in whole]
     lost = [missing_rows([run.states, run.inputs], name) for run in whole]
@@ -142,16 +134,16 @@ def as_data(
     values = [run.values for run in states]
     if not (wide or values[0].shape[1] == len(order[0])):
         refuse_transposed(values, name)
-    pairs = list(zip(states, same_order(states, forces, name), strict=True))
+    pairs = list(zip(states, same_order(states, forces, name), strict=True)) if drives else []
     spread = gaps and any(among_inputs(x, u) is not None for x, u in pairs)
     clocked = drives if spread else logs
     with reporting("inputs" if spread else name):
         for fault in filter(None, (log.reading.fault for log in clocked)):
             raise fault
         dt = common_step([log.reading.dt for log in clocked if log.reading.dt])
-        if dt is None and not order[0] and len({x.shape[1] for x in values}) == 1:
+        if dt is None and not order[0]:
             note_clock(values, state_names)
-    whole = [Run(*paired(x, u, gaps)) for x, u in pairs]
+    whole = [Run(*paired(x, u, gaps)) for x, u in pairs] or [Run(x, x[:, :0]) for x in values]
     runs = _usable(whole, state_names, name, gaps)
     if not (order[0] or any(log.reading.keys or log.time is not None for log in logs)):
         sides = [run.states for run in whole], [run.inputs for run in whole]
@@ -191,13 +183,12 @@ def as_pairs(
     """
     logs, state_names, drives, input_names = read_arguments(trajectories, inputs, "trajectories")
     x = [log.values for log in logs]
-    if len({run.shape[1] for run in x}) > 1:
-        raise ValueError("the runs in trajectories differ in their columns; give each the same")
     if not wide:
         refuse_transposed(x, "trajectories")
     later = read_arguments(next_states, None, "next_states", (state_names, ()))[0]
     y = _values(later, "next_states", [run.shape for run in x])
-    u = _values(drives, "inputs", [run.shape[:1] for run in x])
+    empty = [run[:, :0] for run in x]
+    u = _values(drives, "inputs", [run.shape[:1] for run in x]) if drives else empty
     what = "trajectories or next_states"
     gaps = [missing_rows([*sides], what) for sides in zip(x, u, y, strict=True)]
     runs, following = (_between(list(map(Run, side, u)), gaps) for side in (x, y))

@@ -2,8 +2,9 @@
 
 import math
 from bisect import bisect_left
+from calendar import monthrange
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +17,6 @@ class UnevenTime(ValueError):
     """Time stamps with a gap, a repeat, jitter or a step backwards."""
 
 
-class Ticks(NamedTuple):
-    t: np.ndarray
-    size: float = 1.0  # of one tick, in seconds where the stamps are dates
-    unit: str = ""  # for messages, where it is not the stamps' own
-
-
 def elapsed(stamps: Any, origin: Any) -> np.ndarray:
     """The time since ``origin``: in seconds, unless the stamps are plain numbers."""
     since = np.asarray(stamps - origin)
@@ -30,75 +25,66 @@ def elapsed(stamps: Any, origin: Any) -> np.ndarray:
     return since / np.timedelta64(1, "s") if since.dtype.kind == "m" else since.astype(float)
 
 
-def _months(year: Any, month: Any) -> Ticks:
-    return Ticks(12.0 * np.asarray(year) + np.asarray(month), MONTH, "months")
-
-
-def _working_days(days: np.ndarray) -> Ticks | None:
-    """A count that passes over the weekdays on which nothing is ever logged."""
+def _working_days(days: np.ndarray) -> np.ndarray:
+    """A count of days that passes over the weekdays on which nothing is ever logged."""
     worked = np.isin(np.arange(7), (days.astype(np.int64) + 3) % 7)  # 1970 began on a Thursday
     # Any other week than Monday to Friday must repeat, to be told from a lost day.
-    repeats = (days[-1] - days[0]).astype(int) >= 21 and 4 <= worked.sum() < 7
-    if not (repeats or worked.tolist() == [True] * 5 + [False] * 2):
-        return None
-    return Ticks(np.busday_count(days[0], days, worked).astype(float), DAY, "working days")
+    repeats = (days[-1] - days[0]).astype(int) >= 21 and worked.sum() >= 4
+    usual = worked[:5].all() and worked.sum() == 5
+    return np.busday_count(days[0], days, worked.tolist() if repeats or usual else "1111111")
 
 
-def _by_rule(stamps: Any) -> Ticks | None:
-    """A count of the rows, if pandas knows a rule that gives them, such as one with holidays."""
+def _ruled_step(stamps: Any, mean: float) -> float | None:
+    """The step of a rule of pandas that gives these dates, such as one with holidays."""
     from pandas import date_range, offsets
 
     rule, office = stamps.freq, offsets.BusinessHour()
-    starts = (stamps[:17], stamps)  # the first two days spare most logs a slow comparison
-    if not rule and all(s.equals(date_range(s[0], periods=len(s), freq=office)) for s in starts):
-        rule = office
+    if not rule and len(stamps) > 16:
+        spans = stamps[:17], stamps  # the first two days spare most logs a slow comparison
+        if all(s.equals(date_range(s[0], periods=len(s), freq=office)) for s in spans):
+            rule = office
     if rule is None or isinstance(rule, offsets.Tick | offsets.Day | offsets.Week):
         return None
-    # Any other rule counts working hours, working days, or some number of half months.
-    halves = 2 * elapsed(stamps, stamps[0])[-1] / (len(stamps) - 1) / rule.n / MONTH
-    size = DAY if isinstance(rule, offsets.BusinessDay) else round(halves) * MONTH / 2
-    return Ticks(
-        rule.n * np.arange(len(stamps)), _HOUR if isinstance(rule, offsets.BusinessHour) else size
-    )
+    if isinstance(rule, offsets.BusinessHour | offsets.BusinessDay):
+        return rule.n * (DAY if isinstance(rule, offsets.BusinessDay) else _HOUR)
+    return round(2 * mean / MONTH) * MONTH / 2  # any other counts some number of half months
 
 
-def _dates(stamps: Any, local: Any) -> Ticks:
-    true = elapsed(stamps, stamps[0])
-    if np.diff(true).max() < _HOUR:
-        return Ticks(true)
-    if ruled := _by_rule(stamps):
-        return ruled
-    local = stamps.tz_localize(None) if local is None else local
-    wall, months = elapsed(local, local[0]), _months(local.year, local.month)
-    steps = np.diff(wall)
-    if np.all(np.diff(months.t) > 0):  # perhaps each month's first or last working day
-        spread = min(np.ptp(local.day), np.ptp(local.days_in_month - local.day))
-        if spread == 0 or (spread <= 3 and np.ptp(steps) > 0):
-            return months
-    daily = not np.any(steps % DAY)
-    if daily and np.median(steps) == DAY:
-        return _working_days(local.to_numpy().astype("M8[D]")) or Ticks(wall)
-    # Across a daylight-saving change, long steps are even on the wall clock only.
-    on_the_wall = daily or (steps.min() >= 2 * _HOUR and np.ptp(steps) < np.ptp(np.diff(true)))
-    return Ticks(wall if on_the_wall and steps.all() else true)
+def ticks(stamps: Any, local: Any = None) -> np.ndarray:
+    """Stamps as numbers that are even if the stamps are regular, and for dates in seconds.
 
-
-def ticks(stamps: Any, local: Any = None) -> Ticks:
-    """``local`` holds the wall-clock readings of dates that were converted to UTC."""
+    ``local`` holds the wall-clock readings of dates that were converted to UTC.
+    """
     if stamps.dtype == np.float16:
         even = np.linspace(float(stamps[0]), float(stamps[-1]), len(stamps))
-        return Ticks(
-            even if np.all(abs(even - stamps) <= abs(np.spacing(stamps))) else 1.0 * stamps
-        )
+        return np.where(np.all(abs(even - stamps) <= abs(np.spacing(stamps))), even, stamps)
     if stamps.dtype.kind == "f":
-        return Ticks(stamps)  # whose digits show how they were rounded
-    if stamps.dtype.kind == "M" and len(stamps) > 1:
-        return _dates(stamps, local)
-    if stamps.dtype.kind == "O":
-        months = _months([s.year for s in stamps], [s.month for s in stamps])
-        if np.all(np.diff(months.t) > 0) and np.ptp([s.day for s in stamps]) <= 3:
-            return months
-    return Ticks(elapsed(stamps, stamps[0]))
+        return stamps  # whose digits show how they were rounded
+    true = elapsed(stamps, stamps[0])
+    if stamps.dtype.kind not in "MO" or np.diff(true).max(initial=0) < _HOUR:
+        return true
+    civil = stamps.dtype.kind == "M"  # a climate model's calendar has no rules, zones or weekends
+    if civil and (step := _ruled_step(stamps, np.diff(true).mean())):
+        return step * np.arange(len(stamps), dtype=float)
+    if local is None:
+        local = stamps.tz_localize(None) if civil else stamps
+    wall = elapsed(local, local[0])
+    steps = np.diff(wall)
+    if steps.min() > 24 * DAY:  # perhaps each month's first or last working day
+        dates = [(12 * s.year + s.month, s.day, monthrange(s.year, s.month)[1]) for s in local]
+        month, day, last = np.transpose(dates)
+        spread = min(np.ptp(day), np.ptp(last - day))
+        if spread == 0 or (spread <= 3 and np.ptp(steps) > 0):
+            return MONTH * (month - month[0])
+    daily = not np.any(steps % DAY)
+    if civil and daily and np.median(steps) == DAY:
+        return float(DAY) * _working_days(local.to_numpy().astype("M8[D]"))
+    # Across a daylight-saving change, long steps are even on the wall clock only.
+    return (
+        wall
+        if daily or (steps.min() >= 2 * _HOUR and np.ptp(steps) < np.ptp(np.diff(true)))
+        else true
+    )
 
 
 def _rounding(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +111,12 @@ def _rounding(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fit(low: np.ndarray, high: np.ndarray) -> float | None:
-    """A positive step of an even grid that passes between the bounds, if there is one."""
+    """A positive step of an even grid that passes between the bounds, if there is one.
+
+    A step h fits if max(low[i] − i h) ≤ min(high[j] − j h). If it does not, the rows i and j that
+    attain these give h ≥ (low[i] − high[j]) / (i − j) for i > j, and h ≤ the same for i < j.
+    So the step is bisected, starting from that of least squares.
+    """
     k = np.arange(len(low), dtype=float)
     centred = k - k.mean()
     step = centred @ (low + high) / (2 * centred @ centred)
@@ -134,7 +125,6 @@ def _fit(low: np.ndarray, high: np.ndarray) -> float | None:
         i, j = np.argmax(low - k * step), np.argmin(high - k * step)
         if low[i] - i * step <= high[j] - j * step:
             return float(step) if step > 0 else None
-        # The worst pair of rows bounds the step from one side.
         bound = (low[i] - high[j]) / (i - j)
         least, most = (max(least, bound), most) if i > j else (least, min(most, bound))
         if not least < most:
@@ -143,32 +133,28 @@ def _fit(low: np.ndarray, high: np.ndarray) -> float | None:
     return None
 
 
-def even_step(stamps: Ticks, rows: np.ndarray, where: Callable[[int], str]) -> float:
+def even_step(t: np.ndarray, rows: np.ndarray, where: Callable[[int], str]) -> float:
     """The step of two or more stamps. Rounded ones pass if one even grid rounds to them all."""
-    t = np.asarray(stamps.t, float)
     steps, mean = t[1:] - t[:-1], (t[-1] - t[0]) / (len(t) - 1)
     jitter = _JITTER * mean + min(2 * math.ulp(max(-t[0], t[-1])), mean / 10)
     if 0 < mean < np.inf and abs(steps - mean).max() <= jitter:
-        return float(f"{mean:.15g}") * stamps.size
+        return float(f"{mean:.15g}")
     usual = np.nan_to_num(usual_step(steps))
     below, above = _rounding(t)
     # If even the finest stamps are as coarse as a step, a gap would pass for rounding.
     if (below + above).min() < 0.6 * min(usual, mean):
         slack = _JITTER * usual / 10
         low, high = t - t[0] - below - slack, t - t[0] + above + slack
-        step = _fit(low, high)
-        plausible = np.abs(steps - (step or 0)) < 0.999 * (above[:-1] + below[1:]) + 2 * slack
-        if step and plausible.all() and not (len(t) < 8 and steps.max() >= 2 * steps.min()):
-            return step * stamps.size
+        # A few stamps fit many grids, so there a step of twice another counts as a gap.
+        if (step := _fit(low, high)) and not (len(t) < 8 and steps.max() >= 2 * steps.min()):
+            return step
         row = 2 + bisect_left(range(3, len(t)), True, key=lambda n: not _fit(low[:n], high[:n]))
-        if row > 8:
-            usual = _fit(low[: row // 2], high[: row // 2]) or usual
         # The grid can absorb a bad step for a few rows, so look back for one that stands out.
         odd = np.abs(steps - usual) > np.maximum(1.5 * (above[:-1] + below[1:]), 0.45 * usual)
         row = int(odd.argmax()) + 1 if odd[:row].any() else min(row, len(t) - 1)
     else:
         row = int(np.argmax((np.abs(steps - usual) > _JITTER * usual / 2) | (steps <= 0))) + 1
-    place = where(rows[row]) + (stamps.unit and f", in {stamps.unit}")
+    place = where(rows[row])
     if steps[row - 1] < 0:
         raise UnevenTime(
             f"time goes backwards at {place}; sort the rows or, if a new run starts there, "
@@ -182,9 +168,9 @@ def even_step(stamps: Ticks, rows: np.ndarray, where: Callable[[int], str]) -> f
     )
 
 
-def is_even(stamps: Ticks) -> bool:
+def is_even(t: np.ndarray) -> bool:
     try:
-        return even_step(stamps, np.arange(len(stamps.t)), str) > 0
+        return even_step(t, np.arange(len(t)), str) > 0
     except UnevenTime:
         return False
 

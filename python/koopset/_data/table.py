@@ -19,10 +19,9 @@ from .._io.columns import (
     note,
     reporting,
 )
-from .._io.frames import frame_sheet, is_frame, to_pandas
+from .._io.frames import frame_sheet, is_frame, is_xarray, to_pandas
 from .._io.load import load
 from .._io.variables import as_matrix, as_sheet
-from .labels import is_xarray, xarray_frame
 from .mending import mended, onto_one_clock
 from .roles import Choices, Columns, find_roles, padding
 from .rows import blocks, filled_rows, note_clock, read_rows
@@ -102,11 +101,10 @@ def _open(source: Any, **options: Any) -> Sheet | dict[str, Any]:
     if isinstance(source, str | os.PathLike):
         return load(source, **options)
     if isinstance(source, np.ndarray | list | tuple):
-        return {
-            "": source if is_frame(source) else check.real_array(source, "the array", finite=False)
-        }
+        array = source if is_frame(source) else check.real_array(source, "the array", finite=False)
+        return {"": array}
     if is_xarray(source):
-        source = xarray_frame(source)
+        source = to_pandas(source, "the table")
     if isinstance(source, Mapping) and not all(hasattr(v, "iloc") for v in source.values()):
         shapes = {np.shape(column) for column in source.values()}
         if len(shapes) != 1 or len(shapes.pop()) != 1:

@@ -71,6 +71,7 @@ class Text:
 
     blocks: list[str]
     decimal: str | None = "."  # None if it is in doubt
+    factors: Any = None  # if they are known: the distinct cells, and which of them each row holds
     dtype, ndim = np.dtype("U"), 1  # as an array of text has
 
     def __iter__(self) -> Iterator[str]:
@@ -136,8 +137,12 @@ class Column:
         """
         import pandas as pd
 
-        cells = np.fromiter(self.cells, object) if self.kind == "U" else np.asarray(self.cells)
-        codes, keys = pd.factorize(cells.astype(cells.dtype.newbyteorder("="), copy=False))
+        if self.kind == "U":
+            cells, rows = self.cells.factors or (np.fromiter(self.cells, object), slice(None))
+        else:
+            cells, rows = np.asarray(self.cells), slice(None)
+        codes, keys = pd.factorize(cells.astype(cells.dtype.newbyteorder("=")))
+        codes = codes[rows]
         given = np.array([str(key).lower() not in MISSING for key in keys] + [False])[codes]
         above = np.maximum.accumulate(np.where(given, np.arange(self.size), -1))
         return np.append(codes, -1)[above], keys

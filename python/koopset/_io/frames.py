@@ -4,6 +4,8 @@ A library is imported only once a user has passed one of its objects.
 """
 
 import io
+import math
+import re
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -12,15 +14,88 @@ import numpy as np
 
 from .._base import checks as check
 from .arrays import Budget, parsing
-from .cells import is_value
-from .columns import Column, Sheet, as_text
+from .cells import is_run_name, is_time_name, is_value
+from .columns import Column, Sheet, Text
 from .text import parse_rows
 from .workbooks import cell_text
+
+_CHANNELS = re.compile(
+    r"(channel|state|input|variable|feature|sensor|component|column|point|pixel)s?"
+    r"|[xyz]|lat(itude)?|lon(gitude)?|space",
+    re.I,
+)
 
 
 def is_instance(value: Any, library: str, *classes: str) -> bool:
     module = sys.modules.get(library)
     return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))
+
+
+def is_xarray(value: Any) -> bool:
+    return is_instance(value, "xarray", "DataArray", "Dataset")
+
+
+def names_of(labels: Any) -> tuple[str, ...]:
+    """The labels of an axis, if they are all text."""
+    names = tuple(labels)
+    return names if all(isinstance(name, str) for name in names) else ()
+
+
+def _is_time(array: Any, dim: Any) -> bool:
+    dated = dim in array.coords and array[dim].dtype.kind in "mM"
+    return dated or dim in ("step", "steps") or is_time_name(dim)
+
+
+def _dimensions(array: Any, single: bool) -> tuple[list[Any], list[Any], list[Any]]:
+    """The dimensions of runs, time and channels. Unknown ones count as in a plain array."""
+    time = [dim for dim in array.dims if _is_time(array, dim)][:1]
+    runs = [dim for dim in array.dims if dim not in time and is_run_name(dim)]
+    rest = [dim for dim in array.dims if dim not in time + runs]
+    channels = [dim for dim in rest if _CHANNELS.fullmatch(str(dim))]
+    channels = channels or [dim for dim in rest if names_of(array.indexes.get(dim, ()))][-1:]
+    rest = [dim for dim in rest if dim not in channels]
+    if not time and rest and (channels or len(rest) > 1 or not single):
+        time = [rest.pop(-1 if channels or len(rest) == 1 else -2)]
+    if not time and not single and channels:
+        time = [channels.pop(0)]
+    between = array.ndim == 3 and time == [array.dims[1]]
+    if not runs and len(rest) + len(channels) == 2 and rest and (channels or between):
+        runs = [rest.pop(0)]
+    return runs, time, [dim for dim in array.dims if dim not in runs + time]
+
+
+def arranged(value: Any, single: bool) -> tuple[np.ndarray, tuple[str, ...], Any, Any]:
+    """An xarray object as ([runs], [time], channels), with its names and the other axes' indexes.
+
+    With ``single``, a lone dimension of unknown name holds channels and not time.
+    """
+    if is_instance(value, "xarray", "Dataset"):
+        variables = list(value.data_vars.values())
+        value = variables[0] if len(variables) == 1 else value.to_array("variable")
+    runs, time, channels = _dimensions(value, single)
+    shape = [math.prod(value.sizes[dim] for dim in dims) for dims in (runs, time) if dims]
+    width = math.prod(value.sizes[dim] for dim in channels)
+    values = value.transpose(*runs, *time, *channels).to_numpy().reshape(*shape, width)
+    run_labels, stamps, labels = (
+        value.indexes.get(dims[0]) if len(dims) == 1 else None for dims in (runs, time, channels)
+    )
+    if not channels:
+        labels = [value.name]
+    return values, () if labels is None else names_of(labels), run_labels, stamps
+
+
+def _from_xarray(value: Any) -> Any:
+    import pandas as pd
+
+    if is_instance(value, "xarray", "Dataset") and len(value.dims) == 1:
+        times = {k for k in value.coords if value[k].ndim and _is_time(value, k)}
+        return value.drop_vars(set(value.coords) - set(value.dims) - times).to_dataframe()
+    values, names, runs, time = arranged(value, single=False)
+    if values.ndim == 3:
+        count, rows, _ = map(range, values.shape)
+        axes = [count if runs is None else runs, rows if time is None else time]
+        time = pd.MultiIndex.from_product(axes, names=["run", getattr(time, "name", None)])
+    return pd.DataFrame(values.reshape(-1, values.shape[-1]), time, list(names) or None, copy=False)
 
 
 def is_frame(value: Any) -> bool:
@@ -29,6 +104,7 @@ def is_frame(value: Any) -> bool:
         return value.dtype.names is not None
     return (
         isinstance(value, Mapping)
+        or is_xarray(value)
         or is_instance(value, "pandas", "DataFrame", "Series")
         or is_instance(value, "polars", "DataFrame", "LazyFrame", "Series")
         or is_instance(value, "pyarrow", "Table", "RecordBatch")
@@ -42,6 +118,8 @@ def to_pandas(value: Any, what: str) -> Any:
         return value
     if isinstance(value, pd.Series):
         return value.to_frame()
+    if is_xarray(value):
+        return _from_xarray(value)
     if isinstance(value, np.ndarray):
         value = {name: np.atleast_1d(value)[name] for name in value.dtype.names or ()}
     if not isinstance(value, Mapping):
@@ -98,8 +176,11 @@ def _cells(values: Any) -> Any:
         return index
     if index.dtype.kind in "biuf" or hasattr(index[0], "calendar"):  # the dates of cftime
         return index.to_numpy()
-    cells = np.where(index.isna(), "", index.to_numpy(object)).tolist()
-    return as_text(cells if index.inferred_type == "string" else map(cell_text, cells))
+    if index.inferred_type != "string":
+        index = index.map(cell_text, na_action="ignore")
+    codes, distinct = index.factorize()  # a missing cell gets the code -1, and so the last text
+    cells = np.array([cell.replace("\0", " ").strip() for cell in distinct.tolist()] + [""], object)
+    return Text(["\0".join(cells[codes].tolist())], factors=(cells, codes))
 
 
 def frame_sheet(frame: Any, decimal: str | None = None) -> Sheet:

@@ -1,4 +1,8 @@
-"""Find the separator, the header and the first data line from the top of a text file."""
+"""Find the separator, the header and the first data line from the top of a text file.
+
+The last lines of the top show the separator, the width and which columns hold numbers. The first
+line that has numbers there is data, and the header is the likeliest of the lines above it.
+"""
 
 import csv
 import re
@@ -11,6 +15,7 @@ from .columns import listing, note
 
 # A spreadsheet's error values also start with "#", but they stand in rows of data.
 COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t])|%|//)#*")
+_SAMPLE = 30  # lines at the end of the top, which are taken to be data
 Rows = dict[int, list[str]]
 
 
@@ -43,17 +48,13 @@ def _filled(row: list[str]) -> int:
 def _separator(lines: list[str], decimal: str | None) -> str:
     """The separator under which most of the text reads as values."""
     heading = [line for line in lines if not is_value(line.strip()) and line.strip(", \n")][-1:]
-    lines, scores = lines[-30:], {}
+    lines, scores = lines[-_SAMPLE:], {}
     for separator in "\t;,| ":
         rows = [cells_of(line, separator) for line in lines]
-        rows = [row for row in rows if len(row) > 1]
-        score = sum(len(cell) + 1 for row in rows for cell in row if is_value(cell))
-        if separator == " ":  # spaces also occur inside the cells of other tables
-            words = [cell for row in rows for cell in row if is_text(cell)]
-            score -= sum(len(word) for word in words if re.search("[,;|]", word))
-        if 2 * len(rows) >= len(lines) and is_text("".join(lines[-1:]).strip().split(" ")[0]):
-            score += separator != " "
-        scores[separator] = score
+        cells = [cell for row in rows if len(row) > 1 for cell in row]
+        scores[separator] = sum(len(cell) + 1 for cell in cells if is_value(cell))
+    # Spaces also occur inside the cells of other tables.
+    scores[" "] -= sum(len(cell) for cell in cells if is_text(cell) and re.search("[,;|]", cell))
     whole = sum(len(cell) + 1 for line in lines if is_value(cell := line.strip().strip('"')))
     best = max(scores, key=scores.__getitem__)
     lone_column = whole > scores[best]
@@ -111,7 +112,7 @@ def find_layout(head: list[str], separator: str, decimal: str | None, matrix: bo
     lines = {i: line for i, line in enumerate(head) if line.strip() and not COMMENT.match(line)}
     separator = separator or _separator(list(lines.values()), decimal)
     rows = {i: row for i, line in lines.items() if any(row := cells_of(line, separator))}
-    sample = [row for row in list(rows.values())[-30:] if any(map(is_value, row))]
+    sample = [row for row in list(rows.values())[-_SAMPLE:] if any(map(is_value, row))]
     if not sample:
         shown = f" (line {max(lines) + 1} is {lines[max(lines)].strip()[:40]!r})" if lines else ""
         raise ValueError(f"has no rows of numbers{shown}; expected one row of plain numbers a step")
@@ -136,6 +137,7 @@ def find_layout(head: list[str], separator: str, decimal: str | None, matrix: bo
     header = _header(fitting, comments, numeric, used, width)
     names = [] if header is None else (above | comments)[header]
 
+    # Without a header of the right width, there may be a short one, or one of numbers.
     if header is None and above and all(map(is_text, last := above[max(above)])):
         one_short = len(last) == width - 1 > 1
         indexed = rows[first][0] in ("0", "1") and (separator == " " or lines[first][0] == '"')
