@@ -10,6 +10,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
 from scipy.io import loadmat
 
 import koopset as ks
@@ -66,7 +67,7 @@ def loop(step):
         u = step(measured, reference, u if t % 3 == 0 or 300 < t < 306 else None)
         rows.append(u)
         u = u * (0 if 300 <= t < 305 else 1)
-        x = A @ x + 0.9 * B @ [u[0] + 0.1 - 2 * (t in range(450, 455)), wind, u[1]]
+        x = A @ x + 0.9 * B @ [u[0] + 0.1 - 3 * (t in range(450, 458)), wind, u[1]]
     return np.array(rows)
 
 
@@ -167,6 +168,10 @@ def test_bad_requests_write_nothing(controller, tmp_path):
     (tmp_path / "controller.c").write_text("int mine;")
     with pytest.raises(ValueError, match="koopset did not write it"):
         controller.to_c(tmp_path)
+    with pytest.raises(ValueError, match="which is a file"):
+        controller.to_c(tmp_path / "controller.c")
+    with pytest.raises(TypeError, match="folder must be a path"):
+        controller.to_c(None)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["int mine;"]
 
 
@@ -181,6 +186,29 @@ def test_it_says_when_single_precision_changes_the_loop(tmp_path):
     with pytest.warns(UserWarning, match="single precision changes"):
         header = controller.to_c(tmp_path, dtype="float32")[0]
     assert "Warning: single precision" in header.read_text()
+
+
+@pytest.mark.parametrize(
+    ("poles", "dt", "message"),
+    [
+        ([-1, -3, -10], 1e-4, "changes the loop's response"),  # too slowly for a run to show it
+        (np.roots(np.polymul([1, 0.02, 1], [0.3, 0.01, 1])), 1e-3, "the loop is unstable"),
+    ],
+)
+def test_rounded_weights_can_spoil_a_finely_sampled_window(poles, dt, message, tmp_path):
+    plant = signal.ZerosPolesGain([], poles, np.prod(np.abs(poles))).to_ss().to_discrete(dt)
+    u, lags = np.random.default_rng(0).standard_normal(3000), len(poles) - 1
+    window = ks.Delays(lags, inputs=lags, constant=False)
+    model = ks.edmd(signal.dlsim(plant, u)[1], window, inputs=u)
+    controller = robust_lqr([model], Cost(input=0.01), integral=True)
+    with pytest.warns(UserWarning, match=message):
+        controller.to_c(tmp_path, dtype="float32")
+
+
+def test_a_number_beyond_single_precision_is_refused(tmp_path):
+    controller = robust_lqr([ks.KoopmanModel([[0.9]], [1e-45])], Cost())
+    with pytest.raises(ValueError, match="which dtype 'float32' cannot"):
+        controller.to_c(tmp_path, dtype="float32")
 
 
 def test_a_slow_integrator_does_not_stall_in_single_precision(tmp_path):
@@ -212,6 +240,18 @@ def test_a_list_of_models_and_a_labelled_cost_are_saved(tmp_path):
     loaded = ks.load(tmp_path / "controller.npz")
     assert_array_equal(loaded.models[2].input_matrix, models[2].input_matrix)
     assert_array_equal(loaded.cost.state, [1, 0])
+
+
+def test_a_controller_on_python_observables_loads_with_them(tmp_path):
+    def bent(x):
+        return np.hstack([x, np.tanh(x)])
+
+    u = np.random.default_rng(0).standard_normal(200)
+    model = ks.edmd(signal.lfilter([0, 0.1], [1, -0.9], u), bent, inputs=u)
+    controller = robust_lqr(model, Cost(input=1), scenarios=20, seed=0)
+    with pytest.warns(UserWarning, match="own Python observables"):
+        controller.save(tmp_path / "controller.npz")
+    assert_array_equal(ks.load(tmp_path / "controller.npz", bent).step(0.3), controller.step(0.3))
 
 
 def test_a_file_whose_arrays_do_not_fit_is_refused(controller, tmp_path):

@@ -6,6 +6,7 @@ from lqr import noisy_log
 from numpy.testing import assert_allclose, assert_array_equal
 from plants import HELD_OUT, TUNING
 from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
+from scipy.signal import lfilter
 from scipy.stats import binom
 
 import koopset as ks
@@ -162,6 +163,19 @@ def test_a_plant_that_every_start_leaves_unstable_is_brought_back():
     assert result.robust.share == 1
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_draws_that_agree_on_a_gain_do_not_outvote_the_model():
+    a = [
+        [-1.7, -1.3, -1.4, -0.4],
+        [-2.3, -0.2, -1, 0.9],
+        [1, 1.4, 0.8, -0.1],
+        [0.9, 1.5, -0.7, 0.6],
+    ]
+    model = ks.KoopmanModel(a, [0, 1.4, -0.8, -0.3])
+    gain = robust_lqr(model, Cost(input=1), scenarios=30, validation=[model], seed=0).gain
+    assert unstable_share([model], gain) == 0
+
+
 def test_the_printed_figures_are_those_of_fresh_models():
     family = TUNING[1]
     result = robust_lqr(family.nominal, family.cost, initial=1, seed=0)
@@ -215,6 +229,28 @@ def test_initial_steers_the_compromise_in_any_of_its_forms(linear_set):
     assert_allclose(gain(2), gain(np.eye(3)), atol=1e-6)
     assert_allclose(gain([1, 0, 0]), gain(np.diag([1, 0, 0])))
     assert np.abs(gain([1, 0, 0]) - gain([0, 0, 1])).max() > 0.02
+
+
+def test_a_covariance_of_the_state_takes_the_other_observables_along():
+    u = np.random.default_rng(0).standard_normal(400)
+    model = ks.edmd(lfilter([0, 1], [1, -1.5, 0.7], u), ks.Delays(1, constant=False), inputs=u)
+    moments = (root := model.statistics.initial[:2]) @ root.T
+    models, along = ks.sample_drift(model, 30, seed=0), moments[0] / moments[0, 0]
+    short, whole, alone = (
+        robust_lqr(models, Cost(input=1), initial=initial).gain
+        for initial in (1, np.outer(along, along), [1, 0])
+    )
+    assert_allclose(short, whole, atol=1e-6)
+    assert np.abs(short - alone).max() > 1e-4
+
+
+def test_a_cost_that_cannot_be_met_is_refused():
+    with pytest.raises(ValueError, match="no weight on any state"):
+        robust_lqr(MODEL, Cost(state=0, input=1))
+    with pytest.raises(ValueError, match="no steady input moves"):
+        robust_lqr(ks.KoopmanModel(np.diag([0.5, 0.9]), [0, 1]), Cost([1, 0], 1), integral=True)
+    with pytest.raises(TypeError, match="validation must be a set"):
+        robust_lqr(MODEL, COST, validation=MODEL)
 
 
 ROTATION = 1.01 * np.array([[0.8, 0.6], [-0.6, 0.8]])

@@ -225,3 +225,13 @@ def test_a_measured_disturbance_is_fed_forward(design):
     assert np.abs(result.states).max() < 0.01  # feedback alone would let it reach 0.6
     with pytest.raises(ValueError, match="forecast is missing"):
         controller.step([0.0])
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_previous_may_leave_out_the_disturbances(design):
+    controller = DESIGNS[design](ks.KoopmanModel([[0.9]], [[0.3, 0.5]]), disturbances=0)
+    runs = []
+    for previous in ([0.7], [2.0, 0.7]):
+        controller.reset()
+        runs.append([controller.step(y, 1.0, previous, forecast=2.0) for y in (0.0, 0.4)])
+    assert_allclose(*runs, atol=1e-9)

@@ -29,7 +29,7 @@ class Box(NamedTuple):
         return np.isfinite(np.hstack(self)).any(axis=0)
 
     def window(self, first: int, steps: int) -> "Box":
-        return Box(*(held_rows(side, first, steps) for side in self))
+        return Box(held_rows(self.lower, first, steps), held_rows(self.upper, first, steps))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +88,9 @@ class Actuators:
     def bounds(self) -> np.ndarray:
         """Lower, upper, fall and rise, in a row for each chosen input."""
         return np.column_stack([self.lower, self.upper, self.fall, self.rise])[self.chosen]
+
+    def limits(self, model: KoopmanModel) -> Limits:
+        return as_limits(model, self.chosen, (self.lower, self.upper), (self.fall, self.rise))
 
     def spread(self, model: KoopmanModel) -> np.ndarray:
         """How far each chosen input usually moves: in the log, or else by its bounds, or by 1."""

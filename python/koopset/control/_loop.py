@@ -132,6 +132,7 @@ def simulate(
     known = as_forecast(forecast, steps + ahead, chosen, model)
     sides = zip(BOUNDS, (input_bounds, rate_bounds, state_bounds, linear_bounds), strict=True)
     given: dict[str, Any] = {name: bounds for name, bounds in sides if bounds is not None}
+    passed = [name for name in given if name in controller.step_bounds]
     # A series of the controller's own moves with it, so one row of it counts.
     limits = as_limits(model, chosen, **controller.limits.ahead(0, 1).arguments(0, 1) | given)
 
@@ -140,8 +141,7 @@ def simulate(
         start = np.tile(start.ravel(), (model.delays + 1, 1))
     start = as_window(start, model)
     if controller.starts_at_rest:
-        rest = controller._idle(start[-1], rest)  # noqa: SLF001
-        rest = rest.clip(*controller.limits.level)[0]
+        rest = controller._idle(start[-1], forecast)  # noqa: SLF001
     rest = rest.clip(*limits.level)[0]
     before = _before(model, previous, past_inputs, rest, len(start) - 1)
     earlier = held_rows(start, len(start) - model.delays - 1, model.delays + 1)
@@ -153,15 +153,15 @@ def simulate(
     controller._resume(earlier, before)  # noqa: SLF001
     for t in range(steps):
         window, applied = states[t : t + len(earlier)], inputs[: t + len(before) + 1]
-        bounds = limits.arguments(t, ahead) if given else {}
-        options = {name: bounds[name] for name in given if name in controller.step_bounds}
+        bounds = limits.arguments(t, ahead) if passed else {}
+        options = {name: bounds[name] for name in passed}
         if forecast is not None:
             options["forecast"] = known[t : t + ahead, ~chosen]
         began = time.perf_counter()
         u = controller.step(window[-1], targets[t : t + ahead], applied[-2], **options)
         seconds[t], used_slack[t] = time.perf_counter() - began, controller.used_slack
-        if given and not controller.step_bounds:
-            u = u.clip(*applied[-2] + bounds["rate_bounds"]).clip(*bounds["input_bounds"])
+        if given and not passed:
+            u = u.clip(*applied[-2] + limits.rate.window(t, 1)).clip(*limits.level.window(t, 1))
         applied[-1] = u
         x = by_name(advance(window.copy(), applied), model.state_names, "plant's state")
         x = check.real_array(x, f"plant's state at step {t + 1}")

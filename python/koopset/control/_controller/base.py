@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..._base import checks as check
 from ..._models.estimator import Estimator
 from ..._models.lifting import Role
-from ..._models.linearisation import operating_point
+from ..._models.linearisation import Point, operating_point
 from ..._models.model import KoopmanModel
 from .._bounds import BOUNDS, Limits, as_limits
 from .._cost import Cost, as_roots
@@ -149,11 +149,13 @@ class Controller:
         model, applied = self.model, self._input
         row = as_row(measured, "measured", model.state_names)
         refuse_infinite(row)
-        if previous is not None:  # which may leave out the disturbances
-            short = np.size(previous) == self.chosen.sum() and not isinstance(previous, dict)
-            given = self.chosen | (not short)
-            applied = self._known(forecast) if applied is None else applied.copy()
-            applied[given] = as_previous(previous, masked(model.input_names, given))
+        if previous is not None:
+            names, chosen = model.input_names, self.chosen
+            if chosen.all() or isinstance(previous, dict) or np.size(previous) != chosen.sum():
+                applied = as_previous(previous, names).copy()
+            else:  # it leaves out the disturbances
+                applied = self._known(forecast) if applied is None else applied.copy()
+                applied[chosen] = as_previous(previous, masked(names, chosen))
         if self._estimator is None:
             row = np.where(np.isnan(row), self._readings, row)
             if np.isnan(row).any():
@@ -162,7 +164,7 @@ class Controller:
                 self._wait(model.state_names, row)
                 return u
         if applied is None:
-            applied = self._held(self._idle(row, self._known(forecast)), forecast)
+            applied = self._idle(row, forecast)
         estimator = copy.copy(self._estimator or Estimator(model))
         window = estimator.update(row, applied)
         now = Situation(model, window, estimator.measured, applied)
@@ -186,16 +188,22 @@ class Controller:
                 "reported once"
             )
 
-    def _idle(self, measured: np.ndarray, known: np.ndarray) -> np.ndarray:
+    def _idle(self, measured: np.ndarray, forecast: Any) -> np.ndarray:
         """The input under which the linearised model rests nearest to the readings."""
-        model, chosen, (outputs, inputs) = self.model, self.chosen, operating_point(self.model)
-        drifts = np.flatnonzero(model.lifting.roles == Role.DRIFT)  # would explain any reading
-        system, roots = stepped(model), as_roots(self.cost, model, chosen)
-        plant = np.delete(np.delete(np.hstack([system.a, system.b]), drifts, 0), drifts, 1)
         with np.errstate(all="ignore"):
-            slope = steady_states(plant, np.delete(system.c, drifts, 1), roots, chosen)[0]
-            change = slope[len(plant) :] @ np.append(measured - outputs, (known - inputs)[~chosen])
-        return np.where(chosen, inputs + np.where(np.isfinite(change), change, 0), known)
+            (outputs, inputs), slope = self._holding()
+            known = (self._known(forecast) - inputs)[~self.chosen]
+            change = slope @ np.append(measured - outputs, known)
+        return self._held(inputs + np.where(np.isfinite(change), change, 0), forecast)
+
+    def _holding(self) -> tuple[Point, np.ndarray]:
+        """An equilibrium, and how its input changes with [y; d]."""
+        model, system = self.model, stepped(self.model)
+        drifts = np.flatnonzero(model.lifting.roles == Role.DRIFT)  # would explain any reading
+        plant, output = (np.delete(x, drifts, 1) for x in (np.c_[system.a, system.b], system.c))
+        roots = as_roots(self.cost, model, self.chosen)
+        slope = steady_states(np.delete(plant, drifts, 0), output, roots, self.chosen)[0]
+        return operating_point(model), slope[-model.n_inputs :]
 
     def _resume(self, states: np.ndarray, applied: np.ndarray) -> None:
         """Take up a run whose last readings and inputs these are. `step` gets the last reading."""

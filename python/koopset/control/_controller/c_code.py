@@ -148,6 +148,7 @@ def _tables(form: Realisation, kind: Any) -> dict[str, Any]:
     columns = ["ONE", *(f"{part}~+~{k}" for part, count in parts.items() for k in range(count))]
 
     def terms(rows: Rows) -> str:
+        rows.eliminate_zeros()
         found = zip(rows.row, rows.col, rows.data, strict=True)
         texts = (f"{{{i},~{columns[j]},~{_literal(value, kind)}}}" for i, j, value in found)
         return _lines([", ".join(texts) or "{0, ONE, 0}"])  # C has no empty array

@@ -74,11 +74,16 @@ class StateFeedback:
         summed = self.integrands @ model.output_matrix[:, self.moving]
         return with_memory(rows, summed, np.full(model.n_inputs, self.remembers))
 
+    def told(self, model: KoopmanModel) -> np.ndarray:
+        """The nonlinear observables that the gain acts on."""
+        return np.flatnonzero(
+            self.moving & (model.lifting.sources < 0) & (not model.lifting.linear)
+        )
+
     def terms(self, gain: np.ndarray) -> Terms:
         """A constant observable, if there is one, takes the place of the bias."""
-        moving, integrals, previous = np.hsplit(
-            gain, self.moving.sum() + np.r_[0, len(self.integrands)]
-        )
+        size = self.moving.sum()
+        moving, integrals, previous = np.hsplit(gain, [size, size + len(self.integrands)])
         previous = previous @ np.eye(len(previous.T), len(gain))
         holding = -np.hstack([moving, np.eye(len(gain)) + previous])
         columns = np.zeros((len(gain), len(self.moving) + 1))
@@ -94,13 +99,16 @@ class StateFeedback:
         entries, the entries that a step only moves along, and an offset of a linearised forecast.
         """
         lifting, observer, chosen = model.lifting, model.lifting.observer, actuators.chosen
-        y0, u0, w0 = self.origin(model, chosen)
+        y0, u0 = operating_point(model)
+        z0, u0 = self.equilibrium(np.append(y0, u0[~chosen]))
+        y0 = model.output_matrix @ z0 + model.output_offset
+        w0 = Estimator(model).update(y0, u0)
         z0, slope = lifting.of_windows(w0[None])[0], slopes(model)
         told = self.told(model)
         n, learns = lifting.fresh, not (lifting.linear or observer)
         sizes = len(self.integrands), len(u0), n, len(w0) - n, n * learns
         centres = {f"z{k}": z0[k] for k in told}
-        v = Realisation(model, actuators, np.append(y0, u0), *sizes, **centres)
+        v = Realisation(model, actuators, (y0, u0), *sizes, **centres)
         integrals, last, expected, held, offset = v.states
         y = times(model.reduction.basis.T, v.y) if model.reduction else v.y
         # A start takes the plant to have rested at its readings, under the input that was applied.
@@ -125,10 +133,8 @@ class StateFeedback:
             fresh = expected + times(observer.correction, y - reading)
             # It has long read an equilibrium's level. What else it reads has lasted a short while.
             level = times(lifting.decoder @ self.fold[: len(z0), self.kept] @ self.slope, v.y, v.d)
-            loop, fade = (
-                weights(ahead, expected),
-                forgetting(weights(following(expected, held), expected)),
-            )
+            loop = weights(ahead, expected)
+            fade = forgetting(weights(following(expected, held), expected))
             first = times(np.linalg.pinv(np.eye(n) - loop), predicted(0 * expected, resting, level))
             first += times(np.linalg.solve(np.eye(n) / fade - loop, observer.gain), y - level)
         else:
@@ -156,19 +162,6 @@ class StateFeedback:
         if self.integral:
             v.integrals, v.push = len(self.integrands), times(pull, increment)
         return v
-
-    def told(self, model: KoopmanModel) -> np.ndarray:
-        """The nonlinear observables that the gain acts on."""
-        return np.flatnonzero(
-            self.moving & (model.lifting.sources < 0) & (not model.lifting.linear)
-        )
-
-    def origin(self, model: KoopmanModel, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The outputs, inputs and window of the equilibrium for the log's mean."""
-        outputs, inputs = operating_point(model)
-        z, inputs = self.equilibrium(np.append(outputs, inputs[~chosen]))
-        outputs = model.output_matrix @ z + model.output_offset
-        return outputs, inputs, Estimator(model).update(outputs, inputs)
 
 
 class Feedback(LinearController):
@@ -243,13 +236,13 @@ class Feedback(LinearController):
         return self._run(row, reference, now.previous if options["known"] else None)
 
     def _resume(self, states: np.ndarray, applied: np.ndarray) -> None:
-        """With empty integrals."""
+        """With empty integrals. The core leaves the rest of the state at 0."""
         Controller._resume(self, states, applied)  # noqa: SLF001
         estimator: Any = copy.copy(self._estimator)
-        (_, u0, w0), u = self._law.origin(self.model, self.chosen), applied[-1]
-        known = np.append(u - u0, estimator.update(states[-1], u) - w0)
-        state = self._form.advance.shape[0], len(known), -len(self._law.integrands)
-        self._memory = self._core.memory(u[self.chosen], np.eye(*state) @ known)
+        u, point = applied[-1], self._form.point
+        window = estimator.update(states[-1], u) - Estimator(self.model).update(*point)
+        state = np.concatenate([self._integrals, u - point[1], window])
+        self._memory = self._core.memory(u[self.chosen], state)
 
     def reset(self) -> None:
         super().reset()

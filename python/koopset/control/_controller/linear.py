@@ -16,11 +16,12 @@ from ..._core import native
 from ..._io import atomic_write
 from ..._io.archive import write_archive
 from ..._linear.system import LinearSystem
+from ..._models.linearisation import Point
 from ..._models.model import KoopmanModel
 from ..._sets.functions import without_functions
 from ..._sets.storage import packed
 from ..._sets.uncertainty_set import UncertaintySet
-from .._bounds import Actuators, Limits, as_limits
+from .._bounds import Actuators, Limits
 from .._cost import Cost, weights_of
 from .._scenarios import as_scenarios
 from .._signals import as_row, require_forecast
@@ -112,8 +113,7 @@ class LinearController(Controller):
     @property
     def limits(self) -> Limits:
         """Its bounds."""
-        own = self.actuators
-        return as_limits(self.model, own.chosen, (own.lower, own.upper), (own.fall, own.rise))
+        return self.actuators.limits(self.model)
 
     @property
     def tracking_system(self) -> LinearSystem:
@@ -133,12 +133,9 @@ class LinearController(Controller):
     def _resume(self, states: np.ndarray, applied: np.ndarray) -> None:
         self._memory = self._core.memory(applied[-1, self.chosen], None)
 
-    def _idle(self, measured: np.ndarray, known: np.ndarray) -> np.ndarray:
-        form, idle = self._form, known.copy()
-        centres = np.split(form.centre, [form.outputs, form.outputs + len(form.told_names)])
-        change = np.append(measured - centres[0], known[~self.chosen] - centres[2])
-        idle[self.chosen] = form.channels[:, 0] + weights(form.rest, form.y, form.d) @ change
-        return idle
+    def _holding(self) -> tuple[Point, np.ndarray]:
+        form = self._form
+        return form.point, weights(form.all_inputs(form.rest), form.y, form.d)
 
     def _step(
         self, measured: Any, reference: Any, previous: Any, forecast: Any, **bounds: Any
@@ -147,7 +144,7 @@ class LinearController(Controller):
         if forecast is not None:
             require_forecast(forecast, others)
             present = as_row(forecast, "forecast", others, series=True)
-            measured = np.append(as_row(measured, "measured", outputs), present)
+            measured = np.concatenate([as_row(measured, "measured", outputs), present])
         elif others and np.size(measured) == len(outputs) and not isinstance(measured, dict):
             require_forecast(forecast, others)
         return self._run(as_row(measured, "measured", outputs + others), reference, previous)

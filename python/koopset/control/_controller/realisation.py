@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._linear.system import LinearSystem
+from ..._models.linearisation import Point
 from ..._models.model import KoopmanModel
 from .._bounds import Actuators
 from .._signals import masked
@@ -23,8 +24,9 @@ CLIPPED = 0.01  # a smaller share of an input may be lost to the actuator's roun
 class Realisation:
     """Maps on v = [1 | y, told, d | r | previous | excess | states]. The core reads them by name.
 
-    The signals are changes from the equilibrium ``point``, which is [y; u]. Each is an attribute
-    that holds its rows on v, as in `signals`. They are sparse, since y may be a whole field.
+    The signals are changes from the equilibrium ``point``. Each is an attribute that holds
+    its rows on v, as in `signals`. They are sparse, since y may be a whole field.
+
     ``told`` names any nonlinear observables that come in as further readings, with their centres.
     ``previous`` and ``excess`` hold only the chosen inputs, and ``u`` all that were applied.
     """
@@ -37,18 +39,14 @@ class Realisation:
     integrals, creep, clipped = 0, 0.0, CLIPPED
 
     def __init__(
-        self,
-        model: KoopmanModel,
-        actuators: Actuators,
-        point: np.ndarray,
-        *states: int,
-        **told: float,
+        self, model: KoopmanModel, actuators: Actuators, point: Point, *states: int, **told: float
     ) -> None:
         from scipy import sparse
 
-        self.model, self.actuators, self.chosen = model, actuators, actuators.chosen
-        chosen, (outputs, inputs) = self.chosen, np.split(point, [model.n_states])
-        self.outputs, self.told_names, count = len(outputs), tuple(told), chosen.sum()
+        self.model, self.actuators, self.point = model, actuators, point
+        self.chosen = chosen = actuators.chosen
+        (outputs, inputs), count = point, chosen.sum()
+        self.outputs, self.told_names = len(outputs), tuple(told)
         self.input_names = masked(model.input_names, chosen)
         self.disturbance_names = masked(model.input_names, ~chosen)
         self.centre = np.concatenate([outputs, list(told.values()), inputs[~chosen]])
@@ -84,13 +82,11 @@ class Realisation:
         """
         output = self.output if told else self.output + self.output @ self.told.T @ self.linearised
         change = self.advance + self.advance @ self.previous.T @ output
-        a, b, c, d = (
-            weights(rows, *columns)
-            for rows in (change, self.all_inputs(output))
-            for columns in (self.states, given)
-        )
+        states = change.shape[0]
+        whole = weights(stacked(change, self.all_inputs(output)), *self.states, *given)
+        (a, b), (c, d) = (np.hsplit(rows, [states]) for rows in np.vsplit(whole, [states]))
         kept = _reached(a.T, c.any(axis=0)) & _reached(a, b.any(axis=1))
-        a += np.eye(len(a))
+        a += np.eye(states)
         return LinearSystem(a[kept][:, kept], b[kept], c[:, kept], d, self.model.dt)
 
     def exported(self) -> tuple[LinearSystem, list[str]]:
@@ -111,16 +107,13 @@ def times(matrix: np.ndarray, *parts: Rows) -> Rows:
     """The matrix times the `stacked` parts."""
     from scipy import sparse
 
-    return stacked(sparse.csr_array(matrix) @ stacked(*parts))
+    return (sparse.csr_array(matrix) @ stacked(*parts)).sorted_indices()
 
 
 def stacked(*parts: Rows) -> Rows:
     from scipy import sparse
 
-    rows = sparse.csr_array(sparse.vstack(parts))
-    rows.eliminate_zeros()
-    rows.sort_indices()
-    return rows
+    return sparse.csr_array(sparse.vstack(parts)) if len(parts) > 1 else parts[0]
 
 
 def weights(rows: Rows, *parts: Rows) -> np.ndarray:

@@ -24,6 +24,7 @@ A Kalman predictor runs alongside. It is read only for a lost reading.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -66,15 +67,14 @@ class Servo:
     def realisation(self, model: KoopmanModel, actuators: Actuators) -> Realisation:
         chosen, c, (inputs, size) = actuators.chosen, self.output, self.move.shape
         order, (a, b) = len(self.regulator) - inputs, np.hsplit(self.plant, [size])
-        v = Realisation(model, actuators, self.point, size, order, inputs, inputs, size, len(c))
+        point = self.point[: len(c)], self.point[len(c) :]
+        v = Realisation(model, actuators, point, size, order, inputs, inputs, size, len(c))
         copy, inner, surplus, load, estimate, offset = v.states
         goal, holding = self.targets[:size], self.targets[size:][chosen]
         steady, away = times(holding, v.r, v.d), copy - times(goal, v.r, v.d)
         move, loop = steady - times(self.move, away) + surplus, a - b[:, chosen] @ self.move
-        regulated, innovation = (
-            times(self.regulator, inner, v.y - times(c, copy)),
-            v.y - times(c, estimate),
-        )
+        regulated = times(self.regulator, inner, v.y - times(c, copy))
+        innovation = v.y - times(c, estimate)
         drift, mend = self.plant - np.eye(*self.plant.shape), regulated[order:]
         v.output, v.rest = move + mend, times(holding, v.y, v.d)
         v.forecast = stacked(times(c, estimate) + offset, v.d)
@@ -94,13 +94,11 @@ class Servo:
         x, gap, b, fade = times(goal, v.y, v.d), v.previous - v.rest, b[:, chosen], forgetting(a)
         error, unit = v.y - times(c, x), np.eye(size + order)
         # With u given, the copy gets u − K(y − C x), and follows the readings together with K.
-        on_state, on_error = np.hsplit(
-            np.vstack([-b @ self.regulator[order:], self.regulator[:order]]), [order]
-        )
+        steering = np.vstack([-b @ self.regulator[order:], self.regulator[:order]])
+        on_state, on_error = np.hsplit(steering, [order])
         following = np.hstack([unit[:, :size] @ a - on_error @ c, on_state])
-        followed = stacked(x, 0 * inner) + times(
-            np.linalg.solve(unit / fade - following, on_error), error
-        )
+        followed = times(np.linalg.solve(unit / fade - following, on_error), error)
+        followed += stacked(x, 0 * inner)
         if self.integral:
             followed += times(np.linalg.solve(unit - following, unit[:, :size] @ b), gap)
         predicting = np.eye(size) / fade - a + self.filter @ c
@@ -108,13 +106,15 @@ class Servo:
         # What that state leaves of the first input's excess is a surplus, which fades.
         v.start = stacked(followed, v.excess, gap, settled, v.y - times(c, settled))
 
+        settles = steady + load
+
         def coming(k: int) -> Rows:
             if k < 0:  # the rates are bounded, so the copy keeps its last move
                 return copy[-inputs:] + load - surplus
-            return steady + load - times(self.move @ np.linalg.matrix_power(loop, k), away)
+            return settles - times(self.move @ np.linalg.matrix_power(loop, k), away)
 
         if np.isfinite(actuators.bounds).any():
-            _govern(v, coming, steady + load, settling_time(loop), radii(a))
+            _govern(v, cache(coming), settles, settling_time(loop), radii(a))
         return v
 
 

@@ -12,7 +12,7 @@ from ..._adapters import as_model, is_foreign
 from ..._base import checks as check
 from ..._identify.fit import fit
 from ..._linear.gramians import responses
-from ..._linear.riccati import checked_optimum, closed, kalman, optimum
+from ..._linear.riccati import checked_optimum, closed, optimum
 from ..._models.model import KoopmanModel
 from ..._sets.uncertainty_set import UncertaintySet
 from .._bounds import Actuators, Bounds, as_actuators
@@ -63,7 +63,7 @@ def robust_lqg(
         A number is its time in steps: the error summed over that long counts as much as the error.
     input_bounds, rate_bounds
         (lower, upper) on the input and on its change in a step, each a number or one for each
-        input. The controller keeps to them without winding up. They play no part in the design.
+        input. The controller keeps to them without winding up. They shape only its moves.
     disturbances
         The inputs that are measured and not set, as in `MPC`. They are fed forward.
     noise, load
@@ -114,9 +114,7 @@ def robust_lqg(
     gain = synthesis.robust_gain(sets.plants)
     scores = sets.scored(*synthesis.costs(sets.judges, gain, synthesis.starts[0]))
     servo = _servo(plant, synthesis.regulator(gain), roots, actuators, bool(integral))
-    return reviewed(
-        OutputFeedback(servo, cost, **scores, seed=seed, model=model, actuators=actuators)
-    )
+    return reviewed(OutputFeedback(servo, cost, actuators=actuators, **scores))
 
 
 def _servo(
@@ -127,19 +125,14 @@ def _servo(
     Its moves are LQR's, with more weight on an input's rate while they are too sharp for its bound.
     The governor would meet the bound anyway, but could only creep behind a gain that kicks.
     """
-    (a, _, c, e, f), chosen = reduced.nominal, actuators.chosen
-    if (predictor := kalman(a, c, e, f)) is None:
-        raise ValueError(
-            "models has a mode that does not decay and that no reading shows, or that no noise "
-            "moves; add a sensor that sees it, or fit a smaller model"
-        )
+    (a, _, c, *_), chosen = reduced.nominal, actuators.chosen
     slowest = np.minimum(-actuators.fall, actuators.rise)[chosen]
     remembered = chosen & bool(len(roots.rate) or np.isfinite(actuators.bounds[:, 2:]).any())
     plant = with_memory(reduced.plant, a[:0], remembered)
     x, u = np.vsplit(steady_states(reduced.plant, reduced.output, roots, chosen)[0], [len(a)])
     x, size, count = joined(x, u[remembered]), len(plant), len(slowest)
     own = np.append(np.ones(size, dtype=bool), chosen)
-    steered, root = plant[:, own], stage_root(roots, reduced.output, 0, remembered)[:, own]
+    steered, root = plant[:, own], stage_root(roots, reduced.output, (), remembered)[:, own]
     best = checked_optimum(steered, root.T @ root, [f"z{k}" for k in range(size)])
 
     rate = np.eye(count, size + count, size) - np.eye(count, size + count, size - count)
@@ -169,7 +162,7 @@ def _servo(
         regulator=regulator,
         move=best.gain,
         targets=joined(x, u),
-        filter=own_states.T @ predictor.gain / reduced.outputs,
+        filter=own_states.T @ reduced.nominal.predictor(1).gain / reduced.outputs,
         point=reduced.equilibrium(),
         integral=integral,
     )

@@ -104,9 +104,7 @@ def robust_lqr(
             np.vstack([nominal.repeat(1 + len(sets.plants) // 4, 0), sets.plants])
         )
     scores = sets.scored(*costs.costs(sets.judges, gain, law.nominal_gain))
-    return reviewed(
-        Feedback(law, gain, cost, **scores, seed=seed, model=model, actuators=actuators)
-    )
+    return reviewed(Feedback(law, gain, cost, actuators=actuators, **scores))
 
 
 def partial_gain(model: KoopmanModel, cost: Cost, chosen: np.ndarray) -> np.ndarray:

@@ -43,6 +43,11 @@ class NoisyPlant(NamedTuple):
     e: np.ndarray
     f: np.ndarray
 
+    def predictor(self, noisier: float) -> Any:
+        """Kalman's, if the sensors' variance were so many times as large."""
+        a, _, c, e, f = self
+        return kalman(a, c, np.c_[e, 0 * e], np.c_[f, np.sqrt(noisier - 1) * f])
+
 
 class ReducedPlant:
     """``nominal`` has all of the model's inputs. A controller needs its first ``order`` states.
@@ -54,8 +59,6 @@ class ReducedPlant:
     def __init__(
         self, model: KoopmanModel, roots: Roots, chosen: np.ndarray, noise: Any, load: Any
     ) -> None:
-        from scipy.linalg import block_diag
-
         check.operator_size(model.n_states, "a controller of all these outputs")
         self.model, self.part, system = model, MovingPart(model), stepped(model)
         self.size = size = system.order
@@ -77,9 +80,8 @@ class ReducedPlant:
         e = np.hstack([e, system.b * _deviations(load, "load", model.input_names)])
         if noise is None:
             loop, pushes = rescaled(closed(steered, best.gain), states), e / states[:, None]
-            squares = np.diag(
-                system.c * states @ gramian(loop, pushes @ pushes.T) * states @ system.c.T
-            )
+            seen = system.c * states
+            squares = np.diag(seen @ gramian(loop, pushes @ pushes.T) @ seen.T)
             noise = _QUIETEST * np.sqrt(np.where(squares > 0, squares, 1))
         missing = _deviations(noise, "noise", model.state_names) ** 2 - np.square(f).sum(axis=1)
         f = np.hstack([f, system.d, np.diag(np.sqrt(missing.clip(0)))])
@@ -87,10 +89,21 @@ class ReducedPlant:
         self.outputs = np.linalg.norm(unforeseen, axis=1)
         self._noise = np.pad(e, ((0, 0), (0, len(f)))), f / self.outputs[:, None]
 
-        one = np.eye(size)
+        into, back = self._balance(system, states)
+        self.nominal = self._projected(system, into, back)
+        self.plant, self.output = np.hstack([self.nominal.a, into @ system.b]), system.c @ back
+        self.cost_to_go = back.T @ best.cost_to_go @ back
+
+    def _balance(self, system: LinearSystem, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The maps into and out of the balanced states that count. ``states`` has their sizes."""
+        from scipy.linalg import block_diag
+
+        one = np.eye(self.size)
         a, b, c, e, _ = self._projected(system, one, one)
         regulator = optimum(np.hstack([a, b]), block_diag(c.T @ c, np.eye(system.inputs)))
-        predictor = kalman(a, c, *np.vsplit(block_diag(np.hstack([b, e]), np.eye(len(c))), [size]))
+        predictor = kalman(
+            a, c, *np.vsplit(block_diag(np.hstack([b, e]), np.eye(len(c))), [len(a)])
+        )
         if regulator is None or predictor is None:
             raise ValueError(
                 "models has a mode that does not decay and that no output shows; add a sensor that "
@@ -102,13 +115,10 @@ class ReducedPlant:
         self._root, root = factor(reach + _FLOOR * floor), factor(reach + _ROUNDING * floor)
         sight = root.T @ regulator.cost_to_go @ root
         values, into, back = balanced(one, factor(sight + _ROUNDING * np.trace(sight) * one))
-        kept = max(np.count_nonzero(values > _NEGLIGIBLE), 1)
-        into, back = into[:kept] @ np.linalg.inv(root), root @ back[:, :kept]
-        weak = _WEAK_OF_A_WINDOW if model.lifting.lags else _WEAK
+        weak = _WEAK_OF_A_WINDOW if self.model.lifting.lags else _WEAK
         self.order = int(np.clip(np.count_nonzero(values > weak), 1, _MOST_CONTROLLER_STATES))
-        self.nominal = self._projected(system, into, back)
-        self.plant, self.output = np.hstack([self.nominal.a, into @ system.b]), system.c @ back
-        self.cost_to_go = back.T @ best.cost_to_go @ back
+        kept = max(np.count_nonzero(values > _NEGLIGIBLE), 1)
+        return into[:kept] @ np.linalg.inv(root), root @ back[:, :kept]
 
     def _projected(self, system: LinearSystem, into: np.ndarray, back: np.ndarray) -> NoisyPlant:
         """With the nominal's noise, and the state ``into @ x``."""

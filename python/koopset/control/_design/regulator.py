@@ -51,24 +51,18 @@ class Regulator:
         # The columns are the moving z, the inputs, and the constant as one more disturbance.
         columns = np.column_stack([fold[:, part.kept], fold @ np.pad(part.constant, (0, inputs))])
         rows, reading = plant(model)[part.moving] @ columns, model.output_matrix @ columns[:-inputs]
-        self.output, names = (
-            reading[:, :size],
-            mode_names(model, model.lifting.sources[part.moving]),
-        )
-
-        def root(*memory: Any) -> np.ndarray:
-            own = stage_root(roots, self.output, *memory)
-            return joined(own, np.eye(len(own.T))[-inputs:][~chosen])
-
-        self.plant, plain = self._steered(rows[:, :-1]), root()
+        self.output, self.plant = reading[:, :size], self._steered(rows[:, :-1])
+        roots = replace(roots, input=joined(roots.input, np.eye(inputs)[~chosen]))
+        plain = stage_root(roots, self.output)
+        names = mode_names(model, model.lifting.sources[part.moving])
         sizes = None if part.deviations is None else part.sizes
         self.plain = self.best = checked_optimum(self.plant, plain.T @ plain, names, sizes)
         slope, errors = steady_states(rows, self.output, roots, chosen)
         summed = integrands(integral, slope, errors, self.plain.cost_to_go, _SLOWNESS)
-        self.root = root(len(summed), np.full(inputs, len(roots.rate)))
+        self.root = stage_root(roots, self.output, [1] * len(summed), [len(roots.rate)] * inputs)
         gain = np.zeros((inputs, len(self.root.T) - inputs))
         offset = model.output_offset + reading[:, -1]  # which shifts the reference
-        law = StateFeedback(
+        self.law = StateFeedback(
             gain=gain,
             nominal_gain=gain,
             moving=part.moving,
@@ -78,11 +72,11 @@ class Regulator:
             base=slope[:-1, -1] - slope[:-1, : len(offset)] @ offset,
             slope=slope[:-1, :-1],
         )
-        self.law = law
-        if added := len(gain.T) - size:
-            whole, weight = self.extended(plant(model)), self.root.T @ self.root
-            self.best = checked_optimum(whole, weight, names + ["its memory"] * added)
-        self.law = replace(law, nominal_gain=self.best.gain)
+        self.whole = self.extended(plant(model))
+        if added := len(self.whole) - size:
+            names += ["its memory"] * added
+            self.best = checked_optimum(self.whole, self.root.T @ self.root, names)
+        self.law = replace(self.law, nominal_gain=self.best.gain)
 
     def _steered(self, plants: np.ndarray) -> np.ndarray:
         return plants * np.append(np.ones(plants.shape[-2]), self.chosen)
@@ -121,10 +115,8 @@ class Regulator:
         model, moving = self.model, self.part.moving
         given = check.real_array(by_name(initial, model.state_names, "initial"), "initial")
         count = len(given) if given.ndim else model.n_states
-        if count not in (len(moving), len(typical), model.n_states) or given.shape[1:] not in (
-            (),
-            (count,),
-        ):
+        counts = len(moving), len(typical), model.n_states
+        if count not in counts or given.shape[1:] not in ((), (count,)):
             raise ValueError(
                 f"initial has shape {given.shape}; give a variance, one for each of the "
                 f"{model.n_states} states or {len(moving)} observables, or their covariance"
@@ -160,13 +152,12 @@ class GainCosts:
 
         self._regulator, self._threads = regulator, threads
         model, best, start = regulator.model, regulator.best, regulator.covariance(initial)
-        loop, level = (
-            closed(regulator.extended(plant(model)), best.gain),
-            np.sum(best.cost_to_go * start),
-        )
+        loop, level = closed(regulator.whole, best.gain), np.sum(best.cost_to_go * start)
         rough = np.linalg.qr(responses(loop, factor(start), _ROUGH_STEPS).T)[1].T
         back = np.linalg.inv(rough)
-        states = rough @ factor(gramian(back @ loop @ rough, back @ start @ back.T, 20))
+        self._states = states = rough @ factor(
+            gramian(back @ loop @ rough, back @ start @ back.T, 20)
+        )
         self._whiten = np.linalg.inv(states)
         self._inputs = np.linalg.inv(factor(best.curvature / level)).T
         self._basis = block_diag(states, self._inputs)
@@ -177,17 +168,13 @@ class GainCosts:
         if observer := model.lifting.observer:
             hidden = np.eye(len(observer.mean), len(loop))
             seen = model.lifting.decoder @ regulator.law.fold[: model.lifting.size, : len(hidden)]
-            self._missed = (
-                self._whiten @ hidden.T @ (hidden - observer.correction @ seen @ hidden) @ states
-            )
+            missed = hidden.T @ (hidden - observer.correction @ seen @ hidden)
+            self._missed = self._whiten @ missed @ states
 
     def costs(self, plants: np.ndarray, *gains: np.ndarray) -> list[np.ndarray]:
         """Of each gain, on a stack of [K B]."""
-        loops, size = self._loops(self._inside(plants)), len(self._whiten)
-        return [
-            loops.costs(-np.linalg.solve(self._inputs, gain @ self._basis[:size, :size]))
-            for gain in gains
-        ]
+        loops = self._loops(self._inside(plants))
+        return [loops.costs(-np.linalg.solve(self._inputs, gain @ self._states)) for gain in gains]
 
     def robust_gain(self, plants: np.ndarray) -> np.ndarray:
         """For a stack of [K B]."""

@@ -16,13 +16,20 @@ LEAK = 1e-3  # of a drift in a step: a design needs every mode that it cannot re
 _SHORT_WORK = 100_000  # in plants × states³, for which starting threads would not pay
 
 
-def stage_root(roots: Roots, output: np.ndarray, sums: int = 0, remembered: Any = ()) -> np.ndarray:
-    """W, where a step of a plant `with_memory` costs |W [z; s; previous; u]|², with |s|² in it."""
+def stage_root(
+    roots: Roots, output: np.ndarray, sums: Any = (), remembered: Any = ()
+) -> np.ndarray:
+    """W, where a step of a plant `with_memory` costs |W [z; s; previous; u]|².
+
+    ``sums`` has the root of each integral's weight, and ``remembered`` masks the inputs.
+    """
     if not (seen := roots.state @ output).any():
         raise ValueError("cost has no weight on any state; give one, as in Cost(state=1)")
     kept = np.flatnonzero(remembered)
-    z, s, previous, u = signals(len(output.T), sums, len(kept), roots.input.shape[1])
-    return joined(seen @ z, s, roots.input @ u, roots.rate[:, kept] @ (u[kept] - previous))
+    z, s, previous, u = signals(len(output.T), len(sums), len(kept), roots.input.shape[1])
+    return joined(
+        seen @ z, np.diag(sums) @ s, roots.input @ u, roots.rate[:, kept] @ (u[kept] - previous)
+    )
 
 
 def integrands(

@@ -1,6 +1,5 @@
 """What every design does with its models: some to design on, others to judge by, then a review."""
 
-import warnings
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,11 +7,13 @@ import numpy as np
 from ..._base import checks as check
 from ..._models.dynamics import plant
 from ..._models.model import KoopmanModel
-from ..._sampling import Rays, SamplingWarning
+from ..._sampling import Rays
+from ..._sampling.chains import Sampler
 from ..._sets.coordinates import coordinate_difference
 from ..._sets.drift.draw import SPREAD, drift_set
 from ..._sets.drift.moving import MovingPart
-from ..._sets.kernel import augmented, sample
+from ..._sets.kernel import draw_set
+from ..._sets.moments import augmented
 from ..._sets.origins import KernelOrigin
 from ..._sets.uncertainty_set import UncertaintySet
 from .._controller.linear import LinearController, Performance
@@ -83,23 +84,17 @@ class DesignSets:
                 f"a design on {len(models)} models of size {size} can take minutes, and a smaller "
                 "model often gives a better controller; fit one with order= or max_delays="
             )
-        self.models, self.validation = models, fresh if spare else validation
+        validation = fresh if spare else validation
+        self._fields = {"model": model, "models": models, "validation": validation, "seed": seed}
         self.plants = as_scenarios(models).plants
-        self.judges = np.vstack(
-            [plant(model)[None], as_scenarios(self.validation or models).plants]
-        )
+        self.judges = np.vstack([plant(model)[None], as_scenarios(validation or models).plants])
 
     def scored(self, *costs: np.ndarray) -> dict[str, Any]:
         """A controller's fields, from its costs on the ``judges`` and the nominal design's."""
-        fresh = self.validation or ()
+        fresh = self._fields["validation"] or ()
         draws = len(set(fresh.chain) if isinstance(fresh, UncertaintySet) else fresh)
         robust, nominal = (Performance.of(each[1:], each[0], draws) for each in costs)
-        return {
-            "models": self.models,
-            "validation": self.validation,
-            "robust": robust,
-            "nominal": nominal,
-        }
+        return self._fields | {"robust": robust, "nominal": nominal}
 
 
 def reviewed(controller: Designed) -> Designed:
@@ -124,12 +119,11 @@ def _split(models: Any, count: int | None, spare: bool, size: int) -> tuple[Any,
     if not isinstance(models, UncertaintySet):
         return list(models[:count]), list(models[count:]) or None
     # Draws of one chain resemble each other, so whole chains are kept back.
-    chains = np.array(list(dict.fromkeys(models.chain)))
-    used = np.isin(models.chain, chains[: -(-count * len(chains) // total)])
-    order = np.argsort(~used, kind="stable")
-    used[order[:count]] = True
+    chains = list(dict.fromkeys(models.chain))
+    first = np.isin(models.chain, chains[: -(-count * len(chains) // total)])
+    used = np.sort(np.argsort(~first, kind="stable")[:count])
     rest = ~np.isin(models.chain, models.chain[used])
-    return models[np.sort(order[:count])], models[rest] if rest.any() else None
+    return models[used], models[rest] if rest.any() else None
 
 
 def _check_validation(validation: Any, model: KoopmanModel) -> None:
@@ -147,17 +141,13 @@ def _redrawn(models: UncertaintySet, seed: int, threads: int) -> UncertaintySet 
     from scipy.stats import rv_histogram
 
     origin, edges = models.origin, np.unique(models.distances)
-    if (
-        not (isinstance(origin, KernelOrigin) and origin.redrawable)
-        or len(edges) < _LEAST_DISTANCES
-    ):
+    redrawable = isinstance(origin, KernelOrigin) and origin.redrawable
+    if not redrawable or len(edges) < _LEAST_DISTANCES:
         return None
     first = models.kernel.distance(augmented(models[0]), augmented(models.model))
     if not np.isclose(first, models.distances[0], rtol=1e-4):
         return None  # its matrices are no longer the ones that were drawn
     law = rv_histogram(np.histogram(models.distances, edges), density=False).freeze()
     other = int(np.random.default_rng([seed, models.seed]).integers(2**63))
-    options: Any = {"kernel": models.kernel, "free": models.free, "threads": threads, "seed": other}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SamplingWarning)  # the first draw has said all there is
-        return sample(models.model, _FRESH, distance=law, method=Rays(stratified=False), **options)
+    sampler = Sampler(_FRESH, law, method=Rays(stratified=False), seed=other, threads=threads)
+    return draw_set(models.model, sampler, models.kernel, free=models.free)

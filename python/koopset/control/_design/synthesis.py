@@ -10,12 +10,13 @@ That makes it a static gain on a larger plant, which is what `Loops` prices. The
 LQG and from gentler relatives of it.
 """
 
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from ..._linear.riccati import kalman, optimum
+from ..._linear.riccati import optimum
 from .._controller.steady import joined, signals, steady_states, with_memory
 from .._cost import Roots
 from .reduction import NoisyPlant, ReducedPlant
@@ -49,11 +50,9 @@ class Synthesis:
             summed = integrands(integral, *steady, reduced.cost_to_go, _SLOWNESS) * outputs
         sizes = np.linalg.norm(summed, axis=1)
         self._summed = summed / sizes[:, None]
-        # The cost of a step, on [y; s; previous; u].
-        remembered = chosen & bool(len(roots.rate))
-        root = stage_root(roots, np.diag(outputs), len(sizes), remembered)
-        units = np.concatenate([np.ones(len(outputs)), sizes, inputs[remembered], inputs])
-        self._root = np.delete(root * units, np.flatnonzero(~chosen) - len(chosen), axis=1)
+        effort, rate = ((root * inputs)[:, chosen] for root in (roots.input, roots.rate))
+        roots = replace(roots, input=effort, rate=rate)
+        self._root = stage_root(roots, np.diag(outputs), sizes, self._remembered)  # with y for z
 
         full = self._order = len(reduced.plant)
         starts = self._relatives_of_lqg()
@@ -103,7 +102,7 @@ class Synthesis:
         """
         from scipy.linalg import block_diag
 
-        a, b, c, e, f = self._reduced.nominal
+        a, b, c = self._reduced.nominal[:3]
         n, b = len(a), b[:, self._chosen]
         whole = with_memory(np.hstack([a, b]), self._summed @ c, self._remembered)
         size, width = whole.shape
@@ -111,11 +110,12 @@ class Synthesis:
         weight, effort = root.T @ root, np.arange(width) >= size
         y, known, own = signals(len(c), size - n, n)
         summing = whole[n:, n:size] @ known + np.eye(size - n, len(self._summed)) @ self._summed @ y
-        regulator = cache(
-            lambda k: optimum(whole, weight * np.where(np.outer(effort, effort), k, 1))
-        )
-        predictor = cache(lambda k: kalman(a, c, np.c_[e, 0 * e], np.c_[f, np.sqrt(k - 1) * f]))
-        gains = []
+
+        @cache
+        def regulator(dearer: float) -> Any:
+            return optimum(whole, weight * np.where(np.outer(effort, effort), dearer, 1))
+
+        predictor, gains = cache(self._reduced.nominal.predictor), []
         for dearer, noisier in _DETUNINGS if regulator(1) and predictor(1) else ():
             if (best := regulator(dearer)) and (found := predictor(noisier)):
                 coast = joined(a @ own + found.gain @ (y - c @ own), summing)
