@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from review import TUNING
 from scipy import linalg
 
 import koopset as ks
@@ -97,7 +98,19 @@ def test_the_governor_allows_for_a_load():
 
 def test_a_move_leaves_an_unstable_plants_regulator_some_room():
     _, u = run(design(UNSTABLE, 0.1, rate_bounds=(-0.1, 0.1)), UNSTABLE, [5.0] * 200)
-    assert 0.05 < np.abs(np.diff(u, axis=0)).max() < 0.08
+    assert 0.03 < np.abs(np.diff(u, axis=0)).max() < 0.055
+
+
+def test_a_reactor_under_a_rate_limit_is_heated_no_faster_than_it_can_be_stopped():
+    rig = TUNING[1]
+    model = ks.fit(*rig.log(0, rich=True), order="auto", linear=True)
+    options = {"input_bounds": rig.limits, "rate_bounds": (-3, 3), "validation": [model]}
+    controller = robust_lqg(
+        model, Cost([1, 0], 0.1), integral=True, scenarios=40, seed=0, **options
+    )
+    levels = np.repeat([335.0, 350.0, 365.0], 100)
+    rows = rig.run(lambda y, rest, u, _: controller.step(y, rest[:2], [u]), levels, 0)
+    assert_allclose([rows[:, 0].max(), rows[-1, 0]], 365, atol=3)
 
 
 def test_a_move_under_a_rate_limit_is_smooth_and_so_need_not_creep():
@@ -153,3 +166,12 @@ def test_the_forecast_of_a_lost_reading_learns_a_load():
 def test_bounds_that_vary_are_refused():
     with pytest.raises(ValueError, match="input_bounds is a series"):
         robust_lqg(ks.KoopmanModel([[0.9]], [0.5]), Cost(input=1), input_bounds=(0, [1, 2, 3]))
+
+
+def test_its_poles_are_those_of_the_regulator_alone():
+    controller = design(LAGS, 0.1)
+    own = controller.system
+    loop = control.feedback(LAGS, control.ss(own.a, own.b, own.c, own.d, True), sign=1)
+    assert_allclose(np.poly(controller.poles()[0]), np.poly(loop.poles()), atol=1e-9)
+    with pytest.raises(ValueError, match="nominal LQG is not kept"):
+        controller.poles(nominal=True)

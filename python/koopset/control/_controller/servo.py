@@ -46,6 +46,9 @@ _CHECKED = 24  # steps of the horizon, spread geometrically, at which the govern
 # Unless the plant is stable, the feedback needs room of its own. A move may take this share of the
 # rate, and of the way from the steady input to a bound. Tuned on an exothermic reactor.
 _SHARE = 0.75
+# The feedback of an unstable plant needs more of the rate than that. On the reactor under limits of
+# 3 and 5 K a step, moves at three quarters of the rate could not be stopped.
+_UNSTABLE_SHARE = 0.5
 _RESERVE = 0.05  # of its range, that the steady input of an unstable plant leaves free
 _CREEP = 4  # settling times, in which a blocked reference moves on, unless the plant is unstable
 
@@ -123,6 +126,11 @@ def settling_time(loop: np.ndarray) -> int:
     return int(min(len(loop) + steps, _LONGEST))
 
 
+def rate_share(radius: float) -> float:
+    """The share of a bound on the rate that a move is designed for, by the plant's ``radius``."""
+    return _UNSTABLE_SHARE if radius > _UNSTABLE else 1
+
+
 def _govern(
     v: Realisation, coming: Callable[[int], Rows], steady: Rows, horizon: int, radius: float
 ) -> None:
@@ -134,7 +142,7 @@ def _govern(
     share, guards = 1 if radius < _STABLE else _SHARE, [(v.guard, v.guard_bounds)]
     for k in np.unique(np.geomspace(1, horizon, _CHECKED).round().astype(int)) - 1:
         if np.isfinite(rates).any():
-            guards.append((coming(k) - coming(k - 1), share * rates))
+            guards.append((coming(k) - coming(k - 1), min(share, rate_share(radius)) * rates))
         if radius >= _STABLE:
             guards.append((steady + (coming(k) - steady) / share, levels))
     if radius > _UNSTABLE:

@@ -12,11 +12,11 @@ from ..._adapters import as_model, is_foreign
 from ..._base import checks as check
 from ..._identify.fit import fit
 from ..._linear.gramians import responses
-from ..._linear.riccati import checked_optimum, closed, optimum
+from ..._linear.riccati import checked_optimum, closed, optimum, radii
 from ..._models.model import KoopmanModel
 from ..._sets.uncertainty_set import UncertaintySet
 from .._bounds import Actuators, Bounds, as_actuators
-from .._controller.servo import OutputFeedback, Servo, settling_time
+from .._controller.servo import OutputFeedback, Servo, rate_share, settling_time
 from .._controller.steady import joined, steady_states, with_memory
 from .._cost import Cost, Roots, as_roots
 from .reduction import ReducedPlant
@@ -126,7 +126,7 @@ def _servo(
     The governor would meet the bound anyway, but could only creep behind a gain that kicks.
     """
     (a, _, c, *_), chosen = reduced.nominal, actuators.chosen
-    slowest = np.minimum(-actuators.fall, actuators.rise)[chosen]
+    slowest = np.minimum(-actuators.fall, actuators.rise)[chosen] * rate_share(radii(a))
     remembered = chosen & bool(len(roots.rate) or np.isfinite(actuators.bounds[:, 2:]).any())
     plant = with_memory(reduced.plant, a[:0], remembered)
     x, u = np.vsplit(steady_states(reduced.plant, reduced.output, roots, chosen)[0], [len(a)])
