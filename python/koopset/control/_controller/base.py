@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from ..._base import checks as check
 from ..._models.estimator import Estimator
 from ..._models.lifting import Role
-from ..._models.linearisation import Point, operating_point
+from ..._models.linearisation import operating_point
 from ..._models.model import KoopmanModel
 from .._bounds import BOUNDS, Limits, as_limits
 from .._cost import Cost, as_roots
 from .._signals import Situation, as_forecast, as_previous, as_row, held_rows, masked
-from .steady import steady_states, stepped
+from .steady import Point, steady_states, stepped
 
 _PATIENCE = 10  # samples, after which a controller that still waits for a sensor says so
 

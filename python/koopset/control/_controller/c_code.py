@@ -169,10 +169,8 @@ def _literal(value: Any, kind: Any) -> str:
     """The shortest text that gives a rounded number back, or an initialiser of several."""
     if isinstance(value, tuple | np.ndarray):
         return "{" + ", ".join(_literal(entry, kind) for entry in value) + "}"
-    info, (suffix, largest) = (
-        np.finfo(kind),
-        ("f", "FLT_MAX") if kind is np.float32 else ("", "DBL_MAX"),
-    )
+    info = np.finfo(kind)
+    suffix, largest = ("f", "FLT_MAX") if kind is np.float32 else ("", "DBL_MAX")
     if abs(value) >= float(info.max):
         return largest if value > 0 else f"-{largest}"
     return str(kind(value if abs(value) >= float(info.tiny) else 0)) + suffix
@@ -199,9 +197,8 @@ def _self_test(form: Realisation, kind: Any) -> dict[str, Any]:
         single = native.SingleController(form)
         memory = single.memory(None, None)
         for t, (measured, *others, expected) in enumerate(samples):
-            if result := single.step(
-                memory, measured * np.nan if t == _LOST_AT else measured, *others
-            ):
+            reading = measured * np.nan if t == _LOST_AT else measured
+            if result := single.step(memory, reading, *others):
                 error = np.maximum(error, np.abs(result[1] - expected))
     if kind is np.float64:  # its error is that in single precision, scaled by the ratio of the ulps
         error *= _MARGIN * np.finfo(kind).eps / np.finfo(np.float32).eps
@@ -228,11 +225,9 @@ def _complaint(form: Realisation) -> str:
     runs = [_closed_run(free, core, size, _COMPARED)[1] - centre for core in cores]
     pairs = runs, (before.response(_FREQUENCIES), after.response(_FREQUENCIES))
     change = max(np.abs(other - exact).max() / (np.abs(exact).max() or 1) for exact, other in pairs)
-    return (
-        f"single precision changes the loop's response by {change:.0%}"
-        if change >= _NOTICEABLE
-        else ""
-    )
+    if change < _NOTICEABLE:
+        return ""
+    return f"single precision changes the loop's response by {change:.0%}"
 
 
 def _closed_run(
@@ -243,12 +238,8 @@ def _closed_run(
     The actuator applies a little more or less than it is asked to. Returns each step's arguments
     and result, and the results alone.
     """
-    core, plant, chosen, centre = (
-        precision(form),
-        stepped(form.model),
-        form.chosen,
-        form.channels[:, 0],
-    )
+    core, plant = precision(form), stepped(form.model)
+    chosen, centre = form.chosen, form.channels[:, 0]
     kicks = np.abs(weights(form.output, form.r, form.d) / size[:, None]).max(axis=0)
     moves, pushes = np.split(1 / np.where(kicks > 0, kicks, np.inf), [form.outputs])
     x, u, memory, rows = np.zeros(plant.order), np.zeros(len(chosen)), core.memory(None, None), []

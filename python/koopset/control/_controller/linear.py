@@ -14,12 +14,10 @@ from ..._base import checks as check
 from ..._base.records import storable
 from ..._core import native
 from ..._io import atomic_write
-from ..._io.archive import write_archive
 from ..._linear.system import LinearSystem
-from ..._models.linearisation import Point
 from ..._models.model import KoopmanModel
-from ..._sets.functions import without_functions
-from ..._sets.storage import packed
+from ..._sets.exports import labels
+from ..._sets.storage import packed, write_with_model
 from ..._sets.uncertainty_set import UncertaintySet
 from .._bounds import Actuators, Limits
 from .._cost import Cost, weights_of
@@ -28,7 +26,7 @@ from .._signals import as_row, require_forecast
 from .base import Controller, refuse_infinite
 from .c_code import write_c
 from .realisation import Realisation, weights
-from .steady import delayed
+from .steady import Point, delayed
 
 Judges = UncertaintySet | Sequence[KoopmanModel]
 _CONFIDENCE = 0.95
@@ -58,7 +56,7 @@ class Performance:
 
 @dataclass(eq=False, repr=False)
 class LinearController(Controller):
-    """Its fields are what its file holds. The ``law`` is a storable record with a `Realisation`."""
+    """Its fields are what its file holds. The law is a storable record with a ``realisation``."""
 
     _law: Any
     cost: Cost
@@ -80,17 +78,14 @@ class LinearController(Controller):
     def __repr__(self) -> str:
         """Costs come first, since the share of its own set that a design holds says little."""
         kind = type(self).__name__ + (" with integral action" if self.integral else "")
-        judged = (
-            f"{len(self.validation)} more" if self.validation else "the same ones, so with no bound"
-        )
+        fresh = self.validation
+        judged = f"{len(fresh)} more" if fresh else "the same ones, so with no bound"
         lines = [
             f"{kind}, designed on {len(self.models)} models and scored on {judged}",
             "             median cost  on the model  own set held",
         ]
-        for name, row in zip(self._ROWS, (self.robust, self.nominal), strict=True):
-            lines.append(
-                f"{name:11}  {row.cost:11.2f}  {row.nominal_cost:12.2f}  {row.share:12.1%}"
-            )
+        for name, x in zip(self._ROWS, (self.robust, self.nominal), strict=True):
+            lines.append(f"{name:11}  {x.cost:11.2f}  {x.nominal_cost:12.2f}  {x.share:12.1%}")
         lines.append("Its own set says little of the plant; control.review tries it on others.")
         return "\n".join([*lines, self.verdict]).strip()
 
@@ -264,8 +259,8 @@ class LinearController(Controller):
         ['x0', 'x0_ref']
         """
         control, (own, names) = check.optional("control", "control"), self._form.exported()
-        naming = {"inputs": _labels(names), "outputs": _labels(self._form.input_names)}
-        naming["dt"] = own.dt or True
+        outputs = labels(self._form.input_names)
+        naming = {"inputs": labels(names), "outputs": outputs, "dt": own.dt or True}
         if not check.flag(limits, "limits"):
             return control.ss(own.a, own.b, own.c, own.d, **naming, remove_useless_states=False)
         form, core = self._deployed(), self._core
@@ -273,10 +268,8 @@ class LinearController(Controller):
 
         def update(time: float, state: np.ndarray, signals: np.ndarray, params: Any) -> np.ndarray:
             """The state is the core's memory, and then the input that it last gave."""
-            memory, (y, r, d) = (
-                state[:size].astype(float),
-                np.split(signals, [form.outputs, 2 * form.outputs]),
-            )
+            memory = state[:size].astype(float)
+            y, r, d = np.split(signals, [form.outputs, 2 * form.outputs])
             if (result := core.step(memory, np.append(y, d), r, None)) is None:
                 raise ValueError(
                     f"the controller's signals are {signals}; only a reading may be NaN"
@@ -371,20 +364,15 @@ class LinearController(Controller):
         if os.fspath(path).lower().endswith(".mat"):
             return self.to_mat(path)
         model, parts = self.model, {part.name: getattr(self, part.name) for part in fields(self)}
-        parts |= {"model": without_functions(model), "cost": weights_of(self.cost, model)}
+        parts["cost"] = weights_of(self.cost, model)
         for name in ("models", "validation"):
-            if isinstance(models := parts[name], UncertaintySet):  # less a model that is there
-                parts[name] = packed(vars(models)) | (
-                    {"model": None} if models.model is model else {}
-                )
+            if isinstance(models := parts[name], UncertaintySet):
+                parts[name] = packed(vars(models))
+                if models.model is model:  # which the file holds anyway
+                    parts[name]["model"] = None
             elif models:
                 parts[name] = as_scenarios(models).plants
-        write_archive(path, "controller", parts)
-        if model.lifting.functions:
-            check.notify(
-                f"{path} holds everything but the model's own Python observables, which cannot be "
-                "stored; pass them again, as koopset.load(path, observables=...)"
-            )
+        write_with_model(path, "controller", parts)
 
     def _deployed(self) -> Realisation:
         """For the exports that are all of `step`."""
@@ -394,9 +382,3 @@ class LinearController(Controller):
                 "design with robust_lqg, or on a linear model"
             )
         return self._form
-
-
-def _labels(names: Sequence[str]) -> Any:
-    """python-control keeps the dot for subsystems, and merges signals of one name."""
-    texts = [name.replace(".", "_") for name in names]
-    return texts if len(set(texts)) == len(texts) else len(texts)

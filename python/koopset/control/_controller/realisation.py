@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..._linear.system import LinearSystem
-from ..._models.linearisation import Point
 from ..._models.model import KoopmanModel
 from .._bounds import Actuators
 from .._signals import masked
-from .steady import delayed
+from .steady import Point, delayed
 
 Rows = Any  # a sparse array of SciPy's, with a column for each signal
 CLIPPED = 0.01  # a smaller share of an input may be lost to the actuator's rounding
@@ -24,8 +23,8 @@ CLIPPED = 0.01  # a smaller share of an input may be lost to the actuator's roun
 class Realisation:
     """Maps on v = [1 | y, told, d | r | previous | excess | states]. The core reads them by name.
 
-    The signals are changes from the equilibrium ``point``. Each is an attribute that holds
-    its rows on v, as in `signals`. They are sparse, since y may be a whole field.
+    The signals are changes from the equilibrium ``point``. Each is an attribute that holds its rows
+    on v, as in `signals`. They are sparse, since y may be a whole field.
 
     ``told`` names any nonlinear observables that come in as further readings, with their centres.
     ``previous`` and ``excess`` hold only the chosen inputs, and ``u`` all that were applied.
@@ -58,7 +57,8 @@ class Realisation:
             unit[first:end] for first, end in pairwise(accumulate(sizes, initial=0))
         )
         self.u = self.all_inputs(self.previous)
-        self.push = self.guard = self.linearised = self.one[:0]  # the last stands for ``told``
+        self.push = self.guard = self.one[:0]
+        self.linearised = 0 * self.told  # what stands for those in a system that is not told them
         self.guard_bounds = np.empty((0, 2))
 
     def replaced(self, **changes: Any) -> "Realisation":

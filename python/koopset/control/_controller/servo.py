@@ -46,8 +46,8 @@ _CHECKED = 24  # steps of the horizon, spread geometrically, at which the govern
 # Unless the plant is stable, the feedback needs room of its own. A move may take this share of the
 # rate, and of the way from the steady input to a bound. Tuned on an exothermic reactor.
 _SHARE = 0.75
-# The feedback of an unstable plant needs more of the rate than that. On the reactor under limits of
-# 3 and 5 K a step, moves at three quarters of the rate could not be stopped.
+# An unstable plant's moves take only this share of the rate. Under limits of 3 and 5 K a step, that
+# reactor's coolant cannot stop a move that takes three quarters.
 _UNSTABLE_SHARE = 0.5
 _RESERVE = 0.05  # of its range, that the steady input of an unstable plant leaves free
 _CREEP = 4  # settling times, in which a blocked reference moves on, unless the plant is unstable
@@ -72,6 +72,7 @@ class Servo:
         order, (a, b) = len(self.regulator) - inputs, np.hsplit(self.plant, [size])
         point = self.point[: len(c)], self.point[len(c) :]
         v = Realisation(model, actuators, point, size, order, inputs, inputs, size, len(c))
+        # ``inner`` is K's state, ``load`` its steady output, and the last two are the predictor's.
         copy, inner, surplus, load, estimate, offset = v.states
         goal, holding = self.targets[:size], self.targets[size:][chosen]
         steady, away = times(holding, v.r, v.d), copy - times(goal, v.r, v.d)

@@ -8,6 +8,8 @@ from ..._models.linearisation import linearise
 from ..._models.model import KoopmanModel
 from .._cost import Roots
 
+Point = tuple[np.ndarray, np.ndarray]  # outputs and inputs
+
 _RANK = 1e-9  # a smaller singular value in balanced units is rounding
 # Tuned on a pendulum that starts leaning, and on a reactor that starts far from its log.
 _RECALL, _PACE = 0.9, 10

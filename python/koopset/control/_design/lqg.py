@@ -136,11 +136,8 @@ def _servo(
     best = checked_optimum(steered, root.T @ root, [f"z{k}" for k in range(size)])
 
     rate = np.eye(count, size + count, size) - np.eye(count, size + count, size - count)
-    extra, unit, spread = (
-        np.zeros(count),
-        np.diag(best.curvature),
-        actuators.spread(reduced.model)[:, None],
-    )
+    extra, unit = np.zeros(count), np.diag(best.curvature)
+    spread = actuators.spread(reduced.model)[:, None]
     for _ in range(_DETUNINGS if np.isfinite(slowest).any() else 0):
         loop = closed(steered, best.gain)
         moves = best.gain @ responses(loop, x[:, : len(c)], settling_time(loop))
@@ -150,9 +147,8 @@ def _servo(
         rates = np.abs(np.diff(moves, axis=1, prepend=0)) / np.where(reach > 0, reach, 1)
         sharp = (rates.max(axis=(1, 2)) > slowest) & (slowest > 0)
         extra = np.where(sharp, np.maximum(4 * extra, unit), extra)
-        if not (
-            sharp.any() and (gentler := optimum(steered, root.T @ root + rate.T * extra @ rate))
-        ):
+        gentler = sharp.any() and optimum(steered, root.T @ root + rate.T * extra @ rate)
+        if not gentler:
             break
         best = gentler
     own_states = np.eye(len(a), size)

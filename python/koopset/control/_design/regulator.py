@@ -201,8 +201,6 @@ class GainCosts:
         states = plants @ point + self._start @ w
         if missed is not None:
             carried = self._nominal[:, :size] @ missed @ error
-            states, z = (
-                joined(states, (plants - self._nominal) @ point + carried),
-                z - missed @ error,
-            )
+            states = joined(states, (plants - self._nominal) @ point + carried)
+            z = z - missed @ error
         return Loops(states, self._root @ point, z, len(u), self._threads)
