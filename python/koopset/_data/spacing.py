@@ -80,11 +80,8 @@ def ticks(stamps: Any, local: Any = None) -> np.ndarray:
     if civil and daily and np.median(steps) == DAY:
         return float(DAY) * _working_days(local.to_numpy().astype("M8[D]"))
     # Across a daylight-saving change, long steps are even on the wall clock only.
-    return (
-        wall
-        if daily or (steps.min() >= 2 * _HOUR and np.ptp(steps) < np.ptp(np.diff(true)))
-        else true
-    )
+    evener = steps.min() >= 2 * _HOUR and np.ptp(steps) < np.ptp(np.diff(true))
+    return wall if daily or evener else true
 
 
 def _rounding(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -170,7 +170,8 @@ def _cells(values: Any) -> Any:
     index = pd.Index(values)
     if isinstance(index, pd.PeriodIndex | pd.IntervalIndex):
         return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else _cells(index.left)
-    if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+    native = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
+    if not (native or isinstance(index.dtype, pd.StringDtype)):
         index = pd.Index(np.asarray(index)).infer_objects()  # Arrow's and categorical types
     if index.dtype.kind in "mM":
         return index
