@@ -12,6 +12,8 @@ from scipy import signal
 import koopset as ks
 from koopset._data.runs import as_data
 from koopset._identify.flaws import screened
+from koopset._identify.request import Request
+from koopset._identify.survey import survey
 
 pytestmark = pytest.mark.filterwarnings("error")
 U = levels(0, 1200, 25)
@@ -150,6 +152,21 @@ def test_missing_readings_are_bridged(kind):
         lost = time % 7 > 0 if kind == "slow" else np.random.default_rng(1).random(1800) < 0.4
         model = ks.fit(np.where(lost, np.nan, y), u)
     assert_allclose(step_response(model), OVEN_STEP, atol=0.06)
+
+
+def test_a_slow_sensor_behind_a_long_dead_time():
+    u = levels(3, 2000, 1)
+    y = lags(u, 2, 8, dead=30) + np.random.default_rng(0).normal(0, 0.02, 2000)
+    model = ks.fit(np.where(np.arange(2000) % 6, np.nan, y), u, linear=True)
+    assert_allclose(step_response(model), lags(np.ones(101), 2, 8, dead=30), atol=0.05)
+
+
+def test_idle_lags_make_no_dead_time():
+    """Under feedback each lag adds little to the others, so the first hundred may seem idle."""
+    request = Request(None, True, False, None, 250, None, False, 1)
+    for seed in range(12):
+        log = request.log_of(as_data(*regulated(seed, moves=0.3, rows=1000), "y"))
+        assert survey(log, request).dead_times[0] < 20
 
 
 def test_two_sensors_that_are_never_read_together():

@@ -85,7 +85,8 @@ def test_the_order_the_response_and_the_kalman_filter(model):
     spread = linalg.solve_discrete_are(A.T, C.T, 0.1**2 * np.eye(3), 0.05**2 * np.eye(2))
     innovation = C @ spread @ C.T + 0.05**2 * np.eye(2)
     gain = np.linalg.solve(innovation, C @ spread @ A.T).T
-    assert_allclose(model.lifting.observer.noise, innovation, atol=0.1 * innovation.max())
+    root = model.lifting.observer.noise_root
+    assert_allclose(root @ root.T, innovation, atol=0.1 * innovation.max())
     assert_allclose(model.output_matrix[:, :3] @ model.kalman_gain, C @ gain, atol=0.07)
 
 
@@ -122,6 +123,21 @@ def test_a_dead_time_for_each_input_and_max_delays():
     assert_allclose(model.statistics.selection.realisation.dead_times, [4.5, 29.5], atol=0.5)
     assert max(model.delays, model.input_delays) <= 40
     assert_allclose(step_response(model), OVEN_STEP, atol=0.03)
+
+
+def test_a_short_log_spends_no_state_on_its_dead_time():
+    """The survey finds too short a one, so low orders try others, and the search is run again."""
+    random = np.random.default_rng(0)
+    u = random.uniform(0, 1, 60).repeat(10)
+    model = linear(signal.lfilter([0] * 13 + [2], [1, -0.9], u) + random.normal(0, 0.05, 600), u)
+    assert (model.order, model.statistics.selection.realisation.dead_times) == (1, (12,))
+
+
+def test_a_load_that_dies_away_is_a_drift_too():
+    random, u = np.random.default_rng(0), levels(0, 3000, 10)
+    model = linear(lags(u, 2, 5) + lags(random.normal(0, 2, 3000), 1, 40), u, order=2)
+    assert model.lifting.observer.drifts == 1
+    assert model.operator[1, 1] == pytest.approx(np.exp(-1 / 40), abs=0.012)
 
 
 def test_a_high_relative_degree_is_no_dead_time():

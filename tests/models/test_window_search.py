@@ -80,3 +80,16 @@ def test_of_models_that_forecast_alike_one_that_does_not_drift_wins(monkeypatch)
     steady = free_run(ks.fit(*log, **options), *test)
     monkeypatch.setattr(search, "_PER_LOG_DRIFT", 0)
     assert steady < 0.8 * free_run(ks.fit(*log, **options), *test)
+
+
+def test_terms_that_are_chosen_on_forecasts_see_through_sensor_noise(monkeypatch):
+    def dead_zone(seed, rows):
+        random = np.random.default_rng(seed)
+        u = random.uniform(-2, 2, rows // 3).repeat(3)
+        y = signal.lfilter([0, 0, 0, 0.2, 0.1], [1, -1.4, 0.6], u - u.clip(-0.5, 0.5))
+        return y + random.normal(0, 0.03, rows), u
+
+    log, test, options = dead_zone(0, 1500), dead_zone(1, 1500), {"max_delays": 6}
+    ahead = free_run(ks.fit(*log, **options), *test)
+    monkeypatch.setattr(search.Search, "_look_ahead", lambda self, bases: None)
+    assert ahead < 0.9 * free_run(ks.fit(*log, **options), *test)

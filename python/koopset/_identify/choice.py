@@ -53,3 +53,6 @@ class Choice:
     def refit(self, model: KoopmanModel, data: Data) -> KoopmanModel:
         """The same form in the same coordinates, on other data."""
         raise NotImplementedError
+
+
+Chosen = tuple[KoopmanModel, Choice]  # which is still to be attached

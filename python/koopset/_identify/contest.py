@@ -17,10 +17,11 @@ from .._base import checks as check
 from .._data.runs import Data
 from .._models.model import KoopmanModel
 from .._models.reduction import Reduction
+from .choice import Chosen
 from .diagnosis import Diagnosis, ExcitationWarning
 from .flaws import screened
 from .holdout import EXACT, Holdout, usable_depth
-from .pitfalls import drift, note_still
+from .pitfalls import note_still
 from .rank import missed_share
 from .request import Request
 from .state_space.choice import hidden_model
@@ -36,6 +37,9 @@ _GAP_DEPTH, _KEPT_SHARE = 20, 0.7  # of its windows of that depth, a log with ga
 _LEAD, _LUCK = 0.05, 100  # a hidden state must be ahead by this share, plus that over the rows
 _FREE_RUN_LEAD = 0.03  # of a linear fit on free runs over that on the one-step error
 _NONLINEAR_LEAD = 0.1  # which shows that a model's error is its form's, and not a disturbance
+# A model drifts if its free run is so many times worse than its forecasts, and so many standard
+# deviations off. Without inputs, chaos or noise alone soon takes a good model 1.4 away.
+_BROKEN_PROMISE, _STRAYED, _STRAYED_UNFORCED = 10, 0.1, 2.0
 
 
 def may_hide_a_state(request: Request) -> bool:
@@ -74,11 +78,9 @@ class Contest:
 
     def winner(self) -> KoopmanModel:
         """With its diagnosis, of which the user is warned where the model may mislead."""
-        model, found, strays = self._best(), self.found, 0.0
-        assert model.statistics is not None
-        choice = model.statistics.selection
-        if choice.held_out and not (self.reduction or found.unstable_loop):
-            strays = drift(model, self.data, self.log.spread[: self.log.states], choice.errors[0])
+        (model, choice), found = self._best(), self.found
+        strayed = _STRAYED if self.log.inputs else _STRAYED_UNFORCED
+        drifts = choice.diagnosis.drift > max(strayed, _BROKEN_PROMISE * choice.errors[0])
         diagnosis = replace(
             self.diagnosis,
             together=tuple(model.input_names[k] for k in found.together),
@@ -86,16 +88,17 @@ class Contest:
             step_test=found.step_test and self.may_hide,
             feedback=found.feedback and self.request.feedthrough is None and model.feedthrough,
             fragile=choice.diagnosis.fragile,
-            drift=strays,
         )
+        if drifts and not (self.reduction or found.unstable_loop):
+            diagnosis = replace(diagnosis, drift=choice.diagnosis.drift)
         for sentence in diagnosis.of_excitation:
             check.notify(sentence, ExcitationWarning)
-        if strays and not diagnosis.one_step:  # there a load that wanders is to blame
+        if diagnosis.drift and not diagnosis.one_step:  # there a load that wanders is to blame
             check.notify(f"the model is unsafe for long forecasts: {diagnosis.of_drift}")
         errors = np.sqrt((1 - self.missed) * np.square(choice.errors) + self.missed)
         return choice.attached(model, diagnosis=diagnosis, errors=tuple(errors.tolist()))
 
-    def _best(self) -> KoopmanModel:
+    def _best(self) -> Chosen:
         request, found, log = self.request, self.found, self.log
         if self.may_hide and self._nothing_to_hold_out():
             return self._hidden(by_likelihood(self.orders), None)
@@ -128,11 +131,9 @@ class Contest:
             window = fold_scores(problem, leader, problem.folds[-1])[leader]
             lead = _LEAD + _LUCK / problem.rows
             if self._merit(entrants[0]) * (1 + lead) < self._score(window.error, window.drift):
-                model = self._hidden(entrants, problem.steps)
-                assert model.statistics is not None
-                choice = model.statistics.selection
-                return choice.attached(
-                    model,
+                model, choice = self._hidden(entrants, problem.steps)
+                return model, replace(
+                    choice,
                     descriptions=(*choice.descriptions, describe(leader, leader.lags, None)),
                     errors=(*choice.errors, window.error),
                     tried=choice.tried + len(search.scores),
@@ -153,7 +154,7 @@ class Contest:
         )
         return kept <= share * every
 
-    def _on_one_step(self, holdout: Holdout) -> KoopmanModel:
+    def _on_one_step(self, holdout: Holdout) -> Chosen:
         """A window is cut short, which biases it too. So it wins only if it needs no past."""
         self.diagnosis = replace(self.diagnosis, one_step=True)
         request = replace(self.request, steps=1)
@@ -181,7 +182,7 @@ class Contest:
     def _entrants(self, holdout: Holdout, on_free_runs: bool) -> list[Entrant]:
         return sorted(by_forecasts(self.orders, holdout, on_free_runs), key=self._merit)
 
-    def _hidden(self, entrants: list[Entrant], steps: int | None) -> KoopmanModel:
+    def _hidden(self, entrants: list[Entrant], steps: int | None) -> Chosen:
         return hidden_model(entrants, self.orders, steps, self.data, self.reduction)
 
 

@@ -20,7 +20,7 @@ _TOGETHER, _NEAR_LAGS = 0.05**2, 4  # the share of an input that the others leav
 # The share of an input's own surprise that a controller leaves. A PID has two poles, and its share
 # allows for a rounded log. One of any order must be near exact.
 _PID_LAGS, _ROUNDED, _EXACT = 2, 0.02, 1e-4
-MANY_GAPS = 0.05  # of a log's values
+_MANY_GAPS = 0.05  # of a log's values
 _SLOW, _SLOW_SHARE = 20, 0.3  # a mean over so many rows keeps this much of a slow input's variance
 _RESPONSE = 100  # the rows of a step response that show its sign
 _CHANCE = 20  # one regressor explains this many times its share once in 100,000 logs
@@ -39,14 +39,10 @@ class Survey:
     dead_times: tuple[int, ...] = ()  # the same, without feedthrough
     follows: bool = False  # the inputs follow the outputs, by more than chance
     feedback: bool = False  # and strongly
-    poles: tuple[complex, ...] = ()
+    radius: float = 0.0  # of the poles
+    unstable: bool = False  # plainly so, since a fast oscillation that grows may be an artefact
     together: tuple[int, ...] = ()  # the inputs that the other inputs determine
     unexcited: tuple[int, ...] = ()  # those that the outputs determine
-
-    @property
-    def unstable(self) -> bool:
-        """Whether the plant plainly runs away. A fast oscillation that grows may be an artefact."""
-        return any(pole.real > UNSTABLE for pole in self.poles)
 
     @property
     def unstable_loop(self) -> bool:
@@ -102,9 +98,10 @@ def survey(log: Log, request: Request) -> Survey:
     causal = moments.regression(past, ~past & outputs)
     companion = np.eye((past & outputs).sum(), k=-log.states)
     companion[: log.states] = causal[:, : len(companion)]
+    poles = np.linalg.eigvals(companion)
     moving = [column for column in columns if log.moves[column]]
-    # Filled gaps were made from later inputs and readings, and would pass for feedback.
-    measured = not step_test and np.isnan(log.values).mean() < MANY_GAPS
+    # Filled gaps were made from later readings, and would pass for feedback.
+    measured = not step_test and np.isnan(log.values).mean() < _MANY_GAPS
     follows = measured and moments.spare * (ratio - 1) > chance
     opposes = measured and any(_opposes(moments, causal, log, column) for column in moving)
     direct = feedthrough is not False and not opposes
@@ -115,7 +112,8 @@ def survey(log: Log, request: Request) -> Survey:
         dead_times=tuple(_dead_time(moments, column) for column in columns),
         follows=bool(follows or opposes),
         feedback=bool(opposes or (follows and ratio > _STRONG_FEEDBACK)),
-        poles=tuple(np.linalg.eigvals(companion)),
+        radius=np.abs(poles).max(),
+        unstable=bool(poles.real.max() > UNSTABLE),
         together=tuple(k - log.states for k in moving if len(moving) > 1 and _in_step(moments, k)),
         unexcited=tuple(
             k - log.states for k in moving if measured and _unexcited(moments, log, k, feedthrough)
@@ -197,10 +195,9 @@ def _first_lag(moments: _Moments, column: int, feedthrough: bool) -> int:
     order = np.r_[np.flatnonzero(known & (moments.columns != column)), own[::-1]]
     targets = np.flatnonzero(~moments.past & moments.outputs)
     left = moments.path(order, targets)[::-1][: len(own) + 1]  # without the newest 0, 1, … lags
-    losses, counts = moments.spare * (left / left[0] - 1), np.arange(len(left))
+    prices = moments.spare * (left / left[0] - 1) - _LAG_PRICE * np.arange(len(left))
     # Many idle lags must not pay for dropping a few that plainly matter.
-    plain = np.flatnonzero(losses - _LAG_PRICE * counts > _CHANCE / 2)
-    dropped = int(np.argmin((losses - _LAG_PRICE * counts)[: plain[0] if len(plain) else None]))
+    dropped = np.argmin(prices[np.maximum.accumulate(prices) <= _CHANCE / 2])
     return int(moments.lags[own[dropped]]) if dropped < len(own) else 0
 
 

@@ -11,7 +11,8 @@ from ..._models.dynamics import plant
 from ..._models.model import KoopmanModel
 from ..._models.reduction import Reduction
 from ..._models.regression.log import Log
-from ..choice import Choice
+from ..choice import Choice, Chosen
+from ..diagnosis import Diagnosis
 from ..flaws import screened
 from ..pitfalls import note_still
 from .criterion import ROUNDING, Criterion, Scored
@@ -61,16 +62,14 @@ class StateSpaceChoice(Choice):
                 f"{readings}; add data"
             )
         note_still(log, data)
-        choice = replace(self, diagnosis=replace(self.diagnosis, refitted=True, flaws=flaws))
-        return choice.fitted(log, data, model.reduction, check.thread_count())
+        again = replace(self, diagnosis=replace(self.diagnosis, refitted=True, flaws=flaws))
+        model, choice = again.fitted(log, data, model.reduction, check.thread_count())
+        return choice.attached(model)
 
-    def fitted(
-        self, log: Log, data: Data, reduction: Reduction | None, threads: int
-    ) -> KoopmanModel:
+    def fitted(self, log: Log, data: Data, reduction: Reduction | None, threads: int) -> Chosen:
         """Refines the realisation on the whole log. A refit keeps its coordinates."""
         start, free_run, again = self.realisation, bool(self.free_run), self.diagnosis.refitted
-        segments = Segments.usable(log, max(start.dead_times, default=0))
-        segments = segments.sample(self.free_run or LONGEST, np.inf)
+        segments = Segments.usable(log, start.dead_times).sample(self.free_run or LONGEST, np.inf)
         stable, effort = self.stable or (free_run and start.settles), _REFIT_EFFORT if again else 1
         criterion = Criterion(segments, threads, stable, free_run, keep_readout=again)
         criterion = criterion.for_units() if start.units else criterion
@@ -103,7 +102,7 @@ class StateSpaceChoice(Choice):
         )
         entries = np.flatnonzero(changes.any(axis=0))
         root = triangle(changes[:, entries]).T
-        return self.attached(model, realisation=found, entries=entries, root=root)
+        return model, replace(self, realisation=found, entries=entries, root=root)
 
 
 def hidden_model(
@@ -112,7 +111,7 @@ def hidden_model(
     steps: int | None,
     data: Data,
     reduction: Reduction | None,
-) -> KoopmanModel:
+) -> Chosen:
     """The first entrant wins. Their errors are held out over ``steps``, or else fitted."""
     log, request, winner = search.log, search.request, entrants[0]
     return StateSpaceChoice(
@@ -124,6 +123,7 @@ def hidden_model(
         descriptions=tuple(map(_describe, entrants)),
         errors=tuple(each.error for each in entrants),
         tried=len(search.tried) + sum(bool(each.free_run) for each in entrants),
+        diagnosis=Diagnosis(drift=winner.drift),
         held_out=steps is not None,
         realisation=winner.realisation,
         free_run=winner.free_run,

@@ -65,7 +65,10 @@ def state_space_model(
 
 
 def terms_of(found: Realisation, constant: bool = True) -> np.ndarray:
-    """The matrix that picks [x; u; 1; w] from [z; u], with each input after its dead time."""
+    """The matrix that picks the terms [x; u; 1; w] from [z; u], each input after its dead time.
+
+    Without a ``constant`` the row of 1 picks something else, so the offsets must be 0.
+    """
     order, inputs = found.order, len(found.dead_times)
     window = order + found.stored * inputs
     size = window + found.units + constant
@@ -107,15 +110,14 @@ def _with_statistics(
     lifting, observer = model.lifting, model.lifting.observer
     assert observer is not None
     order, size, excerpt = lifting.fresh, lifting.size, Excerpt.of(data, lifting.feedthrough)
-    runs = [run for run in excerpt.runs if len(run.states) > 1]
-    longest = max(len(run.states) for run in runs)
+    longest = int(excerpt.lengths.max())
     observer = replace(observer, delays=min(observer.delays, max(longest // 3, order - 1)))
     if found.units:  # they are fitted about a state of unit size
         observer = replace(observer, prior_root=np.eye(order))
     model = replace(model, _lifting=replace(lifting, observer=observer))
 
     skipped = min(observer.delays, longest - 2)  # while the estimate settles
-    runs = [run for run in runs if len(run.states) > skipped + 1]
+    runs = [run for run in excerpt.runs if len(run.states) > skipped + 1]
     paths = [lifting.of_windows(along_run(model, run)[0][skipped:]) for run in runs]
     drives = [run.inputs[skipped + lifting.feedthrough :] for run in runs]
     now = np.vstack([np.c_[z[:-1], u[: len(z) - 1]] for z, u in zip(paths, drives, strict=True)])
@@ -157,9 +159,8 @@ def _carrying_units(model: KoopmanModel) -> KoopmanModel:
     lifting, fit = model.lifting, model.statistics
     assert fit is not None and fit.mean is not None
     window, size = lifting.window, lifting.size
-    matrix, units = plant(model).copy(), slice(window, size - lifting.constant)
+    matrix, units = plant(model).copy(), slice(window, size - 1)
     slope = slopes(model)[units]
     matrix[units] = slope @ matrix[:window]
-    if lifting.constant:
-        matrix[units, size - 1] += fit.mean[units] - slope @ fit.mean[:window]
+    matrix[units, size - 1] += fit.mean[units] - slope @ fit.mean[:window]
     return replace(model, operator=matrix[:, :size], input_matrix=matrix[:, size:])

@@ -12,7 +12,7 @@ import numpy as np
 from ..._core import native
 from ..._models.regression.log import Log
 from ..request import Request
-from ..survey import MANY_GAPS, UNSTABLE, Survey
+from ..survey import UNSTABLE, Survey
 from .criterion import Criterion, Scored
 from .realisation import Realisation
 from .segments import DEAD_TIME_MARGIN, Segments
@@ -47,19 +47,16 @@ def search_orders(log: Log, found: Survey, request: Request) -> "OrderSearch":
     optional = request.feedthrough is None and not found.follows
     direct = tuple(bool(request.feedthrough) or (optional and k < 0) for k in found.first_lags)
     guess = tuple(0 if d else time for d, time in zip(direct, found.dead_times, strict=True))
-    longest = max(guess, default=0)
-    if np.isnan(log.values).mean() > MANY_GAPS:  # gaps hide the dead time
-        longest = max(longest, min(request.most_delays, len(log.values) // 25))
-    search = OrderSearch(log, found, request, guess, direct, longest)
+    search = OrderSearch(log, found, request, guess, direct)
     later = search.best.realisation.dead_times
-    if max(later, default=0) > longest + DEAD_TIME_MARGIN and not found.step_test:
+    if max(later, default=0) > max(guess, default=0) + DEAD_TIME_MARGIN and not found.step_test:
         # A spare state may have gone to the rows that answer to inputs from before the log.
-        return OrderSearch(log, found, request, later, direct, max(later))
+        return OrderSearch(log, found, request, later, direct)
     return search
 
 
 class OrderSearch:
-    """From a guess of the dead times, on the rows that the ``longest`` one leaves usable."""
+    """It runs at once, from a guess of the dead times and of the inputs with feedthrough."""
 
     def __init__(
         self,
@@ -68,10 +65,9 @@ class OrderSearch:
         request: Request,
         dead_times: tuple[int, ...],
         direct: tuple[bool, ...],
-        longest: int,
     ) -> None:
         self.log, self.found, self.request = log, found, request
-        self.segments = segments = Segments.usable(log, longest).sample()
+        self.segments = segments = Segments.usable(log, dead_times).sample()
         self.criterion = Criterion(segments, request.threads, request.stable)
         self.tried: list[Scored] = []
         self.predictors: dict[tuple[int, ...], list[LongPredictor]] = {}  # by their dead times
@@ -92,6 +88,7 @@ class OrderSearch:
 
         if not request.feedthrough and any(self.best.realisation.direct):
             self._try(self.best.realisation.restructured(direct=(False,) * log.inputs))
+            self._dead_times(self.best)
         self._poles_at_one()
 
     def score(self, estimate: Scored) -> float:
@@ -134,7 +131,7 @@ class OrderSearch:
         """
         model, inputs = self.best.realisation, self.segments.inputs()
         if model.radius > UNSTABLE:
-            return self.found.unstable or max(map(abs, self.found.poles)) ** 2 > model.radius
+            return self.found.unstable or self.found.radius**2 > model.radius
         predictions, states = self.criterion.filtered(model, self.best.covariance)
         errors = np.nan_to_num(self.segments.readings - predictions)
         past, drifts = native.laguerre_states(errors, _POLE, _FILTERS), states[:, model.plant :]

@@ -31,11 +31,11 @@ class Segments:
         return cls(log, np.cumsum(log.lengths) - log.lengths + skipped, log.lengths - skipped)
 
     @classmethod
-    def usable(cls, log: Log, dead_time: int) -> "Segments":
+    def usable(cls, log: Log, dead_times: tuple[int, ...]) -> "Segments":
         """Without the rows that answer to inputs from before a run, unless it began at rest."""
         if is_step_test(log):
             return cls.of(at_rest_before(log, REST))
-        return cls.of(log, dead_time + DEAD_TIME_MARGIN if log.inputs else 0)
+        return cls.of(log, max(dead_times) + DEAD_TIME_MARGIN if log.inputs else 0)
 
     def sample(self, longest: int = LONGEST, rows: float = SEARCH_ROWS) -> "Segments":
         """Cut into nearly equal pieces, of which an even spread with so many rows is kept."""

@@ -201,11 +201,15 @@ class Search:
         if self.least_error() > _HOPELESS * rival:
             return
         if log.states <= 2 and refines:
-            first = next((c for c in self.ranking() if c.terms), bases[0])
-            self._try(self._longest(replace(c, looks_ahead=True)) for c in (first, *bases[1:3]))
+            self._look_ahead(bases)
         if self.leader.terms:
             self._try([self._longest(replace(self.leader, hinges=False))], every=True)
             self._polish()
+
+    def _look_ahead(self, bases: list[Candidate]) -> None:
+        """Sensor noise biases the one-step error, and with it the choice of terms."""
+        first = next((c for c in self.ranking() if c.terms), bases[0])
+        self._try(self._longest(replace(c, looks_ahead=True)) for c in (first, *bases[1:3]))
 
     def _polish(self) -> None:
         for _ in range(3):

@@ -11,7 +11,7 @@ from ..._linear.riccati import radii
 from ..._models.model import KoopmanModel
 from ..._models.reduction import Reduction
 from ..._models.regression.log import Log
-from ..choice import Choice
+from ..choice import Choice, Chosen
 from ..diagnosis import Diagnosis
 from ..flaws import screened
 from ..pitfalls import note_still
@@ -25,6 +25,7 @@ _FINAL_EFFORT = 2
 _FINALISTS = 6  # nonlinear ones, after which the best linear model has its turn
 _FOLLOWS = 0.3  # a free run with this error, or twice the linear model's, follows the log
 _WORTH_THE_RISK = 3  # times better than the linear model, for one that diverges when louder
+_DIVERGED = 1e3  # standard deviations, which a free run that overflows is reported as
 _SETTINGS = [field.name for field in fields(Candidate)[1:]]  # a file may hold others too
 
 
@@ -68,7 +69,7 @@ class Selection(Choice):
 
 def window_model(
     search: Search, data: Data, reduction: Reduction | None, request: Request
-) -> KoopmanModel:
+) -> Chosen:
     ranking, problem = search.ranking(), replace(search.problem, threads=request.threads)
     plain = next(other for other in ranking if not other.terms)
     for fitter, equation, fragile in _finalists(search, problem, plain):  # noqa: B007
@@ -83,7 +84,7 @@ def window_model(
         differs = all(form != (c.lags, c.terms, c.refined) for c in shown.values())
         if differs and (len(shown) < 4 or other == plain):
             shown.setdefault(describe(other, other.lags, rank), other)
-    return Selection(
+    return model, Selection(
         steps=problem.steps,
         stable=problem.stable,
         screen=request.screen,
@@ -92,13 +93,13 @@ def window_model(
         descriptions=tuple(shown),
         errors=tuple(search.scores[other].error for other in shown.values()),
         tried=len(ranking),
-        diagnosis=Diagnosis(fragile=fragile),
+        diagnosis=Diagnosis(fragile=fragile, drift=min(problem.free_run(equation), _DIVERGED)),
         delays=winner.lags.delays,
         spans=tuple((span.start, span.stop - 1) for span in winner.lags.spans),
         products=equation.structure.products,
         integrators=winner.lags.integrators,
         settings={name: getattr(winner, name) for name in _SETTINGS},
-    ).attached(model)
+    )
 
 
 def _finalists(

@@ -168,6 +168,7 @@ def dictionary(structure: Structure, log: Log, feedthrough: bool, hinges: bool) 
     ):
         mixed = len(term) == 3 and len(set(term)) > 1
         ranked[term] = max(map(ages.__getitem__, term)) + 0.6 * mixed
+    # Older lags enter alone, or times a state. The measured tanks and fatigue rig gain 15% by them.
     for factor, age in ages.items():
         for term in (factor, factor), (factor, factor, factor):
             ranked.setdefault(term, 1.5 + age / 8)
