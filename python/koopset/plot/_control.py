@@ -59,6 +59,7 @@ def closed_loop(run: ClosedLoop, axes: Any = None, *, label: str | None = None, 
         for side in sides:
             bound = np.atleast_2d(side)[:, j].take(rows, mode="clip")
             if np.isfinite(bound).any():
+                bound = np.where(np.isfinite(bound), bound, np.nan)
                 _guide(ax, time, bound, "bound", color=RED, linestyle="--", drawstyle=drawstyle)
         ax.set(ylabel=literal(names[k]), xmargin=0)
     shown[-1][1].set_xlabel("time" if run.dt else "step")
