@@ -42,9 +42,7 @@ struct Dynamics {
 
   template <class Value>
   void step(const Value* theta, const Value* values, const Value* u, Value* next) const {
-    Index i = 0;
-    for (; i + 4 <= fresh; i += 4) rows<4>(theta + i * columns(), values, u, next + i);
-    for (; i < fresh; ++i) rows<1>(theta + i * columns(), values, u, next + i);
+    rows<8>(fresh, theta, values, u, next);
     for (Index k = fresh; k < window(); ++k) {
       const Index from = source(k);
       next[k] = from < window() ? values[from] : u[from - window()];
@@ -75,19 +73,25 @@ struct Dynamics {
   }
 
  private:
-  // Several sums at once hide each other's latency.
+  // Several sums at once hide each other's latency: `Count` at a time, and then all that are left.
   template <Index Count, class Value>
-  void rows(const Value* theta, const Value* values, const Value* u, Value* out) const {
+  void rows(Index left, const Value* theta, const Value* values, const Value* u, Value* out) const {
     const Index width = columns();
-    Value sums[Count] = {};
-    const auto add = [&](const Value& x) {
-#pragma GCC unroll 4
-      for (Index k = 0; k < Count; ++k) sums[k] += theta[k * width] * x;
-      ++theta;
-    };
-    for (const Index term : terms) add(values[term]);
-    for (Index j = 0; j < drives; ++j) add(u[j]);
-    std::copy_n(sums, Count, out);
+    for (; left >= Count; left -= Count, theta += (Count - 1) * width, out += Count) {
+      Value sums[Count] = {};
+      const auto add = [&](const Value& x) {
+#pragma GCC unroll 8
+        for (Index k = 0; k < Count; ++k) sums[k] += theta[k * width] * x;
+        ++theta;
+      };
+      for (const Index term : terms) add(values[term]);
+      for (Index j = 0; j < drives; ++j) add(u[j]);
+#pragma GCC unroll 8
+      for (Index k = 0; k < Count; ++k) out[k] = sums[k];
+    }
+    if constexpr (Count > 1) {
+      if (left > 0) rows<Count - 1>(left, theta, values, u, out);
+    }
   }
 };
 
