@@ -1,5 +1,6 @@
 #include <memory>
 #include <mutex>
+#include <tuple>
 
 #include "bindings/common.hpp"
 #include "mpc/planner.hpp"
@@ -50,6 +51,7 @@ mpc::Problem mpc_problem(const py::kwargs& parts) {
           .readings = region("readings"),
           .farthest = parts["farthest"].cast<double>(),
           .importance = matrix("importance"),
+          .usual = parts["usual"].cast<double>(),
           .leverage = matrix("leverage"),
           .caution = parts["caution"].cast<double>()};
 }
@@ -79,8 +81,9 @@ class MpcPlanner {
       out = planner_->plan(request, memory, watch);
     }
     return py::make_tuple(static_cast<int>(out.status), out.steps, std::move(out.inputs),
-                          std::move(out.readings), std::move(out.costs), std::move(out.slack),
-                          out.scenarios, out.extrapolation, out.contradiction);
+                          std::move(out.readings), std::move(out.costs), out.cost,
+                          std::move(out.slack), out.scenarios, out.extrapolation, out.contradiction,
+                          out.idle);
   }
 
  private:
@@ -88,22 +91,31 @@ class MpcPlanner {
   std::mutex mutex_;
 };
 
-py::tuple mpc_memory_parts(const mpc::Memory& m) {
-  return py::make_tuple(m.state, m.z, m.measured, m.means, m.disturbances, m.errors, m.drives,
-                        m.expected, m.target, m.nearest, m.stalled);
+// Every field, for pickling.
+auto mpc_memory_parts(mpc::Memory& m) {
+  return std::tie(m.state, m.z, m.measured, m.means, m.disturbances, m.errors, m.drives,
+                  m.guide.gains, m.guide.path, m.expected, m.target, m.plant.nearest, m.plant.idle,
+                  m.plans.nearest, m.plans.idle, m.decisive);
 }
 
-mpc::Memory mpc_memory_of(const py::tuple& parts) {
-  return {parts[0].cast<Vector>(), parts[1].cast<Vector>(), parts[2].cast<Vector>(),
-          parts[3].cast<Vector>(), parts[4].cast<Matrix>(), parts[5].cast<Matrix>(),
-          parts[6].cast<Matrix>(), parts[7].cast<Vector>(), parts[8].cast<Vector>(),
-          parts[9].cast<double>(), parts[10].cast<Index>()};
+py::tuple mpc_memory_saved(mpc::Memory memory) {
+  return std::apply([](const auto&... part) { return py::make_tuple(part...); },
+                    mpc_memory_parts(memory));
+}
+
+mpc::Memory mpc_memory_of(const py::tuple& saved) {
+  mpc::Memory memory;
+  std::size_t k = 0;
+  std::apply(
+      [&]<class... Part>(Part&... part) { ((part = saved[k++].template cast<Part>()), ...); },
+      mpc_memory_parts(memory));
+  return memory;
 }
 
 void bind_mpc(py::module_& module) {
   py::class_<mpc::Memory>(module, "MpcMemory", py::module_local())
       .def(py::init<>())
-      .def(py::pickle(&mpc_memory_parts, &mpc_memory_of));
+      .def(py::pickle(&mpc_memory_saved, &mpc_memory_of));
   py::class_<MpcPlanner>(module, "MpcPlanner", py::module_local())
       .def(py::init<const py::kwargs&>())
       .def("growth", &MpcPlanner::growth)

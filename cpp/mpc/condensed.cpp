@@ -69,30 +69,39 @@ class Condensed final : public Newton {
     }
     cholesky(root_, watch_);
 
+    Lanes whitened(slopes.rows(), moves_);
     for (Index b = 0; b < shares.blocks(); ++b) {
       const Pack* y = signals.block(b);
+      Pack* x = whitened.block(b);
       for (Index move = 0; move < moves_; ++move) {
         const Index t = move / layout_.inputs;
         const Pack slope =
             inner_terms(pulses_.inner(b, move), y + layout_.signals_at(t), layout_.horizon - t) +
             last_terms(pulses_.last(b, move), y + layout_.signals_at(layout_.horizon));
-        for (Index s = b * kLanes; s < std::min((b + 1) * kLanes, slopes.rows()); ++s) {
-          slopes(s, move) = 2 * scales[s] * slope[s % kLanes];
-        }
+        Pack known{};
+        for (Index j = 0; j < move; ++j) known += root_(move, j) * x[j];
+        x[move] = (slope - known) * root_(move, move);
       }
     }
-    for (Index s = 0; s < slopes.rows(); ++s) solve_lower(root_, &slopes(s, 0));
+    for (Index s = 0; s < slopes.rows(); ++s) {
+      for (Index j = 0; j < moves_; ++j) slopes(s, j) = 2 * scales[s] * whitened(s, j);
+    }
   }
 
-  void whiten(const Values& forces, Vector& xi) override {
-    xi.setZero();
-    for (std::size_t g = 0; g < spans_.size(); ++g) {
-      const Group& group = rows_.groups[g];
-      const auto [from, to] = spans_[g];
-      for (Index i = group.first; i < group.first + group.scenario_rows(); ++i) {
-        const double *gradient = &gradients_(i, 0), force = forces[i];
-        for (Index j = from; j < to; ++j) xi[j] += force * gradient[j];
+  void whiten(const Lanes& forces, Vector& xi) override {
+    const Index bounded = layout_.bounded, horizon = layout_.horizon;
+    for (Index move = 0; move < moves_; ++move) {
+      const Index first = move / layout_.inputs, stride = layout_.signals_at(1);
+      Pack total{};
+      for (Index b = 0; b < forces.blocks(); ++b) {
+        for (Index c = b > 0 ? layout_.hard : 0; c < bounded; ++c) {
+          const Pack* force = forces.block(b) + c;
+          total += force[horizon * bounded] * pulses_.last(b, move)[c] +
+                   strided_dot(force + first * bounded, bounded, pulses_.inner(b, move) + c, stride,
+                               layout_.lasts(c) ? horizon - first : 1);
+        }
       }
+      xi[move] = lane_sum(total);
     }
     solve_lower(root_, xi.data());
   }
@@ -108,13 +117,12 @@ class Condensed final : public Newton {
 
   static Index packed(Index i, Index j) { return i * (i + 1) / 2 + j; }
 
+  // `a` is a response, from the stage of its move on.
   Pack inner_terms(const Pack* a, const Pack* b, Index stages) const {
     const Index stride = layout_.signals_at(1);
     Pack total{};
     for (Index term = layout_.bounded; term < stride; ++term) {
-      Pack sum{};
-      for (Index k = term; k < stages * stride; k += stride) sum += a[k] * b[k];
-      total += sum;
+      total += strided_dot(a + term, stride, b + term, stride, layout_.lasts(term) ? stages : 1);
     }
     return total;
   }

@@ -87,7 +87,12 @@ GaussNewton::GaussNewton(const Problem& problem, Scenarios& scenarios, const Sta
       watch_(watch),
       allowances_(std::move(allowances)),
       most_steps_(most_steps),
-      costs_{Values::Ones(scenarios.lanes()), Values::Zero(scenarios.lanes()), 1, problem.tail} {}
+      costs_{Values::Ones(scenarios.lanes()), Values::Zero(scenarios.lanes()), 1, problem.tail},
+      restraint_(layout_.inputs) {
+  for (Index a = 0; a < layout_.inputs; ++a) {
+    restraint_[a] = problem.usual / problem.inputs.spread[problem.chosen[a]];
+  }
+}
 
 // What a √cost may be off by, from the size of the aims and of the inputs that cancel in it.
 double GaussNewton::rounding(const Run& run, const Sensitivity& sensitivity) const {
@@ -144,17 +149,21 @@ double GaussNewton::merit(const Run& run, const Candidate& by) const {
 
 // The largest √cost of a difference between two sets of signals.
 double GaussNewton::distance(const Lanes& a, const Lanes& b) const {
-  Lanes difference = a;
-  difference.add(-1, b);
-  const Costs plain{costs_.scales, Values::Zero(a.count()), 1, 1};
-  return std::sqrt(risk(lane_costs(layout_, plain, difference), 1));
+  Values squares(a.blocks() * kLanes);
+  std::vector<Pack> difference(a.length());
+  for (Index block = 0; block < a.blocks(); ++block) {
+    for (Index k = 0; k < a.length(); ++k) difference[k] = a.block(block)[k] - b.block(block)[k];
+    const Pack sum = dot_terms(layout_, difference.data(), difference.data());
+    for (int lane = 0; lane < kLanes; ++lane) squares[block * kLanes + lane] = sum[lane];
+  }
+  return std::sqrt(risk(costs_.scales * squares.head(a.count()), 1));
 }
 
 // Its unit of cost is what the plan costs now, or would cost once it were within its bounds. An
 // input's unit is the move that costs as much, if its bounds allow it, and a signal's is what such
 // moves do to it. None of these inverts the model, which may have an unstable inverse.
 Subproblem GaussNewton::subproblem(Candidate& candidate, const Sensitivity& sensitivity) {
-  if (steps_ == 0) {
+  if (!std::exchange(begun_, true)) {
     if (scenarios_.feedback()) costs_.scales = calmed(sensitivity.efforts);
     if (allowances_.size() > 0) {
       const Values scaled = costs_.scales * allowances_;
@@ -208,23 +217,25 @@ Subproblem GaussNewton::subproblem(Candidate& candidate, const Sensitivity& sens
           prices,
           {scale * costs_.scales, scale * costs_.offsets, 1, costs_.tail},
           scenarios_.feedback(),
-          scenarios_.lanes() == 2 && sensitivity.pulses.growth() > kDelicateGrowth};
+          scenarios_.lanes() == 2 && sensitivity.pulses.growth() > kDelicateGrowth,
+          candidate.decisive};
 }
 
-Run GaussNewton::moved(const Run& run, const Vector& v, double share) {
+Run GaussNewton::moved(const Run& run, const Vector& v, double share, const Guide& guide) {
   Matrix drives = run.drives;
   for (Index k = 0; k < v.size(); ++k) {
     drives(k / layout_.inputs, problem_.chosen[k % layout_.inputs]) += share * v[k];
   }
-  return scenarios_.run(start_, std::move(drives), Drives::kBounded, watch_);
+  return scenarios_.run(start_, std::move(drives), Drives::kBounded, watch_, guide);
 }
 
-Candidate GaussNewton::improve(Run run, double tolerance, Index most_steps) {
-  Candidate candidate{std::move(run), Status::kIterationLimit, {}, {}, {}, {}};
+Candidate GaussNewton::improve(Run run, std::vector<Index> decisive, Effort effort) {
+  Candidate candidate{
+      std::move(run), Status::kIterationLimit, {}, {}, {}, {}, std::move(decisive), {}};
   if (fixed_ != nullptr) {
-    improve_linear(candidate, most_steps);
+    improve_linear(candidate, effort.steps);
   } else {
-    improve_nonlinear(candidate, tolerance, most_steps);
+    improve_nonlinear(candidate, effort.tolerance, effort.steps);
   }
   if (candidate.status != Status::kOptimal && candidate.status != Status::kOverflow &&
       watch_.tick()) {
@@ -281,7 +292,7 @@ void GaussNewton::improve_linear(Candidate& candidate, Index most_steps) {
 
 void GaussNewton::improve_nonlinear(Candidate& candidate, double tolerance, Index most_steps) {
   double radius = kInfinity;  // of a step, in the inputs' spreads
-  for (Index pass = 0; pass < most_steps && (steps_ == 0 || !spent()); ++pass) {
+  for (Index pass = 0; pass < most_steps && (!begun_ || !spent()); ++pass) {
     scenarios_.linearise(start_, candidate.run, watch_);
     const Sensitivity sensitivity(layout_, scenarios_.slopes(), watch_);
     Subproblem problem = subproblem(candidate, sensitivity);
@@ -301,6 +312,7 @@ void GaussNewton::improve_nonlinear(Candidate& candidate, double tolerance, Inde
     const Step step = solve(problem, tolerance * tolerance + kExact, watch_);
     ++steps_;
     candidate.scenarios = step.scenarios;
+    candidate.decisive = step.decisive;
 
     Matrix prices(step.duals.rows(), step.duals.cols());
     double length = 0;
@@ -320,11 +332,16 @@ void GaussNewton::improve_nonlinear(Candidate& candidate, double tolerance, Inde
     const bool solved = step.error <= tolerance, held = length > 0.99 * radius;
     const bool slight = solved && gain <= tolerance * tolerance * before + rounding_ * size_;
 
+    Guide guide{optimal_gains(layout_, scenarios_.slopes(), restraint_, watch_), {}};
+    if (!guide.gains.allFinite()) guide.gains.setZero();
+    const Matrix shift = nominal_response(layout_, scenarios_.slopes(), step.v);
+    candidate.gains = guide.gains;
     double share = 1;
     std::optional<Run> accepted;
     for (int trials = 0; trials < (slight ? 1 : kMostTrials) && !accepted; ++trials) {
       share = std::pow(kShorter, trials);
-      Run trial = moved(candidate.run, step.v, share);
+      guide.path = candidate.run.path + share * shift;
+      Run trial = moved(candidate.run, step.v, share, guide);
       if (merit(trial.signals, prices) < before - kEnoughGain * share * std::max(gain, 0.0)) {
         accepted = std::move(trial);
       }

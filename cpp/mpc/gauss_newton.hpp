@@ -2,7 +2,8 @@
 //
 // A plan is judged by its merit: the objective's mean of the worst costs, plus the price of its
 // slack. Every step is checked by running it on the models. For a linear forecast the first step is
-// the optimum, and a further one only mends rounding, or a poor guess at the size of the cost.
+// the optimum, and a further one only mends rounding, or a poor guess at the size of the cost. A
+// nonlinear run is guided to the path that the step predicts, as in iterative LQR.
 #pragma once
 
 #include <optional>
@@ -25,12 +26,19 @@ struct Sensitivity {
   Matrix peaks;    // (inputs, bounded signals): that scenario's largest response
 };
 
+// How closely the models must follow a last step, and how many steps that may take.
+struct Effort {
+  double tolerance;
+  Index steps;
+};
+
 struct Candidate {
   Run run;
   Status status = Status::kIterationLimit;
   Vector units, prices;  // of each bounded signal, and of one such unit of its slack
   Vector precision;      // less slack than this is the solver's own
-  std::vector<Index> scenarios;
+  std::vector<Index> scenarios, decisive;  // as in Step
+  Matrix gains;                            // of the Guide to its run
 };
 
 class GaussNewton {
@@ -40,7 +48,8 @@ class GaussNewton {
   GaussNewton(const Problem& problem, Scenarios& scenarios, const Start& start,
               const Sensitivity* fixed, Values allowances, Index most_steps, Watch& watch);
 
-  Candidate improve(Run run, double tolerance, Index most_steps);
+  // `decisive` are the lanes that decided a like plan, or none.
+  Candidate improve(Run run, std::vector<Index> decisive, Effort effort);
 
   double cost(const Lanes& signals) const;
 
@@ -51,12 +60,13 @@ class GaussNewton {
   Matrix slack(const Lanes& signals) const;
 
   Index steps() const { return steps_; }
+  void count(Index steps) { steps_ += steps; }  // that were taken elsewhere
   bool spent() { return steps_ >= most_steps_ || watch_.tick(); }
 
  private:
   Subproblem subproblem(Candidate& candidate, const Sensitivity& sensitivity);
   double rounding(const Run& run, const Sensitivity& sensitivity) const;
-  Run moved(const Run& run, const Vector& v, double share);
+  Run moved(const Run& run, const Vector& v, double share, const Guide& guide = {});
   double merit(const Lanes& signals, const Matrix& prices) const;
   double distance(const Lanes& a, const Lanes& b) const;
   void improve_linear(Candidate& candidate, Index most_steps);
@@ -71,6 +81,8 @@ class GaussNewton {
   const Values allowances_;
   const Index most_steps_;
   Costs costs_;
+  Vector restraint_;  // on each input of a Guide: a spread of it costs as much as one of the state
+  bool begun_ = false;
   double rounding_ = 0;  // of a √cost
   double size_ = 1;      // the unit of √cost in the present subproblem
   Index steps_ = 0;

@@ -7,12 +7,17 @@
 namespace koopset::mpc {
 namespace {
 
-constexpr double kFirstRoom = 0.1, kFirstSlack = 0.1, kFirstGap = 1;
+constexpr double kFirstRoom = 0.1, kFirstGap = 3;
 constexpr double kToBoundary = 0.995;
 constexpr double kLeastCost = 1e-4;        // a tolerance is relative to no less than this
 constexpr double kPenaltyRounding = 1e-8;  // nor to less than this share of the price of slack
 constexpr double kProgress = 0.5;          // it gives up unless the error falls so far
-constexpr int kPatience = 15;              // in so many iterations
+constexpr int kPatience = 30;              // in so many iterations
+
+// How far positive values can go with their changes, up to a little over the whole way.
+double longest_step(const Values& values, const Values& changes) {
+  return 1 / std::max(-(changes / values).minCoeff(), kToBoundary);
+}
 
 }  // namespace
 
@@ -31,6 +36,8 @@ InteriorPoint::InteriorPoint(const Layout& layout, const Rows& rows, Costs costs
       xi_(v_),
       signals_(std::move(signals)),
       dsignals_(signals_),
+      forces_(signals_.count(), (layout.horizon + 1) * layout.bounded),
+      pivots_(rows.groups.size()),
       slopes_(signals_.count(), v_.size()) {
   slacks_ = dslacks_ = Vector::Zero(std::ssize(rows.groups));
   room_ = dual_ = residuals_ = droom_ = ddual_ = changes_ =
@@ -41,15 +48,17 @@ InteriorPoint::InteriorPoint(const Layout& layout, const Rows& rows, Costs costs
   start_rows();
 }
 
-// Near the central path, so far out on it that the dearest slack is still worth having.
+// Near the central path, with a gap of a few times the most that v can lose to the optimum: its
+// cost, which is about 1, and the price of its slack.
 void InteriorPoint::start_rows() {
-  double product = kFirstGap / static_cast<double>(room_.size());
+  double loss = 1;
   for (const Group& group : rows_.groups) {
-    if (group.soft()) product = std::max(product, kFirstSlack * group.price);
+    if (group.soft()) loss -= group.price * rows_.gaps_of(group).minCoeff();
   }
+  const double product = kFirstGap * loss / static_cast<double>(room_.size());
   for (Index g = 0; g < slacks_.size(); ++g) {
     const Group& group = rows_.groups[g];
-    const auto gaps = Values::ConstMapType(&rows_.gaps[group.first], group.count);
+    const auto gaps = rows_.gaps_of(group);
     auto room = room_.segment(group.first, group.count);
     auto dual = dual_.segment(group.first, group.count);
     if (group.soft()) {
@@ -80,6 +89,16 @@ double InteriorPoint::dual(Index g) const {
   return dual_.segment(rows_.groups[g].first, rows_.groups[g].scenario_rows()).sum();
 }
 
+Values InteriorPoint::bearings() const {
+  Values found = Values::Zero(signals_.count());
+  found.tail(ranked_) = weights_.segment(bounds_, ranked_);
+  for (const Group& group : rows_.groups) {
+    auto lanes = found.segment(group.lane, group.scenario_rows());
+    if (group.soft()) lanes = lanes.cwiseMax(weights_.segment(group.first, lanes.size()));
+  }
+  return found;
+}
+
 void InteriorPoint::measure_costs() {
   cost_ = 0;
   shares_.tail(ranked_) = dual_.segment(bounds_, ranked_);
@@ -103,6 +122,13 @@ void InteriorPoint::measure_costs() {
 // Taking the heaviest row from the others removes Δlevel, and all that the scenarios share.
 void InteriorPoint::factorise() {
   weights_ = dual_ / room_;
+  per_dual_ = dual_.inverse();
+  for (Index g = 0; g < slacks_.size(); ++g) {
+    const Group& group = rows_.groups[g];
+    if (!group.soft()) continue;
+    const auto weights = weights_.segment(group.first, group.count);
+    pivots_[g] = {heaviest_of(weights.data(), group.count), 1 / weights.sum()};
+  }
   newton_.factorise(signals_, costs_.scales, shares_, weights_, slopes_);
   if (ranked_ == 0) return;
   cost_weights_ = weights_.segment(bounds_, ranked_);
@@ -137,18 +163,36 @@ void InteriorPoint::direct_costs() {
   ddual_.tail(capped_) = -ddual.head(capped_);
 }
 
+// Shifts a soft group's values to the weighted mean `aim`, and returns what it took off. One weight
+// can outgrow the others without bound, so the sums are taken about its value, and do not cancel.
+double InteriorPoint::centre(Index g, Values& all, double aim) const {
+  const Group& group = rows_.groups[g];
+  auto values = all.segment(group.first, group.count);
+  const double pivot = values[pivots_[g].first];
+  const double mean =
+      (weights_.segment(group.first, group.count) * (values - pivot)).sum() * pivots_[g].second;
+  values = values - pivot - (mean - aim);
+  return pivot + mean - aim;
+}
+
 // The Newton step that takes `aims` off the products of room and dual.
 void InteriorPoint::direct(const Values& aims) {
-  pulls_ = residuals_ - aims / dual_;
+  pulls_ = residuals_ - aims * per_dual_;
   for (Index g = 0; g < slacks_.size(); ++g) {
     const Group& group = rows_.groups[g];
     if (!group.soft()) continue;
     const double unpaid = group.price - dual_.segment(group.first, group.count).sum();
-    const double shift = unpaid / weights_.segment(group.first, group.count).sum();
-    dslacks_[g] = centre(&weights_[group.first], &pulls_[group.first], group.count) - shift;
-    pulls_.segment(group.first, group.count) += shift;
+    dslacks_[g] = centre(g, pulls_, unpaid * pivots_[g].second);
   }
-  newton_.whiten(dual_ + weights_ * pulls_, xi_);
+  changes_ = dual_ + weights_ * pulls_;
+  forces_.set_zero();
+  for (const Group& group : rows_.groups) {
+    const Index at = group.stage * layout_.bounded + group.signal;
+    for (Index b = 0; b * kLanes < group.lane + group.scenario_rows(); ++b) {
+      forces_.block(b)[at] += group.factor * group.in_block(&changes_[group.first], b);
+    }
+  }
+  newton_.whiten(forces_, xi_);
   for (Index s = 0; s < shares_.size(); ++s) xi_ += shares_[s] * slopes_.row(s).transpose();
   xi_ = -xi_;
   if (ranked_ > 0) direct_costs();
@@ -162,10 +206,10 @@ void InteriorPoint::direct(const Values& aims) {
     }
     if (!group.soft()) continue;
     changes_[group.first + group.count - 1] = 0;
-    dslacks_[g] += centre(&weights_[group.first], &changes_[group.first], group.count);
+    dslacks_[g] += centre(g, changes_, 0);
   }
   ddual_.head(bounds_) = (weights_ * (changes_ + pulls_)).head(bounds_);
-  droom_ = -(aims + room_ * ddual_) / dual_;
+  droom_ = -(aims + room_ * ddual_) * per_dual_;
   for (Index b = 0; b < signals_.blocks() && ranked_ > 0; ++b) {
     const Pack squares = dot_terms(layout_, dsignals_.block(b), dsignals_.block(b));
     for (Index s = b * kLanes; s < std::min((b + 1) * kLanes, bends_.size()); ++s) {
@@ -187,21 +231,18 @@ double InteriorPoint::error() const {
   return (gap + std::max(above, 0.0)) / scale + std::max(beyond, 0.0);
 }
 
-double InteriorPoint::longest_step() const {
-  return 1 / std::max((-droom_ / room_).max(-ddual_ / dual_).maxCoeff(), kToBoundary);
-}
-
-double InteriorPoint::gap_after(double step) const {
-  return ((room_ + step * droom_) * (dual_ + step * ddual_)).sum();
-}
-
-// The corrector allows for what is of second order in the predictor, the costs' bend included.
+// The rooms and the duals each go as far as they can, which saves a fifth of the iterations. The
+// corrector allows for what is of second order in the predictor, the costs' bend included.
 void InteriorPoint::correct() {
-  const double gap = gap_after(0), reach = std::min(longest_step(), 1.0);
-  const double aim = std::pow(gap_after(reach) / gap, 3) * gap / static_cast<double>(room_.size());
-  residuals_.segment(bounds_, ranked_) += reach * reach * bends_.tail(ranked_);
-  direct(room_ * dual_ + reach * droom_ * ddual_ - aim);
-  advance(kToBoundary * longest_step());
+  const double primal = std::min(longest_step(room_, droom_), 1.0);
+  const double dual = std::min(longest_step(dual_, ddual_), 1.0);
+  const double gap = (room_ * dual_).sum();
+  const double left = ((room_ + primal * droom_) * (dual_ + dual * ddual_)).sum();
+  const double aim = std::pow(left / gap, 3) * gap / static_cast<double>(room_.size());
+  residuals_.segment(bounds_, ranked_) += primal * primal * bends_.tail(ranked_);
+  direct(room_ * dual_ + std::sqrt(primal * dual) * droom_ * ddual_ - aim);
+  dual_ += kToBoundary * longest_step(dual_, ddual_) * ddual_;
+  advance(kToBoundary * longest_step(room_, droom_));
 }
 
 void InteriorPoint::advance(double step) {
@@ -210,7 +251,6 @@ void InteriorPoint::advance(double step) {
   slacks_ += step * dslacks_;
   level_ += step * dlevel_;
   room_ += step * droom_;
-  dual_ += step * ddual_;
   residuals_.head(bounds_) *= 1 - step;
   measure_costs();
 }

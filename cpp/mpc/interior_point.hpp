@@ -38,15 +38,15 @@ class InteriorPoint {
   double slack(Index group) const { return slacks_[group]; }
   double dual(Index group) const;  // what a unit of its bound is worth
 
+  Values bearings() const;  // of each lane, the largest weight of its soft rows and its cost
  private:
   void start_rows();
   void measure_costs();
   void factorise();
+  double centre(Index group, Values& values, double aim) const;
   void direct(const Values& aims);
   void direct_costs();
   double error() const;
-  double longest_step() const;
-  double gap_after(double step) const;
   void correct();
   void advance(double step);
 
@@ -62,9 +62,10 @@ class InteriorPoint {
   bool predicted_ = false;
 
   Vector v_, dv_, xi_, slacks_, dslacks_;
-  Lanes signals_, dsignals_;
+  Lanes signals_, dsignals_, forces_;
   double level_ = 0, dlevel_ = 0, cost_ = 1;
-  Values room_, dual_, residuals_, droom_, ddual_, weights_, pulls_, changes_;
+  Values room_, dual_, per_dual_, residuals_, droom_, ddual_, weights_, pulls_, changes_;
+  std::vector<std::pair<Index, double>> pivots_;  // each group's heaviest row, and 1 / Σ weight
   Values shares_, bends_;  // of each lane: its weight in the Hessian, and its cost's second order
 
   Matrix slopes_, differences_, schur_;  // whitened; less the heaviest cost's; their system's root

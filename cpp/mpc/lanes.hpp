@@ -10,9 +10,9 @@
 namespace koopset::mpc {
 
 inline double lane_sum(const Pack& pack) {
-  double sum = pack[0];
-  for (int lane = 1; lane < kLanes; ++lane) sum += pack[lane];
-  return sum;
+  double sums[2] = {pack[0], pack[1]};
+  for (int lane = 2; lane < kLanes; ++lane) sums[lane % 2] += pack[lane];
+  return sums[0] + sums[1];
 }
 
 // `length` numbers for each of `count` scenarios. A block holds those of kLanes scenarios.
@@ -28,12 +28,14 @@ class Lanes {
   Pack* block(Index b) { return packs_.data() + b * length_; }
   const Pack* block(Index b) const { return packs_.data() + b * length_; }
 
+  // A scenario's numbers lie kLanes apart.
   double& operator()(Index lane, Index k) { return reinterpret_cast<double*>(all())[at(lane, k)]; }
-  double operator()(Index lane, Index k) const {
+  const double& operator()(Index lane, Index k) const {
     return reinterpret_cast<const double*>(packs_.data())[at(lane, k)];
   }
 
   Pack* all() { return packs_.data(); }
+  void swap(Lanes& same_shape) noexcept { packs_.swap(same_shape.packs_); }
   void set_zero() { std::ranges::fill(packs_, Pack{}); }
 
   void add(double factor, const Lanes& other) {

@@ -27,29 +27,38 @@ struct Group {
 
   bool soft() const { return price < kInfinity; }
   Index scenario_rows() const { return count - Index{soft()}; }
+
+  // From a value for each of its rows, those of the lanes of block b, and 0 where it has no row.
+  Pack in_block(const double* values, Index b) const {
+    const Index from = b * kLanes - lane;
+    if (from >= 0 && from + kLanes <= scenario_rows()) {
+      return reinterpret_cast<const Register<kLanes>::Stored*>(values + from)->lanes;
+    }
+    Pack found{};
+#pragma GCC unroll 8
+    for (int k = 0; k < kLanes; ++k) {
+      if (from + k >= 0 && from + k < scenario_rows()) found[k] = values[from + k];
+    }
+    return found;
+  }
 };
+
+// The place of the largest weight, found without a branch.
+inline Index heaviest_of(const double* weights, Index count) {
+  const double most = Values::ConstMapType(weights, count).maxCoeff();
+  Index found = 0;
+  for (Index i = 1; i < count; ++i) found = weights[i] == most ? i : found;
+  return found;
+}
 
 struct Rows {
   std::vector<Group> groups;  // by stage
   std::vector<double> gaps;
-};
 
-// Takes the weighted mean off the values, and returns it. One weight can outgrow the others
-// without bound, so the sums are taken about its value, and lose nothing to cancellation.
-inline double centre(const double* weights, double* values, Index count) {
-  Index heaviest = 0;
-  for (Index i = 1; i < count; ++i) heaviest = weights[i] > weights[heaviest] ? i : heaviest;
-  const double pivot = values[heaviest];
-  double sum = 0, total = 0;
-  for (Index i = 0; i < count; ++i) {
-    values[i] -= pivot;
-    sum += weights[i] * values[i];
-    total += weights[i];
+  Values::ConstMapType gaps_of(const Group& group) const {
+    return {&gaps[group.first], group.count};
   }
-  const double mean = sum / total;
-  for (Index i = 0; i < count; ++i) values[i] -= mean;
-  return pivot + mean;
-}
+};
 
 // A = L Lᵀ in place, with the diagonal inverted. Where a pivot is lost to rounding, that inverse
 // is 0, and the direction takes no step.
@@ -70,7 +79,8 @@ class Newton {
   virtual void factorise(const Lanes& signals, const Values& scales, const Values& duals,
                          const Values& weights, Matrix& slopes) = 0;
 
-  virtual void whiten(const Values& forces, Vector& xi) = 0;  // ξ = U⁻ᵀ Σ_rows force g
+  // ξ = U⁻ᵀ Σ force g, for a force on each bounded signal of each scenario at each stage.
+  virtual void whiten(const Lanes& forces, Vector& xi) = 0;
 
   // v = U⁻¹ ξ, and what it adds to the signals.
   virtual void respond(const Vector& xi, Vector& v, Lanes& signals) = 0;
@@ -78,6 +88,9 @@ class Newton {
 
 // Linear in the horizon, and as accurate on an unstable plant as on a stable one.
 std::unique_ptr<Newton> riccati(const Layout& layout, Lanes slopes, const Rows& rows, Watch& watch);
+
+// Lane 0's optimal gains, as in Guide, once each input's weight has these roots squared added.
+Matrix optimal_gains(const Layout& layout, const Lanes& slopes, const Vector& roots, Watch& watch);
 
 // Cubic in the horizon, but independent of the size of the state.
 std::unique_ptr<Newton> condensed(const Layout& layout, Pulses pulses, const Rows& rows,

@@ -1,7 +1,6 @@
 #include "mpc/planner.hpp"
 
 #include <algorithm>
-#include <bit>
 #include <cmath>
 #include <utility>
 
@@ -10,23 +9,9 @@
 namespace koopset::mpc {
 namespace {
 
-// How closely the models must follow a last step, and how many steps that may take.
-struct Effort {
-  double tolerance;
-  Index steps;
-};
-constexpr Effort kLinear{0, 8}, kWarm{0.03, 10}, kCold{1e-4, 50};
-
-// Distances between readings, in spreads of the data.
-constexpr double kJump = 0.5, kShortOfTarget = 0.1;
-constexpr double kNoProgress = 0.5;  // the share of the distance that a stalled plan leaves
-constexpr double kNearer = 0.95;     // and that the plant does
-constexpr double kBetter = 0.99;     // times the merit, for another start to take over
-constexpr Index kLongHorizon = 32;
-constexpr int kManyHolds = 16;
-constexpr Index kScouts = 3, kStalledPlans = 4;
+constexpr Effort kLinear{0, 8};
+constexpr Index kLongHorizon = 32;   // beyond which a first plan begins as a draft
 constexpr double kRoomAtRest = 1.5;  // times its leverage, which costs nothing
-constexpr double kSwing = 2;         // spreads of an input that has no bound
 
 Vector product(const Matrix& matrix, const Vector& x) {
   Vector y(matrix.rows());
@@ -173,124 +158,12 @@ Start Planner::start_of(const Request& request, const Memory& now, Matrix& gain_
     }
     for (Index a = 0; a < m; ++a) gain_alone(step, a) = gain_alone_.dot(a, context.data());
   }
+  start.rest = rest;
   start.resting = resting;
   for (Index a = 0; a < m; ++a) {  // exactly, which the sums above need not be
     if (std::ranges::count(problem_.chosen, a) == 0) gain_alone.col(a) = request.known.col(a);
   }
   return start;
-}
-
-// Other starts: each input swings between its bounds at several paces, to the end of the horizon or
-// only for a while, and then rests.
-std::vector<Matrix> Planner::swings(const Start& start, const Matrix& inputs) const {
-  const Index horizon = problem_.horizon;
-  std::vector<Matrix> found;
-  for (Index k = 0; k < std::ssize(problem_.chosen); ++k) {
-    const Index a = problem_.chosen[k];
-    double levels[2];
-    for (const Index side : {0, 1}) {
-      const double limit = start.limits(0, 2 * k + side),
-                   swing = kSwing * problem_.inputs.spread[a];
-      levels[side] =
-          limit < kInfinity ? sign_of(side) * limit : start.resting[a] + sign_of(side) * swing;
-    }
-    for (Index hold = horizon; hold > 1; hold = hold * 3 / 4) {
-      for (const Index first : {0, 1}) {
-        for (const int holds : {1, 2, 3, kManyHolds}) {
-          if ((holds == kManyHolds ? 3 : holds - 1) * hold >= horizon) break;
-          Matrix& swing = found.emplace_back(inputs);
-          for (Index t = 0; t < horizon; ++t) {
-            swing(t, a) = t / hold < holds ? levels[(first + t / hold) % 2] : start.resting[a];
-          }
-        }
-      }
-    }
-  }
-  return found;
-}
-
-// Improves the cheapest of those starts, and the best once their slack is priced. A start that
-// passes a bound is often the nearest to a good plan that keeps it.
-Candidate Planner::search(GaussNewton& solver, const Start& start, Candidate best, Watch& watch) {
-  const std::vector<Matrix> starts = swings(start, best.run.inputs);
-  const auto run = [&](Index k) {
-    return scenarios_.run(start, starts[k], Drives::kAsInputs, watch);
-  };
-  Matrix scores = Matrix::Constant(2, std::ssize(starts), kInfinity);
-  for (Index k = 0; k < scores.cols() && !solver.spent(); ++k) {
-    const Run trial = run(k);
-    scores.col(k) << solver.cost(trial.signals), solver.merit(trial, best);
-  }
-  for (Index scout = 0; scout < std::min(kScouts, scores.cols()) && !solver.spent(); ++scout) {
-    Index k = 0;
-    if (!(scores.row(scout % 2).minCoeff(&k) < kInfinity)) break;
-    scores.col(k).setConstant(kInfinity);
-    Candidate found = solver.improve(run(k), kWarm.tolerance, kWarm.steps);
-    if (solver.merit(found.run, best) < kBetter * solver.merit(best.run, best)) {
-      best = std::move(found);
-    }
-  }
-  return best;
-}
-
-// Far from the optimum, a long run follows its linearisation only over tiny steps. So a long plan
-// begins as the inputs of one half as long, and then rests.
-Matrix Planner::draft(const Start& start, Request request, Memory memory, Watch& watch) {
-  const Index half = shorter_->problem_.horizon;
-  Matrix inputs = request.known;
-  for (const Index a : problem_.chosen) inputs.col(a).setConstant(start.resting[a]);
-  request.targets.conservativeResize(half + 1, Eigen::NoChange);
-  request.known.conservativeResize(half, Eigen::NoChange);
-  request.limits.conservativeResize(half + 1, Eigen::NoChange);
-  request.limits.row(half).head(2 * problem_.hard).setConstant(kInfinity);
-  memory.drives.resize(0, 0);
-  const Outcome found = shorter_->plan(request, memory, watch);
-  if (found.status != Status::kOverflow) inputs.topRows(half) = found.inputs;
-  return inputs;
-}
-
-// A nonlinear plan starts from the last one, and searches only if it must.
-Candidate Planner::improve(GaussNewton& solver, const Start& start, const Request& request,
-                           const Memory& last, Run first, Memory& now, Watch& watch) {
-  const Index horizon = problem_.horizon;
-  const Vector target = request.targets.row(horizon);
-  bool cold = now.drives.size() == 0;
-  if (!cold) {
-    Matrix drives = first.drives;
-    for (const Index a : problem_.chosen) {
-      for (Index t = 0; t < horizon; ++t)
-        drives(t, a) = now.drives(std::min(t + 1, horizon - 1), a);
-    }
-    cold = distance(request.measured, now.expected) > kJump || distance(target, now.target) > kJump;
-    first = scenarios_.run(start, std::move(drives), Drives::kBounded, watch);
-  }
-  if (cold && shorter_ && request.most_steps == 0) {
-    first = scenarios_.run(start, draft(start, request, last, watch), Drives::kAsInputs, watch);
-  }
-  Candidate best = solver.improve(std::move(first), kWarm.tolerance, kWarm.steps);
-  if (best.status == Status::kOverflow || drafts_) return best;
-
-  // It has stalled if neither the plant nor the plan gets any nearer to the target.
-  const double away = distance(request.measured, target);
-  const double left = distance(nominal_reading(best.run, horizon), target);
-  if (cold || away < kNearer * now.nearest || std::min(away, left) < kShortOfTarget ||
-      left < kNoProgress * away) {
-    now.nearest = away;
-    now.stalled = 0;
-  } else {
-    ++now.stalled;
-  }
-  // Ever more seldom, since the target may be out of reach.
-  if (cold || (now.stalled >= kStalledPlans &&
-               std::has_single_bit(static_cast<std::size_t>(now.stalled)))) {
-    best = search(solver, start, std::move(best), watch);
-    const Effort effort = cold ? kCold : kWarm;
-    if (!solver.spent()) best = solver.improve(std::move(best.run), effort.tolerance, effort.steps);
-  }
-  now.drives = best.run.drives;
-  now.expected = nominal_reading(best.run, 1);
-  now.target = target;
-  return best;
 }
 
 Outcome Planner::plan(const Request& request, Memory& memory, Watch& watch) {
@@ -315,20 +188,22 @@ Outcome Planner::plan(const Request& request, Memory& memory, Watch& watch) {
   const Index most = request.most_steps > 0 ? request.most_steps : std::numeric_limits<int>::max();
   GaussNewton solver(problem_, scenarios_, start, fixed_ ? &*fixed_ : nullptr, allowances, most,
                      watch);
-  Run first = scenarios_.run(start, std::move(drives), Drives::kBounded, watch);
-  Candidate best = fixed_ ? solver.improve(std::move(first), kLinear.tolerance, kLinear.steps)
-                          : improve(solver, start, request, memory, std::move(first), now, watch);
+  Candidate best =
+      fixed_ ? solver.improve(scenarios_.run(start, drives, Drives::kBounded, watch), {}, kLinear)
+             : follow(solver, start, request, memory, std::move(drives), now, watch);
   Outcome outcome;
   if (best.status == Status::kOverflow) return outcome;
   outcome.steps = solver.steps();
+  outcome.idle = now.plant.idle;
   for (Index t = 0; t <= problem_.horizon && problem_.caution > 0; ++t) {  // no part of the cost
     const Layout& layout = scenarios_.layout();
     for (Index b = 0; b < best.run.signals.blocks(); ++b) {
       best.run.signals.block(b)[layout.signals_at(t) + layout.signals(t) - 1] = Pack{};
     }
   }
-  outcome.costs =
-      lane_costs(scenarios_.layout(), plain, best.run.signals).tail(plain.scales.size() - 1);
+  const Values costs = lane_costs(scenarios_.layout(), plain, best.run.signals);
+  outcome.costs = costs.tail(costs.size() - 1);
+  outcome.cost = risk(costs, problem_.tail);
   report(best, solver.slack(best.run.signals), outcome);
   examine(request, now, best.run, outcome);
   memory = std::move(now);

@@ -24,15 +24,18 @@ class Planner {
  private:
   void learn(const Request& request, const Memory& last, Memory& now);
   Start start_of(const Request& request, const Memory& now, Matrix& gain_alone) const;
-  std::vector<Matrix> swings(const Start& start, const Matrix& inputs) const;
-  Matrix draft(const Start& start, Request request, Memory memory, Watch& watch);
-  Candidate search(GaussNewton& solver, const Start& start, Candidate best, Watch& watch);
-  Candidate improve(GaussNewton& solver, const Start& start, const Request& request,
-                    const Memory& last, Run first, Memory& now, Watch& watch);
   void report(const Candidate& best, const Matrix& slack, Outcome& outcome) const;
   void examine(const Request& request, const Memory& now, const Run& run, Outcome& outcome) const;
   Vector nominal_reading(const Run& run, Index t) const;
   double distance(const Vector& a, const Vector& b) const;
+
+  // In starts.cpp.
+  std::vector<Matrix> swings(const Start& start, const Matrix& inputs) const;
+  Candidate search(GaussNewton& solver, const Start& start, Candidate best, Effort effort,
+                   Watch& watch);
+  Run draft(GaussNewton& solver, const Start& start, Request request, Memory memory, Watch& watch);
+  Candidate follow(GaussNewton& solver, const Start& start, const Request& request,
+                   const Memory& last, Matrix drives, Memory& now, Watch& watch);
 
   const Problem problem_;
   const SparseRows inner_aims_, last_aims_, gain_alone_;

@@ -53,22 +53,36 @@ struct Problem {
   Region window, inputs, readings;
   double farthest = kInfinity;  // spreads from the centre, at which a forecast is held
   Matrix importance;  // |importance (y − y')| is a distance in which the data spreads about 1
+  double usual = 1;   // the √cost of a stage whose error has that size
   // |leverage f| is at most 1 over the data. If there is a `caution`, each stage's last term is
   // that times the excess, which keeps a plan from exploiting what the fit has only made up.
   Matrix leverage;
   double caution = 0;
 };
 
+// Keeps the nominal model's run near a path, by taking gain_t (s − path_t) off the drives. Without
+// it, the run of an unstable model leaves the path that was planned at the slightest change.
+struct Guide {
+  Matrix gains;  // (T, chosen inputs · states), or empty
+  Matrix path;   // (T, states)
+};
+
+struct Progress {
+  double nearest = 0;  // the plant's distance from the target when there was last some
+  Index idle = 0;      // plans since then
+};
+
 // What a controller carries from one plan to the next.
 struct Memory {
-  Vector state, z, measured;  // at the last plan; empty before the first
-  Vector means;               // of z, of its change, of u and of the readings
-  Matrix disturbances;        // a row a model
-  Matrix errors;              // the nominal's last, their running mean, and their running scatter
-  Matrix drives;              // of the last plan
-  Vector expected, target;    // its next reading, and its last target
-  double nearest = 0;         // the distance from the target when the plant last made progress
-  Index stalled = 0;          // plans since then
+  Vector state, z, measured;    // at the last plan; empty before the first
+  Vector means;                 // of z, of its change, of u and of the readings
+  Matrix disturbances;          // a row a model
+  Matrix errors;                // the nominal's last, their running mean, and their running scatter
+  Matrix drives;                // of the last plan
+  Guide guide;                  // and what steers a run along it
+  Vector expected, target;      // its next reading, and its last target
+  Progress plant, plans;        // towards that target, of the plant alone, and of it or its plans
+  std::vector<Index> decisive;  // the lanes that decided the last plan
 };
 
 struct Request {
@@ -84,11 +98,12 @@ enum class Status : std::uint8_t { kOptimal, kIterationLimit, kTimeLimit, kStall
 
 struct Outcome {
   Status status = Status::kOverflow;
-  Index steps = 0;
-  Matrix inputs;    // (T, inputs)
-  Matrix readings;  // (scenarios, (T + 1) · readings)
+  Index steps = 0, idle = 0;  // of Gauss-Newton; and as in the plant's Progress
+  Matrix inputs;              // (T, inputs)
+  Matrix readings;            // (scenarios, (T + 1) · readings)
   Vector costs;
-  Matrix slack;  // (T, soft)
+  double cost = 0;  // by the objective
+  Matrix slack;     // (T, soft)
   std::vector<Index> scenarios;
   double extrapolation = kNaN;  // the nominal's largest leverage
   double contradiction = 0;     // the largest distance between its linear forecast and `relifted`

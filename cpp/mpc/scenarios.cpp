@@ -4,8 +4,12 @@
 #include <cmath>
 #include <utility>
 
+#include "mpc/transition.hpp"
+
 namespace koopset::mpc {
 namespace {
+
+constexpr Index kRowsAtOnce = 4;  // whose sums hide each other's latency
 
 std::vector<Index> feature_places(const Dynamics& dynamics) {
   std::vector<Index> places = dynamics.outputs;
@@ -44,12 +48,19 @@ Scenarios::Scenarios(const Problem& problem)
       decoder_(problem.decoder, places_),
       inner_(problem.inner, places_),
       last_(problem.last, places_),
-      leverage_(problem.leverage, places_),
       thetas_(problem.models.rows(), problem.models.cols()),
       values_(places_.back() + 1),
       seeds_(values_),
-      state_(problem.dynamics.window()),
-      whitened_(leverage_.rows()) {
+      state_(problem.dynamics.window()) {
+  const Index rows = problem.leverage.rows();
+  whitened_.resize((rows + kRowsAtOnce - 1) / kRowsAtOnce * kRowsAtOnce);
+  leverage_ = Matrix::Zero(problem.leverage.cols(), std::ssize(whitened_));
+  for (Index j = 0; j < problem.leverage.cols(); ++j) {
+    if (problem.leverage.col(j).isZero(0)) continue;
+    leverage_.row(std::ssize(bent_)).head(rows) = problem.leverage.col(j);
+    bent_.push_back(places_[j]);
+  }
+  leverage_.conservativeResize(std::ssize(bent_), Eigen::NoChange);
   for (Index s = 0; s < thetas_.blocks() * kLanes; ++s) {  // spare lanes repeat the last scenario
     const auto theta = problem.models.row(std::min(s, lanes() - 1));
     for (Index k = 0; k < theta.size(); ++k) thetas_(s, k) = theta[k];
@@ -73,10 +84,21 @@ bool Scenarios::cautions(bool last, Index row) const {
 }
 
 Pack Scenarios::leverage() {
+  const Index rows = std::ssize(whitened_);
+  const double* weights = leverage_.data();
   Pack sum{};
-  for (Index i = 0; i < leverage_.rows(); ++i) {
-    whitened_[i] = leverage_.dot(i, values_.data());
-    sum += whitened_[i] * whitened_[i];
+  for (Index i = 0; i < rows; i += kRowsAtOnce) {
+    Pack sums[kRowsAtOnce] = {};
+    for (Index j = i; j < std::ssize(bent_); ++j) {
+      const Pack value = values_[bent_[j]];
+#pragma GCC unroll 4
+      for (Index k = 0; k < kRowsAtOnce; ++k) sums[k] += weights[j * rows + i + k] * value;
+    }
+#pragma GCC unroll 4
+    for (Index k = 0; k < kRowsAtOnce; ++k) {
+      whitened_[i + k] = sums[k];
+      sum += sums[k] * sums[k];
+    }
   }
   for (int lane = 0; lane < kLanes; ++lane) sum[lane] = std::sqrt(sum[lane]);
   return sum;
@@ -90,8 +112,11 @@ void Scenarios::differentiate(Index block, bool last, Index row) {
   std::ranges::fill(seeds_, Pack{});
   if (cautions(last, row)) {
     const Pack factor = problem_.caution / leverage();
-    for (Index i = 0; i < leverage_.rows(); ++i) {
-      leverage_.add_row(i, Pack(factor * whitened_[i]), seeds_.data());
+    for (Index j = 0; j < leverage_.rows(); ++j) {
+      Pack sum{};
+      for (Index i = 0; i < std::min(j + 1, leverage_.cols()); ++i)
+        sum += leverage_(j, i) * whitened_[i];
+      seeds_[bent_[j]] = factor * sum;
     }
   } else if (row >= layout_.states) {
     (last ? last_ : inner_).add_row(row - layout_.states, one, seeds_.data());
@@ -132,7 +157,8 @@ void Scenarios::find_pattern() {
         }
       }
       for (Index j = 0; j < (last ? layout_.states : std::ssize(used)); ++j) {
-        if (used[j]) pattern.columns.push_back(j);
+        const bool dense = j >= layout_.states || layout_.states <= kDenseOrder;
+        if (used[j] || (dense && !last && row < layout_.states)) pattern.columns.push_back(j);
       }
       pattern.end_row();
       if (varies) varying_[last].push_back(row);
@@ -183,6 +209,17 @@ void Scenarios::linearise(const Start& start, const Run& run, Watch& watch) {
   }
 }
 
+void Scenarios::steer(Index t, const Guide& guide, Run& run) {
+  const Index window = problem_.dynamics.window(), n = layout_.states;
+  for (Index j = 0; j < n; ++j) {
+    run.path(t, j) = j < window ? state_[j][0] : previous()[problem_.chosen[j - window]][0];
+  }
+  for (Index a = 0; a < layout_.inputs && guide.gains.size() > 0; ++a) {
+    run.drives(t, problem_.chosen[a]) -=
+        guide.gains.row(t).segment(a * n, n).dot(run.path.row(t) - guide.path.row(t));
+  }
+}
+
 // Gives the nominal model an input within the hard bounds, to the last bit, by its drive.
 void Scenarios::bound_inputs(const Start& start, Index t, Drives mode, Run& run) {
   const auto limits = start.limits.row(t);
@@ -202,7 +239,7 @@ void Scenarios::bound_inputs(const Start& start, Index t, Drives mode, Run& run)
   }
 }
 
-void Scenarios::run_block(const Start& start, Index b, Drives mode, Run& run) {
+void Scenarios::run_block(const Start& start, Index b, Drives mode, const Guide& guide, Run& run) {
   const Dynamics& dynamics = problem_.dynamics;
   const Index m = dynamics.drives, window = dynamics.window();
   Pack *u = input(), *before = previous(), *readings = run.readings.block(b);
@@ -212,6 +249,7 @@ void Scenarios::run_block(const Start& start, Index b, Drives mode, Run& run) {
     const bool last = t == layout_.horizon;
     dynamics.lift(state_.data(), values_.data());
     if (!layout_.invariant) std::ranges::copy(state_, run.states.block(b) + t * window);
+    if (b == 0 && !last && !layout_.invariant) steer(t, guide, run);
     if (b == 0 && !last) bound_inputs(start, t, mode, run);
     for (Index a = 0; a < m && !last; ++a) u[a] = run.drives(t, a) - gain_.dot(a, values_.data());
 
@@ -241,13 +279,17 @@ void Scenarios::run_block(const Start& start, Index b, Drives mode, Run& run) {
   std::fill_n(run.signals.block(b) + layout_.bounded, problem_.state_terms, Pack{});
 }
 
-Run Scenarios::run(const Start& start, Matrix drives, Drives mode, Watch& watch) {
+Run Scenarios::run(const Start& start, Matrix drives, Drives mode, Watch& watch,
+                   const Guide& guide) {
   const Index stages = layout_.horizon + 1;
-  Run run{std::move(drives), Matrix(layout_.horizon, problem_.dynamics.drives),
-          Lanes(lanes(), layout_.all_signals()), Lanes(lanes(), stages * decoder_.rows()),
-          Lanes(lanes(), layout_.invariant ? 0 : stages * problem_.dynamics.window())};
+  Run run{std::move(drives),
+          Matrix(layout_.horizon, problem_.dynamics.drives),
+          Lanes(lanes(), layout_.all_signals()),
+          Lanes(lanes(), stages * decoder_.rows()),
+          Lanes(lanes(), layout_.invariant ? 0 : stages * problem_.dynamics.window()),
+          Matrix(layout_.invariant ? 0 : layout_.horizon, layout_.states)};
   for (Index b = 0; b < thetas_.blocks(); ++b) {
-    run_block(start, b, mode, run);
+    run_block(start, b, mode, guide, run);
     watch.tick();
   }
   return run;

@@ -38,8 +38,8 @@ class SparseRows {
 // What all the runs of one plan share.
 struct Start {
   Vector state, previous;
-  Vector resting;     // the input that holds a nonlinear model at the last target
-  Vector aims, bias;  // taken off the signals, and added to the readings
+  Vector rest, resting;  // the state and the input that hold a nonlinear model at the last target
+  Vector aims, bias;     // taken off the signals, and added to the readings
   Matrix limits;
   double leverage = 1;     // the most that costs nothing
   Lanes disturbances;      // or none
@@ -51,6 +51,7 @@ struct Run {
   Matrix drives, inputs;  // (T, inputs)
   Lanes signals, readings;
   Lanes states;  // s at each stage, if the stages are not invariant
+  Matrix path;   // and then the nominal's, with the previous inputs if they count
 };
 
 // How a run takes its drives. But for kFree, it changes them so that the hard bounds hold.
@@ -65,7 +66,7 @@ class Scenarios {
   Index lanes() const { return thetas_.count(); }
   bool feedback() const { return !gain_.empty(); }
 
-  Run run(const Start& start, Matrix drives, Drives mode, Watch& watch);
+  Run run(const Start& start, Matrix drives, Drives mode, Watch& watch, const Guide& guide = {});
   void linearise(const Start& start, const Run& run, Watch& watch);
 
   // Every model's fresh entries one step after this state and input, a row each.
@@ -78,12 +79,15 @@ class Scenarios {
   Pack leverage();
   void find_pattern();
   void differentiate(Index block, bool last, Index row);
+  void steer(Index t, const Guide& guide, Run& run);
   void bound_inputs(const Start& start, Index t, Drives mode, Run& run);
-  void run_block(const Start& start, Index block, Drives mode, Run& run);
+  void run_block(const Start& start, Index block, Drives mode, const Guide& guide, Run& run);
 
   const Problem& problem_;
   const std::vector<Index> places_;  // of the features, among the values
-  const SparseRows gain_, decoder_, inner_, last_, leverage_;
+  const SparseRows gain_, decoder_, inner_, last_;
+  std::vector<Index> bent_;  // the places of the features that have leverage
+  Matrix leverage_;          // a row for each of those, and so lower triangular
   Layout layout_;
   Lanes thetas_, slopes_;
   std::vector<Index> varying_[2];  // the rows of an inner stage, and of the last, that do vary

@@ -3,6 +3,11 @@
 #include <algorithm>
 
 namespace koopset::mpc {
+namespace {
+
+constexpr Index kStagesAtOnce = 4;  // whose sums hide each other's latency
+
+}  // namespace
 
 void simulate(const Layout& layout, const Lanes& slopes, const Vector& v, Lanes& signals) {
   const Index n = layout.states, m = layout.inputs;
@@ -21,12 +26,26 @@ void simulate(const Layout& layout, const Lanes& slopes, const Vector& v, Lanes&
   }
 }
 
+Matrix nominal_response(const Layout& layout, const Lanes& slopes, const Vector& v) {
+  const Index n = layout.states, m = layout.inputs;
+  Matrix states(layout.horizon, n);
+  std::vector<Pack> x(n + m), next(n + m);
+  for (Index t = 0; t < layout.horizon; ++t) {
+    for (Index j = 0; j < n; ++j) states(t, j) = x[j][0];
+    for (Index a = 0; a < m; ++a) x[n + a] = Pack{} + v[t * m + a];
+    multiply(layout.inner, slopes.block(0) + layout.slopes_at(t), 0, n, x.data(), next.data());
+    std::swap(x, next);
+  }
+  return states;
+}
+
 Pulses::Pulses(const Layout& layout, const Lanes& slopes, bool first_only, Watch& watch)
     : layout_(&layout) {
   const Index m = layout.inputs, moves = first_only && !layout.invariant ? m : layout.moves();
   const Index traced = layout.invariant ? m : moves;
   Index length = 0;
   for (Index move = 0; move < moves; ++move) {
+    if (move < traced) length += layout.signals_at(kStagesAtOnce - 1);  // of zeros
     inner_.push_back(move < traced ? length : inner_[move % m]);
     if (move < traced) length += layout.signals_at(layout.horizon - move / m);
     last_.push_back(length);
@@ -75,18 +94,38 @@ void Pulses::trace(const Pack* slopes, Index move, Pack* values) {
   }
 }
 
-void Pulses::apply(const Vector& v, Lanes& signals) const {
+void Pulses::apply(const Vector& v, Lanes& signals, const Lanes* base) const {
   const Layout& layout = *layout_;
-  const Index end = layout.signals_at(layout.horizon), ending = layout.signals(layout.horizon);
-  signals.set_zero();
+  const Index m = layout.inputs, stride = layout.signals_at(1), horizon = layout.horizon;
+  std::vector<Index> origins(v.size());  // where each move's series would have its stage 0
+  for (Index move = 0; move < v.size(); ++move) origins[move] = inner_[move] - move / m * stride;
   for (Index b = 0; b < blocks(); ++b) {
-    Pack* __restrict out = signals.block(b);
-    for (Index move = 0; move < v.size(); ++move) {
-      const Index from = layout.signals_at(move / layout.inputs);
-      const Pack *series = inner(b, move), *final = last(b, move);
-      const double size = v[move];
-      for (Index k = from; k < end; ++k) out[k] += size * series[k - from];
-      for (Index k = 0; k < ending; ++k) out[end + k] += size * final[k];
+    const Pack *values = values_.block(b), *before = base != nullptr ? base->block(b) : nullptr;
+    const auto store = [&, out = signals.block(b)](Index k, const Pack& sum) {
+      out[k] = before != nullptr ? before[k] + sum : sum;
+    };
+    for (Index c = 0; c < stride; ++c) {
+      const bool lasts = layout.lasts(c);
+      for (Index end = horizon; end > 0; end -= kStagesAtOnce) {
+        const Index t = end - kStagesAtOnce, at = t * stride + c;
+        Pack sums[kStagesAtOnce] = {};
+        for (Index move = lasts ? 0 : std::max<Index>(t, 0) * m; move < end * m; ++move) {
+          const Pack* series = values + (origins[move] + at);
+#pragma GCC unroll 4
+          for (Index k = 0; k < kStagesAtOnce; ++k) sums[k] += v[move] * series[k * stride];
+        }
+#pragma GCC unroll 4
+        for (Index k = 0; k < kStagesAtOnce; ++k) {
+          if (t + k >= 0) store(at + k * stride, sums[k]);
+        }
+      }
+    }
+    for (Index c = 0; c < layout.signals(horizon); ++c) {
+      Pack sum{};
+      for (Index move = 0; layout.last.filled(layout.states + c) && move < v.size(); ++move) {
+        sum += v[move] * values[last_[move] + c];
+      }
+      store(horizon * stride + c, sum);
     }
   }
 }

@@ -19,6 +19,7 @@ struct Pattern {
 
   Index rows() const { return std::ssize(first) - 1; }
   Index size() const { return std::ssize(columns); }
+  bool filled(Index row) const { return first[row] < first[row + 1]; }
   void end_row() { first.push_back(size()); }
 };
 
@@ -36,6 +37,11 @@ struct Layout {
   Index signals_at(Index t) const { return t * (inner.rows() - states); }
   Index slopes_at(Index t) const { return (invariant ? Index{t == horizon} : t) * inner.size(); }
 
+  // Whether this signal of an inner stage depends on the state, and so on earlier moves.
+  bool lasts(Index signal) const {
+    return inner.filled(states + signal) && inner.columns[inner.first[states + signal]] < states;
+  }
+
   Index all_signals() const { return signals_at(horizon) + signals(horizon); }
   Index all_slopes() const { return slopes_at(horizon) + last.size(); }
 };
@@ -52,18 +58,41 @@ inline void multiply(const Pattern& pattern, const Pack* slopes, Index from, Ind
   }
 }
 
+// Adds `factor` times a row of M to `out`.
+inline void add_row(const Pattern& pattern, const Pack* slopes, Index row, const Pack& factor,
+                    Pack* __restrict out) {
+  for (Index e = pattern.first[row]; e < pattern.first[row + 1]; ++e) {
+    out[pattern.columns[e]] += factor * slopes[e];
+  }
+}
+
+// Of `count` entries each. Two sums hide half of the latency.
+inline Pack strided_dot(const Pack* a, Index a_stride, const Pack* b, Index b_stride, Index count) {
+  Pack even{}, odd{};
+  Index k = 0;
+  for (; k + 1 < count; k += 2) {
+    even += a[k * a_stride] * b[k * b_stride];
+    odd += a[(k + 1) * a_stride] * b[(k + 1) * b_stride];
+  }
+  return k < count ? even + odd + a[k * a_stride] * b[k * b_stride] : even + odd;
+}
+
 // For one block of scenarios, the sum of a's terms times b's.
 inline Pack dot_terms(const Layout& layout, const Pack* a, const Pack* b) {
-  Pack sum{};
-  for (Index t = 0; t <= layout.horizon; ++t) {
-    const Index at = layout.signals_at(t), end = at + layout.signals(t);
-    for (Index k = at + layout.bounded; k < end; ++k) sum += a[k] * b[k];
+  const Index stride = layout.signals_at(1), end = layout.signals_at(layout.horizon);
+  Pack total{};
+  for (Index term = layout.bounded; term < stride; ++term) {
+    total += strided_dot(a + term, stride, b + term, stride, layout.horizon);
   }
-  return sum;
+  for (Index k = end + layout.bounded; k < layout.all_signals(); ++k) total += a[k] * b[k];
+  return total;
 }
 
 // Sets `signals` to every scenario's response to v.
 void simulate(const Layout& layout, const Lanes& slopes, const Vector& v, Lanes& signals);
+
+// The response of lane 0's state, a row for each inner stage.
+Matrix nominal_response(const Layout& layout, const Lanes& slopes, const Vector& v);
 
 // Every scenario's response to a unit of each move. Under invariant stages, all the moves of an
 // input share one series.
@@ -79,7 +108,8 @@ class Pulses {
   const Pack* inner(Index block, Index move) const { return values_.block(block) + inner_[move]; }
   const Pack* last(Index block, Index move) const { return values_.block(block) + last_[move]; }
 
-  void apply(const Vector& v, Lanes& signals) const;  // as `simulate`
+  // As `simulate`, and adds `base` if there is one.
+  void apply(const Vector& v, Lanes& signals, const Lanes* base = nullptr) const;
 
   // The most that the state's response grows after every state has felt the pulse.
   double growth() const { return growth_; }

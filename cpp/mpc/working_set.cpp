@@ -1,6 +1,7 @@
 #include "mpc/working_set.hpp"
 
 #include <algorithm>
+#include <utility>
 
 namespace koopset::mpc {
 
@@ -17,10 +18,10 @@ namespace {
 
 constexpr double kRough = 1e-2;  // already shows most violators, in half the iterations
 // A high price takes more iterations, and gives the same plan as any that passes the duals.
-constexpr double kFirstPrice = 10;
+constexpr double kFirstPrice = 3;
 constexpr double kNear = 0.1;        // a bound this close is likely to bind in the end
 constexpr double kPinWidth = 1e-10;  // gives a pinned input an interior
-constexpr Index kSpareCosts = 3, kViolatorsOfASide = 2;
+constexpr Index kSpareCosts = 3, kViolatorsOfASide = 2, kManyLanes = 200;
 constexpr Index kFreeLanes = 4;  // a set is filled to a multiple of this, which SIMD gives for free
 // Riccati's recursion is the more accurate, and keeps a step's time linear in the horizon.
 constexpr double kWorthCondensing = 3, kAffordableWork = 1e8;
@@ -35,6 +36,7 @@ class WorkingSet {
         has_side_(2 * layout_.bounded),
         slack_(Matrix::Zero(layout_.horizon + 1, 2 * layout_.bounded)) {
     std::fill_n(has_side_.begin(), 2 * layout_.hard, true);
+    for (const Index s : problem.decisive) watch(s);
   }
 
   // Whether the signals violate what is left out. If so, or if `anyway`, the nearest come in.
@@ -55,16 +57,17 @@ class WorkingSet {
       for (Index s = 1; s < count_; ++s) violated |= above[s] > tolerance && !has_lane_[s];
     }
     if (!violated && !anyway) return false;
+    const bool informed = anyway && !problem_.decisive.empty();  // so only violators need come in
 
     for (Index side = 2 * layout_.hard; side < 2 * layout_.bounded; ++side) {
       const Values& each = beyond[side - 2 * layout_.hard];
       if (each.tail(count_ - 1).maxCoeff() <= -kNear) continue;
       has_side_[side] = true;
-      admit(each, -kNear, kViolatorsOfASide);
+      admit(each, informed ? tolerance : -kNear, (many() ? 2 : 1) * kViolatorsOfASide);
     }
     if (ranked) {
       const auto least = static_cast<Index>(problem_.costs.tail) + kSpareCosts;
-      admit(above, anyway ? -kInfinity : 0, least);
+      admit(above, anyway && !informed ? -kInfinity : 0, least);
       const Index used = std::ssize(watched_) + Index{problem_.feedback};
       admit(above, -kInfinity, (kFreeLanes - used % kFreeLanes) % kFreeLanes);
     }
@@ -124,6 +127,19 @@ class WorkingSet {
     return underpriced;
   }
 
+  // The lanes with a row whose dual is larger than its room.
+  std::vector<Index> decisive(const InteriorPoint& solver) const {
+    const Values bearings = solver.bearings();
+    std::vector<Index> found;
+    for (Index k = 0; k < std::ssize(watched_); ++k) {
+      if (bearings[k + Index{problem_.feedback}] > 1) found.push_back(watched_[k]);
+    }
+    return found;
+  }
+
+  // Then a look at them all costs more than some iterations, or than some more rows.
+  bool many() const { return count_ > kManyLanes; }
+
   const std::vector<Index>& watched() const { return watched_; }
 
  private:
@@ -164,10 +180,12 @@ class WorkingSet {
     }
     most = std::min<Index>(most, std::ssize(found));
     std::partial_sort(found.begin(), found.begin() + most, found.end());
-    for (Index k = 0; k < most; ++k) {
-      watched_.push_back(found[k].second);
-      has_lane_[found[k].second] = true;
-    }
+    for (Index k = 0; k < most; ++k) watch(found[k].second);
+  }
+
+  void watch(Index lane) {
+    watched_.push_back(lane);
+    has_lane_[lane] = true;
   }
 
   const Subproblem& problem_;
@@ -210,11 +228,11 @@ std::unique_ptr<Newton> cheaper_newton(const Subproblem& problem, const std::vec
 void respond_all(const Subproblem& problem, Step& step) {
   const Layout& layout = problem.layout;
   if (layout.invariant && layout.moves() * layout.signals(0) < 2 * layout.inner.size()) {
-    problem.pulses.apply(step.v, step.signals);
+    problem.pulses.apply(step.v, step.signals, &problem.signals);
   } else {
     simulate(layout, problem.slopes, step.v, step.signals);
+    step.signals.add(1, problem.signals);
   }
-  step.signals.add(1, problem.signals);
 }
 
 Costs costs_of(const Subproblem& problem, const std::vector<Index>& lanes) {
@@ -232,25 +250,29 @@ Costs costs_of(const Subproblem& problem, const std::vector<Index>& lanes) {
 Step solve(const Subproblem& problem, double tolerance, Watch& watch) {
   const Layout& layout = problem.layout;
   Step step{Vector::Zero(layout.moves()),
-            problem.signals,
+            Lanes(problem.signals.count(), problem.signals.length()),
             Matrix::Zero(layout.horizon + 1, 2 * layout.bounded),
+            {},
             {},
             kInfinity};
   WorkingSet set(problem);
-  set.grow(step.signals, tolerance, true);
+  set.grow(problem.signals, tolerance, true);
+  const Lanes* now = &problem.signals;
   while (true) {  // ends, since each round adds a lane or a side, or ends the first price
     const std::vector<Index> lanes = set.lanes();
-    Lanes signals = step.signals.select(lanes);
+    Lanes signals = std::exchange(now, &step.signals)->select(lanes);
     const Rows rows = set.rows(signals);
     const auto newton = cheaper_newton(problem, lanes, rows, watch);
     InteriorPoint solver(layout, rows, costs_of(problem, lanes), *newton, step.v,
                          std::move(signals), watch);
-    for (const double aim : {std::max(kRough, tolerance), tolerance}) {
+    const double rough = set.many() ? tolerance : std::max(kRough, tolerance);
+    for (const double aim : {rough, tolerance}) {
       step.error = solver.converge(aim);
       step.v = solver.v();
       respond_all(problem, step);
       const bool underpriced = set.take(solver, rows, step.duals);
       step.scenarios = set.watched();
+      step.decisive = set.decisive(solver);
       if (watch.tick() || !step.v.allFinite()) {
         step.error = kInfinity;
         return step;

@@ -18,8 +18,9 @@ struct Subproblem {
   Matrix limits;         // (T + 1, sides)
   Vector units, prices;  // of each bounded signal, and of one such unit of its slack
   Costs costs;
-  bool feedback;  // without it, every lane has the plan's inputs
-  bool delicate;  // whether condensing would lose too many digits
+  bool feedback;                       // without it, every lane has the plan's inputs
+  bool delicate;                       // whether condensing would lose too many digits
+  const std::vector<Index>& decisive;  // the lanes that decided a like problem
 };
 
 struct Step {
@@ -27,6 +28,7 @@ struct Step {
   Lanes signals;
   Matrix duals;                  // (T + 1, sides)
   std::vector<Index> scenarios;  // the lanes of the working set
+  std::vector<Index> decisive;   // those of them that bear on the solution
   double error;                  // as a share of the cost
 };
 

@@ -60,6 +60,54 @@ def test_a_weak_actuator_swings_and_a_linear_forecast_is_told_that_it_fails():
         MPC(model, 3, COST, **weak).plan([-1, 0], [-0.9, 0])
 
 
+def pendulum(x, u, weight=1.0):
+    """One step, by Euler's method. Above an angle of π/2 it falls."""
+    angle, speed = np.moveaxis(x, -1, 0)
+    push = u[..., 0] - 4 * weight * np.sin(angle) - 0.4 * speed
+    return np.stack([angle + 0.08 * speed, speed + 0.08 * push], axis=-1)
+
+
+@pytest.fixture(scope="module")
+def pendulums():
+    random = np.random.default_rng(0)
+    x, u = random.uniform([-1, -3], [3, 3], (600, 2)), random.uniform(-7, 7, (600, 2, 1))
+    model = ks.edmd(np.stack([x, pendulum(x, u[:, 0])], 1), ks.Polynomial(4), inputs=u)
+    return ks.sample(model, 8, mismatch=0.15, seed=0)
+
+
+def raised(models, horizon, **options):
+    """The angles of a heavier pendulum that is to be held where it would fall."""
+    limits = {"input_bounds": (-7, 7), "state_bounds": (None, [2.3, 2.2])}
+    cost = Cost([1, 0.003], rate=4e-4)
+    controller = MPC(models, horizon, cost, relift=True, offset_free=True, **limits, **options)
+    run = simulate(controller, lambda x, u: pendulum(x, u, 1.1), [0, 0], 60, [2.2, 0])
+    return run.states[:, 0]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("options", [{"objective": "nominal"}, {"feedback": True}])
+def test_a_long_horizon_holds_an_unstable_rest_as_a_short_one_does(pendulums, options):
+    short, long = (raised(pendulums, horizon, **options) for horizon in (15, 150))
+    assert_allclose([short[-1], long[-1]], 2.2, atol=0.01)
+    assert np.sum((long - 2.2) ** 2) == pytest.approx(np.sum((short - 2.2) ** 2), rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:this plan leaves")
+def test_scenarios_that_part_and_stall_the_plant_are_told_of(models):
+    wide, plant = ks.sample(models.model, 12, mismatch=0.3, seed=0), ks.systems.Duffing()
+
+    def last_position(**options):
+        bounds = {"state_bounds": (None, [1.05, 1.2]), **BOUNDS}
+        controller = MPC(wide, 70, COST, relift=True, **bounds, **options)
+        return simulate(controller, plant, [-1, 0], 150, [1, 0]).states[-1, 0]
+
+    with pytest.warns(UserWarning, match="no nearer.*feedback=True"):
+        assert last_position() < 0.5
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert last_position(feedback=True) == pytest.approx(1, abs=0.05)
+
+
 def test_delays_disturbances_and_an_input_that_multiplies_the_state():
     random, y = np.random.default_rng(0), np.zeros(600)
     u = random.uniform(-1, 1, (600, 2))
@@ -87,11 +135,14 @@ def test_a_plan_keeps_near_the_data_or_says_that_it_does_not():
     assert not plan.supported and plan.states[0, -1, 0] == pytest.approx(3, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:this plan leaves")
 def test_a_limit_gives_a_status_and_the_memory_is_pickled(models):
     for limit, status in [({"max_iterations": 1}, "iteration"), ({"time_limit": 1e-9}, "time")]:
         plan = MPC(models, 40, COST, relift=True, **limit, **BOUNDS).plan([-1, 0], [1, 0])
         assert (plan.status, plan.iterations) == (f"{status} limit", 1)
         assert np.abs(plan.inputs).max() <= 2
+    drafted = MPC(models, 140, COST, relift=True, max_iterations=5, **BOUNDS).plan([-1, 0], [1, 0])
+    assert drafted.iterations == 5
     controller = MPC(models, 10, COST, relift=True, offset_free=True)
     controller.step([0.5, 0], [1, 0])
     twin = pickle.loads(pickle.dumps(controller))

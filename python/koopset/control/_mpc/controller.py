@@ -8,17 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import checks as check
-from ..._data import by_name
 from ..._models.model import KoopmanModel
 from ..._sets.uncertainty_set import UncertaintySet
 from .._bounds import BOUNDS, Bounds, LinearBounds, as_chosen, as_limits
 from .._controller.base import Controller
-from .._cost import Cost, as_roots
+from .._cost import Cost
 from .._scenarios import as_scenarios, leading
 from .._signals import Situation, as_forecast, as_reference, situation_at
-from .feedback import as_gain
 from .plan import Plan
 from .planner import Memory, Planner, Sides
+from .problem import Formulation
 
 _DEFAULT_SCENARIOS = 20
 _MAX_MOVES = 20_000
@@ -61,10 +60,11 @@ class MPC(Controller):
     disturbances
         The names or positions of the model's inputs that are measured instead of chosen.
     feedback
-        A result of `robust_lqr`, a gain, or True for the robust gain of the nominal model. Each
-        scenario's prediction then corrects its distance from the nominal's with u = −gain z. The
-        cost of settling under that gain is the terminal cost, unless ``cost`` has one. "worst" and
-        "cvar" rank the scenarios by what the plan costs each of them beyond the gain alone.
+        A result of `robust_lqr`, a gain, or True for the robust gain of the nominal model, which
+        with ``relift`` is linearised first. Each scenario's prediction then corrects its distance
+        from the nominal's with u = −gain z. The cost of settling under that gain is the terminal
+        cost, unless ``cost`` has one. "worst" and "cvar" rank the scenarios by what the plan costs
+        each of them beyond the gain alone.
     offset_free
         True estimates a constant disturbance from one plan to the next, which leaves no steady
         error. Call `plan` once a sample, and `reset` after a break. A number in (0, 1] is the
@@ -112,16 +112,14 @@ class MPC(Controller):
     time_limit: float | None = None
     _planner: Planner = field(init=False)
     _sides: Sides = field(init=False)
-    _budget: tuple[int, float] = field(init=False)
-    _rate_matters: bool = field(init=False)
     _memory: Memory = field(init=False, default_factory=Memory)
     _last: Plan | None = field(init=False, default=None)
 
     step_bounds = BOUNDS
 
     def __post_init__(self) -> None:
-        whole = as_scenarios(self.models)
-        model, pool = whole.model, leading(whole, self.scenarios, _DEFAULT_SCENARIOS)
+        pool = leading(as_scenarios(self.models), self.scenarios, _DEFAULT_SCENARIOS)
+        model = pool.model
         objective = check.choice(self.objective, "objective", ("worst", "mean", "cvar", "nominal"))
         if objective == "nominal":
             pool = as_scenarios(model)
@@ -134,31 +132,30 @@ class MPC(Controller):
             0 if steps is None else check.integer(steps, "max_iterations", 1, 10**9),
             np.inf if seconds is None else check.number(seconds, "time_limit", "(0, inf]"),
         )
-        chosen = as_chosen(self.disturbances, model.input_names)
-        roots = as_roots(self.cost, model, chosen)
-        plants = pool.plants
-        gain = as_gain(self.feedback, model, plants, self.cost, chosen)
-        tail = {"worst": 1.0, "cvar": max((1 - level) * len(pool), 1.0)}.get(objective, len(pool))
-        planner = Planner(
-            model,
-            plants,
-            horizon,
-            roots,
-            chosen,
-            gain=gain,
-            settles=self.cost.terminal is None,
-            rate=self._rate,
-            heeds_noise=self.offset_free is True and _is_linear_fit(model),
-            relift=bool(self.relift),
-            tail=tail if tail < len(pool) else 0,
+        chosen, rate = as_chosen(self.disturbances, model.input_names), self._rate()
+        formulation = Formulation(
+            pool, horizon, self.cost, chosen, self.feedback, rate > 0, bool(self.relift)
         )
-        rated = roots.rate.size > 0 or (gain is not None and gain[:, -model.n_inputs :].any())
-        check.settle(self, horizon=horizon, level=level, _planner=planner, _budget=budget)
-        check.settle(self, _sides=self._sides_of({}), _rate_matters=bool(rated))
-        planner.core(self._sides, self._slack_weights)
+        tail = {"worst": 1.0, "cvar": max((1 - level) * len(pool), 1.0)}.get(objective, len(pool))
+        # A model that was not fitted tells of no noise, and a nonlinear one's errors jump with the
+        # input even without any.
+        linear_fit = model.statistics is not None and model.lifting.linear
+        planner = Planner(
+            formulation,
+            pool.plants,
+            tail=tail if tail < len(pool) else 0,
+            rate=rate,
+            heeds_noise=self.offset_free is True and linear_fit,
+            slack_weight=self.slack_weight,
+            budget=budget,
+            lists_all=self.scenarios != "all",
+        )
+        check.settle(self, horizon=horizon, level=level, _planner=planner)
+        check.settle(self, _sides=self._sides_of({}))
+        planner.core(self._sides)
 
     def __repr__(self) -> str:
-        count, lifted = len(self._planner.plants) - 1, ", relifted" if self.relift else ""
+        count, lifted = len(self._planner.scenarios), ", relifted" if self.relift else ""
         return (
             f"MPC({count} scenarios, horizon {self.horizon}, objective {self.objective!r}{lifted})"
         )
@@ -188,30 +185,16 @@ class MPC(Controller):
         """Whether the last plan passed a state bound in some scenario."""
         return self._last is not None and self._last.used_slack
 
-    @property
     def _rate(self) -> float:
         if isinstance(self.offset_free, bool | np.bool_):
             return _DEFAULT_RATE if self.offset_free else 0.0
         return check.number(self.offset_free, "offset_free, if it is not True or False,", "[0, 1]")
 
-    def _slack_weights(self, count: int) -> np.ndarray | None:
-        """One for each of the ``count`` states and combinations."""
-        if self.slack_weight is None:
-            return None
-        given = by_name(self.slack_weight, self.model.state_names, "slack_weight")
-        weight = check.real_array(given, "slack_weight")
-        if weight.shape not in ((), (count,)) or not (weight > 0).all():
-            raise ValueError(
-                f"slack_weight must be a positive number, or {count} of them, "
-                f"not {self.slack_weight!r}"
-            )
-        return np.broadcast_to(weight, count)
-
     def _sides_of(self, given: dict[str, Any]) -> Sides:
         """The controller's bounds, with any that are given in their place."""
         bounds = {name: getattr(self, name) for name in BOUNDS} | given
         limits = as_limits(self.model, self.chosen, **bounds)
-        return Sides.of(limits.ahead(0, self.horizon), self.chosen)
+        return Sides(limits.ahead(0, self.horizon), self.chosen)
 
     def _bounds_now(self, bounds: dict[str, Any]) -> Sides:
         given = {name: value for name, value in bounds.items() if value is not None}
@@ -291,7 +274,8 @@ class MPC(Controller):
         untold = model.feedthrough or not model.input_delays or past_inputs is None
         if previous is None and untold and (self.offset_free or self.relift):
             previous = self._memory.input
-        now = situation_at(model, x0, previous, past_inputs, self._rate_matters or sides.rated)
+        rated = self._planner.formulation.remembers or sides.rated
+        now = situation_at(model, x0, previous, past_inputs, rated)
         return self._plan(now, reference, forecast, sides)
 
     def _decide(self, now: Situation, reference: Any, forecast: Any, **bounds: Any) -> np.ndarray:
@@ -303,13 +287,6 @@ class MPC(Controller):
         known = as_forecast(forecast, self.horizon, self.chosen, model)
         if sides.rated:
             sides.source.check_reach(now.previous)
-        core, lazy = planner.core(sides, self._slack_weights), self.scenarios == "all"
-        plan = planner.plan(core, self._memory, now, targets, known, sides, self._budget, lazy)
+        plan = planner.plan(self._memory, now, targets, known, sides)
         check.settle(self, _last=plan)
         return plan
-
-
-def _is_linear_fit(model: KoopmanModel) -> bool:
-    """A model that was not fitted tells of no noise, and a nonlinear one's errors jump with the
-    input even without any."""
-    return model.statistics is not None and model.lifting.linear

@@ -1,5 +1,6 @@
 """The gain that acts inside an MPC's prediction, and the cost of settling under it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,21 +10,35 @@ from ..._linear.riccati import closed, radii
 from ..._models.dynamics import plant
 from ..._models.lifting import Role
 from ..._models.model import KoopmanModel
-from .._cost import Cost, as_roots
+from ..._sets.moments import about_the_mean, linearising, with_plant
+from .._controller.steady import signals, with_memory
+from .._cost import Cost, Roots, as_roots
 from .._design.lqr import partial_gain
+from .._scenarios import Scenarios
 
 _LARGEST = 1e100  # leaves room to square a forecast
 _DOUBLINGS = 18
 _DECAYED = 1e-4  # the share of a pulse's √cost that the terminal cost leaves out
 
 
-def as_gain(
-    feedback: Any, model: KoopmanModel, plants: np.ndarray, cost: Cost, chosen: np.ndarray
-) -> np.ndarray | None:
+def linearised(pool: Scenarios) -> Scenarios:
+    """With the nonlinear observables following the others by their mean slopes, as when relifted.
+
+    K lets them move by themselves. A gain that counts on that can lose the relifted model.
+    """
+    model, fit = pool.model, pool.model.statistics
+    terms = model.lifting.roles == Role.NONLINEAR
+    mean = about_the_mean(model)[0] if fit else np.zeros(pool.plants.shape[2])
+    fold = linearising(model, np.flatnonzero(terms), mean)
+    follow = fold[: len(terms), : len(terms)]
+    fit = fit and replace(fit, fixed_rows=fit.fixed_rows | terms)
+    local = with_plant(model, follow @ plant(model) @ fold, _fit=fit)
+    return Scenarios(local, follow @ pool.plants @ fold)
+
+
+def as_gain(feedback: Any, pool: Scenarios, cost: Cost, chosen: np.ndarray) -> np.ndarray:
     """The gain on [z; the previous input], from MPC's argument ``feedback``."""
-    if feedback is None or feedback is False:
-        return None
-    m = model.n_inputs
+    model, m = pool.model, len(chosen)
     gain = _designed(model, cost, chosen) if feedback is True else _given(feedback, model)
     gain = np.hstack([gain, getattr(feedback, "previous_gain", np.zeros((m, m)))])
     if gain[~chosen].any():
@@ -32,21 +47,14 @@ def as_gain(
             "designed for the others"
         )
     moving = np.append(~np.isin(model.lifting.roles, [Role.CONSTANT, Role.DRIFT]), chosen)
-    stable = radii(closed(_remembering(plants), gain)[:, moving][..., moving]) < 1
+    plants = with_memory(pool.plants, np.empty((0, len(model.operator))), np.ones(m, dtype=bool))
+    stable = radii(closed(plants, gain)[:, moving][..., moving]) < 1
     if len(stable) > 1 and stable.mean() < 0.5:
         check.notify(
             f"feedback stabilises only {stable.sum()} of the {len(stable)} models, and the others "
             "may mislead the plan; use a narrower set, such as robust_lqr(model, cost).models"
         )
     return gain
-
-
-def _remembering(plants: np.ndarray) -> np.ndarray:
-    """A stack of [K B], with the previous input added to the state."""
-    n, d, columns = plants.shape
-    wider = np.insert(plants, [d] * (columns - d), 0, axis=2)
-    stored = np.eye(wider.shape[2])[columns:]
-    return np.concatenate([wider, np.broadcast_to(stored, (n, *stored.shape))], axis=1)
 
 
 def _designed(model: KoopmanModel, cost: Cost, chosen: np.ndarray) -> np.ndarray:
@@ -73,24 +81,23 @@ def _given(feedback: Any, model: KoopmanModel) -> np.ndarray:
 
 
 def settling(
-    model: KoopmanModel, weights: list[np.ndarray], chosen: np.ndarray, gain: np.ndarray
+    model: KoopmanModel, roots: Roots, chosen: np.ndarray, gain: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A root of the nominal's cost under u = w − gain [z; previous], at the best constant w, until
     it settles. And the w that costs least once it has.
 
-    ``weights`` are the roots for the state, the input and the rate. The results' columns are z, the
-    last input, the drift, the disturbances, the target and the resting input. A finite sum, unlike
-    a Lyapunov equation, is defined with a constant observable and at any reference.
+    The results' columns are z, the last input, the drift, the disturbances, the target and the
+    resting input. A finite sum, unlike a Lyapunov equation, is defined with a constant observable
+    and at any reference.
     """
-    (on_state, on_input, on_rate), d, m = weights, len(model.operator), model.n_inputs
-    edges = np.cumsum([chosen.sum(), d, m, d, m, on_state.shape[1], m])
-    step = np.eye(edges[-1])
-    w, z, before, drift, known, target, resting = np.split(step.copy(), edges[:-1])
+    d, m, free = len(model.operator), len(chosen), chosen.sum()
+    w, z, before, drift, known, target, resting = signals(free, d, m, d, m, roots.state.shape[1], m)
+    step, moved = np.eye(len(w.T)), slice(free, free + d + m)
     u = np.eye(m)[:, chosen] @ w + known - gain @ np.vstack([z, before])
     after = plant(model) @ np.vstack([z, u]) + drift
-    step[edges[0] : edges[2]] = np.vstack([after, u])
+    step[moved] = np.vstack([after, u])
     error = model.lifting.decoder @ after - target
-    root = np.vstack([on_state @ error, on_input @ (u - resting), on_rate @ (u - before)])
+    root = np.vstack([roots.state @ error, roots.input @ (u - resting), roots.rate @ (u - before)])
     pulse = z.T @ plant(model)[:, d:]
 
     with np.errstate(over="ignore", invalid="ignore"):
@@ -101,10 +108,10 @@ def settling(
             root, step = np.asarray(np.linalg.qr(np.vstack([root, later]), mode="r")), step @ step
             left, whole = (np.linalg.norm(part @ pulse, axis=0) for part in (later, root))
             if 2**doubling > d and (left <= _DECAYED * whole)[chosen].all():
-                units = np.linalg.norm(root[:, : edges[0]], axis=0)
-                of_w, of_rest = np.hsplit(root @ step, edges[:1])
+                units = np.linalg.norm(root[:, :free], axis=0)
+                of_w, of_rest = np.hsplit(root @ step, [free])
                 best = np.linalg.lstsq(of_w / units, -of_rest, rcond=_DECAYED / 100)[0]
-                return root[edges[0] : edges[2], edges[0] :], np.eye(m)[:, chosen] / units @ best
+                return root[moved, free:], np.eye(m)[:, chosen] / units @ best
     raise ValueError(
         "feedback does not stabilise the nominal model, so nothing settles under it; "
         "pass feedback=True, or a gain for u = -gain z from robust_lqr"

@@ -27,6 +27,10 @@ class Field:
         inputs = np.zeros(self.whole.input.shape[1])
         return targets, float(self.whole.total(missed, inputs, inputs))
 
+    def viewed(self, view: np.ndarray, components: np.ndarray, one: np.ndarray) -> np.ndarray:
+        """``view`` of the whole field, from the rows that give its components and 1."""
+        return view @ self.reduction.basis @ components + view @ self.reduction.mean[:, None] @ one
+
     def outside(self, measured: np.ndarray) -> np.ndarray:
         """The part of a reading that the components leave out."""
         return measured - self.reduction.decode(self.reduction.encode(measured))

@@ -15,11 +15,15 @@ from typing import Any
 import numpy as np
 
 from ..._base import checks as check
-from ..._models.dynamics import plant
+from ..._linear.gramians import responses
+from ..._models.dynamics import Dynamics, plant
 from ..._models.lifting import Role
 from ..._models.model import KoopmanModel
-from .._cost import Roots
-from .feedback import settling
+from .._controller.steady import signals
+from .._cost import Cost, Roots, as_roots
+from .._scenarios import Scenarios
+from .feedback import as_gain, linearised, settling
+from .field import Field
 from .steady_input import steady_input
 
 _TIE_BREAK = 1e-6  # the root of a weight on inputs that have none, against their early effect
@@ -28,28 +32,51 @@ _ROUNDING = 1e-9
 
 
 class Formulation:
-    """``roots`` weigh what the model's decoder gives, which under a rank is its components."""
+    """``roots`` weigh what the model's decoder gives, which under a rank is its components.
+
+    ``remembers`` is whether the cost or the gain needs the previous input.
+    """
 
     def __init__(
         self,
-        model: KoopmanModel,
+        pool: Scenarios,
         horizon: int,
-        roots: Roots,
+        cost: Cost,
         chosen: np.ndarray,
-        *,
-        gain: np.ndarray | None,
-        settles: bool,
+        feedback: Any,
         offset_free: bool,
-        nonlinear: bool,
+        relift: bool,
     ) -> None:
-        decoder, m = model.lifting.decoder, model.n_inputs
-        (p, d), self.chosen = decoder.shape, chosen
-        self.features, self.state_terms = d + 2 * m, len(roots.state)
+        model, roots = pool.model, as_roots(cost, pool.model, chosen)
+        self.model, self.horizon, self.chosen, self.relift = model, horizon, chosen, relift
+        dynamics = Dynamics.of(model, relift)
+        if not dynamics.compiled:
+            raise ValueError(
+                "relift=True needs observables that the core can run, and this model's are Python "
+                "code; fit it with koopset's own, such as Polynomial, or leave relift out"
+            )
+        self.nonlinear = not (dynamics.linear or model.lifting.linear)
+        self.field = Field(model.reduction, roots) if model.reduction else None
+        self.roots = self.field.roots if self.field else roots
+        gain = None
+        if feedback is not None and feedback is not False:
+            pool = linearised(pool) if self.nonlinear else pool
+            gain = as_gain(feedback, pool, cost, chosen)
+        self.remembers = roots.rate.size > 0 or (gain is not None and gain[:, -len(chosen) :].any())
+        self._write(pool.model, gain, offset_free, settles=cost.terminal is None)
+        if gain is None or cost.terminal is not None:
+            _note_dead_time(model, horizon, self.roots, chosen)
+
+    def _write(
+        self, model: KoopmanModel, gain: np.ndarray | None, offset_free: bool, settles: bool
+    ) -> None:
+        decoder, roots, chosen = model.lifting.decoder, self.roots, self.chosen
+        nonlinear, (p, d), m = self.nonlinear, decoder.shape, model.n_inputs
+        self.features = d + 2 * m
         self.seeks_rest = nonlinear and (gain is not None or (offset_free and roots.input.size > 0))
         sizes = [d, m, m, d, d, d, m, p, 1, m, p, p, *([d, d, m] if self.seeks_rest else [])]
-        z, u, before, z_now, z0, drift, u0, y0, self.one, known, target, ahead, *rest = np.split(
-            np.eye(sum(sizes)), np.cumsum(sizes)[:-1]
-        )
+        z, u, before, *context = signals(*sizes)
+        z_now, z0, drift, u0, y0, self.one, known, target, ahead, *rest = context
         self.y = y0 + decoder @ (z - z0)
         self.u, self.rate, self.decoder = u, u - before, decoder @ z
         if rest:
@@ -60,7 +87,7 @@ class Formulation:
             steady = steady_input(model, roots.state, roots.input, chosen)
             resting = steady @ np.vstack([z_now - z0, drift, known, ahead - y0])
 
-        effort = np.vstack([roots.input, _tie_break(model, horizon, roots, chosen)])
+        effort = np.vstack([roots.input, _tie_break(self.model, self.horizon, roots, chosen)])
         self.terms = np.vstack(
             [roots.state @ (self.y - target), effort @ (u - u0 - resting), roots.rate @ self.rate]
         )
@@ -68,7 +95,7 @@ class Formulation:
         self.gain = self.gain_alone = np.zeros_like(u)
         if gain is None:
             return
-        tail, feedforward = settling(model, [roots.state, roots.input, roots.rate], chosen, gain)
+        tail, feedforward = settling(model, roots, chosen, gain)
         goal = [drift, known, ahead - y0, resting]
         self.gain = gain @ np.vstack([z, before])
         self.gain_alone = u0 + gain @ np.vstack([z0, u0])
@@ -77,18 +104,18 @@ class Formulation:
             later = tail @ np.vstack([z - z0, before - u0, *goal])
             self.last_terms = np.vstack([self.last_terms, later])
 
-    def matrices(
-        self, rated: bool, view: np.ndarray, level: np.ndarray, cautious: bool
-    ) -> dict[str, Any]:
-        """With hard bounds on the inputs, on their rates if ``rated``, and soft ones on
-        ``view`` @ y + ``level``."""
+    def matrices(self, rated: bool, view: np.ndarray, cautious: bool) -> dict[str, Any]:
+        """With hard bounds on the inputs, and on their rates if ``rated``, and soft ones on
+        ``view`` @ the states."""
         hard = np.vstack([self.u[self.chosen], self.rate[self.chosen & rated]])
-        soft = view @ self.y + level[:, None] * self.one
+        soft = view @ self.y if self.field is None else self.field.viewed(view, self.y, self.one)
         caution = np.zeros_like(self.one)[: int(cautious)]  # a term that the core fills
         inner = np.vstack([hard, soft, self.terms, caution])
         last = np.vstack([np.zeros_like(hard), soft, self.last_terms, caution])
         features, context = slice(self.features), slice(self.features, None)
         return {
+            "horizon": self.horizon,
+            "offset": self.model.lifting.offset,
             "chosen": np.flatnonzero(self.chosen).tolist(),
             "gain": self.gain[:, features],
             "decoder": self.decoder[:, features],
@@ -96,7 +123,7 @@ class Formulation:
             "last": last[:, features],
             "hard": len(hard),
             "soft": len(soft),
-            "state_terms": self.state_terms,
+            "state_terms": len(self.roots.state),
             "inner_aims": -inner[:, context],
             "last_aims": -last[:, context],
             "gain_alone": self.gain_alone[:, context],
@@ -107,11 +134,8 @@ class Formulation:
 def _pulses(model: KoopmanModel, root: np.ndarray, steps: int) -> np.ndarray:
     """The weighted response of the linear forecast to a pulse, (steps, rows, inputs)."""
     k, response = np.hsplit(plant(model), [len(model.operator)])
-    seen, found = root @ model.lifting.decoder, []
     with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(steps):
-            found.append(seen @ response)
-            response = k @ response
+        found = np.hsplit(root @ model.lifting.decoder @ responses(k, response, steps), steps)
     return np.nan_to_num(found, nan=0, posinf=0, neginf=0).clip(-1e100, 1e100)
 
 
@@ -133,7 +157,7 @@ def _tie_break(model: KoopmanModel, horizon: int, roots: Roots, chosen: np.ndarr
     return np.diag(_TIE_BREAK * np.where(early > 0, early, 1))[chosen]
 
 
-def note_dead_time(model: KoopmanModel, horizon: int, roots: Roots, chosen: np.ndarray) -> None:
+def _note_dead_time(model: KoopmanModel, horizon: int, roots: Roots, chosen: np.ndarray) -> None:
     """Warns if the weighted states answer no input until after the horizon."""
     stored = int(np.sum(model.lifting.roles == Role.INPUT)) // model.n_inputs
     size, root = len(model.operator), np.vstack([roots.state, roots.terminal])

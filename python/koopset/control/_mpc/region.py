@@ -47,6 +47,7 @@ def region_of(model: KoopmanModel, roots: Roots, cautious: bool) -> dict[str, An
         "readings": readings,
         "farthest": _FARTHEST if len(windows) else _FARTHEST_WITHOUT_DATA,
         "importance": importance / np.linalg.norm(importance * readings[1]),
+        "usual": usual,
         "leverage": leverage,
         "caution": _CAUTION * usual if cautious and len(leverage) else 0.0,
     }

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._models.model import KoopmanModel
+from .._controller.steady import signals
 
 _ROUNDING = 1e-12
 _RANK_TOLERANCE = 1e-10
@@ -21,8 +22,7 @@ def steady_input(
     assert model.input_matrix is not None
     k, b, outputs = model.operator, model.input_matrix, state @ model.lifting.decoder
     d, m = b.shape
-    edges = np.cumsum([d, d, m, state.shape[1]])
-    z, drift, known, target = np.split(np.eye(edges[-1]), edges[:-1])
+    z, drift, known, target = signals(d, d, m, state.shape[1])
     leak, push = np.eye(d) - k, drift + b @ known
     held = (np.abs(np.hstack([leak, b])) <= _ROUNDING).all(axis=1)
     leak[held], push[held] = np.eye(d)[held], z[held]
@@ -47,9 +47,7 @@ def steady_input(
         (np.pad(outputs, ((0, 0), (0, b.shape[1]))) * units, state @ target),
         (np.pad(effort[:, chosen], ((0, 0), (len(b), 0))) * units, np.zeros((1, 1))),
     )
-    inputs = np.zeros((m, edges[-1]))
-    inputs[chosen] = steady[len(b) :]
-    return inputs
+    return np.eye(m)[:, chosen] @ steady[len(b) :]
 
 
 def _in_turn(*systems: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
