@@ -221,6 +221,14 @@ Subproblem GaussNewton::subproblem(Candidate& candidate, const Sensitivity& sens
           candidate.decisive};
 }
 
+// A horizon no longer than the state needs no guide, and would spend most of its time on one.
+Matrix GaussNewton::gains() {
+  Matrix none = Matrix::Zero(layout_.horizon, layout_.inputs * layout_.states);
+  if (layout_.horizon <= layout_.states) return none;
+  const Matrix found = optimal_gains(layout_, scenarios_.slopes(), restraint_, watch_);
+  return found.allFinite() ? found : none;
+}
+
 Run GaussNewton::moved(const Run& run, const Vector& v, double share, const Guide& guide) {
   Matrix drives = run.drives;
   for (Index k = 0; k < v.size(); ++k) {
@@ -332,10 +340,9 @@ void GaussNewton::improve_nonlinear(Candidate& candidate, double tolerance, Inde
     const bool solved = step.error <= tolerance, held = length > 0.99 * radius;
     const bool slight = solved && gain <= tolerance * tolerance * before + rounding_ * size_;
 
-    Guide guide{optimal_gains(layout_, scenarios_.slopes(), restraint_, watch_), {}};
-    if (!guide.gains.allFinite()) guide.gains.setZero();
+    candidate.gains = gains();
+    Guide guide{candidate.gains, {}};
     const Matrix shift = nominal_response(layout_, scenarios_.slopes(), step.v);
-    candidate.gains = guide.gains;
     double share = 1;
     std::optional<Run> accepted;
     for (int trials = 0; trials < (slight ? 1 : kMostTrials) && !accepted; ++trials) {

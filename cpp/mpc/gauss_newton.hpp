@@ -66,6 +66,7 @@ class GaussNewton {
  private:
   Subproblem subproblem(Candidate& candidate, const Sensitivity& sensitivity);
   double rounding(const Run& run, const Sensitivity& sensitivity) const;
+  Matrix gains();
   Run moved(const Run& run, const Vector& v, double share, const Guide& guide = {});
   double merit(const Lanes& signals, const Matrix& prices) const;
   double distance(const Lanes& a, const Lanes& b) const;
