@@ -51,12 +51,14 @@ def controllers(move: Move, seed: int) -> dict[str, ks.control.MPC]:
         offset_free=True,
         relift=True,
     )
+    drawn = ks.sample(model, SCENARIOS, mismatch=MISMATCH, seed=seed)
     return {
         "linear forecast": mpc(model, relift=False),
         "nominal": mpc(model),
         "tighter bound": mpc(model, state_bounds=(None, move.upper - TIGHTER * move.unit)),
         "Gaussian set": mpc(gaussian_set(model, random)),
-        "HMC set": mpc(ks.sample(model, SCENARIOS, mismatch=MISMATCH, seed=seed)),
+        "HMC set": mpc(drawn),
+        "with feedback": mpc(drawn, feedback=True),
     }
 
 
