@@ -18,7 +18,7 @@ import koopset as ks
 from koopset._demos.report import MarkdownTable
 
 START, TARGET, WALL, STEPS, LARGEST = (-1.0, 0.0), (1.0, 0.0), 1.05, 80, 2
-HORIZON, DEGREE, SLACK_PRICE, LONG_STEPS = 20, 4, 1e3, 20
+HORIZON, DEGREE, SLACK_PRICE = 20, 4, 1e3
 COST = ks.control.Cost(state=[1, 0.01], input=0.01)
 
 Solver = Callable[[np.ndarray], float]  # the cost of its plan from a state
@@ -33,12 +33,12 @@ def fitted() -> ks.KoopmanModel:
 
 def controller(models: Any, horizon: int = HORIZON, **options: Any) -> ks.control.MPC:
     bounds = {"input_bounds": (-LARGEST, LARGEST), "state_bounds": (None, [WALL, None])}
-    return ks.control.MPC(models, horizon, COST, **bounds, **options)
+    return ks.control.MPC(models, horizon, COST, **bounds | options)
 
 
-def visited(mpc: ks.control.MPC, steps: int = STEPS) -> np.ndarray:
+def visited(mpc: ks.control.MPC) -> np.ndarray:
     plant = ks.systems.Duffing(stiffness=1.2, gain=0.8)
-    return ks.control.simulate(mpc, plant, START, steps, TARGET).states
+    return ks.control.simulate(mpc, plant, START, STEPS, TARGET).states
 
 
 def ours(mpc: ks.control.MPC) -> Solver:
@@ -134,11 +134,13 @@ def by_horizon(models: ks.UncertaintySet) -> None:
     k = 0.95 * np.linalg.qr(random.standard_normal((4, 4)))[0]
     linear = [ks.KoopmanModel(k * random.normal(1, 0.02, k.shape), np.ones(4)) for _ in range(20)]
     starts = random.uniform(-1, 1, (20, 4))
-    table = MarkdownTable("median step (ms)".ljust(28), "horizon 20", "200   ", "ratio")
+    table = MarkdownTable(
+        "step (ms)".ljust(28), "median at 20", "at 200", "ratio", "first at 20", "at 200", "ratio"
+    )
 
     def duffing(horizon: int, **options: Any) -> np.ndarray:
         mpc = controller(models, horizon, relift=True, **options)
-        return timed(ours(mpc), visited(mpc, steps=LONG_STEPS))[0]
+        return timed(ours(mpc), visited(mpc))[0]
 
     def four_states(horizon: int, count: int) -> np.ndarray:
         bounds = {"input_bounds": (-1, 1), "state_bounds": (-1.5, 1.5)}
@@ -147,12 +149,17 @@ def by_horizon(models: ks.UncertaintySet) -> None:
 
     for name, steps in {
         "Duffing, worst": duffing,
+        "Duffing, worst, no wall": lambda horizon: duffing(horizon, state_bounds=None),
+        "Duffing, worst, feedback": lambda horizon: duffing(horizon, feedback=True),
+        "Duffing, mean": lambda horizon: duffing(horizon, objective="mean"),
         "Duffing, nominal": lambda horizon: duffing(horizon, objective="nominal"),
         "4 linear states, 1 model": lambda horizon: four_states(horizon, 1),
         "4 linear states, worst of 20": lambda horizon: four_states(horizon, 20),
     }.items():
-        short, long = (np.median(steps(horizon)) for horizon in (HORIZON, 10 * HORIZON))
-        table.row(name, f"{short:.2f}", f"{long:.2f}", f"{long / short:.1f}")
+        runs, cells = [steps(horizon) for horizon in (HORIZON, 10 * HORIZON)], []
+        for short, long in (map(np.median, runs), (times[0] for times in runs)):
+            cells += [f"{short:.2f}", f"{long:.1f}", f"{long / short:.0f}"]
+        table.row(name, *cells)
 
 
 def linear_forecasts(models: ks.UncertaintySet) -> None:

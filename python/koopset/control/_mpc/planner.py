@@ -216,7 +216,7 @@ class Planner:
                     "fanned",
                     f"the plant has come no nearer to the reference for {idle} steps, and the "
                     f"scenarios part by {fan:.2g} times the spread of the data, so no one input "
-                    "sequence suits them all; pass feedback=True to MPC, or use a shorter horizon",
+                    "sequence suits them all; use a shorter horizon, or pass feedback=True to MPC",
                 )
 
     def _say_once(self, cause: str, message: str) -> None:
