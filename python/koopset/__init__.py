@@ -38,12 +38,11 @@ from ._sampling import (
     SamplingWarning,
     SpectralRadius,
 )
-from ._scores.evaluate import evaluate
-from ._scores.evaluation import Evaluation
+from ._scores.evaluate import Evaluation, evaluate
 from ._scores.residuals import Residuals, residuals
 from ._sets.calibrated.calibrate import calibrate
 from ._sets.drift.draw import sample_drift
-from ._sets.family import sample_family
+from ._sets.family.draw import sample_family
 from ._sets.kernel import sample
 from ._sets.trajectories import TrajectorySet, sample_trajectories
 from ._sets.uncertainty_set import UncertaintySet

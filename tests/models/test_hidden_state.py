@@ -121,10 +121,10 @@ def test_the_estimator_follows_the_lifted_log(form):
     _, model, y, u, _ = logged(form, 0.01)
     estimator = Estimator(model)
     for t in range(1, 200):
-        estimator.update(y[t], u[t - (not model.feedthrough)])
-    assert_allclose(estimator.z, model.lift(y[:200], u[:200])[-1], atol=1e-7)
-    estimator.update(np.full(2, np.nan), u[200 - (not model.feedthrough)])
-    assert_allclose(estimator.measured, y[200], atol=0.05)
+        now = estimator.update(y[t], u[t - (not model.feedthrough)])
+    assert_allclose(now.z, model.lift(y[:200], u[:200])[-1], atol=1e-7)
+    now = estimator.update(np.full(2, np.nan), u[200 - (not model.feedthrough)])
+    assert_allclose(now.measured, y[200], atol=0.05)
 
 
 def test_a_window_bridges_a_lost_reading_by_its_forecast():
@@ -134,8 +134,8 @@ def test_a_window_bridges_a_lost_reading_by_its_forecast():
     with pytest.raises(ValueError, match="first reading is lost"):
         estimator.update(np.array([np.nan]), u[0])
     for t in range(1, 30):
-        estimator.update(y[t] if t < 20 else np.array([np.nan]), u[t - 1])
-    assert_allclose(estimator.measured, y[29])
+        now = estimator.update(y[t] if t < 20 else np.array([np.nan]), u[t - 1])
+    assert_allclose(now.measured, y[29])
 
 
 @pytest.mark.parametrize("form", ["plain", "feedthrough", "dead time"])

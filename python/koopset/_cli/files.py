@@ -13,6 +13,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._data import Table, read_table, rows_of
+from .._data.roles import Choices
 from .._io.archive import kind_of
 
 PICTURES = (".png", ".pdf", ".svg")
@@ -27,47 +28,23 @@ def columns(text: str) -> list[str]:
 
 def add_table_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading data (columns by name, or by number from 0)")
-    group.add_argument("--time", metavar="COL", help="the time column")
-    group.add_argument(
-        "--states", type=columns, metavar="COLS", help="the measured columns, comma-separated"
-    )
-    group.add_argument(
-        "--inputs", type=columns, metavar="COLS", help="the input columns, comma-separated"
-    )
-    group.add_argument(
-        "--run", type=columns, metavar="COL", help="the column that tells runs apart"
-    )
-    group.add_argument(
-        "--uneven",
-        choices=["split", "resample"],
-        help="for uneven time: start a new run at each gap, or interpolate",
-    )
-    group.add_argument("--sheet", metavar="NAME", help="of a workbook (the first with a table)")
-    group.add_argument("--encoding", help="of a text file that does not show it")
-    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
-    order = group.add_mutually_exclusive_group()
-    order.add_argument("--dayfirst", action="store_const", const=True, help="01/02 is in February")
-    order.add_argument(
-        "--monthfirst",
-        dest="dayfirst",
-        action="store_const",
-        const=False,
-        help="01/02 is in January",
-    )
+    add, order = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add("--time", metavar="COL", help="the time column")
+    add("--states", type=columns, metavar="COLS", help="the measured columns, comma-separated")
+    add("--inputs", type=columns, metavar="COLS", help="the input columns, comma-separated")
+    add("--run", type=columns, metavar="COL", help="the column that tells runs apart")
+    about = "for uneven time: start a new run at each gap, or interpolate"
+    add("--uneven", choices=["split", "resample"], help=about)
+    add("--sheet", metavar="NAME", help="of a workbook (the first with a table)")
+    add("--encoding", help="of a text file that does not show it")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    order("--dayfirst", action="store_true", default=None, help="01/02 is in February")
+    about = "01/02 is in January"
+    order("--monthfirst", dest="dayfirst", action="store_false", default=None, help=about)
 
 
 def read(path: Path, options: argparse.Namespace, **defaults: Any) -> Table:
-    names = (
-        "time",
-        "states",
-        "inputs",
-        "run",
-        "uneven",
-        "sheet",
-        "encoding",
-        "decimal",
-        "dayfirst",
-    )
+    names = *Choices._fields, "sheet", "encoding", "decimal"
     given = {name: value for name in names if (value := getattr(options, name)) is not None}
     return read_table(path, **{**defaults, **given})
 

@@ -8,7 +8,9 @@ import numpy as np
 import koopset as ks
 
 from .._base import checks as check
-from .._io import atomic_write, write_table
+from .._io import write_table
+from .._io.write import write_variables
+from .._models.dynamics import encoded_names
 from .._sets.uncertainty_set import load
 from . import files, jobs
 
@@ -27,9 +29,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def observable_formulas(model: ks.KoopmanModel) -> list[str]:
     """Each entry of z in the log's names, such as "pos[t-1]", so that a rig can compute it."""
-    count = model.lifting.states
-    states = tuple(f"c{k}" for k in range(count)) if model.reduction else model.state_names
-    return model.lifting.formulas(states, model.input_names)
+    return model.lifting.formulas(encoded_names(model), model.input_names)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -62,23 +62,10 @@ def run(options: argparse.Namespace) -> None:
     if options.out.suffix.lower() == ".csv":
         write_table(options.out, names, gain)
     else:
-        _write_mat(options.out, model, gain, names)
+        labels = {"z_names": tuple(names), "input_names": model.input_names}
+        components = vars(model.reduction) if model.reduction else {}
+        write_variables(options.out, model.dt, gain=gain, **labels, **components)
     print(feedback)
     when, inputs = "t+1" if model.feedthrough else "t", ", ".join(model.input_names)
     print(f"u[{when}] = -gain z[t], where u is {inputs} and z has {len(names)} entries")
     print(f"wrote {options.out}")
-
-
-def _write_mat(path: Path, model: ks.KoopmanModel, gain: np.ndarray, names: list[str]) -> None:
-    from scipy.io import savemat
-
-    variables = {
-        "gain": gain,
-        "z_names": np.array(names, dtype=object),
-        "input_names": np.array(model.input_names, dtype=object),
-        "dt": model.dt or -1.0,  # MATLAB's ss reads -1 as an unspecified step
-    }
-    if model.reduction:
-        variables |= {"basis": model.reduction.basis, "mean": model.reduction.mean}
-    with atomic_write(path) as file:
-        savemat(file, variables, oned_as="column")

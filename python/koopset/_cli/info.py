@@ -6,7 +6,7 @@ from textwrap import dedent
 import numpy as np
 
 from .._io import listing
-from .._kernels import spectral_radius
+from .._linear.riccati import radii
 from .._sets import storage
 from .._sets.uncertainty_set import UncertaintySet
 from . import jobs
@@ -29,7 +29,7 @@ def describe(models: UncertaintySet) -> str:
         "rank": model.reduction and model.lifting.states,
         "chosen": selection and dedent(str(selection)).removeprefix("chosen "),
         "time step": model.dt and f"{model.dt:.6g}",
-        "nominal": f"spectral radius {spectral_radius(model.operator):.6g}",
+        "nominal": f"spectral radius {radii(model.operator):.6g}",
         "kernel": models.kernel,
         "seed": models.seed,
         **models.settings,

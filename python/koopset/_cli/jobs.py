@@ -12,8 +12,9 @@ import numpy as np
 import koopset as ks
 
 from .._base import checks as check
+from .._base.arrays import positive
 from .._io import listing
-from .._sets.moments import about_the_mean
+from .._models.linearisation import about_the_mean
 from . import files
 
 Stage = Callable[[str, int], Callable[[int, int], None]]
@@ -90,7 +91,7 @@ def weights(model: ks.KoopmanModel, options: argparse.Namespace) -> tuple[np.nda
     if model.statistics is not None:
         root = about_the_mean(model)[1]
         variances = np.square([*model.output_matrix @ root[:size], *root[size:]]).sum(axis=1)
-    on_states, on_inputs = np.split(1 / np.where(variances > 0, variances, 1), [model.n_states])
+    on_states, on_inputs = np.split(1 / positive(variances), [model.n_states])
     if options.state_weight is not None:
         on_states = each(options.state_weight, model.state_names, "--state-weight")
     if options.input_weight is not None:

@@ -8,13 +8,14 @@ import numpy as np
 
 from .._base import checks as check
 from .._data import Table, read_matrix
-from .._forecast.bands import Band
+from .._data.labels import numbered
+from .._data.spacing import steps_differ
+from .._forecast.bands import EDGES, Band
 from .._io import atomic_write, listing, write_table
 from .._sets.origins import CalibratedOrigin, FamilyOrigin
 from .._sets.uncertainty_set import UncertaintySet, load
 from . import files, jobs
 
-_PARTS = ("lower", "median", "upper", "minimum", "maximum")
 _MOST_PANELS = 12
 _STEPS, _LEVEL = 50, 0.9  # for a set that is not calibrated
 
@@ -107,10 +108,10 @@ def _logged_start(options: argparse.Namespace, models: UncertaintySet, steps: in
     logged = bool(model.n_inputs) and inputs is None
     needed = logged or (model.input_delays and past is None)
     names = {"states": model.state_names, "inputs": model.input_names if needed else None}
-    if model.state_names == tuple(f"x{k}" for k in range(model.n_states)):  # no names of its own
+    if model.state_names == numbered("x", model.n_states):  # no names of its own
         names = {}
     table = files.read(options.data, options, **names)
-    if table.dt and model.dt and abs(table.dt / model.dt - 1) > 0.01:
+    if steps_differ(table.dt, model.dt):
         raise ValueError(
             f"{options.data}: its time step is {table.dt:.6g}, but the model's is {model.dt:.6g}"
         )
@@ -131,9 +132,9 @@ def _logged_start(options: argparse.Namespace, models: UncertaintySet, steps: in
 
 
 def _write_csv(path: Path, band: Band) -> None:
-    names = [f"{state}_{part}" for state in band.state_names for part in _PARTS]
+    names = [f"{state}_{part}" for state in band.state_names for part in EDGES]
     time = np.arange(len(band.median)) * (band.dt or 1)
-    values = np.dstack([getattr(band, part) for part in _PARTS]).reshape(len(time), -1)
+    values = np.dstack([getattr(band, part) for part in EDGES]).reshape(len(time), -1)
     write_table(path, ["time" if band.dt else "step", *names], np.column_stack([time, values]))
 
 

@@ -33,6 +33,10 @@ def numbers(frame: Any, what: str) -> np.ndarray:
     return check.real_array(values, what, finite=False)
 
 
+def numbered(letter: str, count: int) -> Names:
+    return tuple(f"{letter}{k}" for k in range(count))
+
+
 def are_default(names: Names) -> bool:
     """Whether the names only number the channels, and so say nothing of what they are."""
     matches = map(_MADE_UP.fullmatch, names)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
+from .._base.arrays import evenly
 from .._io.columns import reporting
 from .arguments import Samples, read_arguments
 from .labels import Names
@@ -34,8 +35,7 @@ class Data:
     def windows(self, length: int, most: int) -> list[Run]:
         """Up to ``most`` stretches of ``length`` states, evenly spread over the data."""
         ends = np.cumsum([max(0, len(run.states) - length + 1) for run in self.runs])
-        picks = np.linspace(0, ends[-1] - 1, min(most, ends[-1])).round().astype(np.int64)
-        windows = []
+        picks, windows = evenly(ends[-1], most), []
         for pick, k in zip(picks, np.searchsorted(ends, picks, side="right"), strict=True):
             run, start = self.runs[k], pick - (ends[k - 1] if k else 0)
             stop = start + length

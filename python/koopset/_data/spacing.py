@@ -172,6 +172,11 @@ def is_even(t: np.ndarray) -> bool:
         return False
 
 
+def steps_differ(one: float | None, other: float | None) -> bool:
+    """Whether two time steps are known, and not the same."""
+    return bool(one and other and not math.isclose(one, other, rel_tol=_JITTER))
+
+
 def common_step(steps: list[float]) -> float | None:
     if steps and max(steps) > (1 + _JITTER) * min(steps):
         raise UnevenTime(

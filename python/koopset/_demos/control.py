@@ -7,31 +7,26 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .. import control
+import koopset as ks
+
 from .._base.style import BLUE, GREY, INK
-from .._identify.edmd import edmd
-from .._models.observables import Polynomial
-from .._sets.kernel import sample
-from .._sets.uncertainty_set import UncertaintySet
-from ..plot import closed_loop
-from ..systems import Duffing
 
 _START, _TARGET, _WALL, _LARGEST = (-1.0, 0.0), (1.0, 0.0), 1.05, 2
 _HORIZON, _STEPS, _PLANTS = 20, 80, 10
 _MISMATCH, _OFF = 0.2, 0.2  # of the set, and of each plant's parameters
-_COST = control.Cost(state=[1, 0.003], rate=0.005)
+_COST = ks.control.Cost(state=[1, 0.003], rate=0.005)
 _PASSED = 1e-3  # less is too little to see
 
 
 def run(out: Path, n: int, seed: int) -> None:
-    random, nominal = np.random.default_rng(seed), Duffing()
+    random, nominal = np.random.default_rng(seed), ks.systems.Duffing()
     forces = random.uniform(-_LARGEST, _LARGEST, (100, 8, 1)).repeat(5, axis=1)
     log = nominal.simulate(random.uniform(-1.5, 1.5, (100, 2)), 40, forces)
-    model = edmd(log, Polynomial(3), inputs=forces, dt=nominal.dt)
+    model = ks.edmd(log, ks.Polynomial(3), inputs=forces, dt=nominal.dt)
     model = replace(model, state_names=("position", "speed"), input_names=("force",))
-    models = sample(model, n, mismatch=_MISMATCH, seed=seed)
+    models = ks.sample(model, n, mismatch=_MISMATCH, seed=seed)
     plants = [
-        Duffing(damping=nominal.damping * a, stiffness=b, gain=c)
+        ks.systems.Duffing(damping=nominal.damping * a, stiffness=b, gain=c)
         for a, b, c in random.uniform(1 - _OFF, 1 + _OFF, (_PLANTS, 3))
     ]
     print(
@@ -45,7 +40,7 @@ def run(out: Path, n: int, seed: int) -> None:
     logged, drawn, close = figure.subplots(1, 3, width_ratios=[1, 1, 1.4])
     kinds: list[tuple[str, str, Any]] = [("nominal", GREY, model), ("min-max", BLUE, models)]
     for name, color, scenarios in kinds:
-        mpc = control.MPC(
+        mpc = ks.control.MPC(
             scenarios,
             _HORIZON,
             _COST,
@@ -55,7 +50,7 @@ def run(out: Path, n: int, seed: int) -> None:
             offset_free=True,
             relift=True,
         )
-        runs = [control.simulate(mpc, plant, _START, _STEPS, _TARGET) for plant in plants]
+        runs = [ks.control.simulate(mpc, plant, _START, _STEPS, _TARGET) for plant in plants]
         excess = np.array([loop.violation.max() for loop in runs])
         print(
             f"{name:10}  {f'{np.sum(excess > _PASSED)} of {_PLANTS}':>14}  {excess.max():14.3f}  "
@@ -64,7 +59,7 @@ def run(out: Path, n: int, seed: int) -> None:
         )
         for k, loop in enumerate(runs):
             label = None if k else f"{name} MPC"
-            closed_loop(loop, [close, None, None], label=label, color=color, linewidth=1)
+            ks.plot.closed_loop(loop, [close, None, None], label=label, color=color, linewidth=1)
     close.set(title=f"3. {_PLANTS} other plants, near the bound", xlim=(1, 4), ylim=(0.7, 1.25))
     close.legend(frameon=False, fontsize="small", loc="lower right")
     logged.plot(*log.T, color=GREY, linewidth=0.6)
@@ -74,7 +69,7 @@ def run(out: Path, n: int, seed: int) -> None:
     print(f"\nWrote {out / 'control.png'}")
 
 
-def _draw_set(ax: Any, models: UncertaintySet, loop: control.ClosedLoop) -> None:
+def _draw_set(ax: Any, models: ks.UncertaintySet, loop: ks.control.ClosedLoop) -> None:
     """What each model expects of one run's forces."""
     time = np.arange(len(loop.states)) * (loop.dt or 1)
     forecasts = models.simulate(_START, _STEPS, loop.inputs)[..., 0]

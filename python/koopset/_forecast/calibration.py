@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.arrays import held
 from .._base.records import storable
-from .arrays import held
 from .error_model import ErrorModel, Histories
 from .fields import FieldView, left_out
 from .spread import EDGE, Channels, Dispersion

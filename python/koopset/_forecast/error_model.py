@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._base.arrays import held, interpolated, positive
 from .._base.records import storable
-from .arrays import held, interpolated, positive
 from .spread import Dispersion
 
 _AMPLE = 4  # times the trusted spread, from which a band is wide enough without inflation

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .._base.arrays import in_batches
 from .._models.model import KoopmanModel
 from .._models.reduction import Reduction
-from .arrays import in_batches
 
 
 @dataclass(frozen=True, eq=False)

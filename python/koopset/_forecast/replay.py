@@ -6,12 +6,12 @@ from typing import ClassVar
 import numpy as np
 
 from .._base import checks as check
+from .._base.arrays import held, interpolated
 from .._base.records import storable
 from .._models.model import KoopmanModel
 from .._models.residuals import regressors
-from .._models.rollout import Noise, rollout
+from .._models.rollout import rollout
 from .._models.starts import Starts
-from .arrays import held, interpolated
 from .calibration import FEWEST_MODELS
 
 _MOST_LEVERAGE = 1e12
@@ -34,15 +34,14 @@ class Replay:
     def steps(self) -> int:
         return self.widening.shape[1] - 1
 
-    def disturbances(self, model: KoopmanModel, start: Starts, relift: bool) -> Noise:
+    def disturbances(self, model: KoopmanModel, start: Starts, relift: bool) -> np.ndarray:
         """For one forecast, by the mean leverage of the nominal's last ``steps`` states."""
         steps, models = start.steps, len(self.offsets)
         check.fits_in_memory(3 * models * steps, "these runs", "use fewer steps")
         sums = np.convolve(np.append(_leverage(model, start, relift), 0), np.ones(self.steps))
         recent = sums[:steps] / np.minimum(np.arange(1, steps + 1), self.steps)
         series = self.noise.take(np.add.outer(self.offsets, np.arange(steps)), 0, mode="wrap")
-        series *= np.sqrt(np.maximum(recent, self.least_leverage))[:, None]
-        return Noise(series.reshape(-1, self.noise.shape[1]), np.arange(models) * steps)
+        return series * np.sqrt(np.maximum(recent, self.least_leverage))[:, None]
 
     def widened(self, edge: np.ndarray, median: np.ndarray, level: float) -> np.ndarray:
         """The factors are interpolated between levels, and held beyond the last step."""

@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
+from .._base.arrays import in_batches, positive
 from .._base.records import storable
 from .._core import native
 from .._models.model import KoopmanModel
 from .._models.rollout import rollout
 from .._models.starts import Starts
-from .arrays import in_batches
 
 _SHORT_WORK = 2**19  # values of runs for which starting threads would not pay
 EDGE = 0.9  # the reach from which a fit has little data
@@ -20,19 +20,15 @@ _RANGE = 4  # standard deviations that the data spans
 _ROOT_MEAN = 0.8222  # of √|x|, for a standard normal x
 
 
-class Ensemble(Protocol):
-    """What a band needs of a set."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Ensemble:
+    """The part of an `UncertaintySet` that a band needs."""
 
-    @property
-    def model(self) -> KoopmanModel: ...
-    @property
-    def operators(self) -> np.ndarray: ...
-    @property
-    def input_matrices(self) -> np.ndarray | None: ...
-    @property
-    def distances(self) -> np.ndarray: ...
-    @property
-    def calibration(self) -> Any: ...
+    model: KoopmanModel
+    operators: np.ndarray
+    input_matrices: np.ndarray | None
+    distances: np.ndarray
+    calibration: Any
 
 
 @storable("units")
@@ -50,7 +46,7 @@ class Channels:
         values = np.concatenate([states, inputs[:, -states.shape[1] :]], axis=2)
         values = values.reshape(-1, values.shape[2])
         size = np.nanmax(np.abs(values), axis=0)
-        relative = np.nanstd(values / np.where(size > 0, size, 1), axis=0)
+        relative = np.nanstd(values / positive(size), axis=0)
         known = np.vstack([values, *fitted])
         extent = np.array([np.nanmin(known, axis=0), np.nanmax(known, axis=0)])
         return cls(

@@ -1,11 +1,11 @@
-"""Files that are written completely or not at all, and CSV output."""
+"""Files that are written completely or not at all, as CSV or for MATLAB."""
 
 import os
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,3 +55,12 @@ def write_table(path: str | os.PathLike[str], names: Sequence[str], values: Arra
         pd.DataFrame(rows).to_csv(
             file, header=False, index=False, na_rep="nan", lineterminator="\n"
         )
+
+
+def write_variables(path: str | os.PathLike[str], dt: float | None, **variables: Any) -> None:
+    """Write a version-5 .mat file of a discrete system. A tuple of names becomes a cell."""
+    from scipy.io import savemat
+
+    cells = {k: np.array(v, dtype=object) for k, v in variables.items() if isinstance(v, tuple)}
+    with atomic_write(path) as file:  # MATLAB's ss reads -1 as an unspecified step
+        savemat(file, variables | cells | {"dt": dt or -1.0}, oned_as="column")

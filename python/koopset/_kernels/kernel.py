@@ -44,12 +44,8 @@ class Kernel(ABC):
 
         Parameters
         ----------
-        a
-            An array shaped like ``b``, or a stack of them.
-        b
-            The point to compare with, which also settles the kernel's automatic settings.
-        threads
-            By default all cores, or OMP_NUM_THREADS.
+        a, b, threads
+            As in `distance`, with ``b`` as the nominal.
 
         Returns
         -------
@@ -95,12 +91,8 @@ class Kernel(ABC):
 
         Parameters
         ----------
-        a
-            An array shaped like ``nominal``, or a stack of them.
-        nominal
-            The point to compare with, which also settles the kernel's automatic settings.
-        threads
-            By default all cores, or OMP_NUM_THREADS.
+        a, nominal, threads
+            As in `distance`.
 
         Returns
         -------

@@ -11,13 +11,10 @@ from numpy.typing import ArrayLike
 from .._base import checks as check
 from .._base.records import storable
 from .._core import Spec, native
+from .._linear.riccati import radii
 from .kernel import LastResult, OperatorKernel
 
 _LAST_RADIUS: LastResult[float] = LastResult()
-
-
-def spectral_radius(operator: np.ndarray) -> float:
-    return float(np.abs(np.linalg.eigvals(operator)).max(initial=0))
 
 
 @storable("koopman_kernel")
@@ -105,7 +102,7 @@ class KoopmanKernel(OperatorKernel):
         endless = math.inf in self._horizons()
         if self.discount != "auto" and not endless:
             return self
-        radius = _LAST_RADIUS.get([nominal], lambda: spectral_radius(nominal))
+        radius = _LAST_RADIUS.get([nominal], lambda: radii(nominal))
         growth = 2 * math.log(max(radius, 1e-300))
         discount = max(0.0, growth) if self.discount == "auto" else self.discount
         if endless and discount <= growth + 1e-12:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.arrays import positive
+
 _HIDDEN = 1e-10  # a smaller singular value in a balanced rank test is rounding
 _MARGINAL = 1e-7  # about the error of a double eigenvalue
 _LEAST_EFFORT = 1e-9  # of an input's whole effect on the cost
@@ -30,7 +32,7 @@ def closed(plants: np.ndarray, gain: np.ndarray) -> np.ndarray:
 
 
 def radii(loops: np.ndarray) -> Any:
-    return np.abs(np.linalg.eigvals(loops)).max(axis=-1)
+    return np.abs(np.linalg.eigvals(loops)).max(axis=-1, initial=0)
 
 
 def rescaled(plants: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -52,9 +54,9 @@ def balancing(plant: np.ndarray, weight: np.ndarray) -> np.ndarray:
         seen += (view**2).sum(axis=0)
         pulse, view = a @ pulse, view @ a
     price += np.diag(weight)[:size] @ reached
-    inputs = 1 / np.sqrt(np.where(price > 0, price, 1))
+    inputs = 1 / np.sqrt(positive(price))
     reach, sight = np.sqrt(reached @ inputs**2), np.sqrt(seen)
-    sight = np.where(sight > 0, sight, 1 / np.where(reach > 0, reach, 1))
+    sight = np.where(sight > 0, sight, 1 / positive(reach))
     return np.concatenate([np.sqrt(np.where(reach > 0, reach, 1 / sight) / sight), inputs])
 
 

@@ -5,7 +5,23 @@ from typing import Any
 
 import numpy as np
 
+from .riccati import radii
+
 _BLOCK_FLOATS = 2**21  # of the matrices that one call of a solver takes
+
+
+def signals(*sizes: int) -> list[np.ndarray]:
+    """Each part of a vector, as the rows that pick it out.
+
+    A matrix times such rows is again rows on the vector, so equations can be written as they stand.
+    """
+    return np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+
+
+def joined(*parts: np.ndarray) -> np.ndarray:
+    """The rows of matrices, one below the other. Any of them may be a stack."""
+    stack = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
+    return np.concatenate([np.broadcast_to(x, stack + x.shape[-2:]) for x in parts], axis=-2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +41,13 @@ class LinearSystem:
             if part.shape[:-2] != stack:
                 part = np.broadcast_to(part, stack + part.shape[-2:])
             object.__setattr__(self, name, part)
+
+    @classmethod
+    def of(cls, whole: np.ndarray, order: int, dt: float | None = None) -> "LinearSystem":
+        """From [[A B], [C D]]."""
+        x, rest = slice(order), slice(order, None)
+        a, b, c, d = (whole[..., rows, columns] for rows in (x, rest) for columns in (x, rest))
+        return cls(a, b, c, d, dt)
 
     @property
     def order(self) -> int:
@@ -51,12 +74,18 @@ class LinearSystem:
         d = self.d[..., outputs, :][..., inputs]
         return LinearSystem(self.a, self.b[..., inputs], self.c[..., outputs, :], d, self.dt)
 
+    def without(self, states: np.ndarray) -> "LinearSystem":
+        """The system less the states at these places."""
+        kept = np.delete(np.arange(self.order), states)
+        a, b, c = self.a[..., kept, :][..., kept], self.b[..., kept, :], self.c[..., kept]
+        return LinearSystem(a, b, c, self.d, self.dt)
+
     def poles(self) -> np.ndarray:
         return np.linalg.eigvals(self.a)
 
     def radius(self) -> np.ndarray:
         """The largest size of a pole."""
-        return np.abs(self.poles()).max(axis=-1, initial=0)
+        return radii(self.a)
 
     def response(self, frequencies: np.ndarray) -> np.ndarray:
         """C (z − A)⁻¹ B + D at z = exp(i ω), for ω in rad/step: (..., ω, outputs, inputs)."""
@@ -82,17 +111,13 @@ class LinearSystem:
         [v; r] to [y; u], and its state is the plant's and then the controller's.
         """
         (n, m), p, k = self.b.shape[-2:], self.outputs, controller.order
-        stack = np.broadcast_shapes(self.a.shape[:-2], controller.a.shape[:-2])
-        x, state, v, r = np.split(np.eye(n + k + m + controller.inputs - p), np.cumsum([n, k, m]))
-        # Each signal is a matrix that acts on [x; state; v; r].
+        x, state, v, r = signals(n, k, m, controller.inputs - p)
         on_y, on_r = controller.d[..., :p], controller.d[..., p:]
         u = controller.c @ state + on_y @ self.c @ x + on_r @ r + v
         if self.d.any() and on_y.any():
             u = np.linalg.solve(np.eye(m) - on_y @ self.d, u)
         y = self.c @ x + self.d @ u
         after = controller.a @ state + controller.b[..., :p] @ y + controller.b[..., p:] @ r
-        rows = [self.a @ x + self.b @ u, after, y, u]
-        whole = np.concatenate([np.broadcast_to(s, stack + s.shape[-2:]) for s in rows], axis=-2)
-        top, bottom = np.split(whole, [n + k], axis=-2)
-        (a, b), (c, d) = (np.split(half, [n + k], axis=-1) for half in (top, bottom))
-        return LinearSystem(a, b, c, d, self.dt or controller.dt)
+        return LinearSystem.of(
+            joined(self.a @ x + self.b @ u, after, y, u), n + k, self.dt or controller.dt
+        )

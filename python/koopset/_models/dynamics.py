@@ -1,13 +1,15 @@
 """A model as the core steps it. cpp/dynamics/dynamics.hpp has the equations."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
 from .._core import native
+from .._data.labels import numbered
+from .._data.runs import Run
 from .lifting import Lifting
 from .program import Program
 from .reduction import Reduction
@@ -16,29 +18,46 @@ from .statistics import Fit
 _SHORT_WORK = 2_000_000  # multiplications for which starting threads would not pay
 
 
-class Model(Protocol):
-    """What the parts below `KoopmanModel` may read of one."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """The contents of a `KoopmanModel`, which are all that the parts below it read."""
+
+    operator: np.ndarray
+    input_matrix: np.ndarray | None = None
+    _: KW_ONLY
+    dt: float | None = None
+    state_names: tuple[str, ...] = ()
+    input_names: tuple[str, ...] = ()
+    _lifting: Lifting = None  # type: ignore[assignment]
+    _fit: Fit | None = None
+    _reduction: Reduction | None = None
 
     @property
-    def operator(self) -> np.ndarray: ...
+    def lifting(self) -> Lifting:
+        """The fitted observables, which map recent states to z and z back to the state."""
+        return self._lifting
+
     @property
-    def input_matrix(self) -> np.ndarray | None: ...
+    def statistics(self) -> Fit | None:
+        """What the fit learnt of its data, or None for a model that has kept nothing."""
+        return self._fit
+
     @property
-    def lifting(self) -> Lifting: ...
+    def reduction(self) -> Reduction | None:
+        """The principal components that a model with a rank lifts, as ``basis`` and ``mean``."""
+        return self._reduction
+
     @property
-    def reduction(self) -> Reduction | None: ...
+    def n_states(self) -> int:
+        """The number of measured channels."""
+        return len(self._reduction.basis) if self._reduction else self._lifting.states
+
     @property
-    def statistics(self) -> Fit | None: ...
-    @property
-    def n_states(self) -> int: ...
-    @property
-    def n_inputs(self) -> int: ...
-    @property
-    def state_names(self) -> tuple[str, ...]: ...
-    @property
-    def input_names(self) -> tuple[str, ...]: ...
-    @property
-    def dt(self) -> float | None: ...
+    def n_inputs(self) -> int:
+        """The number of input channels."""
+        if self._lifting.forcing:
+            return self._lifting.inputs
+        return 0 if self.input_matrix is None else self.input_matrix.shape[1]
 
 
 @dataclass(frozen=True)
@@ -156,5 +175,22 @@ def encode(model: Model, states: np.ndarray) -> np.ndarray:
     return model.reduction.encode(states) if model.reduction else states
 
 
+def encoded_names(model: Model) -> tuple[str, ...]:
+    return numbered("c", model.lifting.states) if model.reduction else model.state_names
+
+
 def decode(model: Model, components: np.ndarray) -> np.ndarray:
     return model.reduction.decode(components) if model.reduction else components
+
+
+def fitted_runs(model: Model) -> list[Run]:
+    """What it keeps of its log, if anything. Under a rank, the states are its components."""
+    return model.statistics.excerpt.runs if model.statistics and model.statistics.excerpt else []
+
+
+def require_plain_inputs(model: Model, name: str = "this model") -> None:
+    if model.lifting.forcing:
+        raise ValueError(
+            f"{name} lifts its inputs together with its state, so it is not linear in them; fit "
+            "one whose inputs enter as B u, with koopset.fit or koopset.edmd"
+        )

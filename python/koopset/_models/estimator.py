@@ -4,10 +4,13 @@ A hidden state is estimated by the core's Kalman filter, which cpp/dynamics/filt
 """
 
 import copy
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._base.arrays import held
 from .._core import native
 from .._data.runs import Run
 from .dynamics import Dynamics, Model, decode, encode, lift_windows, plant
@@ -47,10 +50,28 @@ def along_run(model: Model, run: Run) -> tuple[np.ndarray, np.ndarray]:
     """
     lifting, rows = model.lifting, run_length(run, model.lifting.feedthrough)
     u = run.inputs if len(run.inputs) else np.zeros((1, lifting.inputs))
-    u = u.take(np.arange(-lifting.stored, rows - 1) + lifting.feedthrough, axis=0, mode="clip")
+    u = held(u, lifting.stored + rows - 1, lifting.feedthrough - lifting.stored)
     follower = _filter(model, u[None, : lifting.stored])
     windows, errors = follower.follow(run.states[:rows, None], u[lifting.stored :, None], rows)
     return windows[:, 0], errors[:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Situation:
+    """What a law acts on: the lifting's window, the present outputs, and the last input applied."""
+
+    model: Model
+    window: np.ndarray
+    measured: np.ndarray  # in which the estimate takes the place of any NaN
+    previous: np.ndarray
+
+    def __post_init__(self) -> None:
+        if (lost := np.isnan(self.measured)).any():
+            self.measured[lost] = decode(self.model, self.model.lifting.read(self.z))[lost]
+
+    @cached_property
+    def z(self) -> np.ndarray:
+        return lift_windows(self.model.lifting, self.window[None])[0]
 
 
 class Estimator:
@@ -58,29 +79,16 @@ class Estimator:
 
     A lost reading is replaced by the model's forecast. Before the first reading, the plant is
     taken to have rested at it.
-
-    Attributes
-    ----------
-    window
-        What the lifting reads, or None before the first reading.
-    measured
-        The last reading, with any NaN bridged.
     """
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.window: np.ndarray | None = None
-        self.measured = np.full(model.n_states, np.nan)
+        self.window: np.ndarray | None = None  # before the first reading
         self._filter: Any = None
 
-    @property
-    def z(self) -> np.ndarray:
-        assert self.window is not None
-        return lift_windows(self.model.lifting, self.window[None])[0]
-
-    def update(self, measured: np.ndarray, applied: np.ndarray) -> np.ndarray:
+    def update(self, measured: np.ndarray, applied: np.ndarray) -> Situation:
         """``applied`` is the newest input that has reached the reading: the one before it, or
-        under feedthrough the present one. Returns the window."""
+        under feedthrough the present one."""
         model, lifting, lost = self.model, self.model.lifting, np.isnan(measured)
         skipped = lifting.observer and not model.reduction  # the filter does without what is lost
         if self.window is None and (lost.all() if skipped else lost.any()):
@@ -98,10 +106,7 @@ class Estimator:
         else:
             moved = np.concatenate([self.window, applied])[lifting.shifts]
             self.window = np.concatenate([y, moved])
-        if np.isnan(measured).any():
-            measured = np.where(lost, lifting.decoder @ self.z + lifting.offset, measured)
-        self.measured = measured.copy()
-        return self.window
+        return Situation(model, self.window, measured.copy(), applied)
 
     def _filtered(self, y: np.ndarray, applied: np.ndarray) -> np.ndarray:
         model, rows, steps = self.model, 1, 1

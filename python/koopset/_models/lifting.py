@@ -179,6 +179,10 @@ class Lifting:
             stored = Shift(self.stored - 1)(u[:, first:end])
         return self(x[:, self.history - self.delays :], stored)
 
+    def read(self, z: np.ndarray) -> np.ndarray:
+        """The state that some observables, (..., size), stand for."""
+        return z @ self.decoder.T + self.offset
+
     def regressors(self, windows: np.ndarray, u: np.ndarray) -> np.ndarray:
         """What [K B] multiplies, a row for each window and the input that follows it."""
         if self.forcing:

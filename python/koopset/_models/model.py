@@ -1,6 +1,6 @@
 """One linear model in lifted coordinates."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,21 +9,22 @@ from numpy.typing import ArrayLike
 from .._base import checks as check
 from .._base.records import storable
 from .._data import Run, by_name, named_matrices
+from .._data.labels import numbered
 from .._data.runs import Data, as_data
 from .._kernels import KoopmanKernel
-from .dynamics import decode, encode
+from .dynamics import Model, decode, encode
 from .estimator import along_run
 from .lifting import Lifting
 from .reduction import Reduction
 from .regression.least_squares import regress
 from .rollout import forecast
-from .starts import as_inputs, as_rows
-from .statistics import Fit
+from .starts import as_inputs, as_rows, as_starts
+from .trials import require_columns
 
 
 @storable("model")
 @dataclass(frozen=True, eq=False, repr=False)
-class KoopmanModel:
+class KoopmanModel(Model):
     """z⁺ = K z + B u, where z holds the observables of the state.
 
     `fit` and `edmd` fit one, and `as_model` converts another library's. Made directly from
@@ -47,16 +48,6 @@ class KoopmanModel:
     >>> ks.KoopmanModel([[0.9, 0.1], [0, 0.8]], [0, 1], dt=0.1)
     KoopmanModel(2 observables, 2 states, 1 inputs, 0 delays)
     """
-
-    operator: np.ndarray
-    input_matrix: np.ndarray | None = None
-    _: KW_ONLY
-    dt: float | None = None
-    state_names: tuple[str, ...] = ()
-    input_names: tuple[str, ...] = ()
-    _lifting: Lifting = None  # type: ignore[assignment]
-    _fit: Fit | None = None
-    _reduction: Reduction | None = None
 
     def __post_init__(self) -> None:
         operator, b, states, inputs = named_matrices(self.operator, self.input_matrix)
@@ -105,21 +96,6 @@ class KoopmanModel:
         return f"KoopmanModel({', '.join(parts)})" + (f"\n{selection}" if selection else "")
 
     @property
-    def lifting(self) -> Lifting:
-        """The fitted observables, which map recent states to z and z back to the state."""
-        return self._lifting
-
-    @property
-    def statistics(self) -> Fit | None:
-        """What the fit learnt of its data, or None for a model that has kept nothing."""
-        return self._fit
-
-    @property
-    def reduction(self) -> Reduction | None:
-        """The principal components that a model with a rank lifts, as ``basis`` and ``mean``."""
-        return self._reduction
-
-    @property
     def output_matrix(self) -> np.ndarray:
         """C, (states, d). The state is C z + `output_offset`."""
         decoder = self._lifting.decoder
@@ -129,18 +105,6 @@ class KoopmanModel:
     def output_offset(self) -> np.ndarray:
         """What the state is beyond C z, (states,)."""
         return decode(self, self._lifting.offset)
-
-    @property
-    def n_states(self) -> int:
-        """The number of measured channels."""
-        return len(self._reduction.basis) if self._reduction else self._lifting.states
-
-    @property
-    def n_inputs(self) -> int:
-        """The number of input channels."""
-        if self._lifting.forcing:
-            return self._lifting.inputs
-        return 0 if self.input_matrix is None else self.input_matrix.shape[1]
 
     @property
     def order(self) -> int | None:
@@ -248,12 +212,7 @@ class KoopmanModel:
         names, fit, reduction = (self.state_names, self.input_names), self._fit, self._reduction
         wide, gaps = bool(reduction), bool(self.order)
         data = as_data(trajectories, inputs, "trajectories", names, wide=wide, gaps=gaps)
-        found = data.runs[0].states.shape[1], data.runs[0].inputs.shape[1]
-        if found != (self.n_states, self.n_inputs):
-            raise ValueError(
-                f"trajectories has {found[0]} states and {found[1]} inputs, but the model has "
-                f"{self.n_states} and {self.n_inputs}; give the same columns as in the fit"
-            )
+        require_columns(self, data, "trajectories")
         data = replace(data, dt=data.dt or self.dt, state_names=names[0], input_names=names[1])
         data = reduction.reduced(data) if reduction else data
         if fit and fit.selection:
@@ -301,9 +260,7 @@ class KoopmanModel:
         >>> ks.KoopmanModel([[0.5]], [[1.0]]).simulate([4], 2, [0, 1]).ravel().tolist()
         [4.0, 2.0, 2.0]
         """
-        run = forecast(self, None, None, x0, steps, inputs, past_inputs=past_inputs, relift=relift)[
-            0
-        ]
+        run = forecast(self, as_starts(self, x0, steps, inputs, past_inputs), relift=relift)[0]
         if np.isnan(run[-1, 0]):
             step = np.isnan(run[:, 0]).argmax()
             check.notify(f"the model diverged at step {step}, and its forecast is NaN from there")
@@ -363,7 +320,7 @@ def regressed(
 def _names(
     given: Any, labels: tuple[str, ...], count: int, letter: str, name: str
 ) -> tuple[str, ...]:
-    names = tuple(map(str, given)) or labels or tuple(f"{letter}{k}" for k in range(count))
+    names = tuple(map(str, given)) or labels or numbered(letter, count)
     if len(names) != count:
         raise ValueError(f"{name} has {len(names)} names for {count} channels")
     return names

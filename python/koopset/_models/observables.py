@@ -10,7 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks as check
+from .._base.arrays import positive
 from .stages import MAX_DEGREE, Bumps, Map, Products, Shift, Waves
+
+_ROUNDING = 1e-14  # of a column's size
 
 
 class Observables(ABC):
@@ -289,10 +292,10 @@ class RandomFourier(BuiltIn):
 
 
 def channel_spread(rows: np.ndarray) -> np.ndarray:
-    """Each column's standard deviation, or for a constant column its size, or 1."""
-    size = np.abs(rows).max(axis=0)
-    size[size == 0] = 1
-    return size * np.where(np.ptp(rows, axis=0) > 0, (rows / size).std(axis=0), 1)
+    """Each column's standard deviation, less any NaN. For a constant column, its size or 1."""
+    size = positive(np.fmax.reduce(np.abs(rows)))
+    relative = np.nanstd(rows / size, axis=0)
+    return size * np.where(relative > _ROUNDING, relative, 1)
 
 
 def fitted_stage(observables: BuiltIn, rows: np.ndarray, sources: np.ndarray) -> Map:

@@ -7,6 +7,7 @@ from .dynamics import Model, plant
 from .estimator import UNBOUNDED, along_run
 from .rollout import rollout
 from .starts import Starts, drives, every_start, windows
+from .trials import first_rows
 
 
 def regressors(model: Model, starts: Starts) -> np.ndarray:
@@ -32,10 +33,7 @@ def one_step_errors(model: Model, run: Run) -> np.ndarray:
     if model.lifting.observer:
         found = along_run(model, run)[1]
         errors[first : len(found)] = found[first:]
-    else:
-        starts = every_start(model.lifting, run, 1)
-        known = np.flatnonzero(np.isfinite(starts.states).all(axis=(1, 2)))
-        if len(known):
-            forecasts = rollout(model, starts[known], limit=UNBOUNDED)[0, :, 1]
-            errors[first + known] = run.states[first + known] - forecasts
+    elif len(known := first_rows(model, run, 1)):
+        forecasts = rollout(model, every_start(model.lifting, run, 1)[known], limit=UNBOUNDED)
+        errors[first + known] = run.states[first + known] - forecasts[0, :, 1]
     return errors

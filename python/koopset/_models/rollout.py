@@ -1,41 +1,21 @@
 """Forecasts of every model of a stack, from every start."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
 from .dynamics import Dynamics, Model, only_shifts
-from .starts import Starts, as_starts, drives, windows
+from .starts import Starts, drives, windows
 
 _DIVERGED = 1e9  # times the size of the data, the start or the forcing
 _FEWER = "use fewer models or steps"
 
 
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """A series of disturbances of the state, which each model enters at an offset of its own."""
-
-    series: np.ndarray
-    offsets: np.ndarray
-
-
-def forecast(
-    model: Model,
-    operators: np.ndarray | None,
-    input_matrices: np.ndarray | None,
-    x0: Any,
-    steps: int,
-    inputs: Any,
-    *,
-    past_inputs: Any = None,
-    **options: Any,
-) -> np.ndarray:
+def forecast(model: Model, starts: Starts, *matrices: Any, relift: bool = True) -> np.ndarray:
     """The full states from a user's one start, for a stack of matrices as in `rollout`."""
-    starts = as_starts(model, x0, steps, inputs, past_inputs)
     assert starts.present is not None
-    runs = rollout(model, starts, operators, input_matrices, **options)[:, 0]
+    runs = rollout(model, starts, *matrices, relift=relift)[:, 0]
     if model.reduction:
         check.fits_in_memory(runs[..., 0].size * model.n_states, "these runs", _FEWER)
         runs = model.reduction.decode(runs)
@@ -51,7 +31,7 @@ def rollout(
     *,
     relift: bool = True,
     limit: float | None = None,
-    noise: Noise | None = None,
+    noise: np.ndarray | None = None,
     every: int = 1,
     threads: int | None = None,
 ) -> np.ndarray:
@@ -59,7 +39,7 @@ def rollout(
 
     The matrices are by default the model's own. Under a rank, the states are its components. Every
     ``every``-th step is kept, counting back from the last. A run diverges past ``limit``, by
-    default far beyond the data.
+    default far beyond the data. ``noise``, (models, steps, states), adds to each step.
     """
     lifting, steps = model.lifting, starts.steps
     if operators is None:
@@ -73,9 +53,9 @@ def rollout(
     shared = slice(1 if starts.inputs.strides[0] == 0 else None)  # all starts have the same inputs
     limits = limit or _limits(model, starts.states, b, starts.inputs[shared])
     options: dict[str, Any] = {"stride": every}
-    if noise:
+    if noise is not None:
         into = np.linalg.pinv(lifting.decoder).T if dynamics.linear else np.eye(lifting.states)
-        options |= {"noise": noise.series @ into, "offsets": noise.offsets}
+        options |= {"noise": noise.reshape(-1, len(into)) @ into, "offsets": np.arange(len(noise)) * steps}
     u = drives(model, starts)[shared]
     runs = dynamics.run([operators, b], windows(model, starts), u, limits, threads, **options)
     if steps % every == 0 and (dynamics.linear or lifting.observer):  # the start, not its estimate

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._base import checks as check
-from .._data import Data, Run, by_name, note_timing
+from .._base.arrays import held
+from .._data import Run, by_name, note_timing
 from .dynamics import Model, encode
 from .estimator import filtered
 from .lifting import Lifting
@@ -48,7 +49,7 @@ def windows(model: Model, starts: Starts) -> np.ndarray:
     return np.hstack([part[:, ::-1].reshape(len(part), -1) for part in parts])
 
 
-def _cut(lifting: Lifting, states: np.ndarray, inputs: np.ndarray, steps: int) -> Starts:
+def cut_starts(lifting: Lifting, states: np.ndarray, inputs: np.ndarray, steps: int) -> Starts:
     """The forecast from row ``history`` of each stretch of a log."""
     now, delays = lifting.history, lifting.delays
     inputs = inputs[:, now - lifting.past(delays) : now + steps + lifting.feedthrough]
@@ -66,21 +67,7 @@ def every_start(lifting: Lifting, run: Run, steps: int) -> Starts:
         return sliding_window_view(series, length, axis=0)[:count].swapaxes(1, 2)
 
     inputs = stretches(run.inputs, rows + lifting.feedthrough)
-    return _cut(lifting, stretches(run.states, rows + 1), inputs, steps)
-
-
-def logged_starts(
-    model: Model, data: Data, steps: int, most: int
-) -> tuple[Starts, list[np.ndarray]]:
-    """Up to ``most`` forecasts, evenly spread, and views of the states from each present on."""
-    lifting, now = model.lifting, model.lifting.history
-    rows = now + steps + lifting.feedthrough
-    runs = [run for run in data.windows(now + steps + 1, most) if len(run.inputs) >= rows]
-    states = np.reshape(
-        [encode(model, run.states[: now + 1]) for run in runs], (-1, now + 1, lifting.states)
-    )
-    inputs = np.reshape([run.inputs[:rows] for run in runs], (len(runs), rows, model.n_inputs))
-    return _cut(lifting, states, inputs, steps), [run.states[now:] for run in runs]
+    return cut_starts(lifting, stretches(run.states, rows + 1), inputs, steps)
 
 
 def as_rows(array: np.ndarray, channels: int) -> np.ndarray:
@@ -155,7 +142,7 @@ def as_past_inputs(past_inputs: Any, model: Model, delays: int) -> np.ndarray:
         rows, lifting.input_delays
     ):
         raise ValueError(f"past_inputs has shape {u.shape}, but this model takes {need}")
-    return past.take(np.arange(len(past) - rows, len(past)), axis=0, mode="clip")
+    return held(past, rows, len(past) - rows)
 
 
 def as_starts(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.arrays import evenly
 from .._base.records import storable
 from .._data.runs import Data, Run
 
@@ -82,6 +83,6 @@ def thinned(data: Data, most: int, piece: int, feedthrough: bool) -> tuple[np.nd
     for run, size in zip(runs, sizes, strict=True):
         count = max(size // piece, 1) if total > most else 1
         pieces += [(run, k * size // count, (k + 1) * size // count) for k in range(count)]
-    picks = np.linspace(0, len(pieces) - 1, np.clip(len(pieces) * most // total, 1, len(pieces)))
-    parts = [joined_rows(*pieces[round(k)]) for k in picks]
+    picks = evenly(len(pieces), max(len(pieces) * most // total, 1))
+    parts = [joined_rows(*pieces[k]) for k in picks]
     return np.ascontiguousarray(np.concatenate(parts)), np.array([len(part) for part in parts])

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base import checks as check
 from .._core import Spec
-from .._kernels import spectral_radius
+from .._linear.riccati import radii
 
 _ON_THE_BOUNDARY = 1e-9  # relative; how far outside rounding may put the nominal
 
@@ -111,7 +111,7 @@ class SpectralRadius(BaseConstraint):
             moving &= ~pinned
         held = np.diag(nominal)[~moving]
         floor = np.abs(held[held != 1] if self.relative else held).max(initial=0)
-        radius = max(floor, spectral_radius(nominal[np.ix_(moving, moving)]))
+        radius = max(floor, radii(nominal[np.ix_(moving, moving)]))
         lower, upper = (bound + radius * self.relative for bound in (self.lower, self.upper))
         hint = " (a constant observable has the eigenvalue 1)" if floor == 1 > upper else ""
         _check_nominal("spectral radius", radius, lower, upper, hint)

@@ -16,12 +16,12 @@ import numpy as np
 from .._adapters import as_model
 from .._base import style
 from .._data import Run
-from .._models.dynamics import encode
+from .._models.dynamics import encode, encoded_names
 from .._models.model import KoopmanModel
+from .._models.observables import channel_spread
 from .._models.residuals import one_step_errors
-from .._sets.calibrated.validation import as_log
+from .._models.trials import as_log
 from .._sets.uncertainty_set import UncertaintySet
-from .spectrum import spread_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -211,7 +211,7 @@ def tested(model: KoopmanModel, runs: list[Run]) -> Residuals | None:
     if counts.min() < _FEWEST:
         return None
     rms = np.sqrt(np.nanmean(errors**2, axis=0))
-    exact = rms <= _EXACT * spread_of(np.concatenate([run.states for run in runs]))
+    exact = rms <= _EXACT * channel_spread(np.concatenate([run.states for run in runs]))
     longest = max(np.isfinite(part).any(axis=1).sum() for part in each)
     lags = min(
         max(_LAGS, model.lifting.stored + 5), counts.min() // _ROWS_A_LAG, max(longest - 1, 1)
@@ -235,7 +235,7 @@ def tested(model: KoopmanModel, runs: list[Run]) -> Residuals | None:
     # The share that the errors' own past forecasts comes from Yule and Walker's equations.
     shares = np.column_stack([[r[1:] @ solve_toeplitz(r[:-1], r[1:]) for r in own.T], chi])
     beyond = shares - np.column_stack([freedom, ranks]) / counts[:, None]
-    sigmas, components = ndtri(1 - _LEVEL / 2), tuple(f"c{k}" for k in range(len(rms)))
+    sigmas = ndtri(1 - _LEVEL / 2)
     return Residuals(
         errors=errors,
         rms=rms,
@@ -246,7 +246,7 @@ def tested(model: KoopmanModel, runs: list[Run]) -> Residuals | None:
         whiteness=chdtrc(freedom, (products**2 / pairs).sum(axis=0)),
         independence=chdtrc(np.maximum(ranks, 1), counts[:, None] * chi),
         explained=beyond.max(axis=1).clip(0, 1),
-        state_names=components if model.reduction else model.state_names,
+        state_names=encoded_names(model),
         input_names=model.input_names,
     )
 

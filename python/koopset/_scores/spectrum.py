@@ -22,8 +22,10 @@ import numpy as np
 
 from .._data import Run
 from .._linear.system import LinearSystem
+from .._models.dynamics import fitted_runs
 from .._models.estimator import along_run
 from .._models.model import KoopmanModel
+from .._models.observables import channel_spread
 
 _INFORMATIVE = 0.3  # the relative standard error above which an estimate says nothing
 _LAGS, _SPARE_LAGS, _PAST_DEAD_TIME = 24, 2, 8
@@ -50,14 +52,7 @@ def frequency_grid(system: LinearSystem, about_a_peak: tuple[float, ...] = (0,))
 
 def kept_runs(model: KoopmanModel) -> list[Run]:
     """What a model keeps of its log, if that is in the measured channels."""
-    excerpt = model.statistics and model.statistics.excerpt
-    return excerpt.runs if excerpt and not model.reduction else []
-
-
-def spread_of(values: np.ndarray) -> np.ndarray:
-    """The standard deviation of each column, or 1 for one that never moves."""
-    spread = np.nanstd(values, axis=0)
-    return np.where(spread > 1e-12 * np.abs(np.nanmean(values, axis=0)), spread, 1)
+    return [] if model.reduction else fitted_runs(model)
 
 
 def _filters(poles: np.ndarray, radians: np.ndarray) -> np.ndarray:
@@ -171,7 +166,7 @@ class LogMoments:
         """
         series = [np.hstack([run.states, run.inputs]) for run in runs]
         whole = np.concatenate(series)
-        centre, scale = whole.mean(axis=0), spread_of(whole)
+        centre, scale = whole.mean(axis=0), channel_spread(whole)
         typical = int(np.average(lengths := list(map(len, series)), weights=lengths))
         rows, outputs = sum(map(np.count_nonzero, read)), runs[0].states.shape[1]
         terms = min(rows // _ROWS_A_TERM, _MOST_TERMS) // len(scale)

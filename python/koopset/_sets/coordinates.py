@@ -1,6 +1,5 @@
 """Whether models share coordinates, so that their matrices can be compared, mixed or stacked."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from itertools import starmap, zip_longest
@@ -8,16 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._data.spacing import steps_differ
 from .._models.model import KoopmanModel
 from .._models.stages import Bumps, Ramps
 
-_SAME_STEP = 0.01  # the jitter of a logger's clock
 _PROBES = 16
-
-
-def steps_differ(one: float | None, other: float | None) -> bool:
-    """Whether two time steps are known, and not the same."""
-    return bool(one and other and not math.isclose(one, other, rel_tol=_SAME_STEP))
 
 
 def channel_difference(first: KoopmanModel, other: KoopmanModel) -> str | None:

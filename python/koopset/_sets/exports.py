@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
-from .._io import atomic_write
+from .._io.write import write_variables
 from .._models.dynamics import plant
 from .._models.linearisation import linearise
 from .._models.model import KoopmanModel
@@ -29,8 +29,6 @@ def write_mat(
     **others: np.ndarray,
 ) -> None:
     """Write a version-5 .mat file, with the models along the last axis."""
-    from scipy.io import savemat
-
     if input_matrices is None:
         input_matrices = np.empty((*operators.shape[:2], 0))
     if (size := max(operators.nbytes, input_matrices.nbytes)) > _MAT_BYTES:
@@ -47,9 +45,8 @@ def write_mat(
         "B": plant(model)[:, len(model.operator) :],
         "C": c,
         "offset": offset,
-        "dt": model.dt or -1.0,  # MATLAB's ss reads -1 as an unspecified step
-        "state_names": np.array(model.state_names, dtype=object),
-        "input_names": np.array(model.input_names, dtype=object),
+        "state_names": model.state_names,
+        "input_names": model.input_names,
         "delays": float(model.delays),
         "input_delays": float(model.input_delays),
         "feedthrough": model.feedthrough,
@@ -59,8 +56,7 @@ def write_mat(
         variables |= {"order": float(model.order), "kalman_gain": model.kalman_gain}
     if calibration is not None:
         variables["calibration"] = _struct(calibration)
-    with atomic_write(path) as file:
-        savemat(file, variables, oned_as="column")
+    write_variables(path, model.dt, **variables)
 
 
 def _struct(record: Any) -> dict[str, Any]:

@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._base.arrays import in_batches
 from .._base.progress import progress_bar
 from .._core import native
-from .._forecast.arrays import in_batches
 from .._models.dynamics import plant
 from .._models.linearisation import slopes
 from .._models.model import KoopmanModel

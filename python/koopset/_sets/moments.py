@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._forecast.arrays import positive
+from .._base.arrays import positive
 from .._linear.gramians import responses
 from .._linear.riccati import radii
 from .._models.dynamics import plant
 from .._models.lifting import Role
-from .._models.linearisation import slopes
+from .._models.linearisation import about_the_mean, slopes, the_constant
 from .._models.model import KoopmanModel
 
 _STILL = 1e-7  # a change whose spread is this share of its size is steady, to rounding
@@ -28,30 +28,6 @@ def with_plant(model: KoopmanModel, matrix: np.ndarray, **changes: Any) -> Koopm
     """The model with another [K B]."""
     k, b = np.hsplit(matrix, [len(matrix)])
     return replace(model, operator=k, input_matrix=b, **changes)
-
-
-def roles(model: KoopmanModel) -> np.ndarray:
-    """Of each regressor."""
-    inputs = plant(model).shape[1] - len(model.operator)
-    return np.append(model.lifting.roles, np.full(inputs, Role.INPUT))
-
-
-def the_constant(model: KoopmanModel) -> np.ndarray:
-    """The row that picks the constant out of r. Without a constant, it is zero."""
-    constants = roles(model) == Role.CONSTANT
-    return 1.0 * (constants & (constants.cumsum() == constants.sum()))  # the last of several
-
-
-def about_the_mean(model: KoopmanModel) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of r under the kernel's weights, and a factor of the covariance about it.
-
-    Without a constant there is nothing to hold a mean, which then counts as zero.
-    """
-    assert model.statistics is not None
-    root = model.statistics.initial
-    one = the_constant(model) @ root
-    mean = root @ one / (one @ one or 1)
-    return mean, root - np.outer(mean, one)
 
 
 @dataclass(frozen=True, eq=False)

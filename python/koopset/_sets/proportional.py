@@ -22,11 +22,11 @@ import numpy as np
 from .._core import Spec
 from .._models.dynamics import plant
 from .._models.lifting import Role
-from .._models.linearisation import fitted_windows
+from .._models.linearisation import fitted_windows, roles, the_constant
 from .._models.model import KoopmanModel
 from .._models.stages import Products, Shift, StoredInputs
 from .._sampling.mass_matrices import row_by_row
-from .moments import Regressors, roles, the_constant
+from .moments import Regressors
 
 _FAR = 1.5  # standard deviations from zero. Uniform data that only just excludes zero is at 1.7.
 _CAP = 2.0  # the terms of the Duffing and Van der Pol equations stay just below this

@@ -10,24 +10,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks as check
+from .._forecast.bands import bands, note_extrapolation, note_objection
 from .._forecast.calibration import Calibration
 from .._forecast.fields import FieldView
-from .._forecast.prediction import bands, note_extrapolation, note_objection
 from .._forecast.replay import Replay
+from .._forecast.spread import Ensemble
 from .._kernels import Kernel
 from .._models.model import KoopmanModel
 from .._models.rollout import forecast
 from .._models.starts import as_starts
 from .._sampling.diagnostics import Diagnostics
 from . import exports, storage
-from .functions import with_functions
 from .mismatch import mismatch
 from .moments import augmented
 from .origins import ATTRIBUTES, Origin, from_attributes
+from .storage import with_functions
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class UncertaintySet:
+class UncertaintySet(Ensemble):
     """Models near a nominal one, from `sample`, `calibrate`, `sample_family` or `sample_drift`.
 
     A slice, a mask or a list of indices gives a subset, and one index gives a `KoopmanModel`.
@@ -59,11 +60,7 @@ class UncertaintySet:
     KoopmanModel(2 observables, 2 states, 0 inputs, 0 delays)
     """
 
-    operators: np.ndarray
-    input_matrices: np.ndarray | None
-    distances: np.ndarray
     chain: np.ndarray
-    model: KoopmanModel
     origin: Origin
     calibration: Calibration | Replay | None
 
@@ -223,10 +220,8 @@ class UncertaintySet:
         >>> ks.sample(0.9 * np.eye(2), 50, seed=0).simulate([1, 2], 10).shape
         (50, 11, 2)
         """
-        matrices = self.operators, self.input_matrices
-        return forecast(
-            self.model, *matrices, x0, steps, inputs, past_inputs=past_inputs, relift=relift
-        )
+        starts = as_starts(self.model, x0, steps, inputs, past_inputs)
+        return forecast(self.model, starts, self.operators, self.input_matrices, relift=relift)
 
     def predict(
         self,

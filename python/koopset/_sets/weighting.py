@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 
 from .._base.records import storable
 from .._core import Spec
-from .._kernels import KoopmanKernel, spectral_radius
+from .._kernels import KoopmanKernel
+from .._linear.riccati import radii
 from .._models.lifting import Role
-from .._models.model import Fit, KoopmanModel
-from .moments import about_the_mean, augmented, linearising, lower_root, roles, the_constant
+from .._models.linearisation import about_the_mean, roles, the_constant
+from .._models.model import KoopmanModel
+from .._models.statistics import Fit
+from .moments import augmented, linearising, lower_root
 
 _STEPS, _SPURIOUS = 80, 10  # this growth of K beyond its linearisation's is not believed
 _GAIN = 50  # of whitened steps, as a root mean square over the directions
@@ -85,7 +88,7 @@ def _gain(kernel: KoopmanKernel, point: np.ndarray) -> float:
             gains[k] = np.linalg.norm(power) / len(point) ** 0.5
             power = power @ power
         if not gains.max() < _GAIN:  # the eigenvalues take long, and can only lower it
-            gains /= max(1.0, spectral_radius(point)) ** steps
+            gains /= max(1.0, radii(point)) ** steps
     return float(np.nan_to_num(gains, nan=np.inf).max())
 
 
@@ -117,7 +120,7 @@ def _linearized(kernel: KoopmanKernel, model: KoopmanModel, misleads: Any) -> Ko
     (mean, deviations), block = about_the_mean(model), np.ix_(linear, linear)
     surrogate = np.eye(len(point))
     surrogate[block] = (point @ linearising(model, np.flatnonzero(~linear), mean))[block]
-    growth = spectral_radius(point) / max(1.0, spectral_radius(surrogate[block]))
+    growth = radii(point) / max(1.0, radii(surrogate[block]))
     if growth < _SPURIOUS ** (1 / _STEPS) and not misleads:
         return kernel
 

@@ -14,7 +14,8 @@ from ._design.lqr import robust_lqr
 from ._loop import ClosedLoop, simulate
 from ._mpc.controller import MPC
 from ._mpc.plan import Plan, SolverError
-from ._review import Review, ReviewWarning, review
+from ._review.page import Review
+from ._review.verdict import ReviewWarning, review
 from ._scenarios import scenario_count
 
 __all__ = [

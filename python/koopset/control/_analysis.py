@@ -10,7 +10,7 @@ from .._data import by_name, is_labelled
 from .._linear.riccati import closed, radii
 from .._models.lifting import Role
 from .._models.rollout import forecast
-from .._models.starts import as_inputs
+from .._models.starts import as_inputs, as_starts
 from ._cost import Cost, as_roots
 from ._scenarios import Models, as_scenarios
 from ._signals import applied_inputs, as_reference
@@ -145,7 +145,7 @@ def sequence_costs(
     applied = applied_inputs(model, previous, past_inputs, bool(roots.rate.size))
     drives, past = np.vstack([applied[-1], u]) if model.feedthrough else u, applied[:-1]
     k, b = np.dsplit(pool.plants, [len(model.operator)])
-    runs = forecast(model, k, b, x0, len(u), drives, past_inputs=past, relift=relift)
+    runs = forecast(model, as_starts(model, x0, len(u), drives, past), k, b, relift=relift)
     with np.errstate(over="ignore", invalid="ignore"):
         costs = roots.total((runs - targets)[:, 1:], u, applied[-1])
     return np.where(np.isnan(costs), np.inf, costs)

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base import checks as check
+from .._base.arrays import held
 from .._base.records import storable
 from .._data import by_name
+from .._models.dynamics import fitted_runs
 from .._models.model import KoopmanModel
-from ._signals import held_rows
 
 Bounds = tuple[Any, Any] | dict[str, Any] | None
 LinearBounds = tuple[Any, Any, Any] | None
@@ -29,7 +30,7 @@ class Box(NamedTuple):
         return np.isfinite(np.hstack(self)).any(axis=0)
 
     def window(self, first: int, steps: int) -> "Box":
-        return Box(held_rows(self.lower, first, steps), held_rows(self.upper, first, steps))
+        return Box(held(self.lower, steps, first), held(self.upper, steps, first))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +96,8 @@ class Actuators:
     def spread(self, model: KoopmanModel) -> np.ndarray:
         """How far each chosen input usually moves: in the log, or else by its bounds, or by 1."""
         spread = (self.upper - self.lower) / 4
-        if (fit := model.statistics) and fit.excerpt:
-            spread = np.vstack([run.inputs for run in fit.excerpt.runs]).std(axis=0)
+        if runs := fitted_runs(model):
+            spread = np.vstack([run.inputs for run in runs]).std(axis=0)
         return np.where(np.isfinite(spread) & (spread > 0), spread, 1)[self.chosen]
 
 
@@ -164,7 +165,7 @@ def as_limits(
 
 
 def _of_one_length(*series: np.ndarray) -> list[np.ndarray]:
-    return [held_rows(rows, 0, max(map(len, series))) for rows in series]
+    return [held(rows, max(map(len, series))) for rows in series]
 
 
 def _as_box(bounds: Any, name: str, channels: tuple[str, ...], used: Any = True) -> Box:

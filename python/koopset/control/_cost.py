@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks as check
+from .._base.arrays import positive
 from .._data import by_name, is_labelled
 from .._models.model import KoopmanModel
 
@@ -114,8 +115,7 @@ def as_root(weight: np.ndarray, size: int, name: str) -> np.ndarray:
         return sparse.diags(diagonal, format="csr")[diagonal > 0]
     weight = weight if weight.ndim == 2 else np.eye(size) * weight
     # A unit diagonal keeps a channel in small units from passing for rounding.
-    scale = np.sqrt(np.abs(np.diag(weight)))
-    scale[scale == 0] = 1
+    scale = positive(np.sqrt(np.abs(np.diag(weight))))
     unit = weight / np.outer(scale, scale)
     values, vectors = np.linalg.eigh(unit)
     if np.abs(unit - unit.T).max(initial=0) > _ROUNDING:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import checks as check
+from .._base.arrays import held
 from .._data import by_name
 from .._data.labels import match
 from .._models.model import KoopmanModel
@@ -17,7 +18,7 @@ from .._models.starts import as_window
 from ._bounds import BOUNDS, Bounds, LinearBounds, as_limits
 from ._controller.base import Controller
 from ._cost import as_roots
-from ._signals import applied_inputs, as_forecast, as_previous, as_reference, held_rows
+from ._signals import applied_inputs, as_forecast, as_previous, as_reference
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -144,7 +145,7 @@ def simulate(
         rest = controller._idle(start[-1], forecast)  # noqa: SLF001
     rest = rest.clip(*limits.level)[0]
     before = _before(model, previous, past_inputs, rest, len(start) - 1)
-    earlier = held_rows(start, len(start) - model.delays - 1, model.delays + 1)
+    earlier = held(start, model.delays + 1, len(start) - model.delays - 1)
     states = np.vstack([earlier, np.empty((steps, model.n_states))])
     inputs = np.vstack([before, np.empty((steps, model.n_inputs))])
     used_slack, seconds = np.zeros(steps, dtype=bool), np.empty(steps)
@@ -235,7 +236,7 @@ def _as_step(plant: Any, model: KoopmanModel) -> Callable[[np.ndarray, np.ndarra
 
     def forecast(window: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         past, count = plant.input_delays, plant.input_delays + 1 + plant.feedthrough
-        u = held_rows(inputs, len(inputs) - count, count)[:, drives]
+        u = held(inputs, count, len(inputs) - count)[:, drives]
         x0 = window[-1 - plant.delays :, states]
         return plant.simulate(x0, 1, u[past:], past_inputs=u[:past])[1, back]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base import checks as check
-from .._models.dynamics import plant
+from .._models.dynamics import plant, require_plain_inputs
 from .._models.model import KoopmanModel
 from .._sets.coordinates import require_shared_coordinates
 from .._sets.uncertainty_set import UncertaintySet
@@ -49,11 +49,7 @@ def as_scenarios(models: Any) -> Scenarios:
             raise ValueError(
                 "models has no inputs to control; fit the model with edmd(..., inputs=)"
             )
-        if model.lifting.forcing is not None:
-            raise ValueError(
-                "models lifts its inputs nonlinearly, so its forecast is not linear in them; "
-                "fit a model whose inputs enter as B u, as edmd does"
-            )
+        require_plain_inputs(model, "models")
     require_shared_coordinates(members)
     return Scenarios(members[0], np.array([plant(model) for model in members]))
 

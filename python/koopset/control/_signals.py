@@ -4,26 +4,21 @@
 already acted on the state, so a controller chooses the next and there is no algebraic loop.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from .._base import checks as check
+from .._base.arrays import held
 from .._data import by_name
 from .._io import listing
-from .._models.dynamics import lift_windows
+from .._models.dynamics import encode
+from .._models.estimator import Situation
 from .._models.model import KoopmanModel
 from .._models.starts import Starts, as_past_inputs, as_window, windows
 
 _PLAIN = np.ndarray, list, tuple, float, int, np.float64  # types that carry no labels
-
-
-def held_rows(series: np.ndarray, first: int, count: int) -> np.ndarray:
-    """``count`` rows from row ``first`` on. Beyond its ends, a series holds its nearest row."""
-    return series.take(np.arange(first, first + count), axis=0, mode="clip")
 
 
 def masked(names: tuple[str, ...], mask: np.ndarray) -> tuple[str, ...]:
@@ -39,7 +34,7 @@ def as_series(value: Any, name: str, names: tuple[str, ...], rows: int) -> np.nd
             f"{name} has shape {given.shape}; give one row of shape ({count},), "
             f"or a series of shape (T, {count}) whose row 0 is the present"
         )
-    return held_rows(series, 0, rows)
+    return held(series, rows)
 
 
 def as_row(value: Any, name: str, names: tuple[str, ...], *, series: bool = False) -> np.ndarray:
@@ -94,33 +89,17 @@ def require_forecast(forecast: Any, names: tuple[str, ...]) -> None:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Situation:
-    """What a law acts on: the lifting's window, the present outputs, and the last input applied."""
-
-    model: KoopmanModel
-    window: np.ndarray
-    measured: np.ndarray
-    previous: np.ndarray
-
-    @cached_property
-    def z(self) -> np.ndarray:
-        return lift_windows(self.model.lifting, self.window[None])[0]
-
-
 def situation_at(
     model: KoopmanModel, x0: Any, previous: Any, past_inputs: Any, needed: bool
 ) -> Situation:
     """``needed`` says that ``previous`` matters to the caller even if the model stores no input."""
     rows, lifting = as_window(x0, model), model.lifting
     applied = applied_inputs(model, previous, past_inputs, needed, len(rows) - 1)
-    states = model.reduction.encode(rows) if model.reduction else rows
     led = applied if model.feedthrough or len(applied) < 2 else np.delete(applied, -2, axis=0)
-    window = windows(model, Starts(states[None], (led if lifting.observer else applied)[None], 0))
-    now = Situation(model, window[0], rows[-1].copy(), applied[-1].copy())
-    if (lost := np.isnan(now.measured)).any():
-        now.measured[lost] = (model.output_matrix @ now.z + model.output_offset)[lost]
-    return now
+    window = windows(
+        model, Starts(encode(model, rows)[None], (led if lifting.observer else applied)[None], 0)
+    )
+    return Situation(model, window[0], rows[-1].copy(), applied[-1].copy())
 
 
 def applied_inputs(

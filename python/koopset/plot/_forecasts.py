@@ -13,10 +13,13 @@ from .._base import checks as check
 from .._base import style
 from .._base.style import BLUE, GREY, INK, RED, axes_or_new, channel, finish, literal, with_unit
 from .._data import Table, as_data, by_name
+from .._data.labels import numbered
 from .._forecast.bands import Band
 from .._models.model import KoopmanModel
 from .._models.rollout import forecast
-from .._scores.evaluation import PANELS, Evaluation, draw_panel
+from .._models.starts import as_starts
+from .._models.trials import as_log, first_rows
+from .._scores.evaluate import PANELS, Evaluation, draw_panel
 from .._sets.uncertainty_set import UncertaintySet
 from ..systems import duffing_wells, grid
 
@@ -55,7 +58,7 @@ def split(
     colours = dict(zip(dict(pairs), cycle(style.COLOURS)))
     for use, part in pairs:
         data = as_data(part, None, f"part {use!r}", wide=True, gaps=True)
-        states = data.state_names or tuple(f"x{k}" for k in range(data.runs[0].states.shape[1]))
+        states = data.state_names or numbered("x", data.runs[0].states.shape[1])
         names = states + data.input_names
         j, label = channel(column, names, "column"), literal(str(use))
         for run in data.runs:
@@ -110,17 +113,15 @@ def forecasts(
     if not isinstance(models, UncertaintySet):
         raise TypeError(f"models must be a set from koopset.calibrate, not {type(models).__name__}")
     model, steps = models.model, check.integer(steps, "steps")
-    names = model.state_names, model.input_names
-    data = as_data(trajectories, inputs, "trajectories", names, gaps=True)
+    data = as_log(model, trajectories, inputs, "trajectories")
     j, history = channel(state, model.state_names, "state"), model.lifting.history
-    enough, ahead = np.any if model.order else np.all, steps + model.feedthrough
     starts = [
-        (run, t)
+        (run, history + t)
         for run in data.runs
-        for t in range(history, min(len(run.states) - steps, len(run.inputs) - ahead + 1), steps)
-        if enough(np.isfinite(run.states[t - model.delays : t + 1]))
+        for t in first_rows(model, run, steps)
+        if not t % steps
     ]
-    count = check.integer(count, "count")
+    count, ahead = check.integer(count, "count"), steps + model.feedthrough
     starts = starts[max(len(starts) - count, 0) // 2 :][:count]
     if not starts:
         raise ValueError(f"a forecast needs a run of {history + steps + 1} rows; give fewer steps")
@@ -251,8 +252,7 @@ def phase_portrait(
         starts = by_name(starts, getattr(source, "state_names", ()), "starts")
         points = grid() if starts is None else check.real_array(starts, "starts")
         if isinstance(source, KoopmanModel):
-            own = source.operator[None]
-            source = [forecast(source, own, None, x, steps, None)[0] for x in points]
+            source = [forecast(source, as_starts(source, x, steps))[0] for x in points]
         else:
             source = source.simulate(points, steps)
     paths = check.real_array(source, "source", finite=False)

@@ -9,11 +9,11 @@ from .._base import checks as check
 from .._base import style
 from .._base.style import COLOURS, axes_or_new, channel, finish, literal
 from .._linear.system import LinearSystem
-from .._models.dynamics import plant
 from .._models.linearisation import linearise
 from .._models.model import KoopmanModel
 from .._scores.spectrum import LogMoments, frequency_grid, kept_runs
 from .._sets.uncertainty_set import UncertaintySet
+from ..control._scenarios import as_scenarios
 
 _MOST_MODELS, _FEWEST_MODELS = 300, 20
 _WORK = 3 * 10**6  # in models × order³, for each frequency
@@ -28,11 +28,7 @@ def _systems(
     if not isinstance(models, KoopmanModel | UncertaintySet):
         raise TypeError(f"models must be a set or a KoopmanModel, not {type(models).__name__}")
     model = models if isinstance(models, KoopmanModel) else models.model
-    if model.input_matrix is None or model.lifting.forcing:
-        raise ValueError(
-            "a response needs a model that is linear in its inputs; fit it with inputs="
-        )
-    plants = plant(model)[None]
+    plants = as_scenarios(model).plants
     if isinstance(models, UncertaintySet):
         some = np.random.default_rng(0).permutation(len(models))[:_MOST_MODELS]
         plants = np.concatenate([plants, models[some].plants])
@@ -130,12 +126,8 @@ def frequency_response(
 
     Parameters
     ----------
-    models
-        A set or one model, with inputs.
-    ax
-        The axes to draw on, or None for new ones.
-    state, input
-        By name or number. By default the first six inputs are drawn.
+    models, ax, state, input
+        As in `step_response`.
     phase
         Draw the phase, in degrees, in place of the gain.
 

@@ -49,10 +49,8 @@ def eigenvalues(models: UncertaintySet, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    models
-        A set.
-    ax
-        The axes to draw on, or None for new ones.
+    models, ax
+        As in `distances`, for a set of models.
 
     Returns
     -------
@@ -112,10 +110,8 @@ def trace_determinant(models: UncertaintySet, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    models
-        A set of 2×2 models.
-    ax
-        The axes to draw on, or None for new ones.
+    models, ax
+        As in `distances`, for a set of 2×2 models.
 
     Returns
     -------

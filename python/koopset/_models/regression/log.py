@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._base.arrays import positive
 from ..._data.runs import Data
 from ..statistics import thinned
 
@@ -58,8 +59,7 @@ class Log:
         most = min(_MOST_ROWS, _MOST_FLOATS // (states + data.runs[0].inputs.shape[1]))
         piece = max(2 * span, min(8 * span, most // 8), most // 32)
         values, lengths = thinned(data, most, piece, feedthrough)
-        size = np.fmax.reduce(np.abs(values), initial=0)
-        size[size == 0] = 1
+        size = positive(np.fmax.reduce(np.abs(values), initial=0))
         values /= size
         lost = np.isnan(values)  # such readings stay NaN, and count in no sum
         counts, values[lost] = np.maximum(len(values) - lost.sum(axis=0), 1), 0

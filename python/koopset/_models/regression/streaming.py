@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._base.arrays import positive
 from ..statistics import Fit
 
 _RANK_TOLERANCE = 1e-11
@@ -92,8 +93,7 @@ class Regression:
     def _root(self) -> tuple[np.ndarray, np.ndarray]:
         """R for means in place of sums, and the root mean square of each standard regressor."""
         root = self.triangle / np.sqrt(self.count)
-        scale = np.linalg.norm(root[:, : self.terms], axis=0)
-        return root, np.where(scale, scale, 1)
+        return root, positive(np.linalg.norm(root[:, : self.terms], axis=0))
 
     def standardised(self) -> Basis:
         root, scale = self._root()

@@ -12,9 +12,10 @@ from ..._base import checks as check
 from ..._forecast.calibration import Calibration, ExpectedError
 from ..._forecast.error_model import ErrorModel, infer, typical
 from ..._forecast.spread import Channels, Dispersion, forecast_spread
-from ..._models.dynamics import encode
+from ..._models.dynamics import encode, fitted_runs
 from ..._models.model import KoopmanModel
 from ..._models.rollout import rollout
+from ..._models.trials import Trials, as_log, start_counts
 from ..._sampling.chains import Sampler
 from ..._sampling.constraints import as_constraints
 from ..._sampling.diagnostics import warn_of
@@ -25,7 +26,6 @@ from ..origins import CalibratedOrigin
 from ..uncertainty_set import UncertaintySet
 from .conformal import conformal_scores, shorter_histories, truncation_error
 from .shape import data_mass
-from .validation import Trials, as_log, start_counts
 
 _SAMPLER = ("radius", "method", "chains", "threads", "executor", "progress")
 _PILOTS, _PILOT_CHAINS, _PILOT_TRIALS = 64, 16, 400  # which stand in while the size is chosen
@@ -194,8 +194,7 @@ class _Study:
         self.errors = np.maximum(
             np.abs(measured - nominal[finite]), np.where(rounding, rounding, 1e-100)
         )
-        excerpt = model.statistics and model.statistics.excerpt
-        fitted = [np.hstack([run.states, run.inputs]) for run in excerpt.runs] if excerpt else []
+        fitted = [np.hstack([run.states, run.inputs]) for run in fitted_runs(model)]
         self.units = Channels.of(measured, trials.starts.inputs, fitted)
         # Half a forecast on, the errors at its many steps are largely new.
         self.independent = max(1, 2 * count / steps)

@@ -10,7 +10,7 @@ from ..._forecast.spread import Dispersion
 from ..._models.model import KoopmanModel
 from ..._models.rollout import rollout
 from ..._models.starts import Starts
-from .validation import Trials, moving_channels, start_counts
+from ..._models.trials import Trials, moving_channels, start_counts
 
 _LEVELS = 1 - np.linspace(1, 0, 257)[1:] ** 2  # 0.25% apart at 0.9, and closer above
 _OWN_COLUMNS = 64  # more states than this share their factors

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..._base.arrays import positive
 from ..._core import Spec
-from ..._forecast.arrays import positive
 from ..._models.model import KoopmanModel
 from ..._models.residuals import regressors, residuals
 from ..._models.starts import Starts

@@ -11,7 +11,8 @@ from ..._kernels import KoopmanKernel
 from ..._linear.riccati import rescaled
 from ..._models.dynamics import plant
 from ..._models.lifting import Role
-from ..moments import augmented, the_constant
+from ..._models.linearisation import the_constant
+from ..moments import augmented
 from ..origins import DriftOrigin
 from ..uncertainty_set import UncertaintySet, make_set
 from .hidden import hidden_change

@@ -4,11 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._forecast.arrays import positive
-from ..._models.dynamics import plant
+from ..._base.arrays import positive
+from ..._models.dynamics import plant, require_plain_inputs
 from ..._models.lifting import Role
+from ..._models.linearisation import about_the_mean, centre
 from ..._models.model import KoopmanModel
-from ..moments import about_the_mean, linearising, white_scatter
+from ..moments import linearising, white_scatter
 
 
 class MovingPart:
@@ -22,11 +23,7 @@ class MovingPart:
     """
 
     def __init__(self, model: KoopmanModel) -> None:
-        if model.lifting.forcing:
-            raise ValueError(
-                "model lifts its inputs together with its state, so it has no gains to vary; refit "
-                "it with koopset.fit or koopset.edmd"
-            )
+        require_plain_inputs(model, "model")
         roles, fit = model.lifting.roles, model.statistics
         self.model, self.constant = model, roles == Role.CONSTANT
         carried = (roles == Role.NONLINEAR) & (False if fit is None else fit.fixed_rows)
@@ -34,12 +31,8 @@ class MovingPart:
         self.kept = np.append(self.moving, np.ones(model.n_inputs, dtype=bool))
         self.roles = roles[self.moving]
         # The data's mean of [z; u], which is 0 without a constant, and a factor of its scatter.
-        self.centre, self.deviations = np.zeros(len(self.kept)), None
-        if fit:
-            self.centre, deviations = about_the_mean(model)
-            self.deviations = deviations[self.kept]
-            if fit.mean is not None and self.constant.any():
-                self.centre = fit.mean
+        self.centre = centre(model)
+        self.deviations = about_the_mean(model)[1][self.kept] if fit else None
         self.mean = self.centre[self.kept]
         self.fold = linearising(model, np.flatnonzero(carried), self.centre)
         self.plant = plant(model)[self.moving] @ self.fold[:, self.kept]

@@ -21,16 +21,16 @@ import numpy as np
 from ..._data.runs import Run
 from ..._linear.gramians import factor
 from ..._linear.riccati import kalman, optimum, radii
-from ..._linear.system import LinearSystem
-from ..._models.dynamics import plant
+from ..._linear.system import LinearSystem, joined, signals
+from ..._models.dynamics import fitted_runs, plant
 from ..._models.estimator import along_run
 from ..._models.lifting import Lifting, Observer
-from ..._models.linearisation import linearise, operating_point, slopes
+from ..._models.linearisation import about_the_mean, linearise, operating_point, slopes
 from ..._models.model import KoopmanModel
 from ..._models.observables import channel_spread
 from ..._models.regression.streaming import Regression
 from ..._models.stages import StoredInputs
-from ..moments import Regressors, about_the_mean, with_plant
+from ..moments import Regressors, with_plant
 
 _STRAY = 0.1  # of the state's spread: the process noise that lets one filter follow any unit
 _FLOOR = 1e-5  # of each state's spread, in the directions that a log never takes
@@ -43,8 +43,8 @@ _ROWS, _NOISE, _PULSE_ROWS = 1500, 0.01, 200
 
 def own_runs(unit: KoopmanModel) -> list[Run]:
     """What the fit kept of its log, or else a response to noise under a gentle feedback."""
-    if unit.statistics and unit.statistics.excerpt:
-        return unit.statistics.excerpt.runs
+    if runs := fitted_runs(unit):
+        return runs
     unit = replace(unit, _reduction=None, state_names=())  # a log holds the components
     system, observer, (y, u) = linearise(unit), _observer(unit), operating_point(unit)
     a, b, c, d, inputs = system.a, system.b, system.c, system.d, unit.n_inputs
@@ -55,21 +55,18 @@ def own_runs(unit: KoopmanModel) -> list[Run]:
     best = optimum(np.hstack([a, b]), seen.T @ seen + effort) if inputs else None
     gain = best.gain if best else np.zeros(b.T.shape)
     kicks = np.pad(observer.gain @ observer.noise_root, ((0, len(a) - len(observer.gain)), (0, 0)))
-    loop = LinearSystem(
-        a - b @ gain,
-        np.hstack([b, _NOISE * kicks]),
-        np.vstack([c - d @ gain, -gain]),
-        np.pad(np.vstack([d, np.eye(inputs)]), ((0, 0), (0, len(c)))),
-        None,
-    )
+    x, excitation, e = signals(len(a), inputs, len(c))
+    drive = excitation - gain @ x
+    after = a @ x + b @ drive + _NOISE * kicks @ e
+    loop = LinearSystem.of(joined(after, c @ x + d @ drive, drive), len(a))
     # What no feedback holds is followed only until its growth would hide the other modes.
     growth = np.log(np.maximum(loop.radius(), 1)) / -np.log(_FLOOR)
     rows = max(int(1 / max(growth, 1 / _ROWS)), 2 * len(a) + 2)
     noise = np.random.default_rng(0).standard_normal((rows, loop.inputs))
     if data := Regressors.of(unit):
         noise[:, :inputs] *= data.spread(np.eye(len(data.mean))[unit.lifting.size :])
-    signals = loop.simulate(noise)
-    return [Run(y + signals[:, : len(c)], u + signals[:, len(c) :])]
+    outputs, drives = np.hsplit(loop.simulate(noise), [len(c)])
+    return [Run(y + outputs, u + drives)]
 
 
 def aligned(units: list[KoopmanModel], logs: list[list[Run]]) -> list[KoopmanModel]:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..._base import checks as check
+from ..._base.arrays import evenly
 from ..._data.runs import Run
+from ..._models.linearisation import about_the_mean
 from ..._models.model import KoopmanModel
 from ..._models.rollout import rollout
 from ..._models.starts import Starts, every_start
@@ -15,7 +17,7 @@ from ..._sampling import Beta, Constraint, Rays, SpectralRadius
 from ..._sampling.chains import Sampler
 from ..._sampling.constraints import as_constraints
 from ..kernel import draw_set
-from ..moments import about_the_mean, augmented, with_plant
+from ..moments import augmented, with_plant
 from ..origins import FamilyOrigin
 from ..uncertainty_set import UncertaintySet, make_set
 from ..weighting import default_kernel
@@ -135,7 +137,7 @@ def _size(
     So there each unit is tried on histories of its own, against the forecasts of its own fit.
     """
     size = len(model.operator)
-    folds = np.unique(np.linspace(0, len(points) - 1, _FOLDS).round().astype(int))
+    folds = evenly(len(points), _FOLDS)
     trials = {}  # by unit: the model whose filter reads the starts, those, and what should follow
     for unit in folds if model.order else ():
         if logged := _logged_trials(model, family.fits[unit], family.logs[unit]):
@@ -186,7 +188,7 @@ def _typical_starts(model: KoopmanModel) -> Starts:
     mean, root = about_the_mean(model)
     rows = model.input_delays + _STEPS + model.feedthrough
     draws = mean + random.standard_normal((_TRIALS, rows, len(root))) @ root.T
-    states = draws[:, :1, : lifting.size] @ lifting.decoder.T + lifting.offset
+    states = lifting.read(draws[:, :1, : lifting.size])
     inputs = draws[:, :, lifting.size :]
     if lifting.forcing:
         inputs = random.standard_normal((_TRIALS, rows, model.n_inputs))

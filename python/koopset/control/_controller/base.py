@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import checks as check
-from ..._models.estimator import Estimator
+from ..._base.arrays import held
+from ..._models.estimator import Estimator, Situation
 from ..._models.lifting import Role
 from ..._models.linearisation import operating_point
 from ..._models.model import KoopmanModel
 from .._bounds import BOUNDS, Limits, as_limits
 from .._cost import Cost, as_roots
-from .._signals import Situation, as_forecast, as_previous, as_row, held_rows, masked
+from .._signals import as_forecast, as_previous, as_row, masked
 from .steady import Point, steady_states, stepped
 
 _PATIENCE = 10  # samples, after which a controller that still waits for a sensor says so
@@ -166,9 +167,7 @@ class Controller:
         if applied is None:
             applied = self._idle(row, forecast)
         estimator = copy.copy(self._estimator or Estimator(model))
-        window = estimator.update(row, applied)
-        now = Situation(model, window, estimator.measured, applied)
-        u = self._decide(now, reference, forecast, **bounds)
+        u = self._decide(estimator.update(row, applied), reference, forecast, **bounds)
         check.settle(self, _estimator=estimator, _input=u.copy())
         return u
 
@@ -198,17 +197,16 @@ class Controller:
 
     def _holding(self) -> tuple[Point, np.ndarray]:
         """An equilibrium, and how its input changes with [y; d]."""
-        model, system = self.model, stepped(self.model)
-        drifts = np.flatnonzero(model.lifting.roles == Role.DRIFT)  # would explain any reading
-        plant, output = (np.delete(x, drifts, 1) for x in (np.c_[system.a, system.b], system.c))
+        model, drifts = self.model, np.flatnonzero(self.model.lifting.roles == Role.DRIFT)
+        system = stepped(model).without(drifts)  # which would explain any reading
         roots = as_roots(self.cost, model, self.chosen)
-        slope = steady_states(np.delete(plant, drifts, 0), output, roots, self.chosen)[0]
+        slope = steady_states(np.c_[system.a, system.b], system.c, roots, self.chosen)[0]
         return operating_point(model), slope[-model.n_inputs :]
 
     def _resume(self, states: np.ndarray, applied: np.ndarray) -> None:
         """Take up a run whose last readings and inputs these are. `step` gets the last reading."""
         estimator, rows = Estimator(self.model), max(len(states), len(applied))
-        earlier = (held_rows(series, len(series) - rows, rows - 1) for series in (states, applied))
+        earlier = (held(series, rows - 1, len(series) - rows) for series in (states, applied))
         for row, u in zip(*earlier, strict=True):
             estimator.update(row, u)
         check.settle(self, _estimator=estimator, _input=applied[-1].copy())

@@ -15,7 +15,7 @@ import numpy as np
 from ..._base import checks as check
 from ..._core import native
 from ..._io import atomic_write
-from .realisation import Realisation, Rows, weights
+from .realisation import Rows, SparseForm, weights
 from .steady import stepped
 
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")
@@ -38,7 +38,7 @@ _MARGIN = 16  # a target may round so many times worse than the core did in the 
 
 
 def write_c(
-    form: Realisation, verdict: str, folder: str | os.PathLike[str], name: Any, dtype: Any
+    form: SparseForm, verdict: str, folder: str | os.PathLike[str], name: Any, dtype: Any
 ) -> tuple[Path, Path]:
     if not isinstance(folder, str | os.PathLike):
         raise TypeError(f"folder must be a path, not {folder!r}")
@@ -80,7 +80,7 @@ def _quoted(text: str) -> str:
     return _ACTIVE.sub(lambda found: f"\\u{ord(found[0]):04x}", json.dumps(text))
 
 
-def _header(form: Realisation, kind: Any, name: str, remarks: list[str]) -> dict[str, Any]:
+def _header(form: SparseForm, kind: Any, name: str, remarks: list[str]) -> dict[str, Any]:
     outputs, others, inputs = (
         [_quoted(text[:_LONGEST]) for text in names]
         for names in (form.model.state_names, form.disturbance_names, form.input_names)
@@ -128,7 +128,7 @@ def _range(lower: float, upper: float) -> str:
     return "unbounded" if np.isinf([lower, upper]).all() else f"from {lower:.9g} to {upper:.9g}"
 
 
-def _tables(form: Realisation, kind: Any) -> dict[str, Any]:
+def _tables(form: SparseForm, kind: Any) -> dict[str, Any]:
     maps = {name: getattr(form, name).tocoo() for name in _MAPS}
     largest = float(np.finfo(kind).max)
     numbers = np.concatenate([form.centre, form.channels[:, 0], *(m.data for m in maps.values())])
@@ -186,7 +186,7 @@ def _lines(items: Iterable[str]) -> str:
     return "".join(filled).replace("~", " ")
 
 
-def _self_test(form: Realisation, kind: Any) -> dict[str, Any]:
+def _self_test(form: SparseForm, kind: Any) -> dict[str, Any]:
     """A run that is large enough to meet any limits, with the error that ``kind`` is allowed."""
     lower, upper, fall, rise = form.actuators.bounds.T
     room = np.minimum(upper - lower, _RECORDED * (rise - fall))
@@ -206,7 +206,7 @@ def _self_test(form: Realisation, kind: Any) -> dict[str, Any]:
     return {"samples": _table(samples, kind), "tolerances": tolerances, "lost_at": _LOST_AT}
 
 
-def _complaint(form: Realisation) -> str:
+def _complaint(form: SparseForm) -> str:
     """How single precision changes the loop on the model, or nothing if it hardly does.
 
     Rounded weights move the frequency response, also where no short run would show it. Rounded
@@ -231,7 +231,7 @@ def _complaint(form: Realisation) -> str:
 
 
 def _closed_run(
-    form: Realisation, precision: Any, size: np.ndarray, steps: int
+    form: SparseForm, precision: Any, size: np.ndarray, steps: int
 ) -> tuple[list[Any], np.ndarray]:
     """On the model, where each set point and disturbance jumps so as to move the input by ``size``.
 

@@ -11,15 +11,15 @@ from ..._base.records import storable
 from ..._linear.riccati import closed
 from ..._linear.system import LinearSystem
 from ..._models.dynamics import encode, plant
-from ..._models.estimator import Estimator
+from ..._models.estimator import Estimator, Situation
 from ..._models.linearisation import operating_point, slopes
 from ..._models.model import KoopmanModel
 from .._bounds import Actuators
 from .._cost import Cost
-from .._signals import Situation, as_reference, situation_at
+from .._signals import as_reference, situation_at
 from .base import Controller
 from .linear import Judges, LinearController, Performance
-from .realisation import CLIPPED, Realisation, Rows, stacked, times, weights
+from .realisation import CLIPPED, Rows, SparseForm, stacked, times, weights
 from .steady import forgetting, with_memory
 
 _BIAS_RATE = 0.5  # the share of each error of a linearised forecast that its offset takes up
@@ -91,7 +91,7 @@ class StateFeedback:
         columns[:, np.append(self.constant, True).argmax()] = holding @ self.base
         return Terms(columns[:, :-1], integrals, previous, holding @ self.slope, columns[:, -1:])
 
-    def realisation(self, model: KoopmanModel, actuators: Actuators) -> Realisation:
+    def realisation(self, model: KoopmanModel, actuators: Actuators) -> SparseForm:
         """The law on an estimate of the model's window w, with z ≈ z₀ + T (w − w₀).
 
         That is exact for the observables that are linear, and any others that the gain acts on are
@@ -102,13 +102,12 @@ class StateFeedback:
         y0, u0 = operating_point(model)
         z0, u0 = self.equilibrium(np.append(y0, u0[~chosen]))
         y0 = model.output_matrix @ z0 + model.output_offset
-        w0 = Estimator(model).update(y0, u0)
-        z0, slope = lifting.of_windows(w0[None])[0], slopes(model)
-        told = self.told(model)
+        rest = Estimator(model).update(y0, u0)
+        w0, z0, slope, told = rest.window, rest.z, slopes(model), self.told(model)
         n, learns = lifting.fresh, not (lifting.linear or observer)
         sizes = len(self.integrands), len(u0), n, len(w0) - n, n * learns
         centres = {f"z{k}": z0[k] for k in told}
-        v = Realisation(model, actuators, (y0, u0), *sizes, **centres)
+        v = SparseForm(model, actuators, (y0, u0), *sizes, **centres)
         integrals, last, expected, held, offset = v.states
         y = times(model.reduction.basis.T, v.y) if model.reduction else v.y
         # A start takes the plant to have rested at its readings, under the input that was applied.
@@ -240,7 +239,9 @@ class Feedback(LinearController):
         Controller._resume(self, states, applied)  # noqa: SLF001
         estimator: Any = copy.copy(self._estimator)
         u, point = applied[-1], self._form.point
-        window = estimator.update(states[-1], u) - Estimator(self.model).update(*point)
+        window = (
+            estimator.update(states[-1], u).window - Estimator(self.model).update(*point).window
+        )
         state = np.concatenate([self._integrals, u - point[1], window])
         self._memory = self._core.memory(u[self.chosen], state)
 

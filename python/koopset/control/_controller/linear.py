@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ..._base import checks as check
 from ..._base.records import storable
 from ..._core import native
-from ..._io import atomic_write
+from ..._io.write import write_variables
 from ..._linear.system import LinearSystem
 from ..._models.model import KoopmanModel
 from ..._sets.exports import labels
@@ -25,7 +25,7 @@ from .._scenarios import as_scenarios
 from .._signals import as_row, require_forecast
 from .base import Controller, refuse_infinite
 from .c_code import write_c
-from .realisation import Realisation, weights
+from .realisation import SparseForm, weights
 from .steady import Point, delayed
 
 Judges = UncertaintySet | Sequence[KoopmanModel]
@@ -93,7 +93,7 @@ class LinearController(Controller):
         return {name: value for name, value in vars(self).items() if name != "_core"}
 
     @cached_property
-    def _form(self) -> Realisation:
+    def _form(self) -> SparseForm:
         return self._law.realisation(self.model, self.actuators)
 
     @cached_property
@@ -298,25 +298,22 @@ class LinearController(Controller):
         >>> model = ks.KoopmanModel([[0.9]], [0.5])
         >>> ks.control.robust_lqr(model, ks.control.Cost(input=1), seed=0).to_mat("controller.mat")
         """
-        from scipy.io import savemat
-
         form = self._deployed()
         own, names = form.exported()
-        variables = {
-            "A": own.a,
-            "B": own.b,
-            "C": own.c,
-            "D": own.d,
-            "dt": own.dt or -1.0,  # MATLAB's ss reads -1 as an unspecified step
-            "input_names": np.array(names, dtype=object),
-            "output_names": np.array(form.input_names, dtype=object),
-            "input_offset": np.append(form.centre[: form.outputs], form.centre),
-            "output_offset": form.channels[:, 0],
-            "input_bounds": form.channels[:, 1:3],
-            "rate_bounds": form.channels[:, 3:],
-        }
-        with atomic_write(path) as file:
-            savemat(file, variables, oned_as="column")
+        write_variables(
+            path,
+            own.dt,
+            A=own.a,
+            B=own.b,
+            C=own.c,
+            D=own.d,
+            input_names=tuple(names),
+            output_names=form.input_names,
+            input_offset=np.append(form.centre[: form.outputs], form.centre),
+            output_offset=form.channels[:, 0],
+            input_bounds=form.channels[:, 1:3],
+            rate_bounds=form.channels[:, 3:],
+        )
 
     def to_c(
         self, folder: str | os.PathLike[str], name: str = "controller", dtype: Any = "float64"
@@ -374,7 +371,7 @@ class LinearController(Controller):
                 parts[name] = as_scenarios(models).plants
         write_with_model(path, "controller", parts)
 
-    def _deployed(self) -> Realisation:
+    def _deployed(self) -> SparseForm:
         """For the exports that are all of `step`."""
         if self._form.told_names:
             raise ValueError(

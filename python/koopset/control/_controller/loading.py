@@ -7,9 +7,8 @@ from typing import Any
 from ..._base import checks as check
 from ..._io.archive import Archive, read_archive
 from ..._sets.consistency import check_model, expect, expect_shapes
-from ..._sets.functions import with_functions
 from ..._sets.moments import with_plant
-from ..._sets.storage import unpacked
+from ..._sets.storage import unpacked, with_functions
 from ..._sets.uncertainty_set import UncertaintySet
 from .._cost import Cost, as_roots
 from .feedback import Feedback, StateFeedback

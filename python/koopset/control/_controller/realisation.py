@@ -1,7 +1,7 @@
 """A linear controller as the sparse maps that the core and the C code run.
 
 cpp/controller/linear_controller.hpp gives the algorithm. Each kind of controller writes its
-equations on the signals of a `Realisation`, and every other form of it is made from the result.
+equations on the signals of a `SparseForm`, and every other form of it is made from the result.
 """
 
 import copy
@@ -20,7 +20,7 @@ Rows = Any  # a sparse array of SciPy's, with a column for each signal
 CLIPPED = 0.01  # a smaller share of an input may be lost to the actuator's rounding
 
 
-class Realisation:
+class SparseForm:
     """Maps on v = [1 | y, told, d | r | previous | excess | states]. The core reads them by name.
 
     The signals are changes from the equilibrium ``point``. Each is an attribute that holds its rows
@@ -61,7 +61,7 @@ class Realisation:
         self.linearised = 0 * self.told  # what stands for those in a system that is not told them
         self.guard_bounds = np.empty((0, 2))
 
-    def replaced(self, **changes: Any) -> "Realisation":
+    def replaced(self, **changes: Any) -> "SparseForm":
         other = copy.copy(self)
         vars(other).update(changes)
         return other
@@ -84,10 +84,10 @@ class Realisation:
         change = self.advance + self.advance @ self.previous.T @ output
         states = change.shape[0]
         whole = weights(stacked(change, self.all_inputs(output)), *self.states, *given)
-        (a, b), (c, d) = (np.hsplit(rows, [states]) for rows in np.vsplit(whole, [states]))
-        kept = _reached(a.T, c.any(axis=0)) & _reached(a, b.any(axis=1))
-        a += np.eye(states)
-        return LinearSystem(a[kept][:, kept], b[kept], c[:, kept], d, self.model.dt)
+        whole[:states, :states] += np.eye(states)
+        own = LinearSystem.of(whole, states, self.model.dt)
+        kept = _reached(own.a.T, own.c.any(axis=0)) & _reached(own.a, own.b.any(axis=1))
+        return own.without(np.flatnonzero(~kept))
 
     def exported(self) -> tuple[LinearSystem, list[str]]:
         """To the chosen inputs in true time, with the names of the signals that it takes."""

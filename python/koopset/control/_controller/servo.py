@@ -34,7 +34,7 @@ from ..._linear.system import LinearSystem
 from ..._models.model import KoopmanModel
 from .._bounds import Actuators
 from .linear import LinearController
-from .realisation import Realisation, Rows, stacked, times
+from .realisation import Rows, SparseForm, stacked, times
 from .steady import forgetting, stepped
 
 _BIAS_RATE = 0.1  # the share of each error of the predictor that its offset takes up
@@ -67,11 +67,11 @@ class Servo:
     point: np.ndarray  # [y; u]
     integral: bool
 
-    def realisation(self, model: KoopmanModel, actuators: Actuators) -> Realisation:
+    def realisation(self, model: KoopmanModel, actuators: Actuators) -> SparseForm:
         chosen, c, (inputs, size) = actuators.chosen, self.output, self.move.shape
         order, (a, b) = len(self.regulator) - inputs, np.hsplit(self.plant, [size])
         point = self.point[: len(c)], self.point[len(c) :]
-        v = Realisation(model, actuators, point, size, order, inputs, inputs, size, len(c))
+        v = SparseForm(model, actuators, point, size, order, inputs, inputs, size, len(c))
         # ``inner`` is K's state, ``load`` its steady output, and the last two are the predictor's.
         copy, inner, surplus, load, estimate, offset = v.states
         goal, holding = self.targets[:size], self.targets[size:][chosen]
@@ -133,7 +133,7 @@ def rate_share(radius: float) -> float:
 
 
 def _govern(
-    v: Realisation, coming: Callable[[int], Rows], steady: Rows, horizon: int, radius: float
+    v: SparseForm, coming: Callable[[int], Rows], steady: Rows, horizon: int, radius: float
 ) -> None:
     """Guards the coming rates, and unless the plant's ``radius`` is stable the coming inputs.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._linear.riccati import balancing, radii
-from ..._linear.system import LinearSystem
+from ..._linear.system import LinearSystem, joined, signals
 from ..._models.linearisation import linearise
 from ..._models.model import KoopmanModel
 from .._cost import Roots
@@ -13,20 +13,6 @@ Point = tuple[np.ndarray, np.ndarray]  # outputs and inputs
 _RANK = 1e-9  # a smaller singular value in balanced units is rounding
 # Tuned on a pendulum that starts leaning, and on a reactor that starts far from its log.
 _RECALL, _PACE = 0.9, 10
-
-
-def signals(*sizes: int) -> list[np.ndarray]:
-    """Each part of a vector, as the rows that pick it out.
-
-    A matrix times such rows is again rows on the vector, so equations can be written as they stand.
-    """
-    return np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
-
-
-def joined(*parts: np.ndarray) -> np.ndarray:
-    """The rows of matrices, one below the other. Any of them may be a stack."""
-    stack = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
-    return np.concatenate([np.broadcast_to(x, stack + x.shape[-2:]) for x in parts], axis=-2)
 
 
 def with_memory(plants: np.ndarray, summed: np.ndarray, remembered: np.ndarray) -> np.ndarray:

@@ -10,14 +10,18 @@ from numpy.typing import ArrayLike
 
 from ..._adapters import as_model, is_foreign
 from ..._base import checks as check
+from ..._base.arrays import positive
+from ..._data.labels import numbered
 from ..._identify.fit import fit
 from ..._linear.gramians import responses
 from ..._linear.riccati import checked_optimum, closed, optimum, radii
+from ..._linear.system import joined
+from ..._models.dynamics import fitted_runs
 from ..._models.model import KoopmanModel
 from ..._sets.uncertainty_set import UncertaintySet
 from .._bounds import Actuators, Bounds, as_actuators
 from .._controller.servo import OutputFeedback, Servo, rate_share, settling_time
-from .._controller.steady import joined, steady_states, with_memory
+from .._controller.steady import steady_states, with_memory
 from .._cost import Cost, Roots, as_roots
 from .reduction import ReducedPlant
 from .search import stage_root
@@ -133,7 +137,7 @@ def _servo(
     x, size, count = joined(x, u[remembered]), len(plant), len(slowest)
     own = np.append(np.ones(size, dtype=bool), chosen)
     steered, root = plant[:, own], stage_root(roots, reduced.output, (), remembered)[:, own]
-    best = checked_optimum(steered, root.T @ root, [f"z{k}" for k in range(size)])
+    best = checked_optimum(steered, root.T @ root, numbered("z", size))
 
     rate = np.eye(count, size + count, size) - np.eye(count, size + count, size - count)
     extra, unit = np.zeros(count), np.diag(best.curvature)
@@ -144,7 +148,7 @@ def _servo(
         moves = moves.reshape(count, -1, len(c)) + u[chosen, None, : len(c)]
         # Each set point jumps so that the input which it moves most goes as far as in the log.
         reach = (np.abs(moves).max(axis=1) / spread).max(axis=0)
-        rates = np.abs(np.diff(moves, axis=1, prepend=0)) / np.where(reach > 0, reach, 1)
+        rates = np.abs(np.diff(moves, axis=1, prepend=0)) / positive(reach)
         sharp = (rates.max(axis=(1, 2)) > slowest) & (slowest > 0)
         extra = np.where(sharp, np.maximum(4 * extra, unit), extra)
         gentler = sharp.any() and optimum(steered, root.T @ root + rate.T * extra @ rate)
@@ -196,11 +200,10 @@ def _in_basis_of(first: KoopmanModel, other: KoopmanModel) -> KoopmanModel:
 
 def _with_hidden_state(model: KoopmanModel, threads: int) -> KoopmanModel:
     """A state-space fit of a window model's log, which has few states and a sound noise model."""
-    lifting, statistics = model.lifting, model.statistics
+    lifting, runs = model.lifting, fitted_runs(model)
     small = lifting.linear and (lifting.observer or not lifting.history)
-    if small or model.reduction or not (statistics and statistics.excerpt):
+    if small or model.reduction or not runs:
         return model
-    runs = statistics.excerpt.runs
     log = [run.states for run in runs], [run.inputs for run in runs]
     options: Any = {"feedthrough": model.feedthrough, "threads": threads, "progress": False}
     try:

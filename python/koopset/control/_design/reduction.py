@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base import checks as check
+from ..._base.arrays import positive
 from ..._data import by_name
 from ..._linear.gramians import balanced, factor, gramian
 from ..._linear.riccati import balancing, checked_optimum, closed, kalman, optimum, rescaled
@@ -82,7 +83,7 @@ class ReducedPlant:
             loop, pushes = rescaled(closed(steered, best.gain), states), e / states[:, None]
             seen = system.c * states
             squares = np.diag(seen @ gramian(loop, pushes @ pushes.T) @ seen.T)
-            noise = _QUIETEST * np.sqrt(np.where(squares > 0, squares, 1))
+            noise = _QUIETEST * np.sqrt(positive(squares))
         missing = _deviations(noise, "noise", model.state_names) ** 2 - np.square(f).sum(axis=1)
         f = np.hstack([f, system.d, np.diag(np.sqrt(missing.clip(0)))])
         unforeseen = f if model.lifting.observer else np.hstack([f, system.c @ e])

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._base import checks as check
 from ..._core import native
+from ..._linear.system import joined, signals
 from ..._models.model import KoopmanModel
-from .._controller.steady import joined, signals
 from .._cost import Roots
 
 LEAK = 1e-3  # of a drift in a step: a design needs every mode that it cannot reach to decay

@@ -17,7 +17,7 @@ from ..._sets.moments import augmented
 from ..._sets.origins import KernelOrigin
 from ..._sets.uncertainty_set import UncertaintySet
 from .._controller.linear import LinearController, Performance
-from .._review import warn_unless_passed
+from .._review.verdict import ReviewWarning, review
 from .._scenarios import Models, as_scenarios
 
 _SCENARIOS, _FEWER, _WIDE = 300, 100, 32  # fewer for so many states, as time grows like their cube
@@ -104,7 +104,10 @@ def reviewed(controller: Designed) -> Designed:
             "for one controller. Lower spread, add a sensor, or fit a smaller model with "
             'order="auto" and linear=True'
         )
-    controller.verdict = warn_unless_passed(controller).verdict
+    result = review(controller)
+    controller.verdict, reasons = result.verdict, "; and ".join(result.reasons)
+    if reasons:
+        check.notify(f"the controller fails its review, so do not run it: {reasons}", ReviewWarning)
     return controller
 
 

@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 
 from ..._linear.riccati import optimum
-from .._controller.steady import joined, signals, steady_states, with_memory
+from ..._linear.system import joined, signals
+from .._controller.steady import steady_states, with_memory
 from .._cost import Roots
 from .reduction import NoisyPlant, ReducedPlant
 from .search import Loops, SearchSettings, integrands, stage_root

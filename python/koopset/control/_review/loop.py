@@ -11,7 +11,8 @@ from ..._linear.system import LinearSystem
 from ..._models.lifting import Role
 from ..._models.linearisation import linearise, operating_point
 from ..._models.model import KoopmanModel
-from ..._scores.spectrum import LogMoments, kept_runs, spread_of
+from ..._models.observables import channel_spread
+from ..._scores.spectrum import LogMoments, kept_runs
 from .._bounds import BOUNDS
 from .._controller.base import Controller
 from .._controller.linear import LinearController
@@ -26,10 +27,7 @@ _DIVERGED = 1e6  # times that noise
 
 def reachable(model: KoopmanModel, plants: np.ndarray | None = None) -> LinearSystem:
     """`linearise`, without the declared drifts, which no feedback could move."""
-    whole = linearise(model, plants)
-    kept = np.delete(np.arange(whole.order), np.flatnonzero(model.lifting.roles == Role.DRIFT))
-    a, b, c = whole.a[..., kept, :][..., kept], whole.b[..., kept, :], whole.c[..., kept]
-    return LinearSystem(a, b, c, whole.d, whole.dt)
+    return linearise(model, plants).without(np.flatnonzero(model.lifting.roles == Role.DRIFT))
 
 
 def largest_pole(plants: LinearSystem, law: LinearSystem) -> Any:
@@ -72,7 +70,7 @@ class Loop:
         That is a unit step of its set point, and the other set points move as they must for the
         plant to rest there. A law that takes no set point meets a load at its first input.
         """
-        spread, inputs = spread_of(whole_log(self.model).states), self.plant.inputs
+        spread, inputs = channel_spread(whole_log(self.model).states), self.plant.inputs
         rests = np.linalg.svd(self.response.plant[0].real / spread[:, None], False)[0]
         reach = np.square(rests).sum(axis=1)
         if self.tracking is None:
@@ -138,7 +136,7 @@ def _probed(controller: Any, model: KoopmanModel, noise: Any) -> LinearSystem | 
     plant, (y0, u0) = reachable(model), operating_point(model)
     reach, channels = model.lifting.history + 2, plant.outputs + plant.inputs
     steps = np.clip(_STEPS_A_LAG * reach * channels, *_PROBE_STEPS)
-    noise = np.maximum(noise, _QUIET * spread_of(whole_log(model).states))
+    noise = np.maximum(noise, _QUIET * channel_spread(whole_log(model).states))
     readings = noise * np.random.default_rng(0).standard_normal((steps, plant.outputs))
     inputs, x = np.zeros((steps + 1, plant.inputs)), np.zeros(plant.order)
     forecast = None if chosen.all() else u0[~chosen]

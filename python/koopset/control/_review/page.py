@@ -16,6 +16,7 @@ from ..._linear.system import LinearSystem
 from ..._models.model import KoopmanModel
 from ..._models.rollout import rollout
 from ..._models.starts import every_start
+from ..._models.trials import first_rows
 from ..._scores.residuals import Residuals, draw_correlations
 from ..._scores.spectrum import kept_runs
 from .evidence import LoggedLoop
@@ -159,8 +160,7 @@ def _model(review: Review, axes: Any, units: dict[str, str], clock: str) -> None
     model, j, ax = review.model, review.loop.step[0] if review.loop else 0, axes[0]
     steps = int(np.clip(1 / review.margins.peak_frequency, 5, 40)) if review.margins else 5
     run = max(kept_runs(model), key=lambda run: len(run.states))
-    starts = every_start(model.lifting, run, steps)
-    known = np.flatnonzero(np.isfinite(starts.states).any(axis=1).all(axis=1))
+    starts, known = every_start(model.lifting, run, steps), first_rows(model, run, steps)
     rows = known[max(len(known) - _ROWS, 0) // 2 :][:_ROWS]
     time, name = style.time_axis(ax, len(starts), model.dt, clock)[rows], model.state_names[j]
     measured = run.states[model.lifting.history + steps + rows, j]

@@ -1,29 +1,36 @@
-"""The review itself: what it checks, and in which order."""
+"""The review: what it checks and in which order, and its checks on the nominal model."""
 
 import sys
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..._adapters import as_model
-from ..._base import checks as check
+from ..._base.arrays import positive
 from ..._linear.system import LinearSystem
 from ..._models.model import KoopmanModel
+from ..._models.observables import channel_spread
 from ..._scores.residuals import tested
 from ..._scores.spectrum import LogMoments, kept_runs
 from ..._sets.uncertainty_set import UncertaintySet
+from .._bounds import Limits
 from .._controller.base import Controller
 from .._controller.linear import LinearController
 from .._scenarios import as_scenarios
-from . import nominal
 from .evidence import LoggedLoop, large_steps, on_the_log
-from .findings import Finding, Grade
-from .loop import STABLE, as_loop, reachable
-from .margins import Margins
+from .findings import Finding, Grade, motion, period
+from .loop import STABLE, Loop, as_loop, largest_pole, reachable, whole_log
+from .margins import DISK, Margins
 from .page import Review
 from .trials import SHARE, other_plants
 
 _UNEXPLAINED = 0.1  # the share of the residuals' variance that earns a caution
+_NOISE = 3.0, 0.5  # in standard deviations of the logged input
+_SATURATION = 0.35, 0.15  # its RMS, over half the distance between the bounds
+_AMPLITUDE = 2  # the input for a step of the set point, over half the range that the log saw
+_EARLY = 100  # steps, within which that input has its peak
 
 
 class ReviewWarning(UserWarning):
@@ -78,16 +85,16 @@ def review(controller: Any, models: Any = None) -> Review:
     loop = as_loop(controller, model, residuals.rms if residuals else 0)
     result = Review(found := [], model, residuals=residuals, loop=loop)
     if loop is None:
-        found.append(nominal.instability(None, False))
+        found.append(_instability(None, False))
         return result
 
     moments, result.controller_poles = LogMoments.of_fit(model), loop.law.poles()
     if loop.plant.closed(loop.law).radius() < STABLE:
         result.margins = margins = Margins.of(loop.response)
-        found += [nominal.of_margins(margins), nominal.own_poles(result.controller_poles)]
+        found += [_of_margins(margins), _own_poles(result.controller_poles)]
         if residuals and len(errors := residuals.errors[np.isfinite(residuals.errors).all(axis=1)]):
             result.input_noise = (noise := loop.response.input_noise(errors))[0]
-            found += nominal.input_sizes(loop, noise, controller.limits if ours else None)
+            found += _input_sizes(loop, noise, controller.limits if ours else None)
         else:
             text = (
                 f"noise on a sensor reaches an input {margins.noise_gain.max():.3g} times as large"
@@ -102,7 +109,7 @@ def review(controller: Any, models: Any = None) -> Review:
             text = f"only {share:.0%} of the models of its own set stay stable"
             found.append(Finding("other plants", Grade.FAILED, text))
     else:
-        found.append(nominal.instability(loop, not ours))
+        found.append(_instability(loop, not ours))
 
     if moments:
         result.logged = LoggedLoop.of(loop, moments.plant(model.feedthrough))
@@ -114,15 +121,6 @@ def review(controller: Any, models: Any = None) -> Review:
         minor = residuals.passed or residuals.explained.max() < _UNEXPLAINED
         grade = Grade.SOUND if minor else Grade.CAUTION
         found.append(Finding("residuals", grade, residuals.verdict))
-    return result
-
-
-def warn_unless_passed(controller: Controller) -> Review:
-    """The last step of every design."""
-    result = review(controller)
-    if not result.passed:
-        reasons = "; and ".join(result.reasons)
-        check.notify(f"the controller fails its review, so do not run it: {reasons}", ReviewWarning)
     return result
 
 
@@ -162,3 +160,77 @@ def _subject(controller: Any, models: Any) -> tuple[KoopmanModel, LinearSystem |
             "of its own rate"
         )
     return own if isinstance(models, list | tuple) else model, given  # a list has no nominal
+
+
+def _instability(loop: Loop | None, foreign: bool) -> Finding:
+    """Without a loop, the controller could only be run."""
+    text = "the loop is unstable on the model itself: "
+    if loop is None:
+        return Finding("margins", Grade.FAILED, text + "an error grows a millionfold")
+    text += motion(largest_pole(loop.plant, loop.law))
+    negated = replace(loop.law, c=-loop.law.c, d=-loop.law.d)
+    if foreign and loop.plant.closed(negated).radius() < 1:
+        text += "; it is stable with the opposite sign, and a controller must carry its own"
+    return Finding("margins", Grade.FAILED, text)
+
+
+def _of_margins(margins: Margins) -> Finding:
+    grade, (low, high) = Grade.of(margins.disk, DISK), margins.gain
+    text = (
+        f"gain {low:.2g} to {high:.3g} times, phase {margins.phase:.0f}°, "
+        f"delay {margins.delay:.3g} steps, disk {margins.disk:.2f}, "
+        f"peak sensitivity {margins.peak_sensitivity:.2f}"
+    )
+    if grade is not Grade.SOUND:
+        text = f"the loop is close to instability at {period(margins.peak_frequency)}: {text}"
+    return Finding("margins", grade, text)
+
+
+def _own_poles(poles: np.ndarray) -> Finding:
+    if (radius := np.abs(poles).max(initial=0)) <= 1 + 1e-4:
+        integrating = np.count_nonzero(np.abs(poles - 1) < 1e-4)
+        besides = f", but for {integrating} at 1 that integrate" if integrating else ""
+        return Finding("own poles", Grade.SOUND, f"all are stable{besides}")
+    text = (
+        f"the controller is unstable by itself (a pole of size {radius:.4g}), so it needs "
+        "anti-windup, and must not run while the loop is open"
+    )
+    return Finding("own poles", Grade.CAUTION, text)
+
+
+def _input_sizes(loop: Loop, noise: np.ndarray, limits: Limits | None) -> Iterator[Finding]:
+    """``noise`` is the RMS of each chosen input, and then that of its change in a step."""
+    log, (rms, change) = whole_log(loop.model), noise
+    names, logged = np.array(loop.model.input_names)[loop.chosen], log.inputs[:, loop.chosen]
+    measures = [
+        (rms / channel_spread(logged), _NOISE, "its spread in the log", "the actuator will chatter")
+    ]
+    if limits:
+        level, rate = (
+            np.maximum(box.upper[0] - box.lower[0], 1e-300)[loop.chosen] / 2
+            for box in (limits.level, limits.rate)
+        )
+        measures += [
+            (rms / level, _SATURATION, "the way to its bound", "it will saturate"),
+            (change / rate, _SATURATION, "its rate bound a step", "that bound will slow the loop"),
+        ]
+    shares, grading, measure, harm = max(measures, key=lambda row: row[0].max() / row[1][0])
+    k, grade = shares.argmax(), Grade.of(shares.max(), grading)
+    text = f"sensor noise moves {names[k]} by {rms[k]:.3g} RMS, {shares[k]:.0%} of {measure}"
+    yield Finding("noise", grade, text if grade is Grade.SOUND else f"{text}: {harm}")
+
+    if loop.tracking:
+        j, stepped = loop.step[0], loop.stepped(loop.plant)
+        early, rest = stepped.simulate(np.ones((_EARLY, 1))), stepped.response(np.zeros(1))[..., 0]
+        size, swing = channel_spread(log.states)[j], np.ptp(logged, axis=0) / 2
+        reach = size * np.abs([*early, *rest])[:, 1:].max(axis=0) / positive(swing)
+        text = (
+            f"a step of {size:.2g} in {loop.model.state_names[j]} asks {names[reach.argmax()]} "
+            f"for {reach.max():.2g} times the swing that the log tried"
+        )
+        if reach.max() <= _AMPLITUDE:
+            yield Finding("amplitude", Grade.SOUND, text)
+        else:
+            yield Finding(
+                "amplitude", Grade.CAUTION, f"{text}; ramp large changes of the set point"
+            )

@@ -1,4 +1,4 @@
-"""Small tools on arrays, which bands and sets share."""
+"""Small tools on arrays: batches, series that hold their ends, and even picks."""
 
 from typing import Any
 
@@ -13,9 +13,14 @@ def in_batches(count: int, floats: int) -> list[slice]:
     return [slice(k, k + size) for k in range(0, count, size)]
 
 
-def held(table: np.ndarray, steps: int) -> np.ndarray:
-    """A row for each step, with the last one held beyond the table."""
-    return table.take(np.arange(steps), axis=0, mode="clip")
+def held(series: np.ndarray, count: int, first: int = 0) -> np.ndarray:
+    """``count`` rows from row ``first`` on. Beyond its ends, a series holds its nearest row."""
+    return series.take(np.arange(first, first + count), axis=0, mode="clip")
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """The places of up to ``most`` of ``count`` items, spread from the first to the last."""
+    return np.linspace(0, count - 1, min(most, count)).round().astype(np.int64)
 
 
 def interpolated(at: Any, places: np.ndarray, table: np.ndarray) -> np.ndarray:
