@@ -167,6 +167,19 @@ def test_predict_stays_within_a_run_and_returns_whole_fields(capsys):
     assert koopset("predict s.npz log.csv --run shot --start 20 --out band.csv") == 1
 
 
+def test_predict_starts_a_hidden_state_from_a_short_last_run(tmp_path):
+    y, u = write_log(tmp_path / "log.csv")
+    models = ks.sample(ks.fit(y, u, order=2, linear=True, feedthrough=True), 20, seed=0)
+    models.save("set.npz")
+    assert models.model.lifting.history > 3
+    runs = pd.DataFrame({"y": y, "u": u, "shot": np.arange(500) // 492})  # the last has 8 rows
+    runs.to_csv("runs.csv", index=False)
+    options = "--states y --inputs u --run shot --steps 4 --out band.csv"
+    assert koopset(f"predict set.npz runs.csv {options}") == 0
+    band = models.predict(y[492:496], 4, u[495:], past_inputs=u[492:495])
+    assert_allclose(pd.read_csv("band.csv")["x0_median"], band.median[:, 0])
+
+
 def test_the_written_gain_holds_the_true_plant_at_its_set_point(lagged):
     for name in ("gain.csv", "gain.mat"):
         assert koopset(f"gain set.npz --set-point 5 --out {name}") == 0

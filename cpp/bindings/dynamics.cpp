@@ -129,7 +129,8 @@ void bind_dynamics(py::module_& module) {
   py::class_<Filter>(module, "Filter", py::module_local())
       .def(py::init(&make_filter))
       .def("follow", follow)
-      .def("__deepcopy__", [](const Filter& filter, const py::dict&) { return filter; });
+      .def("state", &Filter::state)
+      .def("resume", &Filter::resume);
 }
 
 const Binding dynamics_names(bind_dynamics);

@@ -9,6 +9,8 @@
 // ever a difference, so a log without noise is as safe as any.
 #pragma once
 
+#include <tuple>
+
 #include <vector>
 
 #include "dynamics/dynamics.hpp"
@@ -36,6 +38,11 @@ class Filter {
 
   Matrix windows() const;                           // with x + M e
   const Matrix& errors() const { return errors_; }  // the last readings less their forecasts
+
+  // All that one step leaves to the next. It may go to another filter of the same model and runs.
+  using State = std::tuple<Matrix, Matrix, Matrix>;
+  State state() const { return {windows_, noises_, root_}; }
+  void resume(const State& state) { std::tie(windows_, noises_, root_) = state; }
 
  private:
   void condition(Index output, const double* slope);

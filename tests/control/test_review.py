@@ -155,11 +155,19 @@ def test_a_plant_that_changes_over_its_log_is_judged_at_each_level():
         (1 / S, ks.KoopmanModel([[0.5]], [1.0]), ValueError, "no dt"),
         ((1 / S).sample(1), ks.KoopmanModel([[0.5]], [1.0], dt=2), ValueError, "steps every 1"),
         (gain(1), ks.KoopmanModel([[0.5]]), ValueError, "no inputs"),
+        (S + 1 + 1 / S, ks.KoopmanModel([[0.5]], [1.0], dt=1), ValueError, "filter its derivative"),
     ],
 )
 def test_bad_arguments(controller, models, error, words):
     with pytest.raises(error, match=words):
         review(controller, models)
+
+
+def test_an_input_that_its_bounds_pin_is_named():
+    u, noise = np.random.default_rng(0).normal(size=(2, 400, 2))
+    model = ks.edmd(signal.lfilter([0, 1], [1, -0.8], (u + 0.1 * noise).sum(axis=1)), inputs=u)
+    with pytest.warns(ks.control.ReviewWarning, match="moves u1, but its bounds pin it"):
+        ks.control.robust_lqr([model], ks.control.Cost(input=1), input_bounds=([-9, 1], [9, 1]))
 
 
 def test_mpc_is_reviewed_by_the_law_that_it_follows():

@@ -131,11 +131,17 @@ def test_a_refused_step_changes_nothing(controller, arguments, error, message):
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
-@pytest.mark.parametrize("design", ["lqr", "lqg"])
-def test_a_copy_goes_on_from_where_it_was(design, clone, models):
-    controller = DESIGNS[design](models["window"])
+def test_a_copy_goes_on_from_where_it_was(controller, clone):
     run(controller, [LEVEL + 1] * 5)
     assert_array_equal(clone(controller).step(LEVEL), controller.step(LEVEL))
+
+
+@pytest.mark.parametrize("form", ["window", "hidden"])
+def test_a_gain_s_forecast_of_a_lost_reading_learns_a_load(form, models):
+    controller, set_points = DESIGNS["lqr"](models[form]), [LEVEL + 1] * 320
+    y, u = run(controller, set_points, load=1.5, lost=[300, 305, 306])
+    assert_allclose(y[290:], LEVEL + 1, atol=1e-4)
+    assert np.ptp(u[290:]) < 1e-4
 
 
 def test_simulate_is_a_loop_over_step(controller):

@@ -138,6 +138,17 @@ def test_a_window_bridges_a_lost_reading_by_its_forecast():
     assert_allclose(now.measured, y[29])
 
 
+def test_a_lost_reading_is_bridged_under_lifted_inputs():
+    pykoop = pytest.importorskip("pykoop")
+    u, y = np.random.default_rng(0).uniform(-1, 1, (60, 1)), np.ones((60, 1))
+    for t in range(59):
+        y[t + 1] = 0.8 * y[t] + u[t] + 0.3 * y[t] * u[t]
+    pipeline = pykoop.KoopmanPipeline([("f", pykoop.BilinearInputLiftingFn())], pykoop.Edmd())
+    estimator = Estimator(ks.as_model(pipeline.fit(np.hstack([y, u]), n_inputs=1)))
+    estimator.update(y[1], u[0])
+    assert_allclose(estimator.update(np.array([np.nan]), u[1]).measured, y[2])
+
+
 @pytest.mark.parametrize("form", ["plain", "feedthrough", "dead time"])
 def test_the_linearisation_keeps_true_time(form):
     eq, model, _, u, _ = logged(form, 0.01)

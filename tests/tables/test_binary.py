@@ -75,6 +75,7 @@ REFUSED = [
     ("huge.npy", npy_header((10**6, 10**6)), "far more data"),
     ("hollow.npy", npy_header((0, 10**12)), "far more data"),
     ("short.npy", npy_header((10**6, 10)), "cut short"),
+    ("short.xlsx", b"PK\x03\x04" + bytes(99), "cut short.*Excel"),
     ("sizeless.npy", npy_header((10**8,), "<U0"), "no size"),
     ("letter.npy", npy_header((1,), "<U2") + b"\xff" * 8, "damaged"),
     ("unitless.npy", npy_header((2,), "<M8") + bytes(16), "damaged"),

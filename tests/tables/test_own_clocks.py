@@ -197,3 +197,13 @@ def test_two_rates_in_each_of_several_runs(tmp_path):
     table = read_table(path, states=["a", "b"])
     assert_array_equal(table.states[::4, 1], [*B[:5], *A[:5]])
     assert np.bincount(table.run).tolist() == [20, 20]
+
+
+@pytest.mark.parametrize("slower", [1, 2])
+def test_a_column_of_text_has_the_time_before_it(tmp_path, slower):
+    path, rows = tmp_path / "log.csv", np.c_[K / 4, A, slower * K / 4, B]
+    np.savetxt(path, rows, delimiter=",", header="Time,a,Time,b", comments="")
+    table = read_table(path, states=["a", "b"])
+    assert table.dt == 0.25
+    assert_array_equal(table.states[::slower, 1], B[: 20 // slower])
+    assert read_table(path).state_names == (("a", "b") if slower == 1 else ("a",))

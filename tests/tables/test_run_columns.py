@@ -98,3 +98,11 @@ def test_an_unknown_clock_is_pointed_out():
     t = np.random.default_rng(0).uniform(0.08, 0.12, 50).cumsum()
     with pytest.warns(UserWarning, match="'when' rises like a clock"):
         read_table({"when": t, "x": np.sin(t)})
+
+
+@pytest.mark.parametrize("kind", [">i4", ">f8"])
+def test_big_endian_labels_mark_runs(tmp_path, kind):
+    np.savez(
+        path := tmp_path / "log.npz", x=np.sin(np.arange(6)), shot=np.repeat([7, 3], 3).astype(kind)
+    )
+    assert read_table(path, run="shot").run.tolist() == [0, 0, 0, 1, 1, 1]

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from enum import IntEnum
-from itertools import groupby, islice
+from itertools import groupby, islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -234,6 +234,9 @@ def find_roles(sheet: Sheet, asked: Choices, data: Container[Column] = ()) -> Ro
     free = [c for c in rest if c.role or not (alone or c in data)]
     free = [c for c in free if c.path or not (c.spare or (t and x))]
     clocks = dict.fromkeys(t, Evidence.STATED) | _clocks(free, columns[0], bool(asked.uneven))
+    for before, c in pairwise(columns) if len({c.name for c in clocks}) < len(clocks) else ():
+        if c not in clocks and not c.times:  # as in time, a, time, b
+            c.times = before if before in clocks else before.times
     for c in [] if clocks else free:
         if TIME_NAME.fullmatch(c.name) and c.name.split(" ")[0] != "T":
             note(

@@ -184,7 +184,7 @@ class Column:
                 if re.fullmatch(r"[-+\d]*[.,][\d.,]+", cell.strip()):
                     hint = f"the decimal mark is {decimal!r} here; mend it or give decimal"
                 elif is_text(self.first):
-                    hint = f"mend it, or for a log {CHOOSE}"
+                    hint = f"mend it, or leave a log's column out: {CHOOSE}"
                 raise self.bad_cell(len(values), f"is not a number; {hint}") from None
         return values
 

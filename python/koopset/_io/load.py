@@ -39,7 +39,8 @@ def load(
         if raw.startswith(magic):
             raise ValueError(f"{kind} files are not read; save it as CSV, Parquet, HDF5 or .mat")
     zipped = raw.startswith(b"PK\x03\x04")
-    if raw.startswith(b"\xd0\xcf\x11\xe0") or (zipped and b"xl/workbook.xml" in raw):
+    cut = suffix == ".xlsx" and b"PK\x05\x06" not in raw  # the end of a zip archive
+    if raw.startswith(b"\xd0\xcf\x11\xe0") or (zipped and (cut or b"xl/workbook.xml" in raw)):
         return parse_rows(workbook_rows(raw, sheet), decimal, matrix)
     if sheet is not None:
         note(f"is no workbook, so sheet {sheet!r} is ignored")

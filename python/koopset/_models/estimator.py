@@ -3,7 +3,6 @@
 A hidden state is estimated by the core's Kalman filter, which cpp/dynamics/filter.hpp derives.
 """
 
-import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -84,7 +83,7 @@ class Estimator:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.window: np.ndarray | None = None  # before the first reading
-        self._filter: Any = None
+        self._state: Any = None  # the filter's. It is replaced, so a shallow copy is a snapshot.
 
     def update(self, measured: np.ndarray, applied: np.ndarray) -> Situation:
         """``applied`` is the newest input that has reached the reading: the one before it, or
@@ -109,13 +108,15 @@ class Estimator:
         return Situation(model, self.window, measured.copy(), applied)
 
     def _filtered(self, y: np.ndarray, applied: np.ndarray) -> np.ndarray:
-        model, rows, steps = self.model, 1, 1
-        if self._filter is None:
-            self._filter = _filter(model, np.tile(applied, (1, model.lifting.stored, 1)))
-            rows, steps = model.lifting.delays + 1, model.lifting.delays
-        self._filter = copy.deepcopy(self._filter)  # so that a shallow copy of this is a snapshot
-        series = np.tile(y, (rows, 1, 1)), np.tile(applied, (steps, 1, 1))
-        return self._filter.follow(*series, 1)[0][0, 0]
+        lifting, rows, steps = self.model.lifting, 1, 1
+        follower = _filter(self.model, applied[None, None].repeat(lifting.stored, 1))
+        if self._state is None:
+            rows, steps = lifting.delays + 1, lifting.delays
+        else:
+            follower.resume(self._state)
+        series = y[None, None].repeat(rows, 0), applied[None, None].repeat(steps, 0)
+        windows, self._state = follower.follow(*series, 1)[0], follower.state()
+        return windows[0, 0]
 
     def _forecast(self, applied: np.ndarray) -> np.ndarray:
         assert self.window is not None

@@ -55,7 +55,10 @@ def rollout(
     options: dict[str, Any] = {"stride": every}
     if noise is not None:
         into = np.linalg.pinv(lifting.decoder).T if dynamics.linear else np.eye(lifting.states)
-        options |= {"noise": noise.reshape(-1, len(into)) @ into, "offsets": np.arange(len(noise)) * steps}
+        options |= {
+            "noise": noise.reshape(-1, len(into)) @ into,
+            "offsets": np.arange(len(noise)) * steps,
+        }
     u = drives(model, starts)[shared]
     runs = dynamics.run([operators, b], windows(model, starts), u, limits, threads, **options)
     if steps % every == 0 and (dynamics.linear or lifting.observer):  # the start, not its estimate

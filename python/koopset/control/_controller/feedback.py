@@ -22,7 +22,9 @@ from .linear import Judges, LinearController, Performance
 from .realisation import CLIPPED, Rows, SparseForm, stacked, times, weights
 from .steady import forgetting, with_memory
 
-_BIAS_RATE = 0.5  # the share of each error of a linearised forecast that its offset takes up
+# The share of each error of the forecast that its offset takes up. A load's bias is steady, whereas
+# that of a linearised forecast moves with the state.
+_LOAD_RATE, _BIAS_RATE = 0.1, 0.5
 
 
 class Terms(NamedTuple):
@@ -96,7 +98,7 @@ class StateFeedback:
 
         That is exact for the observables that are linear, and any others that the gain acts on are
         ``told``. The state is the integrals, the last input, the forecast of the window's fresh
-        entries, the entries that a step only moves along, and an offset of a linearised forecast.
+        entries, the entries that a step only moves along, and an offset for a lost reading.
         """
         lifting, observer, chosen = model.lifting, model.lifting.observer, actuators.chosen
         y0, u0 = operating_point(model)
@@ -104,8 +106,8 @@ class StateFeedback:
         y0 = model.output_matrix @ z0 + model.output_offset
         rest = Estimator(model).update(y0, u0)
         w0, z0, slope, told = rest.window, rest.z, slopes(model), self.told(model)
-        n, learns = lifting.fresh, not (lifting.linear or observer)
-        sizes = len(self.integrands), len(u0), n, len(w0) - n, n * learns
+        n, rate = lifting.fresh, _LOAD_RATE if lifting.linear or observer else _BIAS_RATE
+        sizes = len(self.integrands), len(u0), n, len(w0) - n, lifting.states
         centres = {f"z{k}": z0[k] for k in told}
         v = SparseForm(model, actuators, (y0, u0), *sizes, **centres)
         integrals, last, expected, held, offset = v.states
@@ -137,8 +139,7 @@ class StateFeedback:
             first = times(np.linalg.pinv(np.eye(n) - loop), predicted(0 * expected, resting, level))
             first += times(np.linalg.solve(np.eye(n) / fade - loop, observer.gain), y - level)
         else:
-            reading = expected + offset if learns else expected
-            fresh, first, ahead = y, y, following(y, held)
+            reading, fresh, first, ahead = expected, y, y, following(y, held)
 
         z, terms = lifted(fresh, held), self.terms(self.gain)
         v.linearised = times(slope[told], fresh, held)
@@ -152,8 +153,9 @@ class StateFeedback:
             v.u - last,
             ahead - expected,
             stacked(fresh, held, v.u)[lifting.shifts] - held,
-            (_BIAS_RATE * (y - reading))[: n * learns],
+            rate * (y - reading - offset),
         )
+        reading = reading + offset
         reading = times(model.reduction.basis, reading) if model.reduction else reading
         v.forecast = stacked(reading, v.told, v.d)
         v.rest = times(self.slope[-len(u0) :][chosen], v.y, v.d)

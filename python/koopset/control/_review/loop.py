@@ -1,5 +1,6 @@
 """Any controller as a linear law, in a loop with its model."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -112,6 +113,13 @@ def _sampled(controller: Any, dt: float | None) -> LinearSystem:
     """A python-control system. A continuous one is sampled by Tustin's rule."""
     import control
 
+    if isinstance(controller, control.TransferFunction):
+        parts = itertools.chain(*controller.num), itertools.chain(*controller.den)
+        if any(len(above) > len(below) for above, below in zip(*parts, strict=True)):
+            raise ValueError(
+                "controller has more zeros than poles, so no loop can run it; filter its "
+                "derivative, as in Kd * s / (T * s + 1)"
+            )
     if controller.isctime(strict=True):
         if dt is None:
             raise ValueError(

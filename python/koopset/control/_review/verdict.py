@@ -207,9 +207,12 @@ def _input_sizes(loop: Loop, noise: np.ndarray, limits: Limits | None) -> Iterat
     ]
     if limits:
         level, rate = (
-            np.maximum(box.upper[0] - box.lower[0], 1e-300)[loop.chosen] / 2
-            for box in (limits.level, limits.rate)
+            (box.upper - box.lower)[0, loop.chosen] / 2 for box in (limits.level, limits.rate)
         )
+        for name in names[(np.minimum(level, rate) == 0) & (rms > 0)]:
+            text = f"the loop moves {name}, but its bounds pin it; list it in disturbances"
+            yield Finding("bounds", Grade.FAILED, text)
+        level, rate = (np.where(room > 0, room, np.inf) for room in (level, rate))
         measures += [
             (rms / level, _SATURATION, "the way to its bound", "it will saturate"),
             (change / rate, _SATURATION, "its rate bound a step", "that bound will slow the loop"),
