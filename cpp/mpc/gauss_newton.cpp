@@ -300,7 +300,7 @@ void GaussNewton::improve_linear(Candidate& candidate, Index most_steps) {
 
 void GaussNewton::improve_nonlinear(Candidate& candidate, double tolerance, Index most_steps) {
   double radius = kInfinity;  // of a step, in the inputs' spreads
-  for (Index pass = 0; pass < most_steps && (!begun_ || !spent()); ++pass) {
+  for (Index pass = 0; pass < most_steps && (pass == 0 || !spent()); ++pass) {
     scenarios_.linearise(start_, candidate.run, watch_);
     const Sensitivity sensitivity(layout_, scenarios_.slopes(), watch_);
     Subproblem problem = subproblem(candidate, sensitivity);

@@ -52,15 +52,7 @@ Scenarios::Scenarios(const Problem& problem)
       values_(places_.back() + 1),
       seeds_(values_),
       state_(problem.dynamics.window()) {
-  const Index rows = problem.leverage.rows();
-  whitened_.resize((rows + kRowsAtOnce - 1) / kRowsAtOnce * kRowsAtOnce);
-  leverage_ = Matrix::Zero(problem.leverage.cols(), std::ssize(whitened_));
-  for (Index j = 0; j < problem.leverage.cols(); ++j) {
-    if (problem.leverage.col(j).isZero(0)) continue;
-    leverage_.row(std::ssize(bent_)).head(rows) = problem.leverage.col(j);
-    bent_.push_back(places_[j]);
-  }
-  leverage_.conservativeResize(std::ssize(bent_), Eigen::NoChange);
+  lay_out_leverage();
   for (Index s = 0; s < thetas_.blocks() * kLanes; ++s) {  // spare lanes repeat the last scenario
     const auto theta = problem.models.row(std::min(s, lanes() - 1));
     for (Index k = 0; k < theta.size(); ++k) thetas_(s, k) = theta[k];
@@ -79,6 +71,22 @@ Scenarios::Scenarios(const Problem& problem)
   find_pattern();
 }
 
+void Scenarios::lay_out_leverage() {
+  const Matrix& root = problem_.leverage;
+  whitened_.resize((root.rows() + kRowsAtOnce - 1) / kRowsAtOnce * kRowsAtOnce);
+  leverage_ = Matrix::Zero(root.cols(), std::ssize(whitened_));
+  for (Index j = 0; j < root.cols(); ++j) {
+    if (root.col(j).isZero(0)) continue;
+    leverage_.row(std::ssize(bent_)).head(root.rows()) = root.col(j);
+    bent_.push_back(places_[j]);
+  }
+  leverage_.conservativeResize(std::ssize(bent_), Eigen::NoChange);
+  for (Index i = 0; i < leverage_.cols(); i += kRowsAtOnce) {
+    Index& j = firsts_.emplace_back();
+    while (j < leverage_.rows() && leverage_.row(j).segment(i, kRowsAtOnce).isZero(0)) ++j;
+  }
+}
+
 bool Scenarios::cautions(bool last, Index row) const {
   return problem_.caution > 0 && row == layout_.states + (last ? last_ : inner_).rows() - 1;
 }
@@ -89,7 +97,7 @@ Pack Scenarios::leverage() {
   Pack sum{};
   for (Index i = 0; i < rows; i += kRowsAtOnce) {
     Pack sums[kRowsAtOnce] = {};
-    for (Index j = i; j < std::ssize(bent_); ++j) {
+    for (Index j = firsts_[i / kRowsAtOnce]; j < std::ssize(bent_); ++j) {
       const Pack value = values_[bent_[j]];
 #pragma GCC unroll 4
       for (Index k = 0; k < kRowsAtOnce; ++k) sums[k] += weights[j * rows + i + k] * value;
@@ -114,8 +122,7 @@ void Scenarios::differentiate(Index block, bool last, Index row) {
     const Pack factor = problem_.caution / leverage();
     for (Index j = 0; j < leverage_.rows(); ++j) {
       Pack sum{};
-      for (Index i = 0; i < std::min(j + 1, leverage_.cols()); ++i)
-        sum += leverage_(j, i) * whitened_[i];
+      for (Index i = 0; i < leverage_.cols(); ++i) sum += leverage_(j, i) * whitened_[i];
       seeds_[bent_[j]] = factor * sum;
     }
   } else if (row >= layout_.states) {

@@ -76,6 +76,7 @@ class Scenarios {
   Pack* input() { return values_.data() + problem_.dynamics.program.values(); }
   Pack* previous() { return input() + problem_.dynamics.drives; }
   bool cautions(bool last, Index row) const;
+  void lay_out_leverage();
   Pack leverage();
   void find_pattern();
   void differentiate(Index block, bool last, Index row);
@@ -86,13 +87,14 @@ class Scenarios {
   const Problem& problem_;
   const std::vector<Index> places_;  // of the features, among the values
   const SparseRows gain_, decoder_, inner_, last_;
-  std::vector<Index> bent_;  // the places of the features that have leverage
-  Matrix leverage_;          // a row for each of those, and so lower triangular
+  std::vector<Index> bent_;    // the places of the features that have leverage
+  Matrix leverage_;            // a row for each of those
+  std::vector<Index> firsts_;  // the first of them that counts, in each few columns
   Layout layout_;
   Lanes thetas_, slopes_;
   std::vector<Index> varying_[2];  // the rows of an inner stage, and of the last, that do vary
-  std::vector<Pack> values_, seeds_, row_, state_,
-      whitened_;  // values: the program's, u, and previous u
+  std::vector<Pack> values_;       // the program's, u, and the previous u
+  std::vector<Pack> seeds_, row_, state_, whitened_;
 };
 
 }  // namespace koopset::mpc

@@ -121,11 +121,11 @@ Candidate Planner::follow(GaussNewton& solver, const Start& start, const Request
   const Index horizon = problem_.horizon;
   const Vector target = request.targets.row(horizon);
   bool cold = now.drives.size() == 0;
-  if (cold) {
-    now.guide = {};
-  } else {
+  // A plan that bounds the rates has more states than one that does not.
+  if (cold || now.guide.path.cols() != scenarios_.layout().states) now.guide = {};
+  if (!cold) {
     for (Matrix* rows : {&now.drives, &now.guide.gains, &now.guide.path}) shift(*rows);
-    now.guide.gains.row(horizon - 1).setZero();
+    if (now.guide.gains.size() > 0) now.guide.gains.row(horizon - 1).setZero();
     for (const Index a : problem_.chosen) drives.col(a) = now.drives.col(a);
     cold = distance(request.measured, now.expected) > kJump || distance(target, now.target) > kJump;
   }

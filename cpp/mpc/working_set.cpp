@@ -68,6 +68,7 @@ class WorkingSet {
     if (ranked) {
       const auto least = static_cast<Index>(problem_.costs.tail) + kSpareCosts;
       admit(above, anyway && !informed ? -kInfinity : 0, least);
+      admit(above, -kInfinity, least - kSpareCosts + 1 - std::ssize(watched_));  // over the tail
       const Index used = std::ssize(watched_) + Index{problem_.feedback};
       admit(above, -kInfinity, (kFreeLanes - used % kFreeLanes) % kFreeLanes);
     }
@@ -178,7 +179,7 @@ class WorkingSet {
     for (Index s = 1; s < count_; ++s) {
       if (!has_lane_[s] && scores[s] > least) found.emplace_back(-scores[s], s);
     }
-    most = std::min<Index>(most, std::ssize(found));
+    most = std::clamp<Index>(most, 0, std::ssize(found));
     std::partial_sort(found.begin(), found.begin() + most, found.end());
     for (Index k = 0; k < most; ++k) watch(found[k].second);
   }

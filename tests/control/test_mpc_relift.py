@@ -108,6 +108,18 @@ def test_scenarios_that_part_and_stall_the_plant_are_told_of(models):
         assert last_position(feedback=True) == pytest.approx(1, abs=0.05)
 
 
+def test_each_plan_of_a_loop_is_as_good_as_a_fresh_one(models):
+    """The mean of four costs, with a rate bound at every other step, which adds a state."""
+    options = {"objective": "cvar", "level": 1 / 3, "relift": True, **BOUNDS}
+    controller, x, u = MPC(models, 12, COST, **options), np.array([0.2, 0.9]), [0]
+    for t in range(8):
+        bounds = {"rate_bounds": (-3, 3) if t % 2 else None}
+        plan = controller.plan(x, [1, 0], u, **bounds)
+        fresh = MPC(models, 12, COST, **options).plan(x, [1, 0], u, **bounds)
+        assert plan.status == "optimal" and plan.cost == pytest.approx(fresh.cost, rel=2e-3)
+        x, u = ks.systems.Duffing().step(x, plan.input), plan.input
+
+
 def test_delays_disturbances_and_an_input_that_multiplies_the_state():
     random, y = np.random.default_rng(0), np.zeros(600)
     u = random.uniform(-1, 1, (600, 2))
