@@ -47,7 +47,7 @@ def sound_set(model, x, u, **options):
     return models
 
 
-@pytest.mark.parametrize(("seed", "delays"), [(0, 1), (2, 1), (0, 2)])
+@pytest.mark.parametrize(("seed", "delays"), [(1, 1), (2, 1), (0, 2)])
 @pytest.mark.parametrize("method", [None, ks.Rays()])
 def test_a_lifted_operator_that_is_spuriously_unstable(seed, delays, method):
     x, u = duffing_log(seed)

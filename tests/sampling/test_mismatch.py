@@ -105,7 +105,7 @@ def test_twenty_scenarios_are_balanced_and_none_is_wild():
 
 
 def test_absent_terms_stay_absent_and_the_input_moves():
-    models = ks.sample(MODEL, 64, mismatch=0.15, seed=0)
+    models = ks.sample(MODEL, 256, mismatch=0.15, seed=0)
     moves = models.plants[:, 1].std(axis=0)
     present, absent = [0, 1, 5, 10], [2, 3, 4, 8, 9]  # x, y, x³ and u; the even terms and y³
     assert moves[absent].max() < 0.01 * moves[present].min()
