@@ -66,6 +66,14 @@ def test_speed_and_a_second_run_in_the_same_folder(quick):
     assert 1.3 * rises[0] < rises[1] < rises[2] / 1.1
 
 
+def test_a_disturbance_is_named_by_its_column_s_number(quick):
+    u, d, noise = np.random.default_rng(0).normal(size=(3, 400))
+    y = signal.lfilter([0, 0.2], [1, -0.9], u + d) + 0.02 * noise
+    pd.DataFrame({"y": y, "d": d, "u": u}).to_csv("log.csv", index=False)
+    assert koopset("design log.csv --inputs u,d --disturbances 1 --order 1 --out .") == 0
+    assert ks.load("controller.npz").chosen.tolist() == [True, False]
+
+
 def test_a_failed_review_writes_no_code_unless_told_to(tmp_path, capsys, quick):
     write_lag(signal.lfilter(*signal.butter(4, 0.01), np.random.default_rng(0).normal(size=1500)))
     command = "design log.csv --inputs u --input-weight 1e-4 --name pump --out out"

@@ -180,6 +180,16 @@ def test_predict_starts_a_hidden_state_from_a_short_last_run(tmp_path):
     assert_allclose(pd.read_csv("band.csv")["x0_median"], band.median[:, 0])
 
 
+def test_predict_makes_up_no_long_rest_for_an_integrator(tmp_path):
+    u, noise = np.random.default_rng(0).normal(size=(2, 600))
+    y = signal.lfilter([0, 0.01], [1, -1.5, 0.5], u) + 1e-3 * noise
+    ks.sample(ks.fit(y, u, order=2, linear=True), 20, distance=ks.Beta(1, 1e4), seed=0).save(
+        "set.npz"
+    )
+    assert koopset("predict set.npz --x0 0 --input 1 --steps 1 --out band.csv") == 0
+    assert abs(pd.read_csv("band.csv")["x0_median"][1]) < 0.025  # it rises by 0.02 a step at most
+
+
 def test_the_written_gain_holds_the_true_plant_at_its_set_point(lagged):
     for name in ("gain.csv", "gain.mat"):
         assert koopset(f"gain set.npz --set-point 5 --out {name}") == 0

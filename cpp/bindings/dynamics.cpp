@@ -130,7 +130,10 @@ void bind_dynamics(py::module_& module) {
       .def(py::init(&make_filter))
       .def("follow", follow)
       .def("state", &Filter::state)
-      .def("resume", &Filter::resume);
+      .def("resumed", [](Filter copy, const Filter::State& state) {
+        copy.resume(state);
+        return copy;
+      });
 }
 
 const Binding dynamics_names(bind_dynamics);

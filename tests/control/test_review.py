@@ -163,11 +163,13 @@ def test_bad_arguments(controller, models, error, words):
         review(controller, models)
 
 
-def test_an_input_that_its_bounds_pin_is_named():
+def test_bounds_that_pin_an_input_or_miss_its_log_are_named():
     u, noise = np.random.default_rng(0).normal(size=(2, 400, 2))
     model = ks.edmd(signal.lfilter([0, 1], [1, -0.8], (u + 0.1 * noise).sum(axis=1)), inputs=u)
     with pytest.warns(ks.control.ReviewWarning, match="moves u1, but its bounds pin it"):
         ks.control.robust_lqr([model], ks.control.Cost(input=1), input_bounds=([-9, 1], [9, 1]))
+    far = ks.control.robust_lqr([model], ks.control.Cost(input=1), input_bounds=([-9, 20], [9, 90]))
+    assert any("u1 between" in note for note in review(far).cautions)
 
 
 def test_mpc_is_reviewed_by_the_law_that_it_follows():

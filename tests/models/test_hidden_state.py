@@ -138,6 +138,17 @@ def test_a_window_bridges_a_lost_reading_by_its_forecast():
     assert_allclose(now.measured, y[29])
 
 
+def test_a_dead_time_asks_for_a_past_input_even_with_one_reading():
+    u, noise = np.random.default_rng(0).normal(size=(2, 400))
+    y = signal.lfilter([0, 0, 0, 1], [1, -0.8], u) + 1e-3 * noise
+    model = ks.fit(y, u, order=1, linear=True)
+    with pytest.raises(ValueError, match="the 1 rows of input"):
+        model.simulate(y[50:51], 3, u[50:])
+    assert_allclose(
+        model.simulate(y[50:51], 3, u[50:], past_inputs=u[48:50])[:, 0], y[50:54], atol=0.02
+    )
+
+
 def test_a_lost_reading_is_bridged_under_lifted_inputs():
     pykoop = pytest.importorskip("pykoop")
     u, y = np.random.default_rng(0).uniform(-1, 1, (60, 1)), np.ones((60, 1))

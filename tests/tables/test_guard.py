@@ -13,6 +13,8 @@ def test_each_kind_replaces_only_its_own(tmp_path):
     models = ks.sample(0.9 * np.eye(2), 10, seed=0)
     models.save(tmp_path / "set.npz")
     models.save(tmp_path / "set.mat")
+    plant = ks.KoopmanModel([[0.9]], [0.5])
+    ks.control.robust_lqr([plant], ks.control.Cost(input=1)).save(tmp_path / "controller.npz")
     write_table(tmp_path / "gain.csv", ["y[t]", "constant"], [[1, 2]])
     savemat(tmp_path / "gain.mat", {"gain": [[1, 2]], "z_names": ["a", "b"]})
     write_table(tmp_path / "band.csv", ["step", "y_lower", "y_median", "y_upper"], np.ones((3, 4)))

@@ -76,12 +76,22 @@ def _fitted(
     return model
 
 
+def _disturbances(options: argparse.Namespace, log: ks.Table) -> Any:
+    """Their names. Like any columns, they may be given by their numbers in the file."""
+    if set(options.disturbances or ()) <= set(log.input_names):
+        return options.disturbances
+    alone = argparse.Namespace(**vars(options) | {"inputs": options.disturbances})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the file has been remarked on already
+        return files.read(options.logs[0], alone).input_names
+
+
 def _designed(
-    model: ks.KoopmanModel, options: argparse.Namespace, bounds: dict[str, Any], stage: jobs.Stage
+    model: ks.KoopmanModel, options: argparse.Namespace, signals: dict[str, Any], stage: jobs.Stage
 ) -> tuple[ks.control.OutputFeedback, ks.control.Review]:
     """Under the first effort that passes and is calm, or else the last that passes."""
     (on_states, on_inputs), report = jobs.weights(model, options), stage("designing", 80)
-    given = jobs.picked(options, "disturbances", "seed", "threads") | bounds
+    given = jobs.picked(options, "seed", "threads") | signals
 
     @cache
     def design(effort: float) -> tuple[ks.control.OutputFeedback, ks.control.Review]:
@@ -137,17 +147,18 @@ def run(options: argparse.Namespace) -> int:
     runs = [run for log in jobs.read_logs(options) for run in log]
     if runs[0].inputs is None:
         raise ValueError("a controller needs inputs to set; name their columns with --inputs")
-    bounds = {
+    signals: dict[str, Any] = {
         f"{kind}_bounds": tuple(
             jobs.each(x, runs[0].input_names, f"--{kind}-bounds") for x in sides
         )
         for kind, sides in (("input", options.input_bounds), ("rate", options.rate_bounds))
         if sides
     }
+    signals["disturbances"] = _disturbances(options, runs[0])
     with jobs.progress() as stage, warnings.catch_warnings():
         warnings.simplefilter("ignore", ks.ExcitationWarning)  # here it is a refusal
         warnings.simplefilter("ignore", ks.control.ReviewWarning)  # the whole review is printed
-        controller, review = _designed(_fitted(runs, options, stage), options, bounds, stage)
+        controller, review = _designed(_fitted(runs, options, stage), options, signals, stage)
         lines, wanted = _summary(controller, runs), review.passed or options.force
         stage("writing", 100)
         options.out.mkdir(parents=True, exist_ok=True)

@@ -88,7 +88,8 @@ def _variables(path: Path) -> set[str]:
 
 def _is_set(path: Path) -> bool:
     names = _variables(path)
-    return "koopset_format" in names or names >= {"operators", "nominal", "distances"}
+    archived = "koopset_format" in names and kind_of(path) == "set"
+    return archived or names >= {"operators", "nominal", "distances"}
 
 
 def _is_picture(path: Path) -> bool:

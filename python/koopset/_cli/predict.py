@@ -58,12 +58,12 @@ def _typed_inputs(text: str | None, rows: int, option: str) -> np.ndarray | None
 
 def _typed_start(options: argparse.Namespace, models: UncertaintySet, steps: int) -> Start:
     model = models.model
-    x0, rows = files.numbers(options.x0, "--x0"), model.delays + 1
+    x0, rows = files.numbers(options.x0, "--x0"), model.lifting.fewest_rows
     # Whoever has such a model never set its delays.
     selection = model.statistics and model.statistics.selection
     chosen = selection or model.order or isinstance(models.origin, FamilyOrigin)
-    if chosen and len(x0) == model.n_states and model.delays:
-        check.notify(f"took the {model.delays} states before --x0 to be the same")
+    if chosen and len(x0) == model.n_states and rows > 1:
+        check.notify(f"took the {rows - 1} states before --x0 to be the same")
         x0 = np.tile(x0, rows)
     if model.order and len(x0):  # which takes a history of any length
         rows = -(-len(x0) // model.n_states)

@@ -4,7 +4,7 @@ A hidden state is estimated by the core's Kalman filter, which cpp/dynamics/filt
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,11 @@ def _filter(model: Model, stored: np.ndarray) -> Any:
     lifting, newest_first = model.lifting, stored[:, ::-1].reshape(len(stored), -1)
     theta = plant(model)[: lifting.fresh]
     return native.Filter(Dynamics.of(model).core, theta, lifting.observer, newest_first)
+
+
+@lru_cache(maxsize=4)  # outside the estimator, which could not be pickled with the core's object
+def _idle_filter(model: Model) -> Any:
+    return _filter(model, np.zeros((1, model.lifting.stored, model.n_inputs)))
 
 
 def filtered(model: Model, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
@@ -108,14 +113,16 @@ class Estimator:
         return Situation(model, self.window, measured.copy(), applied)
 
     def _filtered(self, y: np.ndarray, applied: np.ndarray) -> np.ndarray:
-        lifting, rows, steps = self.model.lifting, 1, 1
-        follower = _filter(self.model, applied[None, None].repeat(lifting.stored, 1))
+        lifting, readings, drives = self.model.lifting, y[None, None], applied[None, None]
         if self._state is None:
-            rows, steps = lifting.delays + 1, lifting.delays
+            follower = _filter(self.model, drives.repeat(lifting.stored, 1))
+            readings, drives = (
+                readings.repeat(lifting.delays + 1, 0),
+                drives.repeat(lifting.delays, 0),
+            )
         else:
-            follower.resume(self._state)
-        series = y[None, None].repeat(rows, 0), applied[None, None].repeat(steps, 0)
-        windows, self._state = follower.follow(*series, 1)[0], follower.state()
+            follower = _idle_filter(self.model).resumed(self._state)
+        windows, self._state = follower.follow(readings, drives, 1)[0], follower.state()
         return windows[0, 0]
 
     def _forecast(self, applied: np.ndarray) -> np.ndarray:

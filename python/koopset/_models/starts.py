@@ -129,7 +129,7 @@ def as_past_inputs(past_inputs: Any, model: Model, delays: int) -> np.ndarray:
     """
     lifting, count = model.lifting, model.n_inputs
     rows = lifting.past(delays)
-    least = delays if lifting.observer else rows
+    least = min(max(delays, 1), rows) if lifting.observer else rows
     need = f"the {least} rows of input before the present, oldest first, with shape {least, count}"
     if past_inputs is None and rows * count:
         raise ValueError(f"this model has past inputs; pass past_inputs, {need}")

@@ -198,6 +198,22 @@ def _own_poles(poles: np.ndarray) -> Finding:
     return Finding("own poles", Grade.CAUTION, text)
 
 
+def _odd_bounds(loop: Loop, limits: Limits, moved: np.ndarray) -> Iterator[Finding]:
+    """``moved`` masks the chosen inputs that the law acts on."""
+    (lower, upper), (fall, rise), logged = limits.level, limits.rate, whole_log(loop.model).inputs
+    for k in np.flatnonzero(loop.chosen)[moved]:
+        name, least, most = loop.model.input_names[k], logged[:, k].min(), logged[:, k].max()
+        if lower[0, k] == upper[0, k] or fall[0, k] == rise[0, k]:
+            text = f"the loop moves {name}, but its bounds pin it; list it in disturbances"
+            yield Finding("bounds", Grade.FAILED, text)
+        elif upper[0, k] < least or most < lower[0, k]:
+            text = (
+                f"the log had {name} between {least:.3g} and {most:.3g}, all outside its bounds, "
+                "so the plant may not rest within them; check their units"
+            )
+            yield Finding("bounds", Grade.CAUTION, text)
+
+
 def _input_sizes(loop: Loop, noise: np.ndarray, limits: Limits | None) -> Iterator[Finding]:
     """``noise`` is the RMS of each chosen input, and then that of its change in a step."""
     log, (rms, change) = whole_log(loop.model), noise
@@ -206,13 +222,9 @@ def _input_sizes(loop: Loop, noise: np.ndarray, limits: Limits | None) -> Iterat
         (rms / channel_spread(logged), _NOISE, "its spread in the log", "the actuator will chatter")
     ]
     if limits:
-        level, rate = (
-            (box.upper - box.lower)[0, loop.chosen] / 2 for box in (limits.level, limits.rate)
-        )
-        for name in names[(np.minimum(level, rate) == 0) & (rms > 0)]:
-            text = f"the loop moves {name}, but its bounds pin it; list it in disturbances"
-            yield Finding("bounds", Grade.FAILED, text)
-        level, rate = (np.where(room > 0, room, np.inf) for room in (level, rate))
+        yield from _odd_bounds(loop, limits, rms > 0)
+        rooms = ((box.upper - box.lower)[0, loop.chosen] / 2 for box in (limits.level, limits.rate))
+        level, rate = (np.where(room > 0, room, np.inf) for room in rooms)
         measures += [
             (rms / level, _SATURATION, "the way to its bound", "it will saturate"),
             (change / rate, _SATURATION, "its rate bound a step", "that bound will slow the loop"),
