@@ -115,11 +115,8 @@ def linearise(model: Model, plants: np.ndarray | None = None, relift: bool = Tru
         c = c @ t if lifting.observer else np.eye(lifting.states, window)
     d, present = np.zeros((len(c), b.shape[2])), np.arange(0)
     if lifting.feedthrough:  # ξ = s − B u steps by ξ⁺ = A ξ + A B u, and y = C ξ + C B u
-        b, d, present = (
-            a @ b,
-            c @ b,
-            lifting.first_input + np.arange(model.n_inputs if relift else 0),
-        )
+        b, d = a @ b, c @ b
+        present = lifting.first_input + np.arange(model.n_inputs if relift else 0)
     if model.reduction:
         c, d = model.reduction.basis @ c, model.reduction.basis @ d
     system = LinearSystem(a, b, c, d, model.dt).without(present)

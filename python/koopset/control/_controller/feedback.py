@@ -240,11 +240,9 @@ class Feedback(LinearController):
         """With empty integrals. The core leaves the rest of the state at 0."""
         Controller._resume(self, states, applied)  # noqa: SLF001
         estimator: Any = copy.copy(self._estimator)
-        u, point = applied[-1], self._form.point
-        window = (
-            estimator.update(states[-1], u).window - Estimator(self.model).update(*point).window
-        )
-        state = np.concatenate([self._integrals, u - point[1], window])
+        u, rest = applied[-1], Estimator(self.model).update(*self._form.point)
+        window = estimator.update(states[-1], u).window - rest.window
+        state = np.concatenate([self._integrals, u - rest.previous, window])
         self._memory = self._core.memory(u[self.chosen], state)
 
     def reset(self) -> None:
