@@ -68,10 +68,10 @@ class MpcPlanner {
 
   py::tuple plan(mpc::Memory& memory, const Array& state, const Array& measured,
                  const Array& previous, const Array& targets, const Array& known,
-                 const Array& limits, Index most_steps, double seconds) {
+                 const Array& limits, bool rested, Index most_steps, double seconds) {
     const auto flat = [](const Array& a) { return Vector::ConstMapType(a.data(), a.size()); };
     const mpc::Request request{flat(state),    flat(measured),  flat(previous), rows_of(targets),
-                               rows_of(known), rows_of(limits), most_steps};
+                               rows_of(known), rows_of(limits), most_steps,     rested};
     mpc::Outcome out;
     {
       const py::gil_scoped_release no_gil;

@@ -75,17 +75,19 @@ Vector Planner::nominal_reading(const Run& run, Index t) const {
 
 // Each model blames the running mean of its own one-step errors on a constant disturbance. Once the
 // plant rests, all of them predict that it stays, and a plan to stay is free only at the reference.
-void Planner::learn(const Request& request, const Memory& last, Memory& now) {
+void Planner::learn(const Request& request, const Memory& earlier, Memory& now) {
   const Index d = now.z.size(), m = request.previous.size(), fresh = problem_.dynamics.fresh;
-  if (last.state.size() == 0 || problem_.rate == 0) {
+  const bool first = earlier.state.size() == 0;
+  if (first || problem_.rate == 0) {
     now.means = Vector::Zero(2 * d + m + problem_.offset.size());
     now.means.tail(problem_.offset.size()) = problem_.offset;
     if (problem_.rate > 0) now.disturbances = Matrix::Zero(scenarios_.lanes(), fresh);
-    return;
+    if (problem_.rate == 0 || !request.rested) return;
   }
+  const Memory& last = first ? now : earlier;
   const Matrix forecasts = scenarios_.step_all(last.state, request.previous);
-  double rate = problem_.rate;
-  if (problem_.heeds_noise) {
+  double rate = first ? 1 : problem_.rate;
+  if (problem_.heeds_noise && !first) {
     const Vector reached = now.state.head(fresh);
     const Vector errors = reached - (forecasts.row(0) + now.disturbances.row(0)).transpose();
     rate *= trend(errors, reached.cwiseAbs() + last.state.head(fresh).cwiseAbs(), rate, now.errors);

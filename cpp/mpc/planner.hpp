@@ -22,7 +22,7 @@ class Planner {
   double growth() const { return fixed_ ? fixed_->pulses.growth() : 1; }
 
  private:
-  void learn(const Request& request, const Memory& last, Memory& now);
+  void learn(const Request& request, const Memory& earlier, Memory& now);
   Start start_of(const Request& request, const Memory& now, Matrix& gain_alone) const;
   void report(const Candidate& best, const Matrix& slack, Outcome& outcome) const;
   void examine(const Request& request, const Memory& now, const Run& run, Outcome& outcome) const;

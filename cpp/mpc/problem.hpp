@@ -92,6 +92,7 @@ struct Request {
   Matrix known;          // (T, inputs), with 0 for those that are chosen
   Matrix limits;         // (T + 1, sides), as in working_set.hpp
   Index most_steps = 0;  // of Gauss-Newton, or 0 for the planner's own choice
+  bool rested = false;   // whether the plant rested under `previous` before a first plan
 };
 
 enum class Status : std::uint8_t { kOptimal, kIterationLimit, kTimeLimit, kStalled, kOverflow };

@@ -127,3 +127,19 @@ def test_noise_does_not_pass_for_a_disturbance_under_an_inverse_response():
         return np.abs(found).mean()
 
     assert error(True) < 0.8 * error(0.2)
+
+
+@pytest.mark.parametrize("order", [None, 1])
+def test_a_first_step_at_the_reference_goes_on_from_the_input_that_held_it(order):
+    model, random = ks.KoopmanModel([[0.9]], [0.1]), np.random.default_rng(0)
+    if order:
+        u = random.standard_normal((40, 1)).repeat(10, axis=0)
+        y = model.simulate([0], 399, u) + 1e-3 * random.standard_normal((400, 1))
+        model = ks.fit(y, u, order=order, linear=True)
+    controller = MPC(model, 20, Cost(1, 0.1), offset_free=True)
+    held = [controller.step(1, 1, 1.5) for _ in range(6)]  # against a load of 0.5
+    assert_allclose(held[:1] if order else held, 1.5)  # a filter has yet to settle under the load
+    controller.reset()  # away from the reference, the plant may be on its way
+    unloaded = controller.step(0, 1, 0)
+    controller.reset()
+    assert order or controller.step(0, 1, 1.5) == pytest.approx(unloaded)

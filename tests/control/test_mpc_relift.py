@@ -108,6 +108,14 @@ def test_scenarios_that_part_and_stall_the_plant_are_told_of(models):
         assert last_position(feedback=True) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:this plan leaves")
+def test_a_plan_does_not_rush_through_speeds_that_were_never_logged(pendulums):
+    """The log reaches 3.8. With no price on leverage, the plan goes at 10."""
+    plan = MPC(pendulums.model, 15, Cost([1, 0], 1e-8), relift=True).plan([0, 0], [2.2, 0])
+    assert plan.states[0, :, 1].max() < 7
+    assert plan.states[0, -1, 0] == pytest.approx(2.2, abs=0.01)
+
+
 def test_each_plan_of_a_loop_is_as_good_as_a_fresh_one(models):
     """The mean of four costs, with a rate bound at every other step, which adds a state."""
     options = {"objective": "cvar", "level": 1 / 3, "relift": True, **BOUNDS}

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base import checks as check
+from ..._models.estimator import Situation
 from ..._models.model import KoopmanModel
 from ..._sets.uncertainty_set import UncertaintySet
 from .._bounds import BOUNDS, Bounds, LinearBounds, as_chosen, as_limits
 from .._controller.base import Controller
 from .._cost import Cost
 from .._scenarios import as_scenarios, leading
-from .._signals import Situation, as_forecast, as_reference, situation_at
+from .._signals import as_forecast, as_reference, situation_at
 from .plan import Plan
 from .planner import Memory, Planner, Sides
 from .problem import Formulation
@@ -277,6 +278,15 @@ class MPC(Controller):
         rated = self._planner.formulation.remembers or sides.rated
         now = situation_at(model, x0, previous, past_inputs, rated)
         return self._plan(now, reference, forecast, sides)
+
+    def _step(
+        self, measured: Any, reference: Any, previous: Any, forecast: Any, **bounds: Any
+    ) -> np.ndarray:
+        self._memory.takes_over = self._estimator is None and previous is not None
+        try:
+            return super()._step(measured, reference, previous, forecast, **bounds)
+        finally:
+            self._memory.takes_over = False
 
     def _decide(self, now: Situation, reference: Any, forecast: Any, **bounds: Any) -> np.ndarray:
         return self._plan(now, reference, forecast, self._bounds_now(bounds)).input.copy()

@@ -7,11 +7,13 @@ import numpy as np
 
 from ..._base import checks as check
 from ..._linear.riccati import closed, radii
+from ..._linear.system import signals
 from ..._models.dynamics import plant
 from ..._models.lifting import Role
+from ..._models.linearisation import about_the_mean
 from ..._models.model import KoopmanModel
-from ..._sets.moments import about_the_mean, linearising, with_plant
-from .._controller.steady import signals, with_memory
+from ..._sets.moments import linearising, with_plant
+from .._controller.steady import with_memory
 from .._cost import Cost, Roots, as_roots
 from .._design.lqr import partial_gain
 from .._scenarios import Scenarios

@@ -9,9 +9,9 @@ from ..._base import checks as check
 from ..._core import native
 from ..._data import by_name
 from ..._models.dynamics import Dynamics, encode, only_shifts, plant
+from ..._models.estimator import Situation
 from ..._models.model import KoopmanModel
 from .._bounds import Limits
-from .._signals import Situation
 from .plan import STATUSES, Plan, SolverError
 from .problem import Formulation
 from .region import region_of
@@ -20,6 +20,7 @@ _KEPT_CORES = 8
 _MOST_GROWTH = 1e80  # leaves room to square a forecast
 _ILL_POSED = 1e7  # growth from which the rounding of the first input shows in the last state
 _CONTRADICTION = 0.5  # spreads of the data, between the linear forecast and the model's own
+_AT_TARGET = 0.05  # spreads of the data, or without data a share of the target
 _PATIENCE = 20  # steps without progress, or half a horizon, which a swing may need
 _FANNED = 1  # spreads of the data, between a scenario and the mean of them all
 
@@ -30,6 +31,7 @@ class Memory:
 
     core: Any = field(default_factory=native.MpcMemory)
     input: np.ndarray | None = None
+    takes_over: bool = False  # whether this is a first `step`, and was told the input before it
     outside: Any = 0.0  # under a rank, the running mean of what the components leave out
 
 
@@ -155,8 +157,10 @@ class Planner:
             if np.ndim(memory.outside):
                 shifts = np.outer(sides.view() @ memory.outside, [1, -1]).ravel()
                 limits = limits + np.pad(shifts, (limits.shape[1] - len(shifts), 0))
+        rested = memory.takes_over and self._at_target(measured, reference[0])
+        request = state, measured, now.previous, reference, known, limits, rested
         code, steps, inputs, states, costs, cost, excess, seen, leverage, *signs = core.plan(
-            memory.core, state, measured, now.previous, reference, known, limits, *self.budget
+            memory.core, *request, *self.budget
         )
         if code == len(STATUSES):
             raise ValueError(
@@ -192,6 +196,12 @@ class Planner:
             )
         self._warn(plan, forecasts, *signs)
         return plan
+
+    def _at_target(self, measured: np.ndarray, target: np.ndarray) -> bool:
+        """Only then is a plant taken to rest, since one on its way would pass for a load."""
+        root, fit = self.formulation.roots.state, self.model.statistics
+        size = np.linalg.norm(root * (fit.scale if fit else target))
+        return bool(np.linalg.norm(root @ (measured - target)) <= _AT_TARGET * size)
 
     def _warn(self, plan: Plan, forecasts: np.ndarray, contradiction: float, idle: int) -> None:
         if contradiction > _CONTRADICTION:

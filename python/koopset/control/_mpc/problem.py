@@ -16,10 +16,10 @@ import numpy as np
 
 from ..._base import checks as check
 from ..._linear.gramians import responses
+from ..._linear.system import signals
 from ..._models.dynamics import Dynamics, plant
 from ..._models.lifting import Role
 from ..._models.model import KoopmanModel
-from .._controller.steady import signals
 from .._cost import Cost, Roots, as_roots
 from .._scenarios import Scenarios
 from .feedback import as_gain, linearised, settling
@@ -62,7 +62,8 @@ class Formulation:
         if feedback is not None and feedback is not False:
             pool = linearised(pool) if self.nonlinear else pool
             gain = as_gain(feedback, pool, cost, chosen)
-        self.remembers = roots.rate.size > 0 or (gain is not None and gain[:, -len(chosen) :].any())
+        gain_remembers = gain is not None and gain[:, -len(chosen) :].any()
+        self.remembers = bool(roots.rate.size or gain_remembers)
         self._write(pool.model, gain, offset_free, settles=cost.terminal is None)
         if gain is None or cost.terminal is not None:
             _note_dead_time(model, horizon, self.roots, chosen)

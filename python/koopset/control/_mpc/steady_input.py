@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..._linear.system import signals
 from ..._models.model import KoopmanModel
-from .._controller.steady import signals
 
 _ROUNDING = 1e-12
 _RANK_TOLERANCE = 1e-10
