@@ -42,7 +42,7 @@ MeanError make_mean_error(const std::vector<std::pair<Index, Index>>& taps, cons
   for (const auto& [lag, column] : taps) made.regressors.taps.push_back({lag, column});
   if (!outside.is_none()) {
     made.threads = 0;
-    made.regressors.outside = [outside](const Matrix& rows) {
+    made.regressors.outside = [outside = py::object(outside)](const Matrix& rows) {
       const InPython scope;
       return outside(rows).cast<Matrix>();
     };
