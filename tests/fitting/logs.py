@@ -42,6 +42,20 @@ def regulated(seed, moves=1.0, rows=2000):
     return 70 + y, 30 + u
 
 
+def upset(moves, load, at=0, rows=1500):
+    """A lag of gain 2 and dead time 2 under PI control, whose load jumps at a row."""
+    random, target = np.random.default_rng(1), moves * levels(1, rows, 60)
+    noise, wander = random.normal(0, [0.01, 0.02], (rows, 2)).T
+    loads = np.cumsum(wander) + load * (np.arange(rows) >= at)
+    x, total, y, u = 0.0, 0.0, np.zeros(rows), np.zeros(rows)
+    for t in range(rows):
+        y[t] = x + noise[t]
+        total += 0.08 * (target[t] - y[t])
+        u[t] = 1.2 * (target[t] - y[t]) + total
+        x = 0.92 * x + 0.16 * (u[t - 2] + loads[t])
+    return 70 + y, 30 + u
+
+
 def balanced(seed, rows=1500):
     """Position and speed of a pole with poles at 1.1 and 0.9, under state feedback and gusts."""
     random, x, out = np.random.default_rng(seed), np.zeros(2), []

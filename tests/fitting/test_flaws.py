@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from logs import OVEN_STEP, balanced, lags, levels, oven, regulated, step_response
+from logs import OVEN_STEP, balanced, lags, levels, oven, regulated, step_response, upset
 from numpy.testing import assert_allclose
 from scipy import signal
 
@@ -55,6 +55,34 @@ def test_a_loop_that_nothing_excites_is_named(feedthrough):
     with pytest.warns(ks.ExcitationWarning, match="closed loop with no excitation"):
         model = ks.fit(y, u, order=1, linear=True, feedthrough=feedthrough)
     assert model.statistics.selection.diagnosis.unexcited == ("u0",)
+
+
+@pytest.mark.parametrize(("moves", "digits"), [(1, 9), (0.2, 9), (1, 1)])
+def test_the_start_up_of_a_loop_is_no_step_test(moves, digits):
+    y, u = upset(moves, 30)
+    model = ks.fit(y, u.round(digits), order="auto", linear=True)
+    assert step_response(model)[-1] == pytest.approx(2, rel=0.15) and not model.feedthrough
+
+
+@pytest.mark.parametrize("loop", [(0, 0), (0, 30), (0, 300), (0.3, 30, 700)])
+def test_too_little_excitation_is_the_only_warning_whatever_the_upset(loop):
+    with pytest.warns(ks.ExcitationWarning) as caught:
+        ks.fit(*upset(*loop), order="auto", linear=True)
+    assert len(caught) == 1
+
+
+def test_a_step_test_may_have_a_noisy_input():
+    u = 1.0 * (np.arange(600) >= 100)
+    read = u + np.random.default_rng(1).normal(0, 0.01, 600)
+    assert ks.fit(oven(u) + u, read).statistics.selection.diagnosis.step_test
+
+
+def test_a_very_short_log_gets_few_states_and_a_warning_if_they_are_unstable():
+    u = levels(1, 25, 15)
+    y = lags(u - u[0], -0.45, 20, dead=4) + np.random.default_rng(1).normal(0, 0.004, 25)
+    with pytest.warns(UserWarning, match="unstable.*only 25 rows"):
+        assert ks.fit(y, u, order="auto", linear=True).order <= 3
+    ks.fit(y, u, order="auto", linear=True, stable=True)
 
 
 @pytest.mark.parametrize("follower", [-0.5 * U + 3, np.roll(U, 2)])

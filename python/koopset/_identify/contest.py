@@ -27,13 +27,14 @@ from .request import Request
 from .state_space.choice import hidden_model
 from .state_space.entrants import Entrant, by_forecasts, by_likelihood
 from .state_space.orders import OrderSearch, search_orders
-from .survey import survey
+from .survey import UNSTABLE, survey
 from .window.search import Runner, Search, fold_scores
 from .window.selection import describe, window_model
 
 _LEAST_DELAYS = 12  # that `max_delays` must leave, from which to estimate a state nobody asked for
 _MOST_CHANNELS = 12  # of a log for which one is tried unasked
 _GAP_DEPTH, _KEPT_SHARE = 20, 0.7  # of its windows of that depth, a log with gaps must keep so many
+_FEW_ROWS = 50  # on 25 or 30, a stable lag was fitted as unstable one time in five
 _LEAD, _LUCK = 0.05, 100  # a hidden state must be ahead by this share, plus that over the rows
 _FREE_RUN_LEAD = 0.03  # of a linear fit on free runs over that on the one-step error
 _NONLINEAR_LEAD = 0.1  # which shows that a model's error is its form's, and not a disturbance
@@ -183,6 +184,12 @@ class Contest:
         return sorted(by_forecasts(self.orders, holdout, on_free_runs), key=self._merit)
 
     def _hidden(self, entrants: list[Entrant], steps: int | None) -> Chosen:
+        rows, first = len(self.log.values), entrants[0]
+        if rows < _FEW_ROWS and first.realisation.radius > UNSTABLE and first.error > EXACT:
+            check.notify(
+                f"the model is unstable, which on only {rows} rows may be chance; add rows, or "
+                "pass stable=True if the plant is stable"
+            )
         return hidden_model(entrants, self.orders, steps, self.data, self.reduction)
 
 

@@ -59,8 +59,9 @@ class Diagnosis:
         if self.unexcited:
             sentences.append(
                 f"input {', '.join(self.unexcited)} is a function of the outputs, as in a closed "
-                "loop with no excitation, and such a log shows the controller and not the plant; "
-                "move the set point or add a dither. If there is no feedback, pass feedthrough=True"
+                "loop with no excitation or too little, and such a log shows the controller and "
+                "not the plant; move the set point or add a dither. If there is no feedback, pass "
+                "feedthrough=True"
             )
         return sentences
 

@@ -20,8 +20,12 @@ _TOGETHER, _NEAR_LAGS = 0.05**2, 4  # the share of an input that the others leav
 # The share of an input's own surprise that a controller leaves. A PID has two poles, and its share
 # allows for a rounded log. One of any order must be near exact.
 _PID_LAGS, _ROUNDED, _EXACT = 2, 0.02, 1e-4
+# Where disturbances outweigh the set point, it leaves under this share. If the input's lags then
+# explain less than so many times what chance would, PI loops gave gains of 0.01 to 3 for 2.
+_MOSTLY, _PLAIN_EFFECT = 0.3, 60
 _MANY_GAPS = 0.05  # of a log's values
 _SLOW, _SLOW_SHARE = 20, 0.3  # a mean over so many rows keeps this much of a slow input's variance
+_USUAL = 0.05, 0.95  # the quantiles of an input that leave a start-up out
 _RESPONSE = 100  # the rows of a step response that show its sign
 _CHANCE = 20  # one regressor explains this many times its share once in 100,000 logs
 _DRIVEN_BY_NOISE = 1e-5  # the least surprise of such a signal, over its variance
@@ -29,6 +33,7 @@ _SMOOTH, _WHITE = 1e-3, 0.7  # the surprise of an input, over its variance
 REST = 50  # rows, at least, that a step test is taken to have rested for
 _QUIET = 0.1  # a channel's standard deviation at rest, over its range
 _MOST_SWINGS = 3  # of an input, for it to count as a step test
+_IN_TIME = 7  # standard deviations of a count of shared turns; noise alone has a spread of 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +110,9 @@ def survey(log: Log, request: Request) -> Survey:
     follows = measured and moments.spare * (ratio - 1) > chance
     opposes = measured and any(_opposes(moments, causal, log, column) for column in moving)
     direct = feedthrough is not False and not opposes
+    unexcited = [k for k in moving if measured and _unexcited(moments, log, k, feedthrough)]
+    if (follows or opposes) and not feedthrough:
+        unexcited += [k for k in moving if _drowned(moments, k)]
     return Survey(
         complete,
         step_test,
@@ -115,9 +123,7 @@ def survey(log: Log, request: Request) -> Survey:
         radius=np.abs(poles).max(),
         unstable=bool(poles.real.max() > UNSTABLE),
         together=tuple(k - log.states for k in moving if len(moving) > 1 and _in_step(moments, k)),
-        unexcited=tuple(
-            k - log.states for k in moving if measured and _unexcited(moments, log, k, feedthrough)
-        ),
+        unexcited=tuple(k - log.states for k in moving if k in unexcited),
     )
 
 
@@ -143,8 +149,20 @@ def is_step_test(log: Log) -> bool:
         within_a_run = np.diff(np.searchsorted(ends, at_a_level, side="right")) == 0
         swings = np.diff(place[at_a_level] > 0.5) & within_a_run
         if len(at_a_level) > 0.9 * len(place) and 0 < swings.sum() <= _MOST_SWINGS:
-            return True
+            return not _turns_with_outputs(log, int(column))
     return False
+
+
+def _turns_with_outputs(log: Log, column: int) -> bool:
+    """Whether an input has its peaks and dips when an output does, or a row later.
+
+    A controller passes its sensor's noise on. Beside a start-up or an upset that looks like rest at
+    a level, so the turns are counted whatever their size.
+    """
+    turns = np.nan_to_num(np.diff(np.sign(np.diff(log.values, axis=0)), axis=0))
+    own, outputs = turns[:, column], turns[:-1, : log.states]
+    both = np.array([own[:-1], own[1:]])
+    return bool(((both @ outputs) ** 2 > _IN_TIME**2 * (both**2 @ outputs**2)).any())
 
 
 def at_rest_before(log: Log, rows: int) -> Log:
@@ -167,6 +185,7 @@ def _restless(log: Log, column: int) -> bool:
     return bool(np.mean(np.diff(log.values[:, column]) != 0) > 0.5)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # an unexcited loop leaves the response undetermined
 def _opposes(moments: _Moments, causal: np.ndarray, log: Log, column: int) -> bool:
     """Whether a slow input at once pushes against the outputs' surprises, as a regulator does.
 
@@ -177,8 +196,10 @@ def _opposes(moments: _Moments, causal: np.ndarray, log: Log, column: int) -> bo
     past, following = moments.past, ~moments.past & moments.outputs
     now = ~past & (moments.columns == column)
     gain = moments.left(past, following) / moments.left(past | now, following) - 1
-    slow = np.convolve(log.values[:, column], np.full(_SLOW, 1 / _SLOW), "same").var() > _SLOW_SHARE
-    if not (moments.spare * gain > _CHANCE and slow and _restless(log, column)):
+    usual = np.clip(log.values[:, column], *np.nanquantile(log.values[:, column], _USUAL))
+    slow = np.convolve(usual, np.ones(_SLOW) / _SLOW, "valid").var() > _SLOW_SHARE * usual.var()
+    lively = _restless(log, column) or _turns_with_outputs(log, column)  # even if it is rounded
+    if not (moments.spare * gain > _CHANCE and slow and lively):
         return False
     at_once = moments.regression(past | now, following)[:, now[past | now]][:, 0]
     lags, own = moments.lags[past], moments.columns[past] == column
@@ -227,7 +248,8 @@ def _unexcited(moments: _Moments, log: Log, column: int, feedthrough: bool | Non
     now = ~past & (moments.columns == column)
     surprise = moments.left(past & ~outputs, now)
     # Only noise drives such a loop. A smooth set point leaves as little, but shows in the outputs.
-    if feedthrough or min(surprise, moments.left(past, ~past & outputs)) < _DRIVEN_BY_NOISE:
+    least = _DRIVEN_BY_NOISE * moments.left(moments.columns < 0, now)  # a start-up may be left out
+    if feedthrough or min(surprise, moments.left(past, ~past & outputs)) < least:
         return False
     short = moments.lags < _PID_LAGS + outputs
     if moments.left(past & short, now) < _ROUNDED * surprise:  # a controller with a delay
@@ -240,3 +262,15 @@ def _unexcited(moments: _Moments, log: Log, column: int, feedthrough: bool | Non
         return (exact or simple < _ROUNDED * surprise) and surprise < _WHITE
     restless = _restless(log, column)
     return bool((exact or simple < _ROUNDED / 10 * surprise) and restless and surprise < _WHITE)
+
+
+def _drowned(moments: _Moments, column: int) -> bool:
+    """Whether a loop's input mostly answers the outputs, and the rest has no plain effect."""
+    past, outputs, own = moments.past, moments.outputs, moments.columns == column
+    surprise = moments.left(past & ~outputs, own & ~past)
+    if moments.left(past | outputs, own & ~past) > _MOSTLY * surprise:
+        return False
+    others, lags = np.flatnonzero(past & ~own), np.flatnonzero(past & own)
+    left = moments.path(np.r_[others, lags], np.flatnonzero(outputs & ~past))[len(others) - 1 :]
+    gains = moments.spare * (left[0] / left - 1) - _LAG_PRICE * np.arange(len(left))
+    return bool(gains.max() < _PLAIN_EFFECT)

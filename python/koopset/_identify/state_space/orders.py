@@ -31,9 +31,15 @@ _DISTURBED_SHARE = 0.1  # of an input's variance, from which feedback biases a f
 _POLE, _FILTERS = 0.8, 12  # of the bank through which the errors may reach the inputs
 
 
+def _readings(log: Log) -> tuple[int, int]:
+    """How many the log has, and how many each state needs: two for each of its unknowns."""
+    unknowns = log.inputs + 2 * log.states + len(log.lengths)
+    return int(np.isfinite(log.values[:, : log.states]).sum()), 2 * unknowns
+
+
 def search_orders(log: Log, found: Survey, request: Request) -> "OrderSearch":
-    order, readings = request.fixed_order or 1, np.isfinite(log.values[:, : log.states]).sum()
-    if readings < (needed := 2 * order * (log.inputs + 2 * log.states + len(log.lengths))):
+    order, (readings, each) = request.fixed_order or 1, _readings(log)
+    if readings < (needed := order * each):
         raise ValueError(
             f"too little data: trajectories has {readings} readings, and order {order} needs "
             f"{needed}; add rows, or lower the order"
@@ -162,14 +168,14 @@ class OrderSearch:
             for states in (predictor.for_prediction(), predictor.for_forecasts(_FORECAST_STEPS))
         ]
         far_behind = min(predictor.loss for predictor in predictors) + _FAR_AHEAD * outputs
-        least, idle = np.inf, 0
+        least, idle, (readings, each) = np.inf, 0, _readings(self.log)
         for order in (fixed,) if fixed else orders:
             starts = [p.realise(states[:order]) for p, states in bases if len(states) >= order]
             if not starts and fixed:
                 raise ValueError(
                     f"the runs of trajectories are too short for order {order}; lower it"
                 )
-            if not starts or order > outputs * (self.request.most_delays + 1):
+            if not starts or order > min(outputs * (self.request.most_delays + 1), readings / each):
                 break
             scored = sorted(map(self.criterion.started, starts), key=lambda start: start.loss)
             cheap = self.criterion.work(starts[0]) * _STEPS < _WORK
