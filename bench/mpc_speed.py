@@ -140,7 +140,8 @@ def by_horizon(models: ks.UncertaintySet) -> None:
 
     def duffing(horizon: int, **options: Any) -> np.ndarray:
         mpc = controller(models, horizon, relift=True, **options)
-        return timed(ours(mpc), visited(mpc))[0]
+        states = visited(mpc)
+        return timed(ours(mpc), states)[0]
 
     def four_states(horizon: int, count: int) -> np.ndarray:
         bounds = {"input_bounds": (-1, 1), "state_bounds": (-1.5, 1.5)}

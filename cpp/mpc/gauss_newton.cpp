@@ -136,15 +136,14 @@ double GaussNewton::merit(const Lanes& signals, const Matrix& prices) const {
   return cost(signals) + slack(signals).cwiseProduct(prices).sum();
 }
 
-double GaussNewton::merit(const Run& run, const Candidate& by) const {
+double GaussNewton::penalty(const Run& run, const Candidate& by) const {
   const Matrix excess = slack(run.signals);
-  double merit = cost(run.signals);
+  double sum = 0;
   for (Index side = 2 * layout_.hard; side < excess.cols(); ++side) {
     const Index c = side / 2;
-    merit +=
-        by.prices[c] / by.units[c] * (excess.col(side).array() - by.precision[c]).max(0.0).sum();
+    sum += by.prices[c] / by.units[c] * (excess.col(side).array() - by.precision[c]).max(0.0).sum();
   }
-  return merit;
+  return sum;
 }
 
 // The largest √cost of a difference between two sets of signals.
@@ -181,7 +180,8 @@ Subproblem GaussNewton::subproblem(Candidate& candidate, const Sensitivity& sens
     widths[a] = width > 0 ? width : kInfinity;
   }
   const double utmost = (efforts * widths).sum() * static_cast<double>(layout_.horizon);
-  size_ = std::sqrt(cost(signals)) + rounding_;
+  present_cost_ = cost(signals);
+  size_ = std::sqrt(present_cost_) + rounding_;
   for (Index c = layout_.hard; c < layout_.bounded; ++c) {
     const double reach = (sensitivity.peaks.col(c).array() / efforts).sum();
     const double worst = excess.middleCols(2 * c, 2).maxCoeff();
@@ -268,7 +268,8 @@ void GaussNewton::improve_linear(Candidate& candidate, Index most_steps) {
     ++steps_;
     Run trial = moved(candidate.run, step.v, 1);
     const double bare = cost(trial.signals);
-    const double before = merit(candidate.run, candidate), after = merit(trial, candidate);
+    const double before = present_cost_ + penalty(candidate.run, candidate);
+    const double after = bare + penalty(trial, candidate);
 
     if (candidate.status == Status::kOptimal) {  // so this pass only tried a dearer price
       const double gain = before - after;

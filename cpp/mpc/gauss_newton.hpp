@@ -53,8 +53,11 @@ class GaussNewton {
 
   double cost(const Lanes& signals) const;
 
-  // By the prices of `by`.
-  double merit(const Run& run, const Candidate& by) const;
+  // Of the run's slack, by the prices of `by`.
+  double penalty(const Run& run, const Candidate& by) const;
+  double merit(const Run& run, const Candidate& by) const {
+    return cost(run.signals) + penalty(run, by);
+  }
 
   // (T + 1, sides): how far the worst scenario passes each soft side.
   Matrix slack(const Lanes& signals) const;
@@ -85,7 +88,8 @@ class GaussNewton {
   Vector restraint_;  // on each input of a Guide: a spread of it costs as much as one of the state
   bool begun_ = false;
   double rounding_ = 0;  // of a √cost
-  double size_ = 1;      // the unit of √cost in the present subproblem
+  double present_cost_ = 0;
+  double size_ = 1;  // the unit of √cost in the present subproblem
   Index steps_ = 0;
 };
 

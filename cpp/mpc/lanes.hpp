@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
 #include <span>
 #include <vector>
 
@@ -15,11 +16,26 @@ inline double lane_sum(const Pack& pack) {
   return sums[0] + sums[1];
 }
 
+// Leaves a vector's new entries as it finds them.
+template <class T>
+struct Unset : std::allocator<T> {
+  void construct(T* /*entry*/) noexcept {}
+};
+
 // `length` numbers for each of `count` scenarios. A block holds those of kLanes scenarios.
 class Lanes {
  public:
   Lanes() = default;
-  Lanes(Index count, Index length) : count_(count), length_(length), packs_(blocks() * length) {}
+  Lanes(Index count, Index length) : Lanes(unset(count, length)) { set_zero(); }
+
+  // For a caller that will write every entry.
+  static Lanes unset(Index count, Index length) {
+    Lanes made;
+    made.count_ = count;
+    made.length_ = length;
+    made.packs_.resize(made.blocks() * length);
+    return made;
+  }
 
   Index count() const { return count_; }
   Index length() const { return length_; }
@@ -59,7 +75,7 @@ class Lanes {
   }
 
   Index count_ = 0, length_ = 0;
-  std::vector<Pack> packs_;
+  std::vector<Pack, Unset<Pack>> packs_;
 };
 
 }  // namespace koopset::mpc

@@ -291,8 +291,8 @@ Run Scenarios::run(const Start& start, Matrix drives, Drives mode, Watch& watch,
   const Index stages = layout_.horizon + 1;
   Run run{std::move(drives),
           Matrix(layout_.horizon, problem_.dynamics.drives),
-          Lanes(lanes(), layout_.all_signals()),
-          Lanes(lanes(), stages * decoder_.rows()),
+          Lanes::unset(lanes(), layout_.all_signals()),
+          Lanes::unset(lanes(), stages * decoder_.rows()),
           Lanes(lanes(), layout_.invariant ? 0 : stages * problem_.dynamics.window()),
           Matrix(layout_.invariant ? 0 : layout_.horizon, layout_.states)};
   for (Index b = 0; b < thetas_.blocks(); ++b) {

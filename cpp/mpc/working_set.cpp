@@ -251,7 +251,7 @@ Costs costs_of(const Subproblem& problem, const std::vector<Index>& lanes) {
 Step solve(const Subproblem& problem, double tolerance, Watch& watch) {
   const Layout& layout = problem.layout;
   Step step{Vector::Zero(layout.moves()),
-            Lanes(problem.signals.count(), problem.signals.length()),
+            Lanes::unset(problem.signals.count(), problem.signals.length()),
             Matrix::Zero(layout.horizon + 1, 2 * layout.bounded),
             {},
             {},
