@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -44,6 +45,13 @@ def test_a_load_on_another_plant_leaves_no_error(models, feedback):
     plant = ks.systems.Duffing(stiffness=1.2, gain=0.8)
     run = simulate(controller, lambda x, u: plant.step(x, u + 0.3), [1, 0], 250, [1.3, 0])
     assert_allclose(run.states[-1], [1.3, 0], atol=1e-3)
+
+
+def test_feedback_is_designed_for_a_model_that_kept_no_data(models):
+    bare = replace(models.model, _fit=None)  # as one from another library
+    controller = MPC(bare, 15, COST, relift=True, offset_free=True, feedback=True, **BOUNDS)
+    run = simulate(controller, ks.systems.Duffing(), [-1, 0], 120, [1, 0])
+    assert_allclose(run.states[-1], [1, 0], atol=0.01)
 
 
 def test_a_weak_actuator_swings_and_a_linear_forecast_is_told_that_it_fails():

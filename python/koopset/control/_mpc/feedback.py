@@ -23,25 +23,34 @@ _DOUBLINGS = 18
 _DECAYED = 1e-4  # the share of a pulse's √cost that the terminal cost leaves out
 
 
+def _fold(model: KoopmanModel) -> np.ndarray:
+    """The map of [z; u] under which the nonlinear observables follow the others."""
+    mean = about_the_mean(model)[0] if model.statistics else np.zeros(plant(model).shape[1])
+    return linearising(model, np.flatnonzero(model.lifting.roles == Role.NONLINEAR), mean)
+
+
 def linearised(pool: Scenarios) -> Scenarios:
     """With the nonlinear observables following the others by their mean slopes, as when relifted.
 
     K lets them move by themselves. A gain that counts on that can lose the relifted model.
     """
-    model, fit = pool.model, pool.model.statistics
-    terms = model.lifting.roles == Role.NONLINEAR
-    mean = about_the_mean(model)[0] if fit else np.zeros(pool.plants.shape[2])
-    fold = linearising(model, np.flatnonzero(terms), mean)
-    follow = fold[: len(terms), : len(terms)]
-    fit = fit and replace(fit, fixed_rows=fit.fixed_rows | terms)
-    local = with_plant(model, follow @ plant(model) @ fold, _fit=fit)
-    return Scenarios(local, follow @ pool.plants @ fold)
+    model, fit, fold, d = pool.model, pool.model.statistics, _fold(pool.model), pool.plants.shape[1]
+    fit = fit and replace(fit, fixed_rows=fit.fixed_rows | (model.lifting.roles == Role.NONLINEAR))
+    local = with_plant(model, fold[:d, :d] @ plant(model) @ fold, _fit=fit)
+    return Scenarios(local, fold[:d, :d] @ pool.plants @ fold)
 
 
-def as_gain(feedback: Any, pool: Scenarios, cost: Cost, chosen: np.ndarray) -> np.ndarray:
-    """The gain on [z; the previous input], from MPC's argument ``feedback``."""
+def as_gain(
+    feedback: Any, pool: Scenarios, cost: Cost, chosen: np.ndarray, folded: bool
+) -> np.ndarray:
+    """The gain on [z; the previous input], from MPC's argument ``feedback``.
+
+    If the pool is ``folded`` by `linearised`, a designed gain leaves the nonlinear observables out.
+    """
     model, m = pool.model, len(chosen)
     gain = _designed(model, cost, chosen) if feedback is True else _given(feedback, model)
+    if feedback is True and folded:
+        gain = gain @ _fold(model)[:-m, :-m]
     gain = np.hstack([gain, getattr(feedback, "previous_gain", np.zeros((m, m)))])
     if gain[~chosen].any():
         raise ValueError(

@@ -61,7 +61,7 @@ class Formulation:
         gain = None
         if feedback is not None and feedback is not False:
             pool = linearised(pool) if self.nonlinear else pool
-            gain = as_gain(feedback, pool, cost, chosen)
+            gain = as_gain(feedback, pool, cost, chosen, self.nonlinear)
         gain_remembers = gain is not None and gain[:, -len(chosen) :].any()
         self.remembers = bool(roots.rate.size or gain_remembers)
         self._write(pool.model, gain, offset_free, settles=cost.terminal is None)
