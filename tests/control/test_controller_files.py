@@ -192,7 +192,11 @@ def test_it_says_when_single_precision_changes_the_loop(tmp_path):
     ("poles", "dt", "message"),
     [
         ([-1, -3, -10], 1e-4, "changes the loop's response"),  # too slowly for a run to show it
-        (np.roots(np.polymul([1, 0.02, 1], [0.3, 0.01, 1])), 1e-3, "the loop is unstable"),
+        (  # the fit's last bits decide which way the weights round
+            np.roots(np.polymul([1, 0.02, 1], [0.3, 0.01, 1])),
+            1e-3,
+            r"the loop is unstable|changes the loop's response by \d{3}",
+        ),
     ],
 )
 def test_rounded_weights_can_spoil_a_finely_sampled_window(poles, dt, message, tmp_path):
