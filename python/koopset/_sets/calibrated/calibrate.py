@@ -125,9 +125,12 @@ def calibrate(
         mass = data_mass(model, starts, study.measured[:, 0], free_entries(free, model))
 
     def draw(n: int, mean: float, **changes: Any) -> UncertaintySet:
+        nonlocal kernel  # the default is worked out once
         law = Beta(_LAW_SHAPE, float(f"{_LAW_SHAPE * (1 / mean - 1):.3g}"))
         sampler = Sampler(n, law, seed=seed, **options | changes)
-        return draw_set(model, sampler, kernel, constraints, free, mass)
+        drawn = draw_set(model, sampler, kernel, constraints, free, mass)
+        kernel = drawn.kernel
+        return drawn
 
     models = draw(n, study.mean_distance(draw))
     warn_of(models.diagnostics)
